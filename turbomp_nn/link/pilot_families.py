@@ -1,0 +1,66 @@
+"""The pilot designs that the simulator offers. All have mean power 1 per resource element."""
+
+import math
+from collections.abc import Callable
+from itertools import count
+
+import torch
+from torch import Generator, Tensor
+
+from turbomp_nn.errors import require_choice
+from turbomp_nn.link.pilots import DensePilots, DftPilots, Pilots
+from turbomp_nn.link.seeding import complex_normal, make_generator
+from turbomp_nn.memory import COMPLEX_BYTES, require_memory
+
+
+def _rows(order: int, T: int, N: int, generator: Generator) -> Tensor:
+    """`[T, N]` random rows. Past `order` they repeat, on subcarriers as far apart as possible."""
+    return torch.randperm(order, generator=generator)[torch.arange(T * N) % order].view(N, T).T
+
+
+def _dft(K: int, T: int, N: int, generator: Generator) -> Pilots:
+    return DftPilots(_rows(K, T, N, generator), K)
+
+
+def _gaussian(K: int, T: int, N: int, generator: Generator) -> Pilots:
+    return DensePilots(complex_normal(generator, K, T, N))
+
+
+def _qpsk(K: int, T: int, N: int, generator: Generator) -> Pilots:
+    quadrant = torch.randint(4, (K, T, N), generator=generator)
+    return DensePilots(torch.exp(0.5j * math.pi * (quadrant + 0.5)))
+
+
+def _hadamard(K: int, T: int, N: int, generator: Generator) -> Pilots:
+    """Random rows of the first K columns of a Sylvester-Hadamard matrix."""
+    bits = (K - 1).bit_length()
+    shared = torch.arange(K)[:, None, None] & _rows(2**bits, T, N, generator)
+    parity = sum(((shared >> bit) & 1 for bit in range(bits)), torch.zeros_like(shared)) % 2
+    return DensePilots(1.0 - 2.0 * parity)
+
+
+def _zadoff_chu(K: int, T: int, N: int, generator: Generator) -> Pilots:
+    """One root per device, of the least prime length above K and T·N, laid out symbol by symbol."""
+    length = next(n for n in count(max(K, T * N, 2) + 1) if all(n % d for d in range(2, math.isqrt(n) + 1)))
+    root = torch.randperm(length - 1, generator=generator)[:K, None, None] + 1
+    position = torch.arange(T * N).view(T, N)
+    turns = root * (position * (position + 1) // 2 % length) % length
+    return DensePilots(torch.exp(-2j * math.pi / length * turns.double()))
+
+
+FAMILIES: dict[str, Callable[[int, int, int, Generator], Pilots]] = {
+    "dft": _dft,
+    "gaussian": _gaussian,
+    "qpsk": _qpsk,
+    "hadamard": _hadamard,
+    "zadoff_chu": _zadoff_chu,
+}
+
+
+def make_pilots(family: str, K: int, T: int, N: int, seed: int = 0) -> Pilots:
+    """Pilots of a family in `FAMILIES`, reproducible from `seed`."""
+    require_choice("pilot family", family, FAMILIES)
+    if family != "dft":
+        needed = 8 * COMPLEX_BYTES * K * T * N
+        require_memory(needed, f"{family} pilots for K={K}", "Use pilots=dft, which needs no dense array.")
+    return FAMILIES[family](K, T, N, make_generator(seed, "pilots"))

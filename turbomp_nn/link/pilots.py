@@ -1,0 +1,214 @@
+"""Pilot objects, and the recognition of DFT rows in a dense array."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from turbomp_nn.errors import TurboMPError, require_integer
+from turbomp_nn.memory import COMPLEX_BYTES, require_memory
+
+Value = TypeVar("Value")
+
+# RMS deviation from exact DFT rows that still counts as DFT: single-precision phases are this far off.
+_DFT_TOLERANCE = 1e-3
+_REMEMBERED = 2
+
+
+class Pilots(ABC):
+    """The pilots p[k, t, n] = amplitude[k] · unit[k, t, n] of K devices on T × N resource elements.
+
+    The object is immutable and lives on the CPU; what is derived from it is cached per device.
+
+    Attributes:
+        amplitude: `[K]` or `[1]` float64, such that `unit` has mean power 1 on the used elements.
+        used: `[T, N]` bool, false where no device transmits.
+    """
+
+    K: int
+    T: int
+    N: int
+    amplitude: Tensor
+    used: Tensor
+
+    def __init__(self) -> None:
+        self._cache: dict[Hashable, Any] = {}
+
+    def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """The result of `compute`, which runs once per key."""
+        if key not in self._cache:
+            with torch.inference_mode(False), torch.no_grad():  # a later call may need it in a graph
+                self._cache[key] = compute()
+        return self._cache[key]
+
+    @cached_property
+    def power(self) -> float:
+        """P, the mean pilot power per device and used resource element."""
+        return self.amplitude.square().mean().item()
+
+    @cached_property
+    def occupancy(self) -> float:
+        """Share of the resource elements that carry pilots."""
+        return self.used.double().mean().item()
+
+    @property
+    @abstractmethod
+    def kind(self) -> str:
+        """A few words for the user."""
+
+    @abstractmethod
+    def unit(self, devices: Tensor) -> Tensor:
+        """Normalised pilots of the listed devices, `[..., T, N]` complex64, on the index's device."""
+
+    @abstractmethod
+    def gram(self, left: Tensor, right: Tensor) -> Tensor:
+        """Σ_k unit[k, i] · unit*[k, j] for broadcast resource elements i and j, numbered n·T + t."""
+
+    def select(self, devices: Tensor) -> Tensor:
+        """Pilots of the listed devices, `[..., T, N]` complex64."""
+        unit = self.unit(devices)
+        if self.cached("normalised", lambda: bool((self.amplitude == 1).all())):
+            return unit
+        return unit * self.amplitude.float().to(devices.device).expand(self.K)[devices, None, None]
+
+    def dense(self) -> Tensor:
+        """All pilots, `[K, T, N]` complex64."""
+        needed = 3 * COMPLEX_BYTES * self.K * self.T * self.N
+        require_memory(needed, "The dense pilot array", "Pass the pilot object itself to the receiver.")
+        return self.select(torch.arange(self.K))
+
+
+class DftPilots(Pilots):
+    """p[k, t, n] = weight[t, n] · exp(−j2π k · rows[t, n] / K), for k = 0 … K−1.
+
+    Args:
+        rows: `[T, N]` integers. Negate them for the other sign.
+        K: Number of devices.
+        weight: Scalar or `[T, N]` complex; zero marks an unused resource element.
+    """
+
+    def __init__(self, rows: Any, K: int, weight: Any = 1.0) -> None:
+        super().__init__()
+        require_integer("K", K)
+        rows, weight = as_tensor("rows", rows).cpu(), as_tensor("weight", weight).cpu().to(torch.complex128)
+        if rows.ndim != 2 or rows.numel() == 0 or rows.is_complex() or (rows != rows.long()).any():
+            raise TurboMPError(f"rows must be whole numbers of shape [T, N], not {rows.dtype} {list(rows.shape)}.")
+        if weight.shape not in ((), rows.shape) or not weight.isfinite().all() or not weight.any():
+            raise TurboMPError("weight must be a scalar or [T, N] like rows, finite, and not all zero.")
+        self.K, (self.T, self.N) = int(K), rows.shape
+        self.rows = rows.long() % K
+        weight = weight.expand(rows.shape)
+        self.used = weight != 0
+        self.amplitude = weight[self.used].abs().square().mean().sqrt()[None]
+        self.weight = weight / self.amplitude
+
+    @property
+    def kind(self) -> str:
+        rows = self.rows[self.used]
+        return "DFT rows" if len(rows.unique()) == len(rows) else "DFT rows, some repeated"
+
+    def unit(self, devices: Tensor) -> Tensor:
+        def tables() -> tuple[Tensor, Tensor, Tensor | None]:
+            roots = torch.exp(-2j * math.pi / self.K * torch.arange(self.K, dtype=torch.float64))
+            weight = None if (self.weight == 1).all() else self.weight.to(devices.device, torch.complex64)
+            return self.rows.to(devices.device), roots.to(devices.device, torch.complex64), weight
+
+        rows, roots, weight = self.cached(("tables", devices.device), tables)
+        values = roots.take(devices[..., None, None] * rows % self.K)
+        return values if weight is None else values * weight
+
+    def gram(self, left: Tensor, right: Tensor) -> Tensor:
+        rows, weight = self.rows.T.flatten(), self.weight.T.flatten()
+        return self.K * (rows[left] == rows[right]) * weight[left] * weight[right].conj()
+
+
+class DensePilots(Pilots):
+    """Any pilots, given as `[K, T, N]` complex."""
+
+    def __init__(self, values: Any) -> None:
+        super().__init__()
+        values = _checked(values)
+        self.K, self.T, self.N = values.shape
+        self.used = (values != 0).any(0)
+        self.amplitude = (values.abs().square().sum((1, 2)) / self.used.sum()).sqrt()
+        if (silent := (self.amplitude == 0).nonzero()).numel():
+            raise TurboMPError(
+                f"The pilot of device {int(silent[0])} (counted from 0) is all zero, so it could never be "
+                "detected. Remove such devices from pilots."
+            )
+        self.values = values / self.amplitude[:, None, None]
+
+    @property
+    def kind(self) -> str:
+        return "general"
+
+    def unit(self, devices: Tensor) -> Tensor:
+        values = self.cached(("values", devices.device), lambda: self.values.to(devices.device, torch.complex64))
+        return values[devices]
+
+    def gram(self, left: Tensor, right: Tensor) -> Tensor:
+        flat = self.values.permute(2, 1, 0).flatten(0, 1)
+        return self.cached("gram", lambda: flat @ flat.mH)[left, right]
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A tensor from a tensor, or from any numeric array whatever its byte order and strides."""
+    if isinstance(value, Tensor):
+        if value.dtype in (torch.float16, torch.bfloat16, torch.complex32):
+            raise TurboMPError(f"{name} is in half precision, which is too coarse. Use single or double.")
+        return value.resolve_conj()
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TurboMPError(f"{name} is not a rectangular numeric array: {error}") from error
+    if array.dtype.kind not in "iufc":
+        raise TurboMPError(f"{name} must be a numeric array, not {type(value).__name__} of {array.dtype}.")
+    single = array.dtype.itemsize <= (8 if array.dtype.kind == "c" else 4)
+    dtype = {"c": ("c8", "c16"), "f": ("f4", "f8")}.get(array.dtype.kind, ("i8", "i8"))[not single]
+    return torch.from_numpy(np.require(array, dtype, "CW"))
+
+
+def _checked(values: Any) -> Tensor:
+    values = as_tensor("pilots", values)
+    if values.ndim != 3 or values.numel() == 0:
+        raise TurboMPError(f"pilots must have shape [K, T, N], not {list(values.shape)}.")
+    if not values.isfinite().all():
+        raise TurboMPError("pilots holds NaN or Inf. Put 0 on resource elements that carry no pilot.")
+    if not values.any():
+        raise TurboMPError("pilots is all zero. Pass the symbols that the devices transmit.")
+    return values.detach().to("cpu", torch.complex128)
+
+
+def _recognise(values: Tensor) -> Pilots:
+    """DFT rows have a single spectral line along the device axis, whatever their amplitude or sign."""
+    values = _checked(values)
+    lines = torch.fft.ifft(values, dim=0)
+    power = lines.abs().square()
+    peak, rows = power.max(0)
+    if power.sum() - peak.sum() <= _DFT_TOLERANCE**2 * peak.sum():
+        return DftPilots(rows, len(values), lines.gather(0, rows[None])[0])
+    return DensePilots(values)
+
+
+_recent: list[tuple[Tensor, Pilots]] = []
+
+
+def as_pilots(pilots: Any) -> Pilots:
+    """A pilot object from a `[K, T, N]` array; a pilot object passes through.
+
+    The latest arrays are remembered by content, so calling a receiver again does not analyse them again.
+    """
+    if isinstance(pilots, Pilots):
+        return pilots
+    values = as_tensor("pilots", pilots)
+    for seen, known in _recent:
+        if (seen.device, seen.dtype) == (values.device, values.dtype) and torch.equal(seen, values):
+            return known
+    known = _recognise(values)
+    _recent[:] = [(values.detach().clone(), known), *_recent][:_REMEMBERED]
+    return known
