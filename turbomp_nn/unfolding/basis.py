@@ -1,0 +1,77 @@
+"""Frequency bases: a device's response is g = Ψ x, with Ψ of size N × R."""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from turbomp_nn.errors import TurboMPError, require_integer
+
+
+class Basis(nn.Module):
+    """Base class. The columns come in groups, and each group has its own prior and its own turn."""
+
+    def forward(self, N: int) -> tuple[Tensor, ...]:
+        """One `[N, R_g]` matrix per group."""
+        raise NotImplementedError
+
+    def bands(self, N: int) -> tuple[int, ...]:
+        """Edges of the bands of subcarriers that no column crosses."""
+        return (0, N)
+
+
+class BlockLinearBasis(Basis):
+    """The paper's [E₁, E₂]: a mean and a slope on each of Q sub-blocks.
+
+    On a sub-block of n subcarriers, E₁ is 1 and E₂ is d = [1 − n/2, …, n/2]. If Q does not divide N,
+    the widths differ by one.
+    """
+
+    def __init__(self, Q: int) -> None:
+        super().__init__()
+        require_integer("Q", Q)
+        self.Q = Q
+
+    def bands(self, N: int) -> tuple[int, ...]:
+        if 2 * self.Q > N:
+            raise TurboMPError(
+                f"Q={self.Q} is too many sub-blocks for N={N}: a mean and a slope need two subcarriers each. "
+                "Keep Q at most N/2."
+            )
+        return tuple(q * N // self.Q for q in range(self.Q + 1))
+
+    def forward(self, N: int) -> tuple[Tensor, ...]:
+        widths = [stop - start for start, stop in pairwise(self.bands(N))]
+        means = torch.block_diag(*(torch.ones(n, 1) for n in widths))
+        slopes = torch.block_diag(*(torch.arange(1, n + 1)[:, None] - n / 2 for n in widths))
+        return means, slopes
+
+
+class DelayBasis(Basis):
+    """Time-domain taps: Ψ[n, l] = exp(−j2π n l / N), for l = 0 … head−1 and −tail … −1."""
+
+    def __init__(self, head: int = 4, tail: int = 4) -> None:
+        super().__init__()
+        require_integer("head", head)
+        require_integer("tail", tail, 0)
+        self.taps = [*range(head), *range(-tail, 0)]
+
+    def forward(self, N: int) -> tuple[Tensor, ...]:
+        if len(self.taps) > N:
+            raise TurboMPError(f"{len(self.taps)} taps need as many subcarriers, but N={N}. Lower head and tail.")
+        turns = torch.outer(torch.arange(N, dtype=torch.float64), torch.tensor(self.taps, dtype=torch.float64))
+        return (torch.exp(-2j * math.pi / N * turns),)
+
+
+class LearnedBasis(Basis):
+    """A trainable `[N, R]` matrix, kept as real pairs because `.to(dtype)` and DDP mishandle complex ones."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.matrix = nn.Parameter(torch.view_as_real(matrix.to(torch.complex64)).contiguous().clone())
+
+    def forward(self, N: int) -> tuple[Tensor, ...]:
+        if len(self.matrix) != N:
+            raise TurboMPError(f"The basis spans N={len(self.matrix)} subcarriers, but the data have N={N}.")
+        return (torch.view_as_complex(self.matrix),)

@@ -1,0 +1,87 @@
+"""θ within a frame: start values from the received power, and EM updates between the layers."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.unfolding.layer import Layer, unexplained
+from turbomp_nn.unfolding.linear import System
+from turbomp_nn.unfolding.passes import mean_power
+from turbomp_nn.unfolding.receiver import Problem
+from turbomp_nn.unfolding.state import State
+
+# In units of the received power: an unknown noise starts here, and the residual rule raises it.
+LEAST_NOISE = 1e-8
+# Beyond this λ, a frame of pure noise could be read as every device being active.
+_MAX_RATE = 0.45
+# A device must bring this many times the noise over all its pilots, or EM would fit gain and λ to noise.
+_LEAST_PILOT_SNR = 1.5
+
+
+class Learn(NamedTuple):
+    """Which of a frame's parameters EM updates."""
+
+    gain: bool
+    rate: bool
+
+
+def signal_power(problem: Problem) -> Tensor:
+    """`[frames]` share of the received power that is taken for signal at the start."""
+    return (problem.power - (0.1 if problem.noise is None else problem.noise)).clamp_min(0.01)
+
+
+def start_gain_and_rate(problem: Problem, usual_rate: Tensor | float, learn_rate: bool) -> tuple[Tensor, Tensor]:
+    """The gain and λ that were given, with the missing ones set so that K·λ·gain is the signal power."""
+    signal, pilots = signal_power(problem), problem.pilots
+    rate = problem.rate
+    if rate is None:
+        rate = torch.ones_like(signal) * usual_rate
+        if learn_rate and problem.gain is not None:
+            rate = feasible_rate(signal / (pilots.K * problem.gain), pilots.K)
+        elif learn_rate:  # however large K is, the grid resolves only so many devices
+            rate = rate.clamp_max(pilots.T * pilots.N / (4 * pilots.K))
+    return signal / (pilots.K * rate) if problem.gain is None else problem.gain, rate
+
+
+def feasible_rate(rate: Tensor, K: int) -> Tensor:
+    """λ, held where EM can recover from it."""
+    return rate.clamp(min(0.5 / K, 0.05), _MAX_RATE)
+
+
+def least_gain(pilots: Pilots, noise: Tensor) -> Tensor:
+    """The weakest gain that EM may choose."""
+    return _LEAST_PILOT_SNR / (pilots.T * pilots.N) * (noise + LEAST_NOISE)
+
+
+def update_gain_and_rate(layer: Layer, system: System, state: State, learn: Learn) -> State:
+    """λ = mean_k p_k, and gain·ϑ = Σ_k p_k·E[|x|² | active] / Σ_k p_k, weighted by the columns' power."""
+    theta, pilots = state.theta, system.pilots
+    if learn.rate:
+        theta = theta._replace(rate=feasible_rate(state.posteriors[-1].prob.mean(1), pilots.K))
+    if learn.gain:
+        gains = []
+        for posterior, prior, shares in zip(state.posteriors, layer.priors, system.shares, strict=True):
+            expected = (posterior.prob.sum(1) + 1e-6) * (prior.variances() * shares).sum()  # type: ignore[operator]
+            gains.append(posterior.power @ shares / expected)
+            if not layer.schedule.gain_per_group:  # the first group carries nearly all the power
+                break
+        least = least_gain(pilots, layer.noise(system, state))
+        theta = theta._replace(gain=torch.stack(gains, 1).maximum(least[:, None]).expand_as(theta.gain))
+    return state._replace(theta=theta)
+
+
+def update_noise(rule: str, system: System, state: State) -> State:
+    """σ_w² by one of the rules of `Schedule.noise_update`."""
+    if rule == "residual":
+        noise = unexplained(system, state).maximum(state.noise_floor)
+    else:
+        residual = state.y
+        for operator, posterior in zip(system.operators, state.posteriors, strict=True):
+            residual = residual - operator.forward(posterior.mean()).signal
+        noise = mean_power(residual)
+        if rule == "full":
+            noise = noise + system.covariance.explained(torch.cat([p.variance for p in state.posteriors], 2))
+        noise = (noise / system.occupancy).clamp_min(LEAST_NOISE)
+    return state._replace(theta=state.theta._replace(noise=noise))

@@ -1,0 +1,127 @@
+"""What a receiver returns."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.memory import require_memory
+
+
+class Detections(NamedTuple):
+    """The D detected devices: `[D]` frame and device numbers counted from 0, and `[D, M, N]` channels."""
+
+    frame: Tensor
+    device: Tensor
+    channel: Tensor
+
+
+@dataclass
+class Estimate:
+    """Activity and channels. A receiver leaves None what it does not estimate.
+
+    Attributes:
+        activity_prob: `[frames, K]` posterior probability that a device is active.
+        coefficients: `[frames, K, M, R]` complex posterior mean in the basis.
+        basis: `[N, R]` complex Ψ.
+        threshold: A device counts as active from this probability up.
+        error_var: `[frames, K]` predicted mean of |ĝ − g|² over a device's antennas and subcarriers.
+        converged: `[frames]` bool, false where the iteration had not settled.
+        layers: `[frames]` number of layers that ran.
+        noise_var, channel_gain, activity_rate: `[frames]` as the receiver saw them at the end.
+            `noise_var` includes model mismatch.
+        residual_share: `[frames]` power of the last message residual y − A x over the power of y.
+        doubtful: `[frames]` bool, true where the model does not seem to fit the frame.
+        sub_blocks: Q, if the basis is block-wise linear.
+        history: The estimate after each layer, on request.
+    """
+
+    activity_prob: Tensor
+    coefficients: Tensor
+    basis: Tensor
+    threshold: float = 0.5
+    error_var: Tensor | None = None
+    converged: Tensor | None = None
+    layers: Tensor | None = None
+    noise_var: Tensor | None = None
+    channel_gain: Tensor | None = None
+    activity_rate: Tensor | None = None
+    residual_share: Tensor | None = None
+    doubtful: Tensor | None = None
+    sub_blocks: int | None = None
+    history: tuple["Estimate", ...] = ()
+
+    @property
+    def active(self) -> Tensor:
+        """`[frames, K]` bool."""
+        return self.activity_prob >= self.threshold
+
+    @property
+    def channel(self) -> Tensor:
+        """`[frames, K, M, N]` complex posterior mean, built on demand."""
+        x = self.coefficients
+        needed = x.element_size() * (x.numel() + math.prod(x.shape[:3]) * len(self.basis))
+        require_memory(needed, "The dense channel estimate", "Use `estimate.detected()` instead.", x.device)
+        return x @ self.basis.T
+
+    def channels_of(self, frame: Tensor, device: Tensor) -> Tensor:
+        """`[D, M, N]` channels of D pairs of frame and device."""
+        return self.coefficients[frame, device] @ self.basis.T
+
+    def detected(self) -> Detections:
+        """The detected devices' channels alone."""
+        frame, device = self.active.nonzero(as_tuple=True)
+        return Detections(frame, device, self.channels_of(frame, device))
+
+    @property
+    def H(self) -> Tensor:
+        """`[frames, K, M, Q]` means of the sub-blocks."""
+        return self.coefficients[..., : self._Q]
+
+    @property
+    def C(self) -> Tensor:
+        """`[frames, K, M, Q]` slopes of the sub-blocks, per subcarrier."""
+        return self.coefficients[..., self._Q :]
+
+    @property
+    def _Q(self) -> int:
+        if self.sub_blocks is None:
+            raise TurboMPError("Only block-wise linear receivers have H and C. Use `coefficients` and `basis`.")
+        return self.sub_blocks
+
+
+class Collector:
+    """Assembles one estimate from estimates of some of the frames, without holding them all twice."""
+
+    def __init__(self, frames: int) -> None:
+        self._frames = frames
+        self._whole: Estimate | None = None
+        self._history: list[Collector] = []
+
+    def put(self, where: Tensor | slice, part: Estimate) -> None:
+        """Store `part` as the frames `where`, which ascend."""
+        if len(part.activity_prob) == self._frames:
+            self._whole = part
+            return
+        values = {field.name: getattr(part, field.name) for field in fields(part) if field.name != "basis"}
+        values = {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        if self._whole is None:
+            self._whole = replace(part, **{name: self._allocate(value) for name, value in values.items()})  # type: ignore[arg-type]
+            self._history = [Collector(self._frames) for _ in part.history]
+        for name, value in values.items():
+            getattr(self._whole, name)[where] = value
+        for collector, layer in zip(self._history, part.history, strict=True):
+            collector.put(where, layer)
+
+    def _allocate(self, like: Tensor) -> Tensor:
+        """Room for all frames, in the memory order of `like` so that copies run straight through."""
+        order = [0, *sorted(range(1, like.ndim), key=like.stride, reverse=True)]
+        return torch.empty_permuted((self._frames, *like.shape[1:]), order, dtype=like.dtype, device=like.device)
+
+    def result(self) -> Estimate:
+        """The estimate of all frames."""
+        assert self._whole is not None
+        return replace(self._whole, history=tuple(c.result() for c in self._history) or self._whole.history)

@@ -1,0 +1,166 @@
+"""The engine: a basis, one prior per group of its columns, and a schedule."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from turbomp_nn.errors import require_integer, require_number
+from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.unfolding import em
+from turbomp_nn.unfolding.basis import Basis, BlockLinearBasis
+from turbomp_nn.unfolding.covariance import clusters
+from turbomp_nn.unfolding.estimate import Collector, Estimate
+from turbomp_nn.unfolding.layer import Layer
+from turbomp_nn.unfolding.linear import System
+from turbomp_nn.unfolding.passes import mean_power
+from turbomp_nn.unfolding.priors import Prior, probability
+from turbomp_nn.unfolding.receiver import Problem, Receiver
+from turbomp_nn.unfolding.schedule import Schedule
+from turbomp_nn.unfolding.state import Group, State, Theta, take
+
+
+class TurboMP(Receiver):
+    """Turbo message passing, unfolded into layers that share θ.
+
+    Args:
+        basis: Ψ.
+        priors: One per group of the basis's columns.
+        schedule: By default, all columns at once.
+        mismatch: σ_w² − σ_N² per unit of received signal power: what the basis cannot represent. In this
+            form one training serves every SNR. Trainable.
+        activity_rate: λ, or EM's start value for it. Trainable.
+        damped_layers: This many leading layers have a trainable damping of their own.
+        threshold: Probability from which a device counts as active.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        priors: Sequence[Prior],
+        schedule: Schedule | None = None,
+        mismatch: float = 1e-3,
+        activity_rate: float = 0.05,
+        damped_layers: int = 0,
+        threshold: float = 0.5,
+    ) -> None:
+        super().__init__(threshold)
+        require_number("mismatch", mismatch, 0)
+        require_number("activity_rate (λ)", activity_rate, 0, 1)
+        require_integer("damped_layers", damped_layers, 0)
+        self.basis = basis
+        self.layer = Layer(priors, schedule or Schedule(order=tuple(range(len(priors)))))
+        self.log_mismatch = nn.Parameter(torch.tensor(float(mismatch)).log())
+        self.rate_logit = nn.Parameter(torch.tensor(float(activity_rate)).logit())
+        start = torch.full((damped_layers,), self.schedule.damping).logit(eps=1e-3)
+        self.damping_logit = nn.Parameter(start)
+
+    @property
+    def schedule(self) -> Schedule:
+        """The settings of the iteration."""
+        return self.layer.schedule
+
+    @property
+    def priors(self) -> list[Prior]:
+        """The prior of each group of columns."""
+        return [prior for prior in self.layer.priors if isinstance(prior, Prior)]
+
+    def damping(self, depth: int) -> Tensor | float:
+        """Weight of the new message in the layer `depth`, counted from 0."""
+        if depth < len(self.damping_logit) and self.schedule.damping < 1:
+            return self.damping_logit[depth].sigmoid()
+        return self.schedule.damping
+
+    def theta(self) -> dict[str, float]:
+        """The trainable scalars by name, for logs."""
+        damping = self.damping_logit.sigmoid().tolist()
+        values = {"mismatch": self.log_mismatch.exp().item(), "activity_rate": self.rate_logit.sigmoid().item()}
+        return values | {f"damping_{depth + 1:02}": value for depth, value in enumerate(damping)}
+
+    def coefficient_count(self, N: int) -> int:
+        return sum(matrix.shape[1] for matrix in self.basis(N))
+
+    def workspace(self, pilots: Pilots, M: int) -> int:
+        members = clusters(pilots, self.basis.bands(pilots.N))
+        matrices = 0 if members is None else members.numel() * members.shape[1]
+        return super().workspace(pilots, M) + 5 * matrices * (M if self.schedule.variance_per == "antenna" else 1)
+
+    def learns(self, problem: Problem) -> em.Learn:
+        """What EM estimates per frame: by default, whatever was not given."""
+        return em.Learn(gain=problem.gain is None, rate=problem.rate is None)
+
+    def start_theta(self, problem: Problem) -> Theta:
+        """θ before the first layer."""
+        gain, rate = em.start_gain_and_rate(problem, self.rate_logit.sigmoid(), self.learns(problem).rate)
+        noise = self.log_mismatch.exp() * em.signal_power(problem) + _noise_floor(problem)
+        return Theta(gain[:, None].expand(-1, len(self.priors)), noise, rate)
+
+    def start(self, system: System, problem: Problem) -> State:
+        """Messages of mean 0 and variance λ·gain·ϑ."""
+        y, theta = problem.y, self.start_theta(problem)
+        antennas = y.shape[1] if self.schedule.variance_per == "antenna" else 1
+        groups = []
+        for index, (prior, operator) in enumerate(zip(self.priors, system.operators, strict=True)):
+            variance = (theta.rate * theta.gain[:, index])[:, None, None] * prior.variances()
+            image = operator.zero(y)
+            groups.append(Group(torch.zeros_like(image.origin), variance.expand(-1, antennas, operator.R), image, None))
+        return State(y, y, problem.power, tuple(groups), theta, _noise_floor(problem))
+
+    def step(self, system: System, state: State, depth: int, learn: em.Learn) -> tuple[State, Tensor]:
+        """One layer and its EM updates. Also returns where the iteration has converged, `[frames]`."""
+        schedule, damping, previous = self.schedule, self.damping(depth), state.residual
+        state = self.layer(system, state, damping)
+        if schedule.noise_update != "none":
+            state = em.update_noise(schedule.noise_update, system, state)
+        if any(learn) and (depth + 1) % schedule.theta_every == 0:
+            state = em.update_gain_and_rate(self.layer, system, state, learn)
+        change = mean_power((state.residual - previous).detach())
+        settled = change <= schedule.tolerance * damping**2 * state.power
+        # A small step means little while θ still has its start values.
+        return state, settled & (depth >= schedule.theta_every)
+
+    def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
+        system = System(problem.pilots, self.basis, problem.y)
+        state, learn = self.start(system, problem), self.learns(problem)
+        stop_early = layers is None and not history and self.schedule.tolerance > 0
+        last = layers or self.schedule.max_layers
+        collector, kept = Collector(len(problem.y)), []
+        running = torch.arange(len(problem.y), device=problem.y.device)
+        for depth in range(1, last + 1):
+            state, settled = self.step(system, state, depth - 1, learn)
+            if history:
+                kept.append(self._estimate(system, state, settled, depth))
+            finished = int(settled.sum()) if stop_early else 0
+            if depth == last or finished == len(running):
+                collector.put(running, self._estimate(system, state, settled, depth))
+                break
+            if finished:
+                done, rest = settled.nonzero()[:, 0], (~settled).nonzero()[:, 0]
+                collector.put(running[done], self._estimate(system, take(state, done), settled[done], depth))
+                state, running = take(state, rest), running[rest]
+        return replace(collector.result(), history=tuple(kept))
+
+    def _estimate(self, system: System, state: State, settled: Tensor, depth: int) -> Estimate:
+        theta, posteriors = state.theta, state.posteriors
+        prob = probability(self.layer.activity(theta.rate, posteriors))
+        means = [posterior.mean() for posterior in posteriors]
+        outside_basis = prob * self.log_mismatch.exp() * theta.gain[:, :1]
+        errors = (p.device_variance(shares) for p, shares in zip(posteriors, system.shares, strict=True))
+        return Estimate(
+            activity_prob=prob,
+            coefficients=(means[0] if len(means) == 1 else torch.cat(means, 2)).permute(0, 3, 1, 2),
+            basis=system.basis,
+            error_var=sum(errors, outside_basis),
+            converged=settled,
+            layers=torch.full_like(settled, depth, dtype=torch.long),
+            noise_var=self.layer.noise(system, state),
+            channel_gain=theta.gain[:, 0],
+            activity_rate=theta.rate,
+            residual_share=state.power,
+            sub_blocks=self.basis.Q if isinstance(self.basis, BlockLinearBasis) else None,
+        )
+
+
+def _noise_floor(problem: Problem) -> Tensor:
+    return torch.zeros_like(problem.power).add(0 if problem.noise is None else problem.noise) + em.LEAST_NOISE

@@ -1,0 +1,102 @@
+"""The paper's two receivers, on its block-wise linear model."""
+
+from typing import Any
+
+from turbomp_nn.errors import require_choice, require_integer, require_number
+from turbomp_nn.unfolding import em
+from turbomp_nn.unfolding.basis import BlockLinearBasis
+from turbomp_nn.unfolding.network import TurboMP
+from turbomp_nn.unfolding.priors import BernoulliGaussian
+from turbomp_nn.unfolding.receiver import Problem
+from turbomp_nn.unfolding.schedule import Schedule
+from turbomp_nn.unfolding.state import Theta
+from turbomp_nn.unfolding.trained import TrainedReceiver
+
+# The paper's start values.
+THETA_H, THETA_C, RATE = 1.0, 1e-3, 0.1
+
+
+def _parts(Q: int, h_updates: int, **schedule: Any) -> tuple[BlockLinearBasis, list[BernoulliGaussian], Schedule]:
+    require_integer("h_updates", h_updates)
+    priors = [BernoulliGaussian(THETA_H), BernoulliGaussian(THETA_C)]
+    return BlockLinearBasis(Q), priors, Schedule((0,) * h_updates + (1,), "antenna", **schedule)
+
+
+class TurboMPNN(TrainedReceiver):
+    """Turbo-MP-NN: θ = {ϑ_H, ϑ_C, σ_w², λ} is trained, and σ_w² = σ_N² + mismatch · signal power.
+
+    Args:
+        Q: Number of sub-blocks.
+        N, subcarrier_spacing: The grid that it is trained for. It runs on others, with a warning.
+        h_updates: Updates of H per update of C.
+        schedule: `damping`, `residual_rule`, `max_layers` and `tolerance` of `Schedule`.
+    """
+
+    kind = "turbo_mp_nn"
+    grid_bound = False
+
+    def __init__(
+        self,
+        Q: int = 4,
+        N: int = 72,
+        subcarrier_spacing: float = 15e3,
+        h_updates: int = 1,
+        threshold: float = 0.5,
+        **schedule: Any,
+    ) -> None:
+        require_number("subcarrier_spacing (Hz)", subcarrier_spacing, 0)
+        super().__init__(*_parts(Q, h_updates, **schedule), mismatch=1e-2, activity_rate=RATE, threshold=threshold)
+        self.options = {"Q": Q, "N": N, "subcarrier_spacing": subcarrier_spacing, "h_updates": h_updates}
+        self.options |= {"threshold": threshold, **schedule}
+
+    def theta(self) -> dict[str, float]:
+        mean, slope = (prior.variances().item() for prior in self.priors)
+        return {"theta_h": mean, "theta_c": slope} | super().theta()
+
+    def learns(self, problem: Problem) -> em.Learn:
+        """The trained λ stands, unless the gain is unknown: only their product shows in the power."""
+        return em.Learn(gain=problem.gain is None, rate=problem.gain is None and problem.rate is None)
+
+
+class TurboMPEM(TurboMP):
+    """Turbo-MP-EM: θ is estimated from each frame, so nothing is trained.
+
+    A given `channel_gain` scales the start values; a given `noise_var` is a floor for the default update.
+
+    Args:
+        Q: Number of sub-blocks.
+        h_updates: Updates of H per update of C.
+        theta_every: Layers between updates of ϑ_H, ϑ_C and λ.
+        noise_update: "residual", "printed" or "full"; see `Schedule`.
+        residual_rule: By default on with the "residual" update, and off with the paper's two.
+        schedule: `damping`, `max_layers` and `tolerance` of `Schedule`.
+    """
+
+    side_information = ("channel_gain",)
+
+    def __init__(
+        self,
+        Q: int = 4,
+        h_updates: int = 1,
+        theta_every: int = 3,
+        noise_update: str = "residual",
+        residual_rule: bool | None = None,
+        threshold: float = 0.5,
+        **schedule: Any,
+    ) -> None:
+        require_choice("noise_update", noise_update, ["residual", "printed", "full"])
+        schedule |= {
+            "theta_every": theta_every,
+            "gain_per_group": True,
+            "noise_update": noise_update,
+            "residual_rule": noise_update == "residual" if residual_rule is None else residual_rule,
+        }
+        super().__init__(*_parts(Q, h_updates, **schedule), activity_rate=RATE, threshold=threshold)
+
+    def learns(self, problem: Problem) -> em.Learn:
+        return em.Learn(gain=True, rate=problem.rate is None)
+
+    def start_theta(self, problem: Problem) -> Theta:
+        """The paper's: ϑ_H = 1, ϑ_C = 10⁻³, λ = 0.1, and σ_w² equal to the received power."""
+        gain, rate = em.start_gain_and_rate(problem, RATE, learn_rate=problem.gain is None)
+        return Theta(gain[:, None].expand(-1, 2), problem.power + em.LEAST_NOISE, rate)

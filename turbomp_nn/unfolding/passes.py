@@ -1,0 +1,93 @@
+"""The few passes that touch every device, in plain PyTorch.
+
+They are the whole cost of a layer beside its FFTs. When no gradient is wanted, single-precision CPU
+tensors go to the equivalent compiled loops in `fused`, which work in place where the docstring says so.
+Coefficients are `[frames, M, R, K]` throughout, so that the FFTs run along contiguous memory.
+"""
+
+import os
+from functools import cache
+from importlib.util import find_spec
+from types import ModuleType
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+@cache
+def _load_fused() -> ModuleType | None:
+    if find_spec("numba") is None:
+        return None
+    from turbomp_nn.unfolding import fused
+
+    return fused
+
+
+def fused_for(x: Tensor) -> ModuleType | None:
+    """The compiled passes, if they apply to `x`. TURBOMP_FUSED=0 in the environment turns them off."""
+    plain = type(x) is Tensor and x.is_cpu and x.dtype == torch.complex64
+    if not plain or torch.is_grad_enabled() or os.environ.get("TURBOMP_FUSED") == "0":
+        return None
+    return _load_fused()
+
+
+class Taps(NamedTuple):
+    """How a column's spectrum reaches the I resource elements.
+
+    Attributes:
+        rows: `[I]` DFT row of each element.
+        weight: `[R, I]` complex; pilot weight times basis entry.
+    """
+
+    rows: Tensor
+    weight: Tensor
+
+
+def squared(x: Tensor) -> Tensor:
+    """|x|² of a complex tensor, without the square root of `abs` and its undefined gradient at 0."""
+    return x.real.square() + x.imag.square()
+
+
+def mean_power(x: Tensor) -> Tensor:
+    """Mean of |x|² over all but the frame axis, `[frames]`."""
+    flat = torch.view_as_real(x).flatten(1)
+    return 2 * (flat * flat).mean(1)
+
+
+def collect(spectrum: Tensor, taps: Taps) -> Tensor:
+    """out[f, m, i] = Σ_r weight[r, i] · spectrum[f, m, r, rows[i]]."""
+    if fused := fused_for(spectrum):
+        return fused.collect(spectrum, taps)
+    return (spectrum.gather(-1, taps.rows.expand(*spectrum.shape[:-1], -1)) * taps.weight).sum(2)
+
+
+def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
+    """spectrum[f, m, r, rows[i]] + size[f, m, r] · weight*[r, i] · z[f, m, i]; may overwrite `spectrum`."""
+    if fused := fused_for(spectrum):
+        return fused.spread(spectrum, z, size, taps)
+    values = z[:, :, None] * (size[..., None] * taps.weight.conj())
+    return spectrum.scatter_add(-1, taps.rows.expand(values.shape), values)
+
+
+def energy(x: Tensor, weight: Tensor) -> Tensor:
+    """out[f, k] = Σ_{m,r} weight[f, m, r] · |x[f, m, r, k]|²."""
+    if fused := fused_for(x):
+        return fused.energy(x, weight)
+    return (weight.expand(x.shape[:-1]).flatten(1)[:, None] @ squared(x).flatten(1, 2))[:, 0]
+
+
+def moments(x: Tensor, prob: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ_k p·|x|² and Σ_k p(1−p)·|x|², each `[frames, M, R]`, for p = prob[f, k]."""
+    if fused := fused_for(x):
+        return fused.moments(x, prob)
+    sums = squared(x).flatten(1, 2) @ torch.stack([prob, prob * (1 - prob)], -1)
+    return sums[..., 0].view(x.shape[:-1]), sums[..., 1].view(x.shape[:-1])
+
+
+def blend(old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor) -> Tensor:
+    """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x; may overwrite `old`, which None leaves out."""
+    if fused := fused_for(x):
+        return fused.blend(old, keep, x, slope, prob, shift)
+    new = x * torch.addcmul(-shift[..., None], slope[..., None], prob[:, None, None])
+    return new if old is None else new + keep * old

@@ -1,0 +1,42 @@
+"""How the layers run: order, safeguards, depth and the learning of θ within a frame."""
+
+from dataclasses import dataclass
+
+from turbomp_nn.errors import require_choice, require_integer, require_number
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Settings of the iteration.
+
+    Attributes:
+        order: The groups of columns that one layer updates, in turn.
+        variance_per: Messages carry one variance per "column" or per "antenna".
+        damping: Weight of the new message against the old one; 1 turns damping off.
+        residual_rule: Count residual power that the variances do not explain as noise.
+        max_layers: A frame that has not converged by then is flagged.
+        tolerance: A frame has converged when an undamped layer would change y − A x by less than this
+            share of its power; 0 runs `max_layers` layers.
+        theta_every: Layers between EM updates of the gain and the activity rate.
+        gain_per_group: EM gives each group of columns its own gain.
+        noise_update: EM update of σ_w² after each layer: "none", "residual" (measured power less the part
+            that the variances explain), "printed" (the paper's) or "full" (with the term that it drops).
+    """
+
+    order: tuple[int, ...] = (0,)
+    variance_per: str = "column"
+    damping: float = 0.7
+    residual_rule: bool = True
+    max_layers: int = 60
+    tolerance: float = 1e-3
+    theta_every: int = 1
+    gain_per_group: bool = False
+    noise_update: str = "none"
+
+    def __post_init__(self) -> None:
+        require_choice("variance_per", self.variance_per, ["column", "antenna"])
+        require_choice("noise_update", self.noise_update, ["none", "residual", "printed", "full"])
+        require_number("damping", self.damping, 0, 1, "(]")
+        require_number("tolerance", self.tolerance, 0, 1, "[)")
+        require_integer("max_layers", self.max_layers)
+        require_integer("theta_every", self.theta_every)
