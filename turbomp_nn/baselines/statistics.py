@@ -1,0 +1,39 @@
+"""What the baselines are told about the channels."""
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.link.channel import ChannelModel
+from turbomp_nn.link.seeding import make_generator
+from turbomp_nn.link.tdl import TdlChannel
+
+_DEVICES, _LEVELS = 2000, 8
+
+
+class ChannelStatistics:
+    """True second-order statistics of a population (TDL-C at 300 ns by default), with Δf in Hz.
+
+    They are exact if all devices are alike, and otherwise averaged over 2000 devices.
+    """
+
+    def __init__(self, channel: ChannelModel | None = None, subcarrier_spacing: float = 15e3) -> None:
+        self.channel = channel or TdlChannel()
+        self.subcarrier_spacing = subcarrier_spacing
+        self._known: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def covariance(self, N: int) -> Tensor:
+        """E[g gᴴ], `[N, N]` complex128."""
+        return self._moments(N)[0]
+
+    def gains(self, N: int) -> Tensor:
+        """Equally likely levels of a device's mean power."""
+        return self._moments(N)[1]
+
+    def _moments(self, N: int) -> tuple[Tensor, Tensor]:
+        if N not in self._known:
+            generator = make_generator(0, "statistics")
+            factor = self.channel.draw(_DEVICES, 1, N, self.subcarrier_spacing, generator, "train").factor
+            flat = factor.transpose(0, 1).flatten(1).to(torch.complex128)
+            power = factor.abs().square().sum((1, 2)) / N
+            self._known[N] = flat @ flat.mH / len(factor), power.quantile((torch.arange(_LEVELS) + 0.5) / _LEVELS)
+        return self._known[N]

@@ -1,0 +1,61 @@
+"""The truncated time-domain channel model, and TD-Gturbo-MMV on the Turbo-MP engine."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.baselines.statistics import ChannelStatistics
+from turbomp_nn.unfolding.basis import DelayBasis
+from turbomp_nn.unfolding.estimate import Estimate
+from turbomp_nn.unfolding.network import TurboMP
+from turbomp_nn.unfolding.priors import BernoulliGaussian
+from turbomp_nn.unfolding.receiver import Problem
+from turbomp_nn.unfolding.schedule import Schedule
+
+# Keeps logarithms finite for a channel that lies wholly on the kept taps, or misses one of them.
+_LEAST_POWER = 1e-8
+
+
+def delay_profile(basis: DelayBasis, covariance: Tensor, flat: bool) -> tuple[Tensor, float]:
+    """`[taps]` power ψᴴ C ψ / N² of each kept tap (their mean if `flat`), and the power of all other taps."""
+    N = len(covariance)
+    (matrix,) = basis(N)
+    power = ((matrix.conj() * (covariance @ matrix)).sum(0).real / N**2).clamp_min(_LEAST_POWER)
+    truncated = float(covariance.trace().real / N - power.sum())
+    return power.mean().expand_as(power) if flat else power, max(truncated, _LEAST_POWER)
+
+
+class TimeDomainTurbo(TurboMP):
+    """TD-Gturbo-MMV: one variance per tap, all taps at once. The truncated taps count as noise.
+
+    Args:
+        statistics: The population whose power-delay profile is known.
+        flat: Know only the total power of the kept taps.
+        head, tail: Taps kept at each end of the inverse DFT.
+        schedule: `damping`, `residual_rule`, `max_layers` and `tolerance` of `Schedule`.
+    """
+
+    side_information = ("noise_var", "channel_gain", "activity_rate")
+
+    def __init__(
+        self,
+        statistics: ChannelStatistics | None = None,
+        flat: bool = False,
+        head: int = 4,
+        tail: int = 4,
+        threshold: float = 0.5,
+        **schedule: Any,
+    ) -> None:
+        self.taps_known = statistics or ChannelStatistics(), flat
+        prior = BernoulliGaussian(torch.ones(head + tail))
+        super().__init__(DelayBasis(head, tail), [prior], Schedule(**schedule), threshold=threshold)
+
+    def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
+        statistics, flat = self.taps_known
+        assert isinstance(self.basis, DelayBasis)
+        # The profile depends on N, which only the data tell.
+        power, truncated = delay_profile(self.basis, statistics.covariance(problem.pilots.N), flat)
+        self.get_parameter("layer.priors.0.log_variance").data.copy_(power.log())
+        self.log_mismatch.data.fill_(truncated).log_()
+        return super().infer(problem, layers, history)
