@@ -1,0 +1,1 @@
+"""Metrics, Monte-Carlo runs, state evolution and plots."""

@@ -1,0 +1,75 @@
+"""Result rows, as CSV and as text."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.files.atomic import write_text
+
+Row = dict[str, Any]
+
+
+def write_rows(path: Path, rows: Sequence[Row]) -> None:
+    """Replace `path` with a CSV of all columns that any row has."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, text.getvalue())
+
+
+def parse(text: str) -> Any:
+    """A number, truth value or None where the text spells one."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return {"": None, "true": True, "false": False}.get(text.lower(), text)
+
+
+def read_rows(path: Path) -> list[Row]:
+    """The rows of a CSV from `write_rows`."""
+    cure = "Run the evaluation again without replot=true; finished points are kept."
+    if not path.is_file():
+        raise TurboMPError(f"There is no {path}. {cure}")
+    try:
+        lines = [[cell.strip() for cell in line] for line in csv.reader(path.read_text("utf-8-sig").splitlines())]
+        header, *body = [line for line in lines if any(line)]
+        rows = [dict(zip(header, map(parse, line), strict=True)) for line in body]
+        if not rows or "receiver" not in header:
+            raise ValueError("it has no rows under a column named receiver")
+    except (ValueError, csv.Error) as error:
+        raise TurboMPError(f"{path} is not comma-separated UTF-8 as turbomp_nn writes it ({error}). {cure}") from error
+    return rows
+
+
+def distinct(rows: Iterable[Row], key: str) -> list[Any]:
+    """The values of a column in order of appearance, without the blanks."""
+    return list(dict.fromkeys(row[key] for row in rows if row.get(key) is not None))
+
+
+def _scores(row: Row) -> list[str]:
+    if row.get("nmse_db") is None:
+        return ["", "", "", ""]
+    interval = "" if row.get("nmse_db_low") is None else f"[{row['nmse_db_low']:.2f}, {row['nmse_db_high']:.2f}]"
+    if row.get("pe_is_bound"):
+        return [f"{row['nmse_db']:.2f}", interval, f"< {row['pe_high']:.1e}", ""]
+    spread = "" if row.get("pe_low") is None else f"[{row['pe_low']:.1e}, {row['pe_high']:.1e}]"
+    return [f"{row['nmse_db']:.2f}", interval, f"{row['pe']:.1e}", spread]
+
+
+def format_table(rows: Sequence[Row], keys: Sequence[str]) -> str:
+    """Receiver, the settings `keys`, NMSE and Pe with their 95% intervals, in aligned columns."""
+    labels = [*(key for key in keys if key not in ("receiver", "frames")), "frames"]
+    lines = [["receiver", *labels, "NMSE (dB)", "95% interval", "Pe", "95% interval"]]
+    for row in rows:
+        values = (row.get(key) for key in labels)
+        cells = ["" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v) for v in values]
+        lines.append([row["receiver"], *cells, *_scores(row)])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip() for line in lines
+    )

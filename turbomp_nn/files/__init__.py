@@ -1,0 +1,1 @@
+"""Checkpoints, receivers by name, and users' arrays."""

@@ -1,0 +1,1 @@
+"""Fitting priors to channel draws, and layer-by-layer training with Lightning."""

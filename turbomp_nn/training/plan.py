@@ -1,0 +1,108 @@
+"""What is trained on at each step. All of it follows from the step number, so a run resumes exactly."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from turbomp_nn.errors import TurboMPError, require_integer, require_number
+from turbomp_nn.link import ChannelModel, Frames, Scenario, make_generator, make_pilots, simulate
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The layer-by-layer schedule: equal shares of the steps at depth 1, 2, … `layers`.
+
+    Attributes:
+        frames: Training frames over all ranks, rounded up to whole rounds.
+        batch_size: Frames per step and rank.
+        save_every: Most steps in a round. Each round ends with a validation and a checkpoint.
+        ranks: Number of processes that train together.
+    """
+
+    frames: int = 10_000
+    batch_size: int = 4
+    layers: int = 10
+    save_every: int = 50
+    ranks: int = 1
+
+    def __post_init__(self) -> None:
+        require_integer("frames", self.frames, 0)
+        for name in ("batch_size", "layers", "save_every", "ranks"):
+            require_integer(name, getattr(self, name))
+
+    @property
+    def _least_per_depth(self) -> int:
+        return max(1, math.ceil(self.frames / (self.batch_size * self.ranks * self.layers)))
+
+    @property
+    def steps_per_round(self) -> int:
+        """Rounds divide a depth evenly."""
+        return math.ceil(self._least_per_depth / math.ceil(self._least_per_depth / self.save_every))
+
+    @property
+    def steps_per_depth(self) -> int:
+        """Steps at each depth."""
+        return self.steps_per_round * math.ceil(self._least_per_depth / self.steps_per_round)
+
+    @property
+    def steps(self) -> int:
+        """Steps in the whole run."""
+        return self.layers * self.steps_per_depth
+
+    def depth(self, step: int) -> int:
+        """Layers unfolded at `step`, counted from 0."""
+        return min(self.layers, 1 + step // self.steps_per_depth)
+
+    def rate_factor(self, step: int) -> float:
+        """Cosine decay of the learning rate, from 1 to 0.05."""
+        return 0.05 + 0.475 * (1 + math.cos(math.pi * min(1, step / self.steps)))
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Fresh frames for training, and a fixed set at `scenario` for validation.
+
+    Attributes:
+        T_range, snr_db_range: If given, each training batch draws its T or SNR uniformly from [low, high].
+    """
+
+    scenario: Scenario
+    channel: ChannelModel
+    seed: int = 0
+    validation_frames: int = 64
+    T_range: tuple[int, int] | None = None
+    snr_db_range: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        require_integer("seed", self.seed, 0)
+        require_integer("validation_frames", self.validation_frames)
+        for name, check in (("T_range", require_integer), ("snr_db_range", require_number)):
+            if (ends := getattr(self, name)) is None:
+                continue
+            if not isinstance(ends, list | tuple) or len(ends) != 2:
+                raise TurboMPError(f"{name} must be [low, high] or null, not {ends!r}.")
+            for end in ends:
+                check(name, end)
+            if ends[0] > ends[1]:
+                raise TurboMPError(f"{name} must be [low, high], not {ends!r}.")
+
+    def training(self, step: int, rank: int, size: int, device: torch.device | str = "cpu") -> Frames:
+        """The batch of one step on one rank, with pilots of its own."""
+        s, generator = self.scenario, make_generator(self.seed, "setting", rank, step)
+        if self.T_range:
+            s = replace(s, T=int(torch.randint(self.T_range[0], self.T_range[1] + 1, (), generator=generator)))
+        if self.snr_db_range:
+            low, high = self.snr_db_range
+            s = replace(s, snr_db=low + (high - low) * float(torch.rand((), generator=generator)))
+        pilots = make_pilots(s.pilots, s.K, s.T, s.N, int(torch.randint(2**31, 2**62, (), generator=generator)))
+        return simulate(s, size, self.channel, pilots, self.seed, "train", (rank, step), device)
+
+    def validation(self, rank: int = 0, ranks: int = 1, device: torch.device | str = "cpu") -> list[Frames]:
+        """This rank's share of the validation set, which is the same for any number of ranks."""
+        s, total, size = self.scenario, self.validation_frames, 8
+        pilots = make_pilots(s.pilots, s.K, s.T, s.N, self.seed + 2**62)
+        return [
+            simulate(s, min(size, total - start), self.channel, pilots, self.seed, "validation", (start,), device)
+            for start in range(0, total, size)[rank::ranks]
+        ]

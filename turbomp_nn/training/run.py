@@ -1,0 +1,106 @@
+"""Run a training: the Trainer, its checkpoints and its progress bar."""
+
+import logging
+import os
+import signal
+import threading
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from tqdm import tqdm
+
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.files import checkpoint
+from turbomp_nn.training.module import UnfoldedTraining
+
+
+class _AtomicIO(TorchCheckpointIO):
+    def save_checkpoint(self, contents: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        checkpoint.write(contents, Path(path))
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return torch.load(path, map_location="cpu", weights_only=True)
+
+
+class _Rounds(lightning.Callback):
+    """Ends each round with a validation and the checkpoints, and shows one bar for the whole run."""
+
+    def __init__(self, folder: Path, progress: bool) -> None:
+        self.folder, self.progress = folder, progress
+
+    def setup(self, trainer: lightning.Trainer, module: Any, stage: str) -> None:
+        self.on_sigterm = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        # Lightning would turn SIGTERM into a clean exit, which a scheduler takes for success.
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.on_sigterm)
+        hidden = not (self.progress and trainer.is_global_zero)
+        self.bar = tqdm(total=module.plan.steps, initial=trainer.global_step, unit="step", disable=hidden, mininterval=1)
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
+        depth = f"{module.plan.depth(trainer.global_step - 1)}/{module.plan.layers}"
+        self.bar.set_postfix(depth=depth, val_nmse_db=f"{module.scores['nmse_db']:.2f}", refresh=False)
+        self.bar.update()
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if not all(parameter.isfinite().all() for parameter in module.parameters()):
+            raise TurboMPError("Training diverged; the checkpoints are from before that. Lower learning_rate.")
+        module.validate(pictures=trainer.global_step % module.plan.steps_per_depth == 0)
+        module.logger.experiment.flush()
+        # The best goes first: a run killed between the two repeats this round and finds it again.
+        if module.scores["nmse_db"] <= module.best:
+            module.best = module.scores["nmse_db"]
+            trainer.save_checkpoint(self.folder / "best.ckpt")
+        trainer.save_checkpoint(self.folder / "last.ckpt")
+
+    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.bar.close()
+
+
+def train(
+    module: UnfoldedTraining, output_dir: Path, accelerator: str = "auto", progress: bool = True
+) -> None:
+    """Train on `module.plan.ranks` devices, from `checkpoints/last.ckpt` in `output_dir` if it is there."""
+    folder, ranks = output_dir / "checkpoints", module.plan.ranks
+    last = folder / "last.ckpt"
+    done = checkpoint.read(last)["global_step"] if last.exists() else 0
+    if done >= module.plan.steps:
+        return
+    # Slurm starts one task per device. Elsewhere the ranks are spawned, because Lightning's default
+    # runs the command again in each of them, and with it a whole Hydra sweep.
+    slurm = ranks > 1 and int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) == ranks
+    # submitit does the requeueing, on a signal of its own.
+    environment = SLURMEnvironment(auto_requeue=False) if slurm else LightningEnvironment()
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command).*")
+        trainer = lightning.Trainer(
+            accelerator=accelerator,
+            devices=ranks,
+            strategy="auto" if ranks == 1 else "ddp" if slurm else "ddp_spawn",
+            plugins=[_AtomicIO(), environment],
+            max_epochs=-1,
+            max_steps=module.plan.steps,
+            gradient_clip_val=1.0,
+            gradient_clip_algorithm="norm",
+            logger=TensorBoardLogger(
+                output_dir, name="tensorboard", version="", default_hp_metric=False, purge_step=done
+            ),
+            callbacks=[_Rounds(folder, progress)],
+            default_root_dir=output_dir,
+            log_every_n_steps=1,
+            use_distributed_sampler=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            enable_autolog_hparams=False,
+        )
+        trainer.fit(module, ckpt_path=last if done else None)
