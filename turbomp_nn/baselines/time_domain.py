@@ -7,10 +7,10 @@ from torch import Tensor
 
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.unfolding.basis import DelayBasis
-from turbomp_nn.unfolding.estimate import Estimate
+from turbomp_nn.unfolding.linear import System
+from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.unfolding.network import TurboMP
 from turbomp_nn.unfolding.priors import BernoulliGaussian
-from turbomp_nn.unfolding.receiver import Problem
 from turbomp_nn.unfolding.schedule import Schedule
 
 # Keeps logarithms finite for a channel that lies wholly on the kept taps, or misses one of them.
@@ -47,15 +47,14 @@ class TimeDomainTurbo(TurboMP):
         threshold: float = 0.5,
         **schedule: Any,
     ) -> None:
-        self.taps_known = statistics or ChannelStatistics(), flat
         prior = BernoulliGaussian(torch.ones(head + tail))
         super().__init__(DelayBasis(head, tail), [prior], Schedule(**schedule), threshold=threshold)
+        self.statistics, self.flat = statistics or ChannelStatistics(), flat
 
-    def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        statistics, flat = self.taps_known
+    def prepare(self, pilots: Pilots, like: Tensor) -> System:
         assert isinstance(self.basis, DelayBasis)
         # The profile depends on N, which only the data tell.
-        power, truncated = delay_profile(self.basis, statistics.covariance(problem.pilots.N), flat)
+        power, truncated = delay_profile(self.basis, self.statistics.covariance(pilots.N), self.flat)
         self.get_parameter("layer.priors.0.log_variance").data.copy_(power.log())
         self.log_mismatch.data.fill_(truncated).log_()
-        return super().infer(problem, layers, history)
+        return super().prepare(pilots, like)

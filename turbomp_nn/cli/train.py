@@ -47,7 +47,7 @@ def run(config: DictConfig) -> None:
             print(f"Already finished: {best}")
             return
         receiver = checkpoint.restore(last) if last.exists() else _untrained(settings, batches)
-        receiver.plan(plan.batch_size, scenario.M, batches.training(0, 0, 1).pilots, estimates=8 * plan.layers)
+        receiver.require_room(plan.batch_size, scenario.M, batches.training(0, 0, 1).pilots, estimates=8 * plan.layers)
         if plan.frames:
             # Lightning takes seconds to import, so bad settings are refused before it.
             from turbomp_nn.training.module import LearningRates, UnfoldedTraining

@@ -1,7 +1,5 @@
 """Signs in an estimate that the receiver's model does not fit the data."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -10,19 +8,25 @@ from turbomp_nn.unfolding.estimate import Estimate
 # Phase advance per subcarrier, in rad, that no timing error explains: a mean delay of −85 ns at 15 kHz.
 _ACAUSAL = 0.008
 
+_UNEXPLAINED = (
+    "much of the received power is unexplained (wrong pilots, transposed or conjugated y, an overloaded frame, "
+    "channels unlike the prior's, or only noise and a noise_var that is too low or not given)"
+)
+_UNDECIDED = "many devices are undecided (an overloaded frame, a very low SNR, or the wrong pilots)"
+_NEGATIVE_DELAY = (
+    "the channels have negative delay (conjugated y or pilots, reversed subcarriers, or a late FFT window)"
+)
 
-class Doubt(NamedTuple):
-    """A symptom with its likely causes, and the `[frames]` mask of where it shows."""
 
-    text: str
-    frames: Tensor
+@torch.no_grad()
+def find_doubts(estimate: Estimate, noise_share: Tensor | None) -> dict[str, Tensor]:
+    """For each symptom with its likely causes, `[frames]` bool where it shows.
 
-
-def find_doubts(estimate: Estimate, noise_share: Tensor | None) -> list[Doubt]:
-    """Check an estimate; `noise_share` is the stated noise over the received power, `[frames]`."""
+    `noise_share` is the stated noise over the received power, `[frames]`.
+    """
     share, prob = estimate.residual_share, estimate.activity_prob
     if share is None:
-        return []
+        return {}
     if noise_share is None:
         unexplained = share > 0.85
     else:
@@ -35,19 +39,7 @@ def find_doubts(estimate: Estimate, noise_share: Tensor | None) -> list[Doubt]:
     advance = (channel[..., 1:] * channel[..., :-1].conj()).sum((1, 2))
     total = advance.new_zeros(len(share)).index_add_(0, frame, advance)
     acausal = (total.angle() > _ACAUSAL) & (estimate.active.sum(1) >= 3)
-    return [
-        Doubt(
-            "much of the received power is unexplained (wrong pilots, transposed or conjugated y, more active "
-            "devices than T·N can resolve, channels unlike the prior's, or only noise and a noise_var that is "
-            "too low or not given)",
-            unexplained,
-        ),
-        Doubt("many devices are undecided (an overloaded frame, a very low SNR, or the wrong pilots)", undecided),
-        Doubt(
-            "the channels have negative delay (conjugated y or pilots, reversed subcarriers, or a late FFT window)",
-            acausal,
-        ),
-    ]
+    return {_UNEXPLAINED: unexplained, _UNDECIDED: undecided, _NEGATIVE_DELAY: acausal}
 
 
 def describe(counts: dict[str, int], frames: int) -> str:

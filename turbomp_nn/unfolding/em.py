@@ -55,7 +55,16 @@ def least_gain(pilots: Pilots, noise: Tensor) -> Tensor:
     return _LEAST_PILOT_SNR / (pilots.T * pilots.N) * (noise + LEAST_NOISE)
 
 
-def update_gain_and_rate(layer: Layer, system: System, state: State, learn: Learn) -> State:
+def update(layer: Layer, system: System, state: State, depth: int, learn: Learn) -> State:
+    """The updates that the schedule asks for after the layer `depth`, counted from 0."""
+    if layer.schedule.noise_update != "none":
+        state = _update_noise(layer.schedule.noise_update, system, state)
+    if any(learn) and (depth + 1) % layer.schedule.theta_every == 0:
+        state = _update_gain_and_rate(layer, system, state, learn)
+    return state
+
+
+def _update_gain_and_rate(layer: Layer, system: System, state: State, learn: Learn) -> State:
     """λ = mean_k p_k, and gain·ϑ = Σ_k p_k·E[|x|² | active] / Σ_k p_k, weighted by the columns' power."""
     theta, pilots = state.theta, system.pilots
     if learn.rate:
@@ -72,7 +81,7 @@ def update_gain_and_rate(layer: Layer, system: System, state: State, learn: Lear
     return state._replace(theta=theta)
 
 
-def update_noise(rule: str, system: System, state: State) -> State:
+def _update_noise(rule: str, system: System, state: State) -> State:
     """σ_w² by one of the rules of `Schedule.noise_update`."""
     if rule == "residual":
         noise = unexplained(system, state).maximum(state.noise_floor)

@@ -1,7 +1,7 @@
 """What a receiver returns."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import torch
@@ -34,7 +34,7 @@ class Estimate:
         noise_var, channel_gain, activity_rate: `[frames]` as the receiver saw them at the end.
             `noise_var` includes model mismatch.
         residual_share: `[frames]` power of the last message residual y − A x over the power of y.
-        doubtful: `[frames]` bool, true where the model does not seem to fit the frame.
+        doubts: For each sign that the model does not fit, `[frames]` bool where it shows.
         sub_blocks: Q, if the basis is block-wise linear.
         history: The estimate after each layer, on request.
     """
@@ -50,7 +50,7 @@ class Estimate:
     channel_gain: Tensor | None = None
     activity_rate: Tensor | None = None
     residual_share: Tensor | None = None
-    doubtful: Tensor | None = None
+    doubts: dict[str, Tensor] = field(default_factory=dict)
     sub_blocks: int | None = None
     history: tuple["Estimate", ...] = ()
 
@@ -58,6 +58,11 @@ class Estimate:
     def active(self) -> Tensor:
         """`[frames, K]` bool."""
         return self.activity_prob >= self.threshold
+
+    @property
+    def doubtful(self) -> Tensor | None:
+        """`[frames]` bool, true where any of the `doubts` shows."""
+        return torch.stack(list(self.doubts.values())).any(0) if self.doubts else None
 
     @property
     def channel(self) -> Tensor:
@@ -106,7 +111,7 @@ class Collector:
         if len(part.activity_prob) == self._frames:
             self._whole = part
             return
-        values = {field.name: getattr(part, field.name) for field in fields(part) if field.name != "basis"}
+        values = {f.name: getattr(part, f.name) for f in fields(part) if f.name != "basis"}
         values = {name: value for name, value in values.items() if isinstance(value, Tensor)}
         if self._whole is None:
             self._whole = replace(part, **{name: self._allocate(value) for name, value in values.items()})  # type: ignore[arg-type]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.unfolding.linear import LinearModule, System
+from turbomp_nn.unfolding.linear import Gaussian, LinearModule, System
 from turbomp_nn.unfolding.passes import mean_power
 from turbomp_nn.unfolding.priors import Posterior, Prior
 from turbomp_nn.unfolding.schedule import Schedule
@@ -61,29 +61,27 @@ class Layer(nn.Module):
             return torch.maximum(state.theta.noise, unexplained(system, state))
         return state.theta.noise
 
-    def reply(
-        self, posterior: Posterior, v_ext: Tensor, mean: Tensor, variance: Tensor, damping: Tensor | float
-    ) -> tuple[Tensor, Tensor]:
-        """The denoiser's message back to Module A, damped against the old `mean` and `variance`.
+    def denoise(self, state: State, index: int, message: Gaussian, damping: Tensor | float) -> Group:
+        """One group's posterior and its damped message back to Module A, still with the old image.
 
-        With α = v_post/v_ext, the mean is (x_post − α·x_ext)/(1 − α) and the variance v_post/(1 − α).
+        With α = v_post/v_ext, the message has mean (x_post − α·x_ext)/(1 − α) and variance v_post/(1 − α).
         """
+        old, theta = state.groups[index], state.theta
+        others = [group.posterior for group in state.groups if group is not old]
+        posterior = self.priors[index](message, theta.gain[:, index], self.activity(theta.rate, others))
         pooled = 1 if self.schedule.variance_per == "column" else 2
-        alpha = (posterior.variance / v_ext).mean(pooled, keepdim=True).clamp_max(_MAX_ALPHA)
+        alpha = (posterior.variance / message.variance).mean(pooled, keepdim=True).clamp_max(_MAX_ALPHA)
         gain, keep = damping / (1 - alpha), 1 - damping
-        variance = torch.addcmul(keep * variance, gain, posterior.variance.mean(pooled, keepdim=True))
-        return posterior.blend(mean, keep, gain, gain * alpha), variance
+        variance = torch.addcmul(keep * old.variance, gain, posterior.variance.mean(pooled, keepdim=True))
+        return Group(posterior.blend(old.mean, keep, gain, gain * alpha), variance, old.image, posterior)
 
     def _turn(self, system: System, state: State, index: int, damping: Tensor | float) -> State:
-        old, theta = state.groups[index], state.theta
-        before, after = state.groups[:index], state.groups[index + 1 :]
-        noise = self.noise(system, state)
-        message = self.linear(system, index, old.image, state.residual, variances(state.groups), noise)
-        prior_logit = self.activity(theta.rate, [group.posterior for group in before + after])
-        posterior = self.priors[index](message, theta.gain[:, index], prior_logit)
-        mean, variance = self.reply(posterior, message.variance, old.mean, old.variance, damping)
-        groups = (*before, Group(mean, variance, system.operators[index].forward(mean), posterior), *after)
+        groups, noise = list(state.groups), self.noise(system, state)
+        message = self.linear(system, index, groups[index].image, state.residual, variances(groups), noise)
+        new = self.denoise(state, index, message, damping)
+        groups[index] = new._replace(image=system.operators[index].forward(new.mean))
         residual = state.y
         for group in groups:
             residual = residual - group.image.signal
-        return state._replace(groups=groups, residual=residual, power=mean_power(residual) / system.occupancy)
+        power = mean_power(residual) / system.occupancy
+        return state._replace(groups=tuple(groups), residual=residual, power=power)

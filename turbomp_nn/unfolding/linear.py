@@ -44,6 +44,11 @@ class Gaussian(NamedTuple):
     variance: Tensor
 
 
+def extrinsic_variance(size: Tensor, variance: Tensor) -> Tensor:
+    """1/γ − v, given `size` = 1/γ."""
+    return torch.maximum(size - variance, _LEAST_SHARE * size)
+
+
 class LinearModule(nn.Module):
     """The LMMSE estimate of one group of columns, with its prior message divided out.
 
@@ -69,4 +74,4 @@ class LinearModule(nn.Module):
         whitened, gamma = system.covariance.solve(residual, variance, noise)
         size = gamma[..., columns].clamp_min(torch.finfo(gamma.dtype).tiny ** 0.5).reciprocal()
         mean = system.operators[group].step(image, whitened, size)
-        return Gaussian(mean, torch.maximum(size - variance[..., columns], _LEAST_SHARE * size))
+        return Gaussian(mean, extrinsic_variance(size, variance[..., columns]))

@@ -86,6 +86,10 @@ class TurboMP(Receiver):
         matrices = 0 if members is None else members.numel() * members.shape[1]
         return super().workspace(pilots, M) + 5 * matrices * (M if self.schedule.variance_per == "antenna" else 1)
 
+    def prepare(self, pilots: Pilots, like: Tensor) -> System:
+        """The operators for these pilots, on the device and in the precision of `like`."""
+        return System(pilots, self.basis, like)
+
     def learns(self, problem: Problem) -> em.Learn:
         """What EM estimates per frame: by default, whatever was not given."""
         return em.Learn(gain=problem.gain is None, rate=problem.rate is None)
@@ -110,18 +114,14 @@ class TurboMP(Receiver):
     def step(self, system: System, state: State, depth: int, learn: em.Learn) -> tuple[State, Tensor]:
         """One layer and its EM updates. Also returns where the iteration has converged, `[frames]`."""
         schedule, damping, previous = self.schedule, self.damping(depth), state.residual
-        state = self.layer(system, state, damping)
-        if schedule.noise_update != "none":
-            state = em.update_noise(schedule.noise_update, system, state)
-        if any(learn) and (depth + 1) % schedule.theta_every == 0:
-            state = em.update_gain_and_rate(self.layer, system, state, learn)
+        state = em.update(self.layer, system, self.layer(system, state, damping), depth, learn)
         change = mean_power((state.residual - previous).detach())
         settled = change <= schedule.tolerance * damping**2 * state.power
         # A small step means little while θ still has its start values.
         return state, settled & (depth >= schedule.theta_every)
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        system = System(problem.pilots, self.basis, problem.y)
+        system = self.prepare(problem.pilots, problem.y)
         state, learn = self.start(system, problem), self.learns(problem)
         stop_early = layers is None and not history and self.schedule.tolerance > 0
         last = layers or self.schedule.max_layers

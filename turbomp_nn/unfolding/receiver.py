@@ -1,5 +1,6 @@
 """The interface that all receivers share: checks, scaling and chunking."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -97,21 +98,21 @@ class Receiver(nn.Module, ABC):
             threshold: Probability from which a device counts as active.
             layers: Run exactly this many layers, instead of stopping each frame when it has converged.
             history: Also keep the estimate after each layer.
-            diagnose: Set `Estimate.doubtful`, and warn if any frame is.
+            diagnose: Fill in `Estimate.doubts`, and warn if there are any.
         """
         pilots = as_pilots(pilots)
         y = self._checked(y, pilots)
+        if subcarrier_spacing is not None:
+            require_number("subcarrier_spacing (Hz)", subcarrier_spacing, 0)
         self.check_grid(pilots.N, subcarrier_spacing)
         threshold = self.threshold if threshold is None else threshold
         require_number("threshold", threshold, 0, 1, "[]")
         if layers is not None:
             require_integer("layers", layers)
-        given = [
-            _per_frame("noise_var", noise_var, y, torch.inf, "[)"),
-            _per_frame("channel_gain", channel_gain, y, torch.inf, "()"),
-            _per_frame("activity_rate", activity_rate, y, 1, "()"),
-        ]
-        chunk = self.plan(len(y), y.shape[1], pilots, 1 + history * (layers or 60))
+        named = {"noise_var": noise_var, "channel_gain": channel_gain, "activity_rate": activity_rate}
+        given = [None if value is None else per_frame(name, value, len(y)) for name, value in named.items()]
+        self.require_room(len(y), y.shape[1], pilots, 1 + history * (layers or 60))
+        chunk = self.chunk_size(len(y), y.shape[1], pilots)
         collector, noise_shares = Collector(len(y)), []
         trainable = y.requires_grad or any(parameter.requires_grad for parameter in self.parameters())
         with torch.set_grad_enabled(torch.is_grad_enabled() and trainable):
@@ -122,13 +123,10 @@ class Receiver(nn.Module, ABC):
                 noise_shares += [] if problem.noise is None else [problem.noise]
         estimate = collector.result()
         if diagnose and _has_values(y):
-            with torch.no_grad():
-                doubts = find_doubts(estimate, torch.cat(noise_shares) if noise_shares else None)
-            if doubts:
-                estimate.doubtful = torch.stack([doubt.frames for doubt in doubts]).any(0)
-                if estimate.doubtful.any():
-                    counts = {doubt.text: int(doubt.frames.sum()) for doubt in doubts}
-                    warnings.warn(ModelFitWarning(describe(counts, len(y))), stacklevel=4)
+            estimate.doubts = find_doubts(estimate, torch.cat(noise_shares) if noise_shares else None)
+            counts = {symptom: int(frames.sum()) for symptom, frames in estimate.doubts.items()}
+            if any(counts.values()):
+                warnings.warn(ModelFitWarning(describe(counts, len(y))), stacklevel=4)
         return estimate
 
     def on_frames(self, frames: Frames, blind: bool = False, **options: Any) -> Estimate:
@@ -139,18 +137,21 @@ class Receiver(nn.Module, ABC):
         spacing = scenario.subcarrier_spacing
         return self(frames.y, frames.pilots, **told, subcarrier_spacing=spacing, diagnose=False, **options)
 
-    def plan(self, frames: int, M: int, pilots: Pilots, estimates: int = 1) -> int:
-        """Frames per chunk. Refuses a size that cannot fit."""
-        device, per_frame = self.anchor.device, M * pilots.K * self.coefficient_count(pilots.N)
-        chunk = max(1, min(frames, (_CPU_CHUNK if device.type == "cpu" else _GPU_CHUNK) // per_frame, 256))
-        numbers = chunk * self.workspace(pilots, M) + frames * estimates * per_frame
+    def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
+        """How many of `frames` frames are worked on at once."""
+        budget = _CPU_CHUNK if self.anchor.is_cpu else _GPU_CHUNK
+        return max(1, min(frames, budget // (M * pilots.K * self.coefficient_count(pilots.N)), 256))
+
+    def require_room(self, frames: int, M: int, pilots: Pilots, estimates: int = 1) -> None:
+        """Refuse a size at which the workspace and that many estimates cannot fit."""
+        results = frames * estimates * M * pilots.K * self.coefficient_count(pilots.N)
+        numbers = self.chunk_size(frames, M, pilots) * self.workspace(pilots, M) + results
         require_memory(
             2 * self.anchor.element_size() * numbers,
             f"Estimating {frames} frame(s) with K={pilots.K}, M={M}, T={pilots.T} and N={pilots.N}",
             "Pass fewer frames at a time, or lower K or M.",
-            device,
+            self.anchor.device,
         )
-        return chunk
 
     def _checked(self, y: Any, pilots: Pilots) -> Tensor:
         if self.anchor.dtype not in (torch.float32, torch.float64) or (
@@ -166,9 +167,7 @@ class Receiver(nn.Module, ABC):
                 f"y has shape {list(y.shape)}, so T={y.shape[2]} and N={y.shape[3]}, but the pilots have "
                 f"T={pilots.T} and N={pilots.N}. The axes must be y[frames, M, T, N] and pilots[K, T, N]."
             )
-        if _has_values(y) and not (y - y).sum().isfinite():
-            frame = int((~y.isfinite()).nonzero()[0, 0])
-            raise TurboMPError(f"y holds NaN or Inf, first in frame {frame} (counted from 0). Drop such frames.")
+        require_finite(y)
         return y
 
     def _normalise(
@@ -195,16 +194,23 @@ def _has_values(x: Tensor) -> bool:
     return not x.is_meta and type(x) in (Tensor, nn.Parameter)
 
 
-def _per_frame(name: str, value: Any, y: Tensor, high: float, ends: str) -> Tensor | None:
-    if value is None:
-        return None
+def require_finite(y: Tensor) -> None:
+    """Refuse NaN and Inf."""
+    # A sum is far cheaper than testing each sample, and only overflow makes it cry wolf.
+    if _has_values(y) and not y.sum().isfinite() and not y.isfinite().all():
+        frame = int((~y.isfinite()).nonzero()[0, 0])
+        raise TurboMPError(f"y holds NaN or Inf, first in frame {frame} (counted from 0). Drop such frames.")
+
+
+def per_frame(name: str, value: Any, frames: int) -> Tensor:
+    """A checked piece of side information, as `[frames]`."""
     values = as_tensor(name, value).flatten()
-    if len(values) not in (1, len(y)) or values.is_complex():
-        raise TurboMPError(f"{name} must be one real number, or one for each of the {len(y)} frames.")
+    if len(values) not in (1, frames) or values.is_complex():
+        raise TurboMPError(f"{name} must be one real number, or one for each of the {frames} frames.")
     if _has_values(values):
-        for extreme in (values.min(), values.max()):
-            require_number(name, extreme.item(), 0, high, ends)
-    return values.expand(len(y))
+        for extreme in (values.min().item(), values.max().item()):
+            require_number(name, extreme, 0, 1 if name == "activity_rate" else math.inf, "[)" if name == "noise_var" else "()")
+    return values.expand(frames)
 
 
 def _rescale(estimate: Estimate, pilots: Pilots, scale: Tensor, threshold: float) -> Estimate:

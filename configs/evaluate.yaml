@@ -1,0 +1,37 @@
+defaults:
+  - simulation
+  - _self_
+  - channel: tdl_c
+  - experiment: null
+  - launcher: null
+
+# Each takes one value or a list. With neither a receiver nor a checkpoint, turbo_mp_nn runs.
+receiver: null  # a name, or {_target_: ..., name: ...}
+checkpoint: null  # stands in for the shipped receiver of its kind
+baseline: null
+options: {}  # per receiver: +options.turbo_mp_em.noise_update=printed
+
+budget: quick
+budgets:
+  quick: {frames: 200, errors: null}
+  paper: {frames: 5000, errors: null}
+frames: ${budgets.${budget}.frames}
+errors: ${budgets.${budget}.errors}  # stop at this many detection errors; frames is then the cap
+batch_size: 16
+shard: 0
+shards: 1
+
+sweep: {}  # a grid over any keys: +sweep.snr_db=[0,10,20]
+measure: final  # final, layers, thresholds or channel_model
+layers: null  # null: each frame runs until it has converged
+state_evolution: true  # with measure=layers
+blind: false  # tell the receivers nothing but y and the pilots
+
+replot: false  # only draw results.csv again
+plot:
+  x: null  # by default the last swept key
+  y: nmse_db
+
+hydra:
+  job:
+    name: evaluate

@@ -1,0 +1,8 @@
+# @package _global_
+# Detection errors against SNR.
+defaults:
+  - base/pe
+
+sweep:
+  M: [4, 8]
+  snr_db: [-20, -17.5, -15, -12.5, -10]

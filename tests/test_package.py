@@ -1,0 +1,49 @@
+import ast
+import configparser
+import os
+import zipfile
+
+from conftest import ROOT, SMALL_KEYS, TINY_TRAINING, python
+
+LAYERS = ["link", "unfolding", "baselines", "files", "evaluation", "training", "cli"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module.split(".")
+
+
+def test_imports_run_one_way_and_only_the_commands_know_hydra():
+    for rank, layer in enumerate(LAYERS):
+        for path in (ROOT / "turbomp_nn" / layer).glob("*.py"):
+            for package, *rest in imports(path):
+                assert package != "turbomp_nn" or not rest or rest[0] not in LAYERS[rank + 1 :], path
+                assert package not in ("hydra", "omegaconf") or layer == "cli", path
+
+
+def test_inference_imports_no_training_stack():
+    code = (
+        "import sys, turbomp_nn as t; r = t.load('turbo_mp_mixture'); assert 'numba' not in sys.modules;"
+        "r.on_frames(t.simulate()); print({'lightning', 'hydra', 'omegaconf', 'matplotlib'} & sys.modules.keys())"
+    )
+    result = python("-c", code)
+    assert result.stdout.strip() == "set()", result.stderr
+
+
+def test_the_wheel_works_away_from_the_checkout(tmp_path):
+    built = python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path)
+    assert built.returncode == 0, built.stderr
+    site = tmp_path / "site"
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
+    entry_points = configparser.ConfigParser()
+    entry_points.read(next(site.glob("*.dist-info/entry_points.txt")))
+    assert {name.removeprefix("turbomp-") for name in entry_points["console_scripts"]} == {"train", "evaluate", "detect", "report"}
+    for name, keys in (("turbomp-train", TINY_TRAINING), ("turbomp-evaluate", [*SMALL_KEYS, "frames=2"])):
+        module, function = entry_points["console_scripts"][name].split(":")
+        code = f"import {module} as m; assert m.__file__.startswith({str(site)!r}); m.{function}()"
+        result = python("-c", code, *keys, cwd=tmp_path, PYTHONPATH=os.fspath(site), TURBOMP_FUSED="0")
+        assert result.returncode == 0, result.stderr
+    assert len(list(tmp_path.glob("outputs/*/*/results.csv"))) == 2

@@ -1,0 +1,167 @@
+"""`turbomp-evaluate`."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import asdict, fields
+from itertools import product
+from typing import Any, NamedTuple
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+from tqdm import tqdm
+
+from turbomp_nn import __version__
+from turbomp_nn.baselines.statistics import ChannelStatistics
+from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, make_scenario, plain
+from turbomp_nn.cli.jobs import Job, data_digest, flatten, override_key
+from turbomp_nn.cli.lineup import Entrant, lineup
+from turbomp_nn.errors import TurboMPError, require_choice, require_integer
+from turbomp_nn.evaluation.channel_model import model_rows, plot_model
+from turbomp_nn.evaluation.figures import save_figure
+from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
+from turbomp_nn.evaluation.plots import plot_curves
+from turbomp_nn.evaluation.state_evolution import state_evolution
+from turbomp_nn.evaluation.table import Row, distinct, format_table, read_rows, write_rows
+from turbomp_nn.files.atomic import digest, write_record
+from turbomp_nn.link import ChannelModel, Scenario, make_generator
+from turbomp_nn.resources import shipped
+from turbomp_nn.unfolding import Receiver, TurboMP
+
+TALLIES_FILE = "tallies.json"
+
+
+class Point(NamedTuple):
+    """One setting of the sweep, checked and ready to run."""
+
+    labels: Row
+    settings: Settings
+    scenario: Scenario
+    channel: ChannelModel
+    trial: Trial
+    entrants: list[Entrant]
+
+
+def _grid(config: DictConfig, overrides: list[str]) -> dict[str, list[Any]]:
+    """The swept keys and their values. A key that the command line sets is not swept."""
+    sweep = plain(config)["sweep"] or {}
+    if not isinstance(sweep, dict):
+        raise TurboMPError("sweep must map keys to lists, as in +sweep.snr_db=[0,10,20].")
+    grid = {key: values for key, values in flatten(sweep).items() if key not in map(override_key, overrides)}
+    for key, values in grid.items():
+        if not key.startswith("options."):
+            require_choice("key to sweep", key, ["channel", *flatten(plain(config))])
+        if not isinstance(values, list) or not values:
+            raise TurboMPError(f"sweep.{key} must be a list of values, not {values!r}.")
+    return grid
+
+
+def _settings_at(config: DictConfig, values: Settings) -> Settings:
+    config = deepcopy(config)
+    for key, value in values.items():
+        if key == "channel" and isinstance(value, str):
+            presets = {path.stem: path for path in sorted((shipped("configs") / "channel").glob("*.yaml"))}
+            require_choice("channel", value, presets)
+            value = OmegaConf.load(presets[value])
+        OmegaConf.update(config, key, value, merge=False, force_add=True)
+    return plain(config)
+
+
+def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
+    """Every setting is checked before the first one runs."""
+    channels: dict[str, ChannelModel] = {}
+    for values in (dict(zip(grid, values, strict=True)) for values in product(*grid.values())):
+        settings = _settings_at(config, values)
+        s, key = make_scenario(settings), digest(settings["channel"])
+        channel = channels[key] = channels.get(key) or make_channel(settings)
+        channel.draw(1, s.M, s.N, s.subcarrier_spacing, make_generator(0))
+        entrants = lineup(settings, ChannelStatistics(channel, s.subcarrier_spacing))
+        for receiver in (entrant.build() for entrant in entrants):
+            if isinstance(receiver, Receiver):
+                receiver.check_grid(s.N, s.subcarrier_spacing)
+                receiver.coefficient_count(s.N)
+        swept = {key: str(value) if isinstance(value, list | dict) else value for key, value in values.items()}
+        labels = asdict(s) | {"Q": settings["Q"], "seed": settings["seed"]} | swept
+        trial = Trial(**{field.name: settings[field.name] for field in fields(Trial)})
+        yield Point(labels, settings, s, channel, trial, entrants)
+
+
+def _identity(point: Point, entrant: Entrant, device: torch.device) -> Settings:
+    """Everything that a tally depends on."""
+    channel = point.settings["channel"] | data_digest(point.settings)
+    parts = {"receiver": entrant.identity, "scenario": asdict(point.scenario), "trial": asdict(point.trial)}
+    return parts | {"channel": channel, "device": device.type, "release": __version__}
+
+
+def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
+    rows: list[Row] = []
+    records = []
+    total = sum(len(point.trial.batches) for point in points)
+    with tqdm(total=total, unit="batch", disable=not job.settings["progress"], mininterval=1) as bar:
+        for point in points:
+            receivers = [entrant.build() for entrant in point.entrants]
+            receivers = [r.to(device).eval() if isinstance(r, torch.nn.Module) else r for r in receivers]
+            identities = [_identity(point, entrant, device) for entrant in point.entrants]
+            files = [job.directory / "points" / f"{digest(identity)}.json" for identity in identities]
+            tallies = run_point(receivers, point.scenario, point.channel, point.trial, files, device, bar.update)
+            for entrant, identity, tally in zip(point.entrants, identities, tallies, strict=True):
+                labels = {"receiver": entrant.label} | point.labels
+                own = [labels | row for row in labelled_rows(tally, point.trial.measure)]
+                rows += _with_prediction(own, point, entrant)
+                records.append({"labels": labels, "identity": identity, "tally": tally.to_record()})
+            write_rows(job.directory / "results.csv", rows)
+    write_record(job.directory / TALLIES_FILE, POINT_VERSION, {"points": records})
+    return rows
+
+
+def _with_prediction(rows: list[Row], point: Point, entrant: Entrant) -> list[Row]:
+    wanted = point.trial.measure == "layers" and point.settings["state_evolution"] and not point.trial.blind
+    if wanted and isinstance(receiver := entrant.build(), TurboMP):
+        with suppress(TurboMPError):  # where it does not hold, the column stays empty
+            curve = state_evolution(receiver, point.scenario, point.channel, len(rows), point.trial.seed)
+            return [row | {"state_evolution_db": level} for row, level in zip(rows, curve, strict=True)]
+    return rows
+
+
+def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
+    """Print the table and draw the figure."""
+    if "tap_power_db" in rows[0]:
+        figure = plot_model(rows)
+    else:
+        inner = [key for key in ("layer", "threshold") if key in rows[0]]
+        varying = [key for key in dict.fromkeys([*swept, *asdict(Scenario()), "Q"]) if len(distinct(rows, key)) > 1]
+        print(format_table(rows, varying + inner or ["M", "T", "Q", "snr_db"]))
+        x = job.settings["plot"]["x"] or [*inner, *varying[::-1], "receiver"][0]
+        figure = plot_curves(rows, x, job.settings["plot"]["y"], [key for key in varying if key not in (x, "receiver")])
+    save_figure(figure, job.directory / "results.png", job.directory / "results.pdf")
+    print(f"Results: {job.directory / 'results.csv'}\nPlot: {job.directory / 'results.png'}")
+
+
+def run(config: DictConfig) -> None:
+    """Evaluate, resume an evaluation, or draw a finished one again."""
+    require_choice("budget", config.budget, map(str, config.budgets))
+    settings = plain(config)
+    del settings["budgets"]
+    job = Job("evaluate", settings)
+    with job.tracked():
+        grid = _grid(config, job.overrides)
+        if settings["replot"]:
+            rows = read_rows(job.directory / "results.csv")
+        elif settings["measure"] == "channel_model":
+            require_integer("frames", settings["frames"])
+            scenario, channel = make_scenario(settings), make_channel(settings)
+            rows = model_rows(channel, scenario, settings["Q"], settings["frames"], settings["seed"])
+            job.claim(data_digest(settings))
+            write_rows(job.directory / "results.csv", rows)
+        else:
+            device = choose_device(settings["accelerator"])
+            points = list(_points(config, grid))
+            inputs = [_identity(point, entrant, device) for point in points for entrant in point.entrants]
+            job.claim({"checkpoints, data, device or release": digest(inputs)})
+            rows = _measure(job, points, device)
+        _present(job, rows, list(grid))
+
+
+def main() -> None:
+    """Entry point."""
+    launch("evaluate", run)

@@ -1,0 +1,119 @@
+"""State evolution: the NMSE after each layer, with no pilots and no frames.
+
+For large K, Module A hands the denoiser the true coefficients plus Gaussian noise. If the prior messages
+have the actual error variances c, and Module A works with S and γ, that noise has the variance
+
+    Σ_r' B_rr'·c_r' + Σ_i load_ri·(σ² + truncation_i) / (K·S_i²·γ_r²)
+    B_rr' = Σ_i load_ri·load_r'i / (K·S_i²·γ_r²) − δ_rr'
+
+The denoiser's side is an integral over this scalar channel, taken over a fixed sample of devices. Damping
+correlates the layers, so the noise must be correlated as the errors are: it is made from the errors
+themselves, by a fixed unitary mixing of the sample. The number of active devices in a frame is
+integrated out by Gauss-Hermite quadrature.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.evaluation.metrics import decibels
+from turbomp_nn.link import ChannelModel, DftPilots, Scenario, make_generator, make_pilots
+from turbomp_nn.link.seeding import complex_normal
+from turbomp_nn.unfolding import Problem, TurboMP, em
+from turbomp_nn.unfolding.covariance import ClusterCovariance
+from turbomp_nn.unfolding.layer import variances
+from turbomp_nn.unfolding.linear import Gaussian, System, extrinsic_variance
+from turbomp_nn.unfolding.passes import squared
+from turbomp_nn.unfolding.state import State
+
+_NODES = 5
+_ACTIVE_SAMPLES = 400
+
+
+class _Sample:
+    """Devices for each quadrature node, in units of that node's received power."""
+
+    def __init__(self, system: System, scenario: Scenario, channel: ChannelModel, seed: int) -> None:
+        s, generator = scenario, make_generator(seed, "state evolution")
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        deviation = math.sqrt(s.activity_rate * (1 - s.activity_rate) / s.K)
+        self.size = min(math.ceil(_ACTIVE_SAMPLES / s.activity_rate), 40_000)
+        counts = (self.size * (s.activity_rate + deviation * torch.tensor(nodes))).round().clamp(1, self.size)
+        rate = (counts / self.size).float()
+        self.unit = s.K * rate + s.noise_var
+        self.weights = torch.tensor(weights).float() * self.unit
+
+        response = channel.draw(int(counts.max()), s.M, s.N, s.subcarrier_spacing, generator, "validation").response
+        x = response @ torch.linalg.pinv(system.basis).T
+        active = (torch.arange(len(x)) < counts[:, None]) / self.unit[:, None].sqrt()
+        self.x = torch.nn.functional.pad(x.permute(1, 2, 0) * active[:, None, None], (0, self.size - len(x)))
+        self.energy = active.square() @ squared(response).mean((1, 2)) / self.size
+        # Per subcarrier, the power of an average device that the basis cannot represent.
+        self.truncation = active.square() @ squared(response - x @ system.basis.T).mean(1) / self.size
+        self.noise = s.noise_var / self.unit
+        self.floor = (self.noise[:, None] + s.K * self.truncation).repeat_interleave(s.T, 1)
+        self.thermal = complex_normal(generator, *self.x.shape[1:])
+        self.scramble = complex_normal(generator, self.size).sgn()
+
+
+def _observe(system: System, sample: _Sample, state: State, noise: Tensor, group: int) -> Gaussian:
+    """Module A's extrinsic message for one group of columns."""
+    load, K, columns = system.covariance.load, system.pilots.K, system.columns[group]
+    assumed = variances(state.groups)
+    inverse = (assumed @ load + noise[:, None, None]).reciprocal()
+    size = K / (inverse @ load.T)
+    filtered = inverse[:, :, None].square() * load * size[..., None].square() / K
+    coupling = (filtered @ load.T - torch.eye(len(load))).clamp_min(0).sqrt()
+    error = torch.cat([g.mean for g in state.groups], 2) - sample.x
+    # Each pair of columns needs a mixing of its own, which shifts of one spectrum provide.
+    mixed = torch.fft.fft(error * sample.scramble, norm="ortho")
+    interference = torch.stack(
+        [(coupling[:, :, r, :, None] * mixed).sum(2).roll(r * 97, -1) for r in range(len(load))[columns]], 2
+    )
+    thermal = (filtered * sample.floor[:, None, None]).sum(3).sqrt()[..., None] * sample.thermal
+    mean = (sample.x + thermal)[:, :, columns] + interference
+    return Gaussian(mean, extrinsic_variance(size, assumed)[..., columns])
+
+
+@torch.no_grad()
+def state_evolution(
+    receiver: TurboMP, scenario: Scenario, channel: ChannelModel, layers: int, seed: int = 0
+) -> list[float]:
+    """Predicted NMSE in dB after each of `layers` layers, for a receiver on the CPU told its side information.
+
+    It needs DFT pilots whose rows are distinct where the basis couples them, and θ updates that work on the
+    messages alone.
+    """
+    s, schedule, layer = scenario, receiver.schedule, receiver.layer
+    pilots = make_pilots(s.pilots, s.K, s.T, s.N, seed)
+    system = receiver.prepare(pilots, torch.zeros((), dtype=torch.complex64))
+    if not isinstance(pilots, DftPilots) or isinstance(system.covariance, ClusterCovariance):
+        raise TurboMPError("State evolution holds only for distinct DFT rows. Use pilots=dft and T·N ≤ K.")
+    if schedule.noise_update in ("printed", "full"):
+        raise TurboMPError("State evolution does not cover this noise update. Use noise_update=residual.")
+    sample = _Sample(system, s, channel, seed)
+    known = {"noise_var": sample.noise, "channel_gain": 1 / sample.unit}
+    known["activity_rate"] = torch.full((_NODES,), s.activity_rate)
+    told = (value if name in receiver.side_information else None for name, value in known.items())
+    problem = Problem(torch.zeros(_NODES, s.M, 1, dtype=torch.complex64), pilots, torch.ones(_NODES), *told)
+    state, learn = receiver.start(system, problem), receiver.learns(problem)
+    starts = zip(state.groups, system.columns, strict=True)
+    state = state._replace(groups=tuple(g._replace(mean=torch.zeros_like(sample.x[:, :, c])) for g, c in starts))
+
+    curve = []
+    for depth in range(layers):
+        for index in schedule.order:
+            message = _observe(system, sample, state, layer.noise(system, state), index)
+            groups = list(state.groups)
+            groups[index] = layer.denoise(state, index, message, receiver.damping(depth))
+            actual = squared(torch.cat([g.mean for g in groups], 2) - sample.x).mean(3)
+            state = state._replace(groups=tuple(groups), power=system.covariance.explained(actual) + sample.floor.mean(1))
+        state = em.update(layer, system, state, depth, learn)
+        error = (torch.cat([p.mean() for p in state.posteriors], 2) - sample.x).transpose(1, 2).flatten(2)
+        gram = system.basis.mH @ system.basis / (s.N * s.M * sample.size)
+        mse = (error.conj() * (gram @ error)).real.sum((1, 2)) + sample.truncation.mean(1)
+        curve.append(decibels(float(sample.weights @ mse / (sample.weights @ sample.energy))))
+    return curve

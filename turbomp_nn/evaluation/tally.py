@@ -1,0 +1,138 @@
+"""Running sums over frames, and the 95% intervals that follow from them.
+
+Errors cluster within a frame, so the frame is the unit of every interval.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from turbomp_nn.evaluation.metrics import channel_energy, decibels, detection_errors, squared_error
+from turbomp_nn.evaluation.table import Row
+from turbomp_nn.link import Frames
+from turbomp_nn.unfolding import Estimate
+
+# What is recorded per frame. The constant "one" makes the plain sums part of the table of products.
+_COLUMNS = ("one", "error", "energy", "misses", "false_alarms", "wrong", "active", "inactive", "devices")
+_COLUMNS += ("predicted", "layers", "unconverged")  # type: ignore[assignment]
+_AT = {name: index for index, name in enumerate(_COLUMNS)}
+
+
+def score(estimate: Estimate, frames: Frames, thresholds: Tensor | None = None) -> Tensor:
+    """`[thresholds or 1, frames, columns]` float64."""
+    active, K = frames.active, frames.scenario.K
+    prob = estimate.activity_prob
+    decided = estimate.active[None] if thresholds is None else prob >= thresholds.to(prob)[:, None, None]
+    misses, false_alarms = detection_errors(decided, active)
+    count = active.sum(1)
+    none, entries = torch.zeros_like(count), frames.scenario.M * frames.scenario.N
+    columns = [
+        none + 1,
+        squared_error(estimate, frames),
+        channel_energy(frames),
+        misses,
+        false_alarms,
+        misses + false_alarms,
+        count,
+        K - count,
+        none + K,
+        none if estimate.error_var is None else entries * estimate.error_var.sum(1),
+        none if estimate.layers is None else estimate.layers,
+        none if estimate.converged is None else ~estimate.converged,
+    ]
+    return torch.stack([column.double().expand_as(misses) for column in columns], -1)
+
+
+@dataclass
+class Tally:
+    """Σ over frames of the products of all recorded quantities; its size does not grow with the frames.
+
+    Attributes:
+        products: `[variants, columns, columns]`, with one variant per layer or threshold.
+        batches: Number of batches added.
+    """
+
+    products: Any = field(default_factory=lambda: np.zeros((1, len(_COLUMNS), len(_COLUMNS))))
+    batches: int = 0
+
+    def add(self, scores: Tensor) -> None:
+        """Count one batch, given as from `score`."""
+        self.products = self.products + (scores.mT @ scores).cpu().numpy()
+        self.batches += 1
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.products + other.products, self.batches + other.batches)
+
+    def to_record(self) -> dict[str, Any]:
+        """Plain data."""
+        return {"columns": list(_COLUMNS), "products": self.products.tolist(), "batches": self.batches}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Tally":
+        """The inverse of `to_record`."""
+        return cls(np.array(record["products"]), record["batches"])
+
+    @property
+    def errors(self) -> int:
+        """Misses plus false alarms, in the variant that has fewest."""
+        return int(self.products[:, 0, _AT["wrong"]].min())
+
+    def rows(self) -> list[Row]:
+        """The results of each variant."""
+        return [_summary(products) for products in self.products]
+
+
+def _ratio(products: Any, top: str, bottom: str) -> tuple[float, float]:
+    """Σa/Σb, and the estimated variance of Σ(a − ratio·b), which is infinite for a single frame."""
+    a, b, n = _AT[top], _AT[bottom], products[0, 0]
+    if products[0, b] == 0:
+        return math.nan, math.inf
+    ratio = float(products[0, a] / products[0, b])
+    scatter = products[a, a] - 2 * ratio * products[a, b] + ratio**2 * products[b, b]
+    return ratio, float(max(scatter, 0) * n / (n - 1)) if n > 1 else math.inf
+
+
+def _rate(products: Any, name: str, top: str, bottom: str) -> Row:
+    """An error rate with a Poisson interval, widened by how much more than Poisson the frames vary."""
+    rate, variance = _ratio(products, top, bottom)
+    count, trials = products[0, _AT[top]], products[0, _AT[bottom]]
+    if trials == 0:
+        low, high = 0.0, 1.0
+    elif count == 0:
+        low, high = 0.0, -math.log(0.05) / trials
+    else:
+        cluster = min(max(variance / count, 1), count)
+        low = cluster * special.gammaincinv(count / cluster, 0.025) / trials
+        high = cluster * special.gammaincinv(count / cluster + 1, 0.975) / trials
+    return {name: rate, f"{name}_low": float(low), f"{name}_high": min(float(high), 1.0)}
+
+
+def _summary(products: Any) -> Row:
+    total = {name: float(products[0, index]) for name, index in _AT.items()}
+    frames = int(total["one"])
+    nmse, variance = _ratio(products, "error", "energy")
+    margin = math.inf
+    if frames > 1 and total["error"] > 0:  # the delta method on the logarithm
+        margin = float(special.stdtrit(frames - 1, 0.975)) * math.sqrt(variance) / total["error"] * 10 / math.log(10)
+    level = decibels(nmse)
+    predicted = total["predicted"] and total["energy"]
+    return {
+        "frames": frames,
+        "nmse_db": level,
+        "nmse_db_low": level - margin,
+        "nmse_db_high": level + margin,
+        **_rate(products, "pe", "wrong", "devices"),
+        "pe_is_bound": total["wrong"] == 0,
+        "misses": int(total["misses"]),
+        "false_alarms": int(total["false_alarms"]),
+        **_rate(products, "miss_per_active", "misses", "active"),
+        **_rate(products, "false_alarm_per_inactive", "false_alarms", "inactive"),
+        "predicted_nmse_db": decibels(total["predicted"] / total["energy"]) if predicted else None,
+        "mean_layers": total["layers"] / frames or None,
+        "unconverged_frames": int(total["unconverged"]) if total["layers"] else None,
+    }

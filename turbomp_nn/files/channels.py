@@ -1,0 +1,44 @@
+"""A channel model from a file of recorded channels."""
+
+import os
+from typing import Any
+
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.files.arrays import ArrayFile
+from turbomp_nn.files.axes import parse_axes, readings
+from turbomp_nn.link import SampleChannel
+from turbomp_nn.link.pilots import as_tensor
+
+_AXES = ("samples", "M", "N")
+
+
+def read_channels(
+    path: str | os.PathLike[str],
+    variable: str | None = None,
+    axes: Any = None,
+    validation_share: float = 0.1,
+    max_input_gb: float = 4.0,
+) -> SampleChannel:
+    """Channels `[samples, M, N]` from any file that `ArrayFile` reads.
+
+    Args:
+        variable: By default the one called `channel` or `channels`, or else the only array.
+        axes: The file's axis order, such as `["N", "M", "samples"]`, or `["samples", "N"]` for one antenna.
+    """
+    file, option = ArrayFile(path, max_input_gb), "channel.variable"
+    arrays = [name for name, v in file.variables.items() if sum(size > 1 for size in v.shape) > 1]
+    if variable is not None:
+        name = file.named(str(variable), option)
+    elif called := file.find("channel", option) or file.find("channels", option):
+        name = called
+    elif len(arrays) == 1:
+        (name,) = arrays
+    else:
+        raise TurboMPError(f"It is not clear which array holds the channels. Set {option}=NAME. {file.contents()}")
+    array = file.read(name)
+    found = readings(array, [parse_axes("channel.axes", axes or _AXES, _AXES)], _AXES, {})
+    if not found or (axes is None and array.ndim != 3):
+        raise TurboMPError(
+            f"{name} is not [samples, M, N]. Give its axis order, as in channel.axes=[samples,N]. {file.contents()}"
+        )
+    return SampleChannel(as_tensor(name, found[0]), validation_share)
