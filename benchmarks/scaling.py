@@ -21,7 +21,12 @@ def measure(name: str, K: int, M: int) -> dict[str, float]:
     assert estimate.layers is not None
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     layers = estimate.layers.float().mean().item()
-    return {"seconds": seconds / count, "layers": layers, "nmse_db": nmse_db(estimate, frames), "gb": peak / 1e9}
+    return {
+        "seconds": seconds / count,
+        "layers": layers,
+        "nmse_db": nmse_db(estimate, frames),
+        "gb": peak / 1e9,
+    }
 
 
 if __name__ == "__main__":

@@ -73,7 +73,9 @@ def receivers() -> None:
             f"{value / seconds[SUBSPACE]:16.1f}"
         )
         label, look = style(name)
-        axis.plot(1e3 * value, level[name], label=label, **look | {"linestyle": "", "marker": look["marker"] or "_"})
+        axis.plot(
+            1e3 * value, level[name], label=label, **look | {"linestyle": "", "marker": look["marker"] or "_"}
+        )
     axis.set(xscale="log", xlabel="Time per frame (ms)", ylabel="NMSE (dB)")
     figure.legend(loc="outside right center", fontsize=8, frameon=False)
     save_figure(figure, OUTPUT / "nmse_vs_time.png", OUTPUT / "nmse_vs_time.pdf")
@@ -115,7 +117,9 @@ def training() -> None:
 
 
 def _python(*arguments: object) -> str:
-    return subprocess.run([sys.executable, *map(str, arguments)], check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
 
 
 def scaling() -> None:
@@ -147,7 +151,9 @@ def startup() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (layers, receivers, evaluation, training, scaling, startup)}
+    sections = {
+        section.__name__: section for section in (layers, receivers, evaluation, training, scaling, startup)
+    }
     print(f"PyTorch {torch.__version__}, {torch.get_num_threads()} threads, reference setting")
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

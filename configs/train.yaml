@@ -6,7 +6,8 @@ defaults:
 
 receiver: turbo_mp_nn  # turbo_mp_nn, turbo_mp_subspace or turbo_mp_mixture
 frames: ${recipes.${receiver}.frames}  # 0 keeps the fit alone
-layers: ${recipes.${receiver}.layers}
+layers: 10
+undamped: ${recipes.${receiver}.undamped}  # train without damping, infer with it
 batch_size: 4  # per device
 devices: 1
 validation_frames: 64
@@ -36,11 +37,26 @@ fit:
 
 recipes:
   turbo_mp_nn:
-    {frames: 10000, layers: 10, learning_rate: 0.03, T_range: null, snr_db_range: null, max_snr_db: null}
+    frames: 10000
+    learning_rate: 0.03
+    undamped: true
+    T_range: null
+    snr_db_range: null
+    max_snr_db: null
   turbo_mp_subspace:
-    {frames: 4000, layers: 10, learning_rate: 1.0e-3, T_range: [2, 12], snr_db_range: [-15, 30], max_snr_db: 30}
+    frames: 4000
+    learning_rate: 1.0e-3
+    undamped: false
+    T_range: [2, 12]
+    snr_db_range: [-15, 30]
+    max_snr_db: 30
   turbo_mp_mixture:
-    {frames: 4000, layers: 10, learning_rate: 1.0e-3, T_range: [2, 12], snr_db_range: [-10, 20], max_snr_db: 20}
+    frames: 4000
+    learning_rate: 1.0e-3
+    undamped: false
+    T_range: [2, 12]
+    snr_db_range: [-10, 20]
+    max_snr_db: 20
 
 hydra:
   job:

@@ -16,7 +16,16 @@ from turbomp_nn import Scenario, simulate
 ROOT = Path(__file__).parent.parent
 SMALL = Scenario(K=200, M=4, T=2)
 SMALL_KEYS = ["K=200", "M=4", "T=2", "progress=false"]
-TINY_TRAINING = ["K=60", "M=2", "T=2", "N=24", "layers=3", "frames=48", "save_every=2", "validation_frames=16"]
+TINY_TRAINING = [
+    "K=60",
+    "M=2",
+    "T=2",
+    "N=24",
+    "layers=3",
+    "frames=48",
+    "save_every=2",
+    "validation_frames=16",
+]
 TINY_TRAINING += ["fit.draws=300", "fit.components=4", "fit.steps=3", "progress=false"]
 TRAINABLE = ["turbo_mp_nn", "turbo_mp_subspace", "turbo_mp_mixture"]
 PRACTICAL = [name for name in turbomp_nn.NAMES if name != "oracle"]
@@ -36,7 +45,9 @@ def rows_of(path):
 
 def python(*arguments, cwd=ROOT, **environment):
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=300)
+    return subprocess.run(
+        command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=300
+    )
 
 
 def code_blocks(page, language="python"):

@@ -31,10 +31,18 @@ def level(name, frames, **options):
 def test_lmmse_is_the_dense_conditional_mean(own, correlated):
     D, M, T, N = 3, 2, 2, 4
     pilots, roots, y = randn(D, T, N), randn(D if own else 1, N, 2, seed=1), randn(M, N * T, seed=2)
-    covariance, antennas = roots @ roots.mH, torch.tensor([[1, 0.6], [0.6, 1]] if correlated else [[1, 0], [0, 1.0]])
+    covariance, antennas = (
+        roots @ roots.mH,
+        torch.tensor([[1, 0.6], [0.6, 1]] if correlated else [[1, 0], [0, 1.0]]),
+    )
     prior = torch.kron(antennas.to(y), torch.block_diag(*covariance.expand(D, N, N)))
-    A = torch.kron(torch.eye(M).to(y), torch.einsum("dtn,ni->ntdi", pilots, torch.eye(N).to(y)).reshape(N * T, -1).contiguous())
-    dense = prior @ A.mH @ torch.linalg.solve(A @ prior @ A.mH + 0.2 * torch.eye(len(A)).double(), y.flatten())
+    A = torch.kron(
+        torch.eye(M).to(y),
+        torch.einsum("dtn,ni->ntdi", pilots, torch.eye(N).to(y)).reshape(N * T, -1).contiguous(),
+    )
+    dense = (
+        prior @ A.mH @ torch.linalg.solve(A @ prior @ A.mH + 0.2 * torch.eye(len(A)).double(), y.flatten())
+    )
     found = lmmse(y, pilots, covariance, 0.2, antennas if correlated else None)
     torch.testing.assert_close(found, dense.view(M, D, N).transpose(0, 1), rtol=1e-5, atol=1e-6)
 
@@ -73,7 +81,10 @@ def test_safeguards_are_what_keeps_short_pilots_stable():
 def test_printed_noise_update_raises_false_alarms():
     frames = frames_at(snr_db=-15)
     rules = ("residual", "printed", "full")
-    pe = {r: (load("turbo_mp_em", noise_update=r).on_frames(frames).active != frames.active).float().mean() for r in rules}
+    pe = {
+        r: (load("turbo_mp_em", noise_update=r).on_frames(frames).active != frames.active).float().mean()
+        for r in rules
+    }
     assert max(pe["residual"], pe["full"]) < 3e-3 < pe["printed"]
 
 
@@ -101,7 +112,9 @@ def test_em_schedule_options_reach_the_same_estimate():
         ("turbo_mp_mixture", {"channel": MIXED}, 1.5),
         ("turbo_mp_mixture", {"channel": MIXED, "T": 4}, 2.5),
     ],
-    ids=lambda value: " ".join(f"{k}={v}"[:18] for k, v in value.items()) if isinstance(value, dict) else None,
+    ids=lambda value: (
+        " ".join(f"{k}={v}"[:18] for k, v in value.items()) if isinstance(value, dict) else None
+    ),
 )
 def test_learned_receivers_stay_near_the_oracle_told_or_not(name, frames, gap):
     frames = frames_at(**frames)
@@ -121,7 +134,9 @@ def test_self_calibration_and_predicted_error(name, channel):
     assert abs(decibels(8 * 72 * estimate.error_var.sum() / squared_error(estimate, frames).sum())) < 1
     assert estimate.noise_var.median().item() == pytest.approx(0.1, rel=0.25)
     assert estimate.channel_gain.mean().item() == pytest.approx(1, rel=0.2)
-    assert estimate.activity_rate.mean().item() == pytest.approx(frames.active.float().mean().item(), rel=0.05)
+    assert estimate.activity_rate.mean().item() == pytest.approx(
+        frames.active.float().mean().item(), rel=0.05
+    )
 
 
 def test_rank_follows_the_data_and_the_snr():
@@ -132,7 +147,10 @@ def test_rank_follows_the_data_and_the_snr():
 
 
 def test_mixture_fit_finds_the_kinds_in_the_data():
-    kinds = [TdlChannel("C", 0, offset).draw(n, 4, 24, 15e3, make_generator(n)).response for offset, n in ((0, 300), (4, 900))]
+    kinds = [
+        TdlChannel("C", 0, offset).draw(n, 4, 24, 15e3, make_generator(n)).response
+        for offset, n in ((0, 300), (4, 900))
+    ]
     channel = SampleChannel(torch.cat(kinds)[torch.randperm(1200, generator=make_generator(0))])
     scenario = Scenario(M=4, N=24)
     prior = fit_mixture(channel, scenario, draws=2000, components=6, steps=20).priors[0]
@@ -143,10 +161,14 @@ def test_mixture_fit_finds_the_kinds_in_the_data():
 class OwnPrior(ChannelModel):
     def __init__(self, receiver):
         parts = zip(receiver.basis(72), receiver.priors, strict=True)
-        self.factor = torch.cat([matrix * prior.variances().sqrt() for matrix, prior in parts], 1).to(torch.complex64)
+        self.factor = torch.cat([matrix * prior.variances().sqrt() for matrix, prior in parts], 1).to(
+            torch.complex64
+        )
 
     def draw(self, devices, M, N, spacing, generator, split="test"):
-        return Draw(complex_normal(generator, devices, M, self.factor.shape[1]) @ self.factor.T, self.factor[None])
+        return Draw(
+            complex_normal(generator, devices, M, self.factor.shape[1]) @ self.factor.T, self.factor[None]
+        )
 
 
 @pytest.mark.parametrize("setting", [{}, {"T": 5}, {"snr_db": -10}], ids=str)
@@ -156,5 +178,7 @@ def test_state_evolution_predicts_every_layer_on_the_receivers_own_prior(name, s
     receiver.prepare(make_pilots("dft", 1000, 8, 72), randn(1))
     channel = OwnPrior(receiver)
     frames = simulate(scenario, 64, channel, seed=21)
-    measured = [nmse_db(layer, frames) for layer in receiver.on_frames(frames, layers=12, history=True).history]
+    measured = [
+        nmse_db(layer, frames) for layer in receiver.on_frames(frames, layers=12, history=True).history
+    ]
     assert state_evolution(receiver, scenario, channel, 12) == pytest.approx(measured, abs=0.5)

@@ -48,7 +48,10 @@ def edited(**changes):
         (lambda path: None, "no checkpoint file"),
         (lambda path: path.mkdir(), "best.ckpt"),
         (lambda path: path.write_bytes(b""), "truncated"),
-        (lambda path: path.write_bytes((ROOT / "checkpoints/turbo_mp_nn.ckpt").read_bytes()[:999]), "truncated"),
+        (
+            lambda path: path.write_bytes((ROOT / "checkpoints/turbo_mp_nn.ckpt").read_bytes()[:999]),
+            "truncated",
+        ),
         (lambda path: path.write_bytes(pickle.dumps(Trap(path.with_name("ran")))), "not a turbomp_nn"),
         (lambda path: torch.save({"state_dict": {}}, path), "PyTorch file but not"),
         (edited(format_version=99), "Upgrade"),

@@ -35,7 +35,9 @@ def test_summary_equals_the_definitions_on_dense_arrays():
     decided, active = estimate.active.numpy(), frames.active.numpy()
     misses, false_alarms = (active & ~decided).sum(), (decided & ~active).sum()
     assert misses > 0 and false_alarms > 0
-    assert row["nmse_db"] == pytest.approx(20 * np.log10(float((estimate.channel - frames.channel).norm() / frames.channel.norm())), abs=1e-3)
+    assert row["nmse_db"] == pytest.approx(
+        20 * np.log10(float((estimate.channel - frames.channel).norm() / frames.channel.norm())), abs=1e-3
+    )
     assert row["pe"] == pytest.approx((misses + false_alarms) / 2000)
     assert row["miss_per_active"] == pytest.approx(misses / active.sum())
     assert row["false_alarm_per_inactive"] == pytest.approx(false_alarms / (~active).sum())
@@ -47,11 +49,19 @@ def test_intervals_cover_the_truth_when_errors_cluster():
         # A fifth of the frames have ten errors on average; a binomial interval would cover half the runs.
         wrong, energy = rng.poisson(10, 200) * (rng.random(200) < 0.2), rng.gamma(20, size=200)
         scores = np.zeros((1, 200, 12))
-        scores[0, :, [0, 1, 2, 5, 8]] = [np.ones(200), 0.01 * energy * rng.gamma(2, 0.5, 200), energy, wrong, np.full(200, 1000)]
+        scores[0, :, [0, 1, 2, 5, 8]] = [
+            np.ones(200),
+            0.01 * energy * rng.gamma(2, 0.5, 200),
+            energy,
+            wrong,
+            np.full(200, 1000),
+        ]
         tally = Tally()
         tally.add(torch.from_numpy(scores))
         (row,) = tally.rows()
-        covered.append([row["pe_low"] < 2e-3 < row["pe_high"], row["nmse_db_low"] < -20 < row["nmse_db_high"]])
+        covered.append(
+            [row["pe_low"] < 2e-3 < row["pe_high"], row["nmse_db_low"] < -20 < row["nmse_db_high"]]
+        )
     assert np.mean(covered, 0) == pytest.approx([0.95, 0.95], abs=0.03)
 
 
@@ -113,7 +123,13 @@ def test_every_experiment_writes_its_table_and_figures(experiment, command, tmp_
 
 def test_checkpoint_and_baselines(command, tmp_path):
     save(load("turbo_mp_nn", Q=2), tmp_path / "my model.ckpt")
-    keys = [*SMALL_KEYS, "frames=5", "checkpoint=my model.ckpt", "baseline=[td_gturbo_mmv,oracle]", "output_dir=out"]
+    keys = [
+        *SMALL_KEYS,
+        "frames=5",
+        "checkpoint=my model.ckpt",
+        "baseline=[td_gturbo_mmv,oracle]",
+        "output_dir=out",
+    ]
     assert "trained for Q=2, not 4" in command.refusal("evaluate", *keys)
     output = command("evaluate", *keys, "Q=2").out
     rows = rows_of(tmp_path / "out/results.csv")
@@ -129,7 +145,9 @@ def test_checkpoint_and_baselines(command, tmp_path):
 
 def test_own_sweep_config_rerun_and_replot(command, tmp_path, monkeypatch):
     (tmp_path / "conf/experiment").mkdir(parents=True)
-    text = "# @package _global_\nsweep:\n  channel: {antenna_correlation: [0, 0.9]}\n  seed: [1, 2]\nframes: 2\n"
+    text = (
+        "# @package _global_\nsweep:\n  channel: {antenna_correlation: [0, 0.9]}\n  seed: [1, 2]\nframes: 2\n"
+    )
     (tmp_path / "conf/experiment/mine.yaml").write_text(text)
     keys = ["--config-dir", tmp_path / "conf", "experiment=mine", *SMALL_KEYS, "output_dir=out"]
     command("evaluate", *keys)
@@ -163,7 +181,10 @@ def test_killed_evaluation_resumes_to_the_same_counts(command, tmp_path):
     keys = [*NOISY, "frames=22", "baseline=turbo_mp_em", "+sweep.seed=[0,1]"]
     command("evaluate", *keys, "output_dir=whole")
     for count in (6, 15):  # between two receivers' saves, then within the second point
-        assert python("-c", KILLER, count, *keys, "output_dir=killed", cwd=tmp_path).returncode == -signal.SIGKILL
+        assert (
+            python("-c", KILLER, count, *keys, "output_dir=killed", cwd=tmp_path).returncode
+            == -signal.SIGKILL
+        )
     assert len(rows_of(tmp_path / "killed/results.csv")) == 2
     command("evaluate", *keys, "output_dir=killed")
     assert rows_of(tmp_path / "killed/results.csv") == rows_of(tmp_path / "whole/results.csv")

@@ -33,7 +33,9 @@ def write(path, kind, **variables):
         with open(path, "wb") as stream:
             np.savez(stream, **variables)
     elif kind in ("v5", "v7"):
-        scipy.io.savemat(path, {k: as_matlab(v) for k, v in variables.items()}, False, do_compression=kind == "v7")
+        scipy.io.savemat(
+            path, {k: as_matlab(v) for k, v in variables.items()}, False, do_compression=kind == "v7"
+        )
     elif kind == "hdf5":
         with h5py.File(path, "w") as file:
             for name, value in variables.items():
@@ -42,7 +44,11 @@ def write(path, kind, **variables):
         with h5py.File(path, "w", userblock_size=512) as file:
             for name, value in variables.items():
                 array = as_matlab(value).T
-                file[name] = np.rec.fromarrays([array.real, array.imag], names="real,imag") if array.dtype.kind == "c" else array
+                file[name] = (
+                    np.rec.fromarrays([array.real, array.imag], names="real,imag")
+                    if array.dtype.kind == "c"
+                    else array
+                )
                 file[name].attrs["MATLAB_class"] = np.bytes_("double")
         with open(path, "r+b") as stream:
             stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
@@ -57,19 +63,33 @@ def stacked(array):
 
 def random_arrays(frames, M, T, dtype=complex):
     rng = np.random.default_rng(0)
-    return [(rng.normal(size=s) + 1j * rng.normal(size=s)).astype(dtype) for s in [(frames, M, T, 7), (11, T, 7)]]
+    return [
+        (rng.normal(size=s) + 1j * rng.normal(size=s)).astype(dtype) for s in [(frames, M, T, 7), (11, T, 7)]
+    ]
 
 
 sizes = st.tuples(st.integers(1, 3), st.integers(1, 3), st.integers(1, 3))
 
 
 @settings(max_examples=60)
-@given(sizes, st.sampled_from(FORMATS), st.sampled_from(["c8", "c16"]), st.sampled_from([str.lower, str.upper, str.title]), st.booleans())
+@given(
+    sizes,
+    st.sampled_from(FORMATS),
+    st.sampled_from(["c8", "c16"]),
+    st.sampled_from([str.lower, str.upper, str.title]),
+    st.booleans(),
+)
 def test_both_layouts_in_any_format_case_and_precision(tmp_path_factory, size, kind, dtype, case, stack):
     y, pilots = random_arrays(*size, dtype)
-    variables = {"y": stacked(y), "pilots": stacked(pilots), "N": 7} if stack else {"y": y[0] if len(y) == 1 else y, "pilots": pilots}
+    variables = (
+        {"y": stacked(y), "pilots": stacked(pilots), "N": 7}
+        if stack
+        else {"y": y[0] if len(y) == 1 else y, "pilots": pilots}
+    )
     path = tmp_path_factory.mktemp("Messung ü") / "données 1.dat"
-    recording = read_recording(write(path, kind, **{case(k): v for k, v in (variables | {"noise_var": 0.25}).items()}))
+    recording = read_recording(
+        write(path, kind, **{case(k): v for k, v in (variables | {"noise_var": 0.25}).items()})
+    )
     np.testing.assert_array_equal(recording.y, y, strict=True)
     np.testing.assert_array_equal(recording.pilots, pilots, strict=True)
     assert recording.given["noise_var"].tolist() == [0.25]
@@ -129,12 +149,18 @@ def test_truncated_files_are_refused(tmp_path_factory, kind, share):
 
 def test_a_huge_declared_size_is_refused_before_loading(tmp_path):
     header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<c16", "fortran_order": False, "shape": (10**6, 10**6)})
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<c16", "fortran_order": False, "shape": (10**6, 10**6)}
+    )
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
         archive.writestr("y.npy", header.getvalue())
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("y", (10**6, 10**6), complex, chunks=True)
-    for path, limit in ((tmp_path / "a.npz", 4), (tmp_path / "a.h5", 4), (write(tmp_path / "b", "v7", y=Y), 1e-6)):
+    for path, limit in (
+        (tmp_path / "a.npz", 4),
+        (tmp_path / "a.h5", 4),
+        (write(tmp_path / "b", "v7", y=Y), 1e-6),
+    ):
         with pytest.raises(TurboMPError, match="max_input_gb"):
             read_recording(path, max_input_gb=limit)
 
@@ -155,9 +181,18 @@ def capture():
 
 
 def test_detect_reports_scores_and_writes_what_python_gives(command, tmp_path, capture):
-    write(tmp_path / "Mes données, (1).mat", "v73", Y=stacked(capture["y"]), Pilots=stacked(capture["pilots"]), N=72, channel=capture["channel"])
+    write(
+        tmp_path / "Mes données, (1).mat",
+        "v73",
+        Y=stacked(capture["y"]),
+        Pilots=stacked(capture["pilots"]),
+        N=72,
+        channel=capture["channel"],
+    )
     expected = load("turbo_mp_mixture")(capture["y"], capture["pilots"])
-    printed = command("detect", "input=Mes données, (1).mat", "output=été/out.npz", "chunk_frames=2", "figure=a.png").out
+    printed = command(
+        "detect", "input=Mes données, (1).mat", "output=été/out.npz", "chunk_frames=2", "figure=a.png"
+    ).out
     assert "K=150, M=4, T=2, N=72. Pilots: DFT rows." in printed and "0 misses, 0 false alarms" in printed
     assert float(printed.split("SNR: ")[1].split()[0]) == pytest.approx(10, abs=1.5)
     first = np.flatnonzero(capture["channel"][0].any((1, 2)))
@@ -166,7 +201,9 @@ def test_detect_reports_scores_and_writes_what_python_gives(command, tmp_path, c
     np.testing.assert_array_equal(result["active"], expected.active)
     np.testing.assert_allclose(result["channel"], expected.channel, atol=1e-3)
 
-    printed = command("detect", "input=Mes données, (1).mat", "output=out.mat", "max_dense_mb=0.1", "chunk_frames=2").out
+    printed = command(
+        "detect", "input=Mes données, (1).mat", "output=out.mat", "max_dense_mb=0.1", "chunk_frames=2"
+    ).out
     assert f"Counted from 1:\n  frame 1: {first[0] + 1} " in printed
     sparse = scipy.io.loadmat(tmp_path / "out.mat")
     frame, device = (sparse[name].ravel().astype(int) - 1 for name in ("detected_frame", "detected_device"))
@@ -177,7 +214,11 @@ def test_detect_reports_scores_and_writes_what_python_gives(command, tmp_path, c
 def test_detect_warns_once_about_conjugated_data(command, tmp_path, capture):
     np.savez(tmp_path / "a.npz", y=capture["y"].conj(), pilots=capture["pilots"])
     printed = command("detect", "input=a.npz", "output=b.npz", "chunk_frames=2").err
-    assert printed.count("warning: The answer is doubtful") == 1 and "conjugated" in printed and "of 5 frames" in printed
+    assert (
+        printed.count("warning: The answer is doubtful") == 1
+        and "conjugated" in printed
+        and "of 5 frames" in printed
+    )
 
 
 @pytest.mark.parametrize(
@@ -191,7 +232,10 @@ def test_detect_warns_once_about_conjugated_data(command, tmp_path, capture):
         (lambda path, y, pilots: write(path, "npz", y=y[..., :70], pilots=pilots), "does not fit"),
         (lambda path, y, pilots: write(path, "npz", y=y * np.nan, pilots=pilots), "NaN"),
         (lambda path, y, pilots: write(path, "npz", y=y, pilots=pilots, noise_var=[1, 2]), "noise_var"),
-        (lambda path, y, pilots: write(path, "npz", y=y, pilots=pilots, subcarrier_spacing=3e4), "turbomp-train"),
+        (
+            lambda path, y, pilots: write(path, "npz", y=y, pilots=pilots, subcarrier_spacing=3e4),
+            "turbomp-train",
+        ),
     ],
 )
 def test_bad_files_leave_an_existing_output_alone(command, tmp_path, capture, spoil, cause):
@@ -213,10 +257,27 @@ def test_output_is_never_the_input(command, tmp_path, capture):
 @pytest.mark.parametrize("flag", ["-v6", "-v7", "-hdf5"])
 def test_round_trip_through_octave(command, tmp_path, capture, flag):
     def octave(code):
-        return subprocess.run(["octave-cli", "--eval", code], cwd=tmp_path, capture_output=True, text=True).stdout
+        return subprocess.run(
+            ["octave-cli", "--eval", code], cwd=tmp_path, capture_output=True, text=True
+        ).stdout
 
     write(tmp_path / "ours.mat", "v5", **capture)
-    octave(f"load ours.mat; Y = reshape(permute(y, [3 4 2 1]), 144, 4, 5); N = 72; save {flag} in.mat Y pilots N")
+    octave(
+        f"load ours.mat; Y = reshape(permute(y, [3 4 2 1]), 144, 4, 5); N = 72; save {flag} in.mat Y pilots N"
+    )
     command("detect", "input=in.mat", "output=out.mat")
-    shapes = octave("load out.mat; disp([size(channel) size(active) size(activity_prob) islogical(active) nnz(active)])")
-    assert list(map(int, shapes.split())) == [5, 150, 4, 72, 5, 150, 5, 150, 1, capture["channel"].any((2, 3)).sum()]
+    shapes = octave(
+        "load out.mat; disp([size(channel) size(active) size(activity_prob) islogical(active) nnz(active)])"
+    )
+    assert list(map(int, shapes.split())) == [
+        5,
+        150,
+        4,
+        72,
+        5,
+        150,
+        5,
+        150,
+        1,
+        capture["channel"].any((2, 3)).sum(),
+    ]

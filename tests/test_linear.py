@@ -31,7 +31,13 @@ def dense_matrix(pilots, basis):
     return torch.einsum("ktn,nr->ntrk", unit, basis).reshape(pilots.N * pilots.T, -1)
 
 
-@given(st.sampled_from(sorted(FAMILIES)), st.integers(2, 40), st.integers(1, 4), st.integers(1, 9), st.integers(1, 4))
+@given(
+    st.sampled_from(sorted(FAMILIES)),
+    st.integers(2, 40),
+    st.integers(1, 4),
+    st.integers(1, 9),
+    st.integers(1, 4),
+)
 def test_operator_is_the_pilot_matrix_and_has_its_adjoint(family, K, T, N, R):
     pilots, basis = make_pilots(family, K, T, N), randn(N, R, seed=K)
     operator, x, z = make_operator(pilots, basis), randn(2, M, R, K, seed=1), randn(2, M, N * T, seed=2)
@@ -68,7 +74,9 @@ def test_module_a_is_the_dense_lmmse_with_its_prior_divided_out(pilots, basis, a
             v_post = covariance.diag().real.view(R, K).mean(1, keepdim=True)
             v_ext = 1 / (1 / v_post - 1 / v)
             x_ext = v_ext * (x_post / v_post - mean[0, m] / v)
-            torch.testing.assert_close(message.variance[0, m % antennas], v_ext[columns, 0], rtol=1e-4, atol=1e-7)
+            torch.testing.assert_close(
+                message.variance[0, m % antennas], v_ext[columns, 0], rtol=1e-4, atol=1e-7
+            )
             torch.testing.assert_close(message.mean[0, m], x_ext[columns], rtol=1e-4, atol=1e-4)
 
 

@@ -70,7 +70,10 @@ def test_antenna_correlation_is_exponential(name):
 
 def test_recorded_channels_keep_training_and_validation_apart():
     channel = SampleChannel(1e-7 * randn(50, 4, 24), validation_share=0.2)
-    seen = {split: set(draw(channel, split=split).response[:, 0, 0].tolist()) for split in ("train", "validation", "test")}
+    seen = {
+        split: set(draw(channel, split=split).response[:, 0, 0].tolist())
+        for split in ("train", "validation", "test")
+    }
     assert (len(seen["train"]), len(seen["validation"])) == (40, 10)
     assert not seen["train"] & (seen["validation"] | seen["test"])
     assert draw(channel, split="train").response.abs().square().mean().item() == pytest.approx(1, abs=0.05)
@@ -98,7 +101,12 @@ def test_frames_depend_on_every_part_of_the_seed_and_on_nothing_else():
         assert not torch.equal(first, simulate(SMALL, **other).y)
 
 
-@given(K=st.integers(2, 50), sign=st.sampled_from([1, -1]), first=st.sampled_from([0, 1]), level=st.integers(-8, 8))
+@given(
+    K=st.integers(2, 50),
+    sign=st.sampled_from([1, -1]),
+    first=st.sampled_from([0, 1]),
+    level=st.integers(-8, 8),
+)
 def test_dft_rows_are_recognised_in_any_convention(K, sign, first, level):
     rows = np.random.default_rng(K).integers(K, size=(3, 5))
     dense = 10.0**level * np.exp(sign * 2j * np.pi * (np.arange(K) + first)[:, None, None] * rows / K)

@@ -40,7 +40,12 @@ def test_the_wheel_works_away_from_the_checkout(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
     entry_points = configparser.ConfigParser()
     entry_points.read(next(site.glob("*.dist-info/entry_points.txt")))
-    assert {name.removeprefix("turbomp-") for name in entry_points["console_scripts"]} == {"train", "evaluate", "detect", "report"}
+    assert {name.removeprefix("turbomp-") for name in entry_points["console_scripts"]} == {
+        "train",
+        "evaluate",
+        "detect",
+        "report",
+    }
     for name, keys in (("turbomp-train", TINY_TRAINING), ("turbomp-evaluate", [*SMALL_KEYS, "frames=2"])):
         module, function = entry_points["console_scripts"][name].split(":")
         code = f"import {module} as m; assert m.__file__.startswith({str(site)!r}); m.{function}()"

@@ -19,7 +19,9 @@ def bayes(x, noise, covariances, weights):
     """Per device: probability of activity, mean and variances `[M·R]`, and the mean of each component."""
     x = x[0].flatten(0, 1).T
     logs, means, variances = [], [], []
-    for covariance, weight in zip([0 * covariances[0], *covariances], [1 - RATE, *(RATE * weights)], strict=True):
+    for covariance, weight in zip(
+        [0 * covariances[0], *covariances], [1 - RATE, *(RATE * weights)], strict=True
+    ):
         prior = torch.kron(torch.eye(M).to(x), covariance.to(x).contiguous())
         total = prior + noise.expand(1, M, R).flatten().diag()
         whitened = torch.linalg.solve(total, x.T).T
@@ -67,13 +69,20 @@ def test_mixture_is_bayes_but_for_the_spread_between_components():
 
 
 def test_screening_silent_devices_changes_little(small_frames):
-    full, screened = (turbomp_nn.load("turbo_mp_mixture", screen=s).on_frames(small_frames) for s in (False, True))
+    full, screened = (
+        turbomp_nn.load("turbo_mp_mixture", screen=s).on_frames(small_frames) for s in (False, True)
+    )
     assert torch.equal(full.active, screened.active)
     error = (full.channel - small_frames.channel).norm()
     assert (screened.channel - small_frames.channel).norm() == pytest.approx(error, rel=0.005)
 
 
-@given(frames=st.integers(1, 3), antennas=st.sampled_from([1, 3]), K=st.sampled_from([1, 7, 1030]), R=st.integers(1, 4))
+@given(
+    frames=st.integers(1, 3),
+    antennas=st.sampled_from([1, 3]),
+    K=st.sampled_from([1, 7, 1030]),
+    R=st.integers(1, 4),
+)
 def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
     pytest.importorskip("numba")
     x, old, z, weight = (
@@ -81,13 +90,17 @@ def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
         for seed, shape in enumerate([(frames, 3, R, K), (frames, 3, R, K), (frames, 3, 9), (R, 9)])
     )
     a, b = (randn(frames, antennas, R, seed=seed, dtype=torch.float32) for seed in (5, 6))
-    prob, taps = (20 * randn(frames, K, dtype=torch.float32)).sigmoid(), passes.Taps(torch.arange(9) ** 2 % K, weight)
+    prob, taps = (
+        (20 * randn(frames, K, dtype=torch.float32)).sigmoid(),
+        passes.Taps(torch.arange(9) ** 2 % K, weight),
+    )
 
     def everything():
         return [
             passes.collect(x, taps),
             passes.spread(x.clone(), z, a, taps),
             passes.energy(x, a),
+            *passes.spatial_moments(z),
             *passes.moments(x, prob),
             passes.blend(old.clone(), 0.3, x, a, prob, b),
             passes.blend(None, 0.0, x, a, prob, b),

@@ -24,7 +24,9 @@ quietly = pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")
 def test_arrays_give_what_tensors_and_pilot_objects_give(name, small_frames):
     receiver, y = load(name), small_frames.y
     compact = receiver(y, small_frames.pilots, noise_var=0.1, channel_gain=1.0)
-    dense = receiver(y.numpy().astype(">c16"), np.asfortranarray(small_frames.pilots.dense()), 0.1, np.ones(4))
+    dense = receiver(
+        y.numpy().astype(">c16"), np.asfortranarray(small_frames.pilots.dense()), 0.1, np.ones(4)
+    )
     assert isinstance(receiver, torch.nn.Module) and not receiver.training
     assert dense.channel.numpy().shape == (4, 200, 4, 72)
     assert dense.active.dtype == torch.bool and dense.activity_prob.shape == (4, 200)
@@ -104,7 +106,9 @@ def test_bare_iteration_is_the_papers_algorithm():
 @pytest.mark.parametrize("family", ["dft", "qpsk"])
 @pytest.mark.parametrize("kind", ["nn", "subspace", "mixture"])
 def test_gradients_match_finite_differences(kind, family):
-    scenario = Scenario(K=12, M=2, T=2, N=6, activity_rate=0.2, snr_db=3, subcarrier_spacing=1e5, pilots=family)
+    scenario = Scenario(
+        K=12, M=2, T=2, N=6, activity_rate=0.2, snr_db=3, subcarrier_spacing=1e5, pilots=family
+    )
     frames, fit = simulate(scenario, seed=2), {"draws": 200, "rank": 2, "damped_layers": 2}
     receiver = {
         "nn": lambda: TurboMPNN(2, 6, 1e5),
@@ -205,8 +209,14 @@ Y, PILOTS = np.ones((2, 4, 2, 72), complex), make_pilots("dft", SMALL.K, 2, 72)
         (lambda r: r(Y, PILOTS, activity_rate=1.5), "activity_rate"),
         (lambda r: r(Y, PILOTS, threshold=2), "threshold"),
         (lambda r: r.half()(Y, PILOTS), "Half precision"),
-        (lambda r: r(Y, PILOTS, subcarrier_spacing=3e4), "turbomp-train receiver=turbo_mp_subspace N=72 subc.*=30000"),
-        (lambda r: r(Y[..., :48], make_pilots("dft", 99, 2, 48)), "turbomp-train receiver=turbo_mp_subspace N=48"),
+        (
+            lambda r: r(Y, PILOTS, subcarrier_spacing=3e4),
+            "turbomp-train receiver=turbo_mp_subspace N=72 subc.*=30000",
+        ),
+        (
+            lambda r: r(Y[..., :48], make_pilots("dft", 99, 2, 48)),
+            "turbomp-train receiver=turbo_mp_subspace N=48",
+        ),
         (lambda r: r(Y, turbomp_nn.DftPilots(PILOTS.rows, 10**10)), r"would need about [\d,.]+ GB"),
         (lambda r: r(Y, PILOTS, diagnose=False).H, "block-wise"),
         (lambda r: TurboMPEM(Q=40)(Y, PILOTS), "at most N/2"),

@@ -1,5 +1,5 @@
 import pytest
-from conftest import SMALL_KEYS, TINY_TRAINING, ROOT, python, rows_of
+from conftest import ROOT, SMALL_KEYS, TINY_TRAINING, python, rows_of
 from hydra import compose, initialize_config_dir
 
 from turbomp_nn import load
@@ -9,7 +9,9 @@ from turbomp_nn.cli.jobs import job_name
 
 def test_job_names_are_stable_safe_and_distinct():
     assert job_name(["Q=2", "launcher=slurm", "M=4", "output_dir=x"]) == job_name(["M=4", "Q=2"]) == "M=4,Q=2"
-    names = {job_name([f"checkpoint={path}"]) for path in ("../a/b.ckpt", "../a_b.ckpt", "é" * 300, "è" * 300)}
+    names = {
+        job_name([f"checkpoint={path}"]) for path in ("../a/b.ckpt", "../a_b.ckpt", "é" * 300, "è" * 300)
+    }
     assert len(names) == 4 and all("/" not in name and len(name) < 140 for name in names)
 
 
@@ -20,7 +22,9 @@ def test_training_sweep_through_submitit(command, tmp_path):
     paths = sorted(tmp_path.glob("sweep/*/checkpoints/last.ckpt"))
     assert [load(path).options["Q"] for path in paths] == [2, 3]
     assert len(list(tmp_path.glob("sweep/*/tensorboard/events.*"))) == 2
-    assert command("train", *(key for key in keys if key != "launcher=local")).out.count("Already finished") == 2
+    assert (
+        command("train", *(key for key in keys if key != "launcher=local")).out.count("Already finished") == 2
+    )
     command("report", "sweep")
     assert [row["Q"] for row in rows_of(tmp_path / "sweep/report.csv")] == ["2", "3"]
     assert (tmp_path / "sweep/report_nmse_db_vs_Q.png").exists()
@@ -51,7 +55,9 @@ def test_report_names_jobs_that_died_or_never_ran(command, monkeypatch):
     assert "no job under" in command.refusal("report", "elsewhere")
 
 
-@pytest.mark.parametrize(("name", "overrides", "gpus"), [("train", [], 1), ("train", ["devices=4"], 4), ("evaluate", [], 1)])
+@pytest.mark.parametrize(
+    ("name", "overrides", "gpus"), [("train", [], 1), ("train", ["devices=4"], 4), ("evaluate", [], 1)]
+)
 def test_slurm_gets_one_task_per_gpu_and_may_requeue(name, overrides, gpus):
     with initialize_config_dir(str(ROOT / "configs"), version_base="1.3"):
         launcher = compose(name, ["launcher=slurm", *overrides], return_hydra_config=True).hydra.launcher

@@ -38,11 +38,26 @@ def test_each_step_and_rank_has_its_own_frames():
 
 def test_training_learns_and_tensorboard_shows_it(command, tmp_path):
     # ϑ_C starts at a tenth of what this delay spread has.
-    keys = ["K=200", "M=4", "T=4", "channel.delay_spread_ns=1200", "layers=4", "frames=320", "validation_frames=8"]
+    keys = [
+        "K=200",
+        "M=4",
+        "T=4",
+        "channel.delay_spread_ns=1200",
+        "layers=4",
+        "frames=320",
+        "validation_frames=8",
+    ]
     output = command("train", *keys, "learning_rate.theta=0.1", "output_dir=run")
     assert "depth=4/4" in output.err
     events = EventAccumulator(str(tmp_path / "run/tensorboard")).Reload()
-    names = {"train/loss", "val/pe", "val_layer/nmse_db_04", "theta/theta_h", "theta/mismatch", "theta/activity_rate"}
+    names = {
+        "train/loss",
+        "val/pe",
+        "val_layer/nmse_db_04",
+        "theta/theta_h",
+        "theta/mismatch",
+        "theta/activity_rate",
+    }
     assert names <= set(events.Tags()["scalars"])
     assert {"val/nmse_vs_layer", "val/channel"} == set(events.Tags()["images"])
     assert sorted({event.value for event in events.Scalars("train/depth")}) == [1, 2, 3, 4]
@@ -52,7 +67,12 @@ def test_training_learns_and_tensorboard_shows_it(command, tmp_path):
     hparams = events.PluginTagToContent("hparams")
     experiment = metadata.parse_experiment_plugin_data(hparams[metadata.EXPERIMENT_TAG])
     assert {metric.name.tag for metric in experiment.metric_infos} == {"val/nmse_db", "val/pe"}
-    assert metadata.parse_session_start_info_plugin_data(hparams[metadata.SESSION_START_INFO_TAG]).hparams["M"].number_value == 4
+    assert (
+        metadata.parse_session_start_info_plugin_data(hparams[metadata.SESSION_START_INFO_TAG])
+        .hparams["M"]
+        .number_value
+        == 4
+    )
     assert float(rows_of(tmp_path / "run/results.csv")[0]["nmse_db"]) == pytest.approx(min(curve[1:]))
     assert load(tmp_path / "run/checkpoints/last.ckpt").theta()["theta_c"] > 3e-3
 
@@ -71,7 +91,13 @@ def test_a_finished_run_is_skipped_and_other_settings_are_refused(command, tmp_p
 def test_training_on_a_channel_file(command, tmp_path):
     samples = TdlChannel("A", 100).draw(300, 2, 24, 15e3, make_generator(0)).response
     np.save(tmp_path / "Kanäle 1.npy", 1e-6 * samples.numpy())
-    keys = [*TINY_TRAINING, "receiver=turbo_mp_subspace", "channel=file", "channel.path=Kanäle 1.npy", "output_dir=run"]
+    keys = [
+        *TINY_TRAINING,
+        "receiver=turbo_mp_subspace",
+        "channel=file",
+        "channel.path=Kanäle 1.npy",
+        "output_dir=run",
+    ]
     command("train", *keys)
     assert float(rows_of(tmp_path / "run/results.csv")[0]["nmse_db"]) < -15
     np.save(tmp_path / "Kanäle 1.npy", samples[1:].numpy())
@@ -138,7 +164,9 @@ def test_two_ranks_keep_one_theta_and_reduce_their_metrics(tmp_path):
         assert first[1] == second[1] and not torch.equal(first[2], second[2])
         (path,) = (path for path in tmp_path.glob("sweep/*/checkpoints/last.ckpt") if load(path).kind == name)
         torch.testing.assert_close(weights(path), dict(first[0]))
-        error = sum(squared_error(load(path).on_frames(frames, layers=3), frames).sum() for frames in validation)
+        error = sum(
+            squared_error(load(path).on_frames(frames, layers=3), frames).sum() for frames in validation
+        )
         energy = sum(channel_energy(frames).sum() for frames in validation)
         assert first[1]["nmse_db"] == pytest.approx(decibels(error / energy), abs=0.01)
 

@@ -58,7 +58,9 @@ class _Amp(Receiver):
             # Frames that have settled stand still, so that no result depends on the other frames.
             moving = ~settled if layers is None and not history else count >= 0
             step = self.damping * self.decay ** (depth - 1) * moving.to(gain)[:, None, None]
-            power = mean_power(z.unflatten(2, (systems, -1)).transpose(1, 2).flatten(0, 1)).view(-1, 1, systems)
+            power = mean_power(z.unflatten(2, (systems, -1)).transpose(1, 2).flatten(0, 1)).view(
+                -1, 1, systems
+            )
             tau = (power / problem.pilots.occupancy + em.LEAST_NOISE) * size
             u = operator.step(image, z, size)
             posterior = denoise(Gaussian(u, tau), gain[:, None, None] * variances, rate.logit()[:, None])
@@ -78,7 +80,9 @@ class _Amp(Receiver):
                 gain = found.maximum(em.least_gain(problem.pilots, power.mean((1, 2)))).where(learning, gain)
             if problem.rate is None:
                 rate = em.feasible_rate(posterior.prob.mean(1), K).where(learning, rate)
-            estimate = Estimate(posterior.prob, mean.permute(0, 3, 1, 2), basis, converged=settled, layers=count)
+            estimate = Estimate(
+                posterior.prob, mean.permute(0, 3, 1, 2), basis, converged=settled, layers=count
+            )
             if history:
                 kept.append(replace(estimate, coefficients=estimate.coefficients.clone()))
             elif layers is None and not moving.any():
@@ -101,7 +105,11 @@ class TimeDomainAmp(_Amp):
         threshold: float = 0.5,
     ) -> None:
         super().__init__(damping, max_layers, tolerance, threshold)
-        self.statistics, self.flat, self.basis = statistics or ChannelStatistics(), flat, DelayBasis(head, tail)
+        self.statistics, self.flat, self.basis = (
+            statistics or ChannelStatistics(),
+            flat,
+            DelayBasis(head, tail),
+        )
 
     def coefficient_count(self, N: int) -> int:
         return len(self.basis.taps)

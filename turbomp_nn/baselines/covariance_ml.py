@@ -39,7 +39,11 @@ class CovarianceML(Receiver):
     side_information = ("noise_var", "channel_gain", "activity_rate")
 
     def __init__(
-        self, statistics: ChannelStatistics | None = None, sub_bands: int | None = None, sweeps: int = 5, threshold: float = 0.5
+        self,
+        statistics: ChannelStatistics | None = None,
+        sub_bands: int | None = None,
+        sweeps: int = 5,
+        threshold: float = 0.5,
     ) -> None:
         super().__init__(threshold)
         if sub_bands is not None:
@@ -125,7 +129,9 @@ class CovarianceML(Receiver):
                 noise = floor.maximum(misfit / (bands * length - squared(rows).sum((1, 2, 3))))
             root = values.sqrt()[:, None, :, None]
             inner = root * gram * root.mT + noise[:, None, None, None] * torch.eye(visits).to(y)
-            rows = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(inner).L, root * kept.mH, upper=False)
+            rows = torch.linalg.solve_triangular(
+                torch.linalg.cholesky_ex(inner).L, root * kept.mH, upper=False
+            )
         return gamma, noise, s, q
 
 

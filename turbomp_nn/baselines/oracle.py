@@ -46,7 +46,9 @@ def lmmse(
         z = solve(1.0, y)
     else:  # along the eigenvectors, the antennas are independent
         levels, axes = torch.linalg.eigh(antennas.to(y))
-        z = axes @ torch.cat([solve(level, row[None]) for level, row in zip(levels, axes.mH @ y, strict=True)])
+        z = axes @ torch.cat(
+            [solve(level, row[None]) for level, row in zip(levels, axes.mH @ y, strict=True)]
+        )
     return torch.einsum("mnt,dtn->dmn", z.unflatten(1, (N, T)), pilots.conj()) @ covariance.mT
 
 
@@ -74,6 +76,8 @@ class Oracle(Receiver):
             devices = frames.active[frame].nonzero()[:, 0]
             if len(devices):
                 sent = frames.pilots.select(devices)
-                found = lmmse(y[frame].mT.flatten(1), sent, own @ own.mH, s.noise_var, frames.antenna_covariance)
+                found = lmmse(
+                    y[frame].mT.flatten(1), sent, own @ own.mH, s.noise_var, frames.antenna_covariance
+                )
                 channel[frame, devices] = found.to(y)
         return Estimate(frames.active.to(y.real), channel, torch.eye(s.N).to(y))

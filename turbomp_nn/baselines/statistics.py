@@ -35,5 +35,8 @@ class ChannelStatistics:
             factor = self.channel.draw(_DEVICES, 1, N, self.subcarrier_spacing, generator, "train").factor
             flat = factor.transpose(0, 1).flatten(1).to(torch.complex128)
             power = factor.abs().square().sum((1, 2)) / N
-            self._known[N] = flat @ flat.mH / len(factor), power.quantile((torch.arange(_LEVELS) + 0.5) / _LEVELS)
+            self._known[N] = (
+                flat @ flat.mH / len(factor),
+                power.quantile((torch.arange(_LEVELS) + 0.5) / _LEVELS),
+            )
         return self._known[N]

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.baselines.statistics import ChannelStatistics
+from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.unfolding.basis import DelayBasis
 from turbomp_nn.unfolding.linear import System
-from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.unfolding.network import TurboMP
 from turbomp_nn.unfolding.priors import BernoulliGaussian
 from turbomp_nn.unfolding.schedule import Schedule

@@ -36,7 +36,14 @@ def friendly_errors() -> Iterator[None]:
             warnings.showwarning = show
             warnings.simplefilter("once", ModelFitWarning)
             yield
-    except (TurboMPError, HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError, OSError) as error:
+    except (
+        TurboMPError,
+        HydraException,
+        OmegaConfBaseException,
+        yaml.YAMLError,
+        UnicodeError,
+        OSError,
+    ) as error:
         if os.environ.get("TURBOMP_DEBUG") == "1":
             raise
         message = str(error).split("\nConfig search path")[0].strip()

@@ -16,7 +16,17 @@ from turbomp_nn.files.recording import SIDE_INFORMATION, Recording, read_recordi
 from turbomp_nn.files.results import INDEX_BASE, check_output, write_result
 from turbomp_nn.link import Pilots, as_pilots
 
-_READER = ("pilots_file", "truth_file", "names", "y_axes", "pilots_axes", "channel_axes", "N", "T", "max_input_gb")
+_READER = (
+    "pilots_file",
+    "truth_file",
+    "names",
+    "y_axes",
+    "pilots_axes",
+    "channel_axes",
+    "N",
+    "T",
+    "max_input_gb",
+)
 _SHOWN_FRAMES, _SHOWN_DEVICES = 3, 30
 
 
@@ -37,7 +47,9 @@ def _summarise(findings: Findings, recording: Recording, pilots: Pilots, base: i
         pe = (misses + false_alarms) / active.size
         print(f"Against the truth: {misses} misses, {false_alarms} false alarms, Pe {pe:.1e}{nmse}")
     if "channel" not in arrays:
-        print("All channels would exceed max_dense_mb, so only the detected devices' are kept, in `detected_channel`.")
+        print(
+            "All channels would exceed max_dense_mb, so only the detected devices' are kept, in `detected_channel`."
+        )
 
 
 def run(config: DictConfig) -> None:
@@ -52,7 +64,9 @@ def run(config: DictConfig) -> None:
     check_output(output, inputs)
     if settings["figure"] is not None:
         check_output(figure, inputs, (".png", ".pdf", ".svg"))
-    options = settings["options"] | {key: settings[key] for key in ("threshold", "Q") if settings[key] is not None}
+    options = settings["options"] | {
+        key: settings[key] for key in ("threshold", "Q") if settings[key] is not None
+    }
     receiver = load(source, **options).to(choose_device(settings["accelerator"]))
 
     recording = read_recording(str(settings["input"]), **{key: settings[key] for key in _READER})
@@ -63,7 +77,9 @@ def run(config: DictConfig) -> None:
     print(f"Read {frames} frames: K={pilots.K}, M={M}, T={T}, N={N}. Pilots: {pilots.kind}{unused}.")
     print(f"Receiver: {source}. Given: {', '.join(given) or 'nothing but y and the pilots'}.", flush=True)
     with tqdm(total=frames, unit="frame", disable=not settings["progress"]) as bar:
-        findings = detect(receiver, recording, pilots, given, settings["chunk_frames"], settings["max_dense_mb"], bar.update)
+        findings = detect(
+            receiver, recording, pilots, given, settings["chunk_frames"], settings["max_dense_mb"], bar.update
+        )
     base = INDEX_BASE[output.suffix.lower()]
     write_result(output, findings.arrays)
     _summarise(findings, recording, pilots, base)

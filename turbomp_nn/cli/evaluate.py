@@ -80,7 +80,9 @@ def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
             if isinstance(receiver, Receiver):
                 receiver.check_grid(s.N, s.subcarrier_spacing)
                 receiver.coefficient_count(s.N)
-        swept = {key: str(value) if isinstance(value, list | dict) else value for key, value in values.items()}
+        swept = {
+            key: str(value) if isinstance(value, list | dict) else value for key, value in values.items()
+        }
         labels = asdict(s) | {"Q": settings["Q"], "seed": settings["seed"]} | swept
         trial = Trial(**{field.name: settings[field.name] for field in fields(Trial)})
         yield Point(labels, settings, s, channel, trial, entrants)
@@ -103,7 +105,9 @@ def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
             receivers = [r.to(device).eval() if isinstance(r, torch.nn.Module) else r for r in receivers]
             identities = [_identity(point, entrant, device) for entrant in point.entrants]
             files = [job.directory / "points" / f"{digest(identity)}.json" for identity in identities]
-            tallies = run_point(receivers, point.scenario, point.channel, point.trial, files, device, bar.update)
+            tallies = run_point(
+                receivers, point.scenario, point.channel, point.trial, files, device, bar.update
+            )
             for entrant, identity, tally in zip(point.entrants, identities, tallies, strict=True):
                 labels = {"receiver": entrant.label} | point.labels
                 own = [labels | row for row in labelled_rows(tally, point.trial.measure)]
@@ -129,10 +133,14 @@ def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
         figure = plot_model(rows)
     else:
         inner = [key for key in ("layer", "threshold") if key in rows[0]]
-        varying = [key for key in dict.fromkeys([*swept, *asdict(Scenario()), "Q"]) if len(distinct(rows, key)) > 1]
+        varying = [
+            key for key in dict.fromkeys([*swept, *asdict(Scenario()), "Q"]) if len(distinct(rows, key)) > 1
+        ]
         print(format_table(rows, varying + inner or ["M", "T", "Q", "snr_db"]))
         x = job.settings["plot"]["x"] or [*inner, *varying[::-1], "receiver"][0]
-        figure = plot_curves(rows, x, job.settings["plot"]["y"], [key for key in varying if key not in (x, "receiver")])
+        figure = plot_curves(
+            rows, x, job.settings["plot"]["y"], [key for key in varying if key not in (x, "receiver")]
+        )
     save_figure(figure, job.directory / "results.png", job.directory / "results.pdf")
     print(f"Results: {job.directory / 'results.csv'}\nPlot: {job.directory / 'results.png'}")
 

@@ -72,7 +72,9 @@ class Job:
         self.in_sweep = hydra.mode == RunMode.MULTIRUN
         self.leads = os.environ.get("SLURM_PROCID", "0") == "0" or settings.get("devices", 1) == 1
         root = Path(str(settings["output_dir"] or f"outputs/{command}")).expanduser()
-        self.directory = root / job_name(self.overrides) if self.in_sweep or not settings["output_dir"] else root
+        self.directory = (
+            root / job_name(self.overrides) if self.in_sweep or not settings["output_dir"] else root
+        )
         self.finished = False
         self._record: Settings | None = None
 
@@ -89,7 +91,9 @@ class Job:
             # A key that only one side has comes from another release, or shows in another key too.
             changed = [key for key in identity if key in theirs and theirs[key] != identity[key]]
             changed = changed or sorted(theirs.keys() ^ identity.keys())
-            examples = ", ".join(f"{key}: {theirs.get(key)} there, {identity.get(key)} now" for key in changed[:3])
+            examples = ", ".join(
+                f"{key}: {theirs.get(key)} there, {identity.get(key)} now" for key in changed[:3]
+            )
             raise TurboMPError(
                 f"{self.directory} holds results of other settings ({examples if theirs else 'unknown ones'}). "
                 "Choose another output_dir, or add overwrite=true to discard them."
@@ -112,7 +116,9 @@ class Job:
             if self.in_sweep:
                 print(f"{self.directory} failed: {error}", file=sys.stderr)
             path = self.directory / JOB_FILE
-            unclaimed = self.in_sweep and (not path.exists() or "identity" not in read_record(path, JOB_VERSION))
+            unclaimed = self.in_sweep and (
+                not path.exists() or "identity" not in read_record(path, JOB_VERSION)
+            )
             if self.leads and (self._record is not None or unclaimed) and not self.finished:
                 self._write("failed", error=str(error))
             raise
@@ -120,7 +126,12 @@ class Job:
             self._write("finished")
 
     def _write(self, state: str, **extra: str) -> None:
-        record = {"command": self.command, "state": state, "overrides": own_overrides(self.overrides), **extra}
+        record = {
+            "command": self.command,
+            "state": state,
+            "overrides": own_overrides(self.overrides),
+            **extra,
+        }
         write_record(self.directory / JOB_FILE, JOB_VERSION, record | (self._record or {}))
 
     def _clear(self) -> None:
@@ -145,7 +156,11 @@ class AnnounceSweep(Callback):
         for job in BasicSweeper.split_arguments(overrides, None)[0]:
             path = Path(config.hydra.sweep.dir).expanduser() / job_name(job) / JOB_FILE
             if not path.exists():
-                record = {"command": config.hydra.job.name, "state": "pending", "overrides": own_overrides(job)}
+                record = {
+                    "command": config.hydra.job.name,
+                    "state": "pending",
+                    "overrides": own_overrides(job),
+                }
                 write_record(path, JOB_VERSION, record)
 
 

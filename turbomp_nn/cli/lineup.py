@@ -34,7 +34,9 @@ def _external(node: Settings) -> Entrant:
     instantiate("receiver", node)
     # The source is part of the identity, so that points are not reused after an edit.
     source = inspect.getsourcefile(inspect.unwrap(hydra.utils.get_object(node["_target_"])))
-    return Entrant(label, node | {"source": source and digest(Path(source))}, partial(instantiate, "receiver", node))
+    return Entrant(
+        label, node | {"source": source and digest(Path(source))}, partial(instantiate, "receiver", node)
+    )
 
 
 def _saved(label: str, path: Path, options: Settings) -> Entrant:
@@ -50,8 +52,12 @@ def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
         if not isinstance(own, dict):
             raise TurboMPError(f"Set a receiver's option as +options.{name}.OPTION=VALUE.")
     names = _listed(settings["receiver"]) + _listed(settings["baseline"])
-    is_path = [isinstance(n, str) and n not in NAMES and (Path(n).suffix != "" or Path(n).exists()) for n in names]
-    paths = _listed(settings["checkpoint"]) + [name for name, path in zip(names, is_path, strict=True) if path]
+    is_path = [
+        isinstance(n, str) and n not in NAMES and (Path(n).suffix != "" or Path(n).exists()) for n in names
+    ]
+    paths = _listed(settings["checkpoint"]) + [
+        name for name, path in zip(names, is_path, strict=True) if path
+    ]
     names = [name for name, path in zip(names, is_path, strict=True) if not path]
     if settings["receiver"] is None and not paths:
         names.insert(0, "turbo_mp_nn")
@@ -65,7 +71,9 @@ def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
         if isinstance(name, dict):
             found = [_external(name)]
             if found[0].label in entrants:
-                raise TurboMPError(f"Two receivers are called {found[0].label}. Give each a `name` of its own.")
+                raise TurboMPError(
+                    f"Two receivers are called {found[0].label}. Give each a `name` of its own."
+                )
         else:
             require_choice("receiver", name, NAMES)
             own = options.get(name, {}) | ({"Q": Q} if name in ("turbo_mp_nn", "turbo_mp_em") else {})

@@ -17,7 +17,11 @@ from turbomp_nn.evaluation.table import Row, distinct, format_table, parse, read
 from turbomp_nn.evaluation.tally import Tally
 from turbomp_nn.files.atomic import digest, read_record
 
-_TROUBLE = {"pending": "missing (never started)", "running": "unfinished (running or killed)", "failed": "failed"}
+_TROUBLE = {
+    "pending": "missing (never started)",
+    "running": "unfinished (running or killed)",
+    "failed": "failed",
+}
 # More than this many panels make an unreadable figure.
 _MAX_PANELS = 24
 
@@ -31,7 +35,9 @@ def gather(root: Path) -> tuple[list[Row], list[str], list[str]]:
     """The rows of all finished jobs with shards merged, the keys that may vary, and what went wrong."""
     paths = sorted(root.rglob(JOB_FILE))
     if not paths:
-        raise TurboMPError(f"There is no job under {root}. Name the output_dir of a training or evaluation sweep.")
+        raise TurboMPError(
+            f"There is no job under {root}. Name the output_dir of a training or evaluation sweep."
+        )
     rows: list[Row] = []
     keys: dict[str, None] = {}
     trouble = []
@@ -46,7 +52,10 @@ def gather(root: Path) -> tuple[list[Row], list[str], list[str]]:
             own = _overrides(job)
             keys |= dict.fromkeys(own)
             if job["command"] == "train" or job["identity"].get("measure") == "channel_model":
-                rows += [{"job": str(name)} | row | _extra(own, row) for row in read_rows(path.with_name("results.csv"))]
+                rows += [
+                    {"job": str(name)} | row | _extra(own, row)
+                    for row in read_rows(path.with_name("results.csv"))
+                ]
                 continue
             for point in read_record(path.with_name(TALLIES_FILE), POINT_VERSION)["points"]:
                 trial, labels = point["identity"]["trial"], point["labels"] | _extra(own, point["labels"])
@@ -58,7 +67,9 @@ def gather(root: Path) -> tuple[list[Row], list[str], list[str]]:
             trouble.append(f"{name}: unreadable. {error}")
     for labels, trial, shards in points.values():
         if absent := sorted(set(range(trial["shards"])) - shards.keys()):
-            trouble.append(f"shards {absent} of {trial['shards']} are missing, so their frames are not counted")
+            trouble.append(
+                f"shards {absent} of {trial['shards']} are missing, so their frames are not counted"
+            )
         merged = sum((shards[shard] for shard in sorted(shards)), Tally())
         rows += [labels | row for row in labelled_rows(merged, trial["measure"])]
     return rows, list(keys), list(dict.fromkeys(trouble))
@@ -97,6 +108,10 @@ def main(arguments: Any = None) -> None:
             keys = [k for k in [*keys, "frames_setting"] if k not in hidden and len(distinct(rows, k)) > 1]
             write_rows(root / "report.csv", rows)
             print(format_table(rows, keys + [key for key in ("layer", "threshold") if distinct(rows, key)]))
-            print(f"Results: {root / 'report.csv'}", *(f"Plot: {path}" for path in _plot(root, rows, keys)), sep="\n")
+            print(
+                f"Results: {root / 'report.csv'}",
+                *(f"Plot: {path}" for path in _plot(root, rows, keys)),
+                sep="\n",
+            )
     if trouble:
         sys.exit("\n  ".join(["The sweep is incomplete. Run its command again to finish it.", *trouble]))

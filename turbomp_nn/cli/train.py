@@ -19,13 +19,24 @@ def _untrained(settings: Settings, batches: Batches) -> TrainedReceiver:
     """The paper's start values, or a prior fitted to the channel."""
     kind, s, options = settings["receiver"], batches.scenario, settings["options"]
     if kind == TurboMPNN.kind:
-        return construct(kind, TurboMPNN, {"Q": settings["Q"], "N": s.N, "subcarrier_spacing": s.subcarrier_spacing} | options)
+        return construct(
+            kind,
+            TurboMPNN,
+            {"Q": settings["Q"], "N": s.N, "subcarrier_spacing": s.subcarrier_spacing} | options,
+        )
     fit = dict(settings["fit"])
     if kind == "turbo_mp_subspace":
         del fit["components"], fit["steps"]
     print(f"Fitting the prior to {fit['draws']} channel draws.", flush=True)
-    given = {"channel": batches.channel, "scenario": s, "seed": batches.seed, "damped_layers": settings["layers"] - 1}
-    return construct(kind, fit_subspace if kind == "turbo_mp_subspace" else fit_mixture, given | fit | options)
+    given = {
+        "channel": batches.channel,
+        "scenario": s,
+        "seed": batches.seed,
+        "damped_layers": settings["layers"] - 1,
+    }
+    return construct(
+        kind, fit_subspace if kind == "turbo_mp_subspace" else fit_mixture, given | fit | options
+    )
 
 
 def run(config: DictConfig) -> None:
@@ -38,7 +49,12 @@ def run(config: DictConfig) -> None:
         scenario = make_scenario(settings)
         require_integer("devices", settings["devices"])
         device = choose_device(settings["accelerator"], settings["devices"])
-        plan = Plan(*(settings[key] for key in ("frames", "batch_size", "layers", "save_every", "devices")))
+        plan = Plan(
+            *(
+                settings[key]
+                for key in ("frames", "batch_size", "layers", "save_every", "devices", "undamped")
+            )
+        )
         ranges = (settings[key] for key in ("seed", "validation_frames", "T_range", "snr_db_range"))
         batches = Batches(scenario, make_channel(settings), *ranges)
         job.claim(data_digest(settings))
@@ -47,7 +63,9 @@ def run(config: DictConfig) -> None:
             print(f"Already finished: {best}")
             return
         receiver = checkpoint.restore(last) if last.exists() else _untrained(settings, batches)
-        receiver.require_room(plan.batch_size, scenario.M, batches.training(0, 0, 1).pilots, estimates=8 * plan.layers)
+        receiver.require_room(
+            plan.batch_size, scenario.M, batches.training(0, 0, 1).pilots, estimates=8 * plan.layers
+        )
         if plan.frames:
             # Lightning takes seconds to import, so bad settings are refused before it.
             from turbomp_nn.training.module import LearningRates, UnfoldedTraining
@@ -66,7 +84,9 @@ def run(config: DictConfig) -> None:
             row = {"receiver": receiver.kind, **asdict(scenario), "Q": settings["Q"]}
             write_rows(job.directory / "results.csv", [row | {"frames": batches.validation_frames} | scores])
             if scores:
-                print(f"Validation after {plan.layers} layers: NMSE {scores['nmse_db']:.2f} dB, Pe {scores['pe']:.1e}")
+                print(
+                    f"Validation after {plan.layers} layers: NMSE {scores['nmse_db']:.2f} dB, Pe {scores['pe']:.1e}"
+                )
                 print(f"TensorBoard: tensorboard --logdir {job.directory}")
             print(f"Checkpoint: {best}")
 

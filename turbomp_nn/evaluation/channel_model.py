@@ -14,7 +14,9 @@ from turbomp_nn.unfolding.passes import squared
 def model_rows(channel: ChannelModel, scenario: Scenario, Q: int, draws: int, seed: int) -> list[Row]:
     """One row per subcarrier and tap: the first draw with its fit, and averages over all `draws`."""
     N = scenario.N
-    response = channel.draw(draws, 1, N, scenario.subcarrier_spacing, make_generator(seed, "model")).response[:, 0]
+    response = channel.draw(draws, 1, N, scenario.subcarrier_spacing, make_generator(seed, "model")).response[
+        :, 0
+    ]
     fits, errors = [], []
     for basis in (BlockLinearBasis(Q), DelayBasis()):
         matrix = torch.cat(basis(N), 1).to(response)
@@ -43,9 +45,13 @@ def model_rows(channel: ChannelModel, scenario: Scenario, Q: int, draws: int, se
 def plot_model(rows: list[Row]) -> Figure:
     """The fit in frequency, beside the leakage in time."""
     figure, (left, right) = panels(2)
-    true, fit = (torch.tensor([complex(r[f"{x}_real"], r[f"{x}_imag"]) for r in rows]) for x in ("true", "fit"))
+    true, fit = (
+        torch.tensor([complex(r[f"{x}_real"], r[f"{x}_imag"]) for r in rows]) for x in ("true", "fit")
+    )
     draw_channel(left, true, fit, "fit")
-    left.set_title(f"Q={rows[0]['Q']} sub-blocks: mean error {rows[0]['block_wise_error_db']:.1f} dB", fontsize=10)
+    left.set_title(
+        f"Q={rows[0]['Q']} sub-blocks: mean error {rows[0]['block_wise_error_db']:.1f} dB", fontsize=10
+    )
     right.plot([row["tap_power_db"] for row in rows], ".", color="#0072B2", label="the same draw")
     right.plot([row["mean_tap_power_db"] for row in rows], color="black", label="mean")
     right.set(xlabel="Tap of the inverse DFT", ylabel="Power (dB)")

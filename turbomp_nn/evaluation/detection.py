@@ -99,7 +99,9 @@ def estimated_snr_db(arrays: dict[str, Any], pilots: Pilots) -> float:
     if "noise_var" not in arrays or not seen.any():
         return math.nan
     with np.errstate(all="ignore"):
-        return decibels(pilots.power * float(np.median(arrays["channel_gain"][seen] / arrays["noise_var"][seen])))
+        return decibels(
+            pilots.power * float(np.median(arrays["channel_gain"][seen] / arrays["noise_var"][seen]))
+        )
 
 
 def plot_findings(arrays: dict[str, Any], base: int) -> Figure:
@@ -109,10 +111,18 @@ def plot_findings(arrays: dict[str, Any], base: int) -> Figure:
     figure, (left, right) = panels(2)
     prob = arrays["activity_prob"][frame]
     left.vlines(np.arange(len(prob)) + base, 0, prob, color="#0072B2", linewidth=0.8)
-    left.set(xlabel=f"Device, counted from {base}", ylabel="Activity probability", title=f"Frame {frame + base}")
+    left.set(
+        xlabel=f"Device, counted from {base}", ylabel="Activity probability", title=f"Frame {frame + base}"
+    )
     for index in np.flatnonzero(frames == frame)[:5]:
-        channel = arrays["channel"][frame, devices[index]] if "channel" in arrays else arrays["detected_channel"][index]
-        right.plot(np.arange(channel.shape[1]) + base, np.abs(channel[0]), label=f"device {devices[index] + base}")
+        channel = (
+            arrays["channel"][frame, devices[index]]
+            if "channel" in arrays
+            else arrays["detected_channel"][index]
+        )
+        right.plot(
+            np.arange(channel.shape[1]) + base, np.abs(channel[0]), label=f"device {devices[index] + base}"
+        )
     right.set(xlabel="Subcarrier", ylabel="Channel magnitude", title="First antenna")
     if len(frames):
         right.legend(fontsize=8)

@@ -56,11 +56,17 @@ class Trial:
         if self.errors is not None:
             require_integer("errors", self.errors)
             if self.shards > 1:
-                raise TurboMPError("A point that is split into shards needs a fixed frame count. Set errors=null.")
+                raise TurboMPError(
+                    "A point that is split into shards needs a fixed frame count. Set errors=null."
+                )
         if self.shard >= self.shards:
-            raise TurboMPError(f"shard counts from 0, so it must be below shards={self.shards}, not {self.shard}.")
+            raise TurboMPError(
+                f"shard counts from 0, so it must be below shards={self.shards}, not {self.shard}."
+            )
         if self.shards * self.batch_size >= self.frames + self.batch_size:
-            raise TurboMPError(f"{self.frames} frames do not fill {self.shards} shards. Lower shards or batch_size.")
+            raise TurboMPError(
+                f"{self.frames} frames do not fill {self.shards} shards. Lower shards or batch_size."
+            )
 
     @property
     def batches(self) -> range:
@@ -85,7 +91,9 @@ def labelled_rows(tally: Tally, measure: str) -> list[Row]:
 
 def _scores(receiver: Any, frames: Frames, trial: Trial) -> Tensor:
     if isinstance(receiver, Receiver):
-        estimate = receiver.on_frames(frames, trial.blind, layers=trial.layers, history=trial.measure == "layers")
+        estimate = receiver.on_frames(
+            frames, trial.blind, layers=trial.layers, history=trial.measure == "layers"
+        )
     else:
         told = {} if trial.blind else {"noise_var": frames.noise_var, "channel_gain": 1.0}
         estimate = receiver(frames.y, frames.pilots.dense().to(frames.y), **told)
@@ -130,7 +138,11 @@ def run_point(
         if all(map(trial.complete, tallies)):
             advance(len(trial.batches) - position)
             break
-        due = [(r, t) for r, t in zip(receivers, tallies, strict=True) if t.batches == position and not trial.complete(t)]
+        due = [
+            (r, t)
+            for r, t in zip(receivers, tallies, strict=True)
+            if t.batches == position and not trial.complete(t)
+        ]
         if due:
             pilots = pilots or make_pilots(scenario.pilots, scenario.K, scenario.T, scenario.N, trial.seed)
             size = min(trial.batch_size, trial.frames - batch * trial.batch_size)

@@ -48,9 +48,20 @@ _RATES = ("pe", "miss_per_active", "false_alarm_per_inactive")
 def style(name: str) -> tuple[str, dict[str, Any]]:
     """A receiver's label and line properties, the same in every figure."""
     code = zlib.crc32(name.encode())
-    other = name, ("#882255", "#117733", "#999933", "#44AA99", "#661100")[code % 5], "PXhd>8"[code // 5 % 6], "-"
+    other = (
+        name,
+        ("#882255", "#117733", "#999933", "#44AA99", "#661100")[code % 5],
+        "PXhd>8"[code // 5 % 6],
+        "-",
+    )
     label, colour, marker, line = STYLES.get(name, other)
-    return label, {"color": colour, "marker": marker, "linestyle": line, "markerfacecolor": "none", "linewidth": 1.2}
+    return label, {
+        "color": colour,
+        "marker": marker,
+        "linestyle": line,
+        "markerfacecolor": "none",
+        "linewidth": 1.2,
+    }
 
 
 def _is_bound(row: Row, key: str) -> bool:
@@ -76,11 +87,21 @@ def _curve(axis: Any, name: str, rows: list[Row], x: str, y: str) -> None:
     for row, at, level in zip(rows, xs, ys, strict=True):
         if _is_bound(row, y) or _is_bound(row, x):
             arrow = {"arrowstyle": "<-", "color": look["color"], "shrinkA": 0, "shrinkB": 0}
-            axis.annotate("", (at, level), (0, -14) if _is_bound(row, y) else (-14, 0), textcoords="offset points", arrowprops=arrow)
+            axis.annotate(
+                "",
+                (at, level),
+                (0, -14) if _is_bound(row, y) else (-14, 0),
+                textcoords="offset points",
+                arrowprops=arrow,
+            )
         elif x != "layer" and math.isfinite(row.get(f"{y}_high") or math.nan):
-            axis.vlines(at, row[f"{y}_low"] or level / 10, row[f"{y}_high"], color=look["color"], linewidth=0.8)
+            axis.vlines(
+                at, row[f"{y}_low"] or level / 10, row[f"{y}_high"], color=look["color"], linewidth=0.8
+            )
     if y == "nmse_db" and rows[0].get("state_evolution_db") is not None:
-        axis.plot(xs, [row["state_evolution_db"] for row in rows], "k.", markersize=2.5, label="State evolution")
+        axis.plot(
+            xs, [row["state_evolution_db"] for row in rows], "k.", markersize=2.5, label="State evolution"
+        )
 
 
 def plot_curves(rows: Sequence[Row], x: str, y: str, split: Sequence[str] = ()) -> Figure:
@@ -91,14 +112,19 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, split: Sequence[str] = ()) 
     for key in (x, y):
         require_choice("column to plot", key, dict.fromkeys(key for row in rows for key in row))
     rows = [row for row in rows if row.get(y) is not None]
-    groups = [dict(zip(split, values, strict=True)) for values in product(*(distinct(rows, key) for key in split))]
+    groups = [
+        dict(zip(split, values, strict=True)) for values in product(*(distinct(rows, key) for key in split))
+    ]
     figure, axes = panels(len(groups), width=4.8 if len(groups) > 1 else 6.4, height=4.4, sharey=True)
     for axis, group in zip(axes, groups, strict=True):
         shown = [row for row in rows if all(row.get(key) == value for key, value in group.items())]
         for name in distinct(shown, "receiver"):
             own = [row for row in shown if row["receiver"] == name]
             _curve(axis, str(name), own, x, y)
-        axis.set(xlabel=_LABELS.get(x, x), ylabel=_LABELS.get(y, y) if axis.get_subplotspec().is_first_col() else "")
+        axis.set(
+            xlabel=_LABELS.get(x, x),
+            ylabel=_LABELS.get(y, y) if axis.get_subplotspec().is_first_col() else "",
+        )
         axis.set_title(", ".join(f"{key}={value}" for key, value in group.items()), fontsize=10)
         for key, scale in ((x, axis.set_xscale), (y, axis.set_yscale)):
             if key in _RATES and any(_value(row, key) > 0 for row in shown):
@@ -108,7 +134,13 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, split: Sequence[str] = ()) 
         if x == "receiver":
             axis.tick_params("x", labelrotation=30, labelsize=8)
         axis.margins(0.15 if x == "receiver" else 0.04, 0.08)
-    entries = {label: handle for axis in axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)}
+    entries = {
+        label: handle
+        for axis in axes
+        for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
     columns = 3 if len(groups) == 1 else 5
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, fontsize=8, frameon=False)
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=columns, fontsize=8, frameon=False
+    )
     return figure

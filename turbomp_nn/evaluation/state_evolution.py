@@ -46,7 +46,9 @@ class _Sample:
         self.unit = s.K * rate + s.noise_var
         self.weights = torch.tensor(weights).float() * self.unit
 
-        response = channel.draw(int(counts.max()), s.M, s.N, s.subcarrier_spacing, generator, "validation").response
+        response = channel.draw(
+            int(counts.max()), s.M, s.N, s.subcarrier_spacing, generator, "validation"
+        ).response
         x = response @ torch.linalg.pinv(system.basis).T
         active = (torch.arange(len(x)) < counts[:, None]) / self.unit[:, None].sqrt()
         self.x = torch.nn.functional.pad(x.permute(1, 2, 0) * active[:, None, None], (0, self.size - len(x)))
@@ -101,16 +103,17 @@ def state_evolution(
     problem = Problem(torch.zeros(_NODES, s.M, 1, dtype=torch.complex64), pilots, torch.ones(_NODES), *told)
     state, learn = receiver.start(system, problem), receiver.learns(problem)
     starts = zip(state.groups, system.columns, strict=True)
-    state = state._replace(groups=tuple(g._replace(mean=torch.zeros_like(sample.x[:, :, c])) for g, c in starts))
+    zeros = [group._replace(mean=torch.zeros_like(sample.x[:, :, columns])) for group, columns in starts]
+    state = state._replace(groups=zeros, power=problem.power)
 
     curve = []
     for depth in range(layers):
         for index in schedule.order:
             message = _observe(system, sample, state, layer.noise(system, state), index)
-            groups = list(state.groups)
+            groups = state.groups
             groups[index] = layer.denoise(state, index, message, receiver.damping(depth))
             actual = squared(torch.cat([g.mean for g in groups], 2) - sample.x).mean(3)
-            state = state._replace(groups=tuple(groups), power=system.covariance.explained(actual) + sample.floor.mean(1))
+            state = state._replace(power=system.covariance.explained(actual) + sample.floor.mean(1))
         state = em.update(layer, system, state, depth, learn)
         error = (torch.cat([p.mean() for p in state.posteriors], 2) - sample.x).transpose(1, 2).flatten(2)
         gram = system.basis.mH @ system.basis / (s.N * s.M * sample.size)

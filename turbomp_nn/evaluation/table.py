@@ -16,7 +16,9 @@ Row = dict[str, Any]
 def write_rows(path: Path, rows: Sequence[Row]) -> None:
     """Replace `path` with a CSV of all columns that any row has."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    writer = csv.DictWriter(
+        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
+    )
     writer.writeheader()
     writer.writerows(rows)
     write_text(path, text.getvalue())
@@ -36,13 +38,17 @@ def read_rows(path: Path) -> list[Row]:
     if not path.is_file():
         raise TurboMPError(f"There is no {path}. {cure}")
     try:
-        lines = [[cell.strip() for cell in line] for line in csv.reader(path.read_text("utf-8-sig").splitlines())]
+        lines = [
+            [cell.strip() for cell in line] for line in csv.reader(path.read_text("utf-8-sig").splitlines())
+        ]
         header, *body = [line for line in lines if any(line)]
         rows = [dict(zip(header, map(parse, line), strict=True)) for line in body]
         if not rows or "receiver" not in header:
             raise ValueError("it has no rows under a column named receiver")
     except (ValueError, csv.Error) as error:
-        raise TurboMPError(f"{path} is not comma-separated UTF-8 as turbomp_nn writes it ({error}). {cure}") from error
+        raise TurboMPError(
+            f"{path} is not comma-separated UTF-8 as turbomp_nn writes it ({error}). {cure}"
+        ) from error
     return rows
 
 
@@ -54,7 +60,9 @@ def distinct(rows: Iterable[Row], key: str) -> list[Any]:
 def _scores(row: Row) -> list[str]:
     if row.get("nmse_db") is None:
         return ["", "", "", ""]
-    interval = "" if row.get("nmse_db_low") is None else f"[{row['nmse_db_low']:.2f}, {row['nmse_db_high']:.2f}]"
+    interval = (
+        "" if row.get("nmse_db_low") is None else f"[{row['nmse_db_low']:.2f}, {row['nmse_db_high']:.2f}]"
+    )
     if row.get("pe_is_bound"):
         return [f"{row['nmse_db']:.2f}", interval, f"< {row['pe_high']:.1e}", ""]
     spread = "" if row.get("pe_low") is None else f"[{row['pe_low']:.1e}, {row['pe_high']:.1e}]"
@@ -71,5 +79,6 @@ def format_table(rows: Sequence[Row], keys: Sequence[str]) -> str:
         lines.append([row["receiver"], *cells, *_scores(row)])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip() for line in lines
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
+        for line in lines
     )

@@ -118,7 +118,13 @@ def _summary(products: Any) -> Row:
     nmse, variance = _ratio(products, "error", "energy")
     margin = math.inf
     if frames > 1 and total["error"] > 0:  # the delta method on the logarithm
-        margin = float(special.stdtrit(frames - 1, 0.975)) * math.sqrt(variance) / total["error"] * 10 / math.log(10)
+        margin = (
+            float(special.stdtrit(frames - 1, 0.975))
+            * math.sqrt(variance)
+            / total["error"]
+            * 10
+            / math.log(10)
+        )
     level = decibels(nmse)
     predicted = total["predicted"] and total["energy"]
     return {

@@ -71,7 +71,10 @@ def _list_mat(path: Path) -> dict[str, Variable]:
             end += 8 + int.from_bytes(stream.read(4), order)
         if end > size:
             raise EOFError("its last variable is cut short")
-    return {name: Variable(shape, kind, _MAT_BYTES.get(kind, 0), partial(load, name)) for name, shape, kind in listing}
+    return {
+        name: Variable(shape, kind, _MAT_BYTES.get(kind, 0), partial(load, name))
+        for name, shape, kind in listing
+    }
 
 
 def _mat_byte_order(stream: IO[bytes]) -> Any:
@@ -103,7 +106,9 @@ def _list_hdf5(path: Path, matlab: bool) -> dict[str, Variable]:
             numeric, kind = False, "empty or stored in another file"
         shape = tuple(item.shape or ())[:: -1 if reverse else 1]
         size = dtype.itemsize if numeric and kind != "char" else 0
-        variables[name.removesuffix("/value") if octave else name] = Variable(shape, kind, size, partial(load, name, reverse))
+        variables[name.removesuffix("/value") if octave else name] = Variable(
+            shape, kind, size, partial(load, name, reverse)
+        )
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)
@@ -157,9 +162,13 @@ class ArrayFile:
         except TurboMPError:
             raise
         except PermissionError as error:
-            raise TurboMPError(f"Cannot read {self.path}: {error.strerror}. Check its permissions.") from error
+            raise TurboMPError(
+                f"Cannot read {self.path}: {error.strerror}. Check its permissions."
+            ) from error
         except Exception as error:  # three parsers, each with many ways to fail on damaged bytes
-            raise TurboMPError(f"{self.path} is truncated or damaged ({error}). Save or copy it again.") from error
+            raise TurboMPError(
+                f"{self.path} is truncated or damaged ({error}). Save or copy it again."
+            ) from error
 
     def contents(self) -> str:
         """A sentence that lists the variables with their shapes."""
@@ -168,9 +177,15 @@ class ArrayFile:
 
     def find(self, name: str, option: str) -> str | None:
         """The variable called `name` in any letter case or HDF5 group; `option` is how a user settles a tie."""
-        matches = [own for own in self.variables if name.casefold() in (own.casefold(), own.casefold().rpartition("/")[2])]
+        matches = [
+            own
+            for own in self.variables
+            if name.casefold() in (own.casefold(), own.casefold().rpartition("/")[2])
+        ]
         if len(matches) > 1:
-            raise TurboMPError(f"{' and '.join(matches)} could each be {name}. Choose with {option}=NAME. {self.contents()}")
+            raise TurboMPError(
+                f"{' and '.join(matches)} could each be {name}. Choose with {option}=NAME. {self.contents()}"
+            )
         return matches[0] if matches else None
 
     def named(self, name: str, option: str) -> str:

@@ -12,11 +12,19 @@ STACKED = {"TN": ("N", "T"), "TN_by_symbol": ("T", "N")}
 def parse_axes(option: str, value: Any, target: Sequence[str]) -> list[str]:
     """Axis names from a list or a comma-separated string, in any letter case."""
     known = {name.casefold(): name for name in [*target, *(STACKED if "T" in target else ())]}
-    words = value.replace(",", " ").split() if isinstance(value, str) else value if isinstance(value, list | tuple) else [value]
+    words = (
+        value.replace(",", " ").split()
+        if isinstance(value, str)
+        else value
+        if isinstance(value, list | tuple)
+        else [value]
+    )
     axes = [known.get(str(word).casefold(), "") for word in words]
     named = [part for axis in axes for part in STACKED.get(axis, [axis])]
     if "" in axes or len(set(named)) < len(named):
-        raise TurboMPError(f"{option} must list each axis once, from {', '.join(known.values())}; it is {value!r}.")
+        raise TurboMPError(
+            f"{option} must list each axis once, from {', '.join(known.values())}; it is {value!r}."
+        )
     return axes
 
 
@@ -40,7 +48,9 @@ def _sizes(shape: Sequence[int], axes: Sequence[str], known: dict[str, int]) -> 
     return sizes if all(sizes.get(axis, 1) == size for axis, size in known.items()) else None
 
 
-def readings(array: Any, layouts: Sequence[Sequence[str]], target: Sequence[str], known: dict[str, int]) -> list[Any]:
+def readings(
+    array: Any, layouts: Sequence[Sequence[str]], target: Sequence[str], known: dict[str, int]
+) -> list[Any]:
     """Each different way to read `array` as one of `layouts` with the `known` sizes, with axes `target`.
 
     An axis that a layout does not name has size one. The frame axis may be missing from the array.

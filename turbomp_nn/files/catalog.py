@@ -30,7 +30,9 @@ def shipped_checkpoint(name: str, Q: int = 4) -> Path:
     if name != "turbo_mp_nn" or Q == 4:
         return folder / f"{name}.ckpt"
     if not (path := folder / f"{name}_q{Q}.ckpt").is_file():
-        others = sorted([4, *(int(other.stem.rpartition("q")[2]) for other in folder.glob(f"{name}_q*.ckpt"))])
+        others = sorted(
+            [4, *(int(other.stem.rpartition("q")[2]) for other in folder.glob(f"{name}_q*.ckpt"))]
+        )
         raise TurboMPError(
             f"turbo_mp_nn is shipped for Q in {others}, not Q={Q}. Train it with turbomp-train Q={Q}, and "
             "pass that checkpoint."
@@ -47,7 +49,9 @@ def load(source: str | os.PathLike[str], **options: Any) -> Receiver:
     """
     receiver: Receiver
     if not isinstance(source, str | os.PathLike):
-        raise TurboMPError(f"Name a receiver or a checkpoint path, not {source!r}. Names: {', '.join(NAMES)}.")
+        raise TurboMPError(
+            f"Name a receiver or a checkpoint path, not {source!r}. Names: {', '.join(NAMES)}."
+        )
     if isinstance(source, str) and source in _UNTRAINED:
         receiver = construct(source, _UNTRAINED[source], options)
     elif isinstance(source, str) and source in KINDS:

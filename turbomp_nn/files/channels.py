@@ -34,7 +34,9 @@ def read_channels(
     elif len(arrays) == 1:
         (name,) = arrays
     else:
-        raise TurboMPError(f"It is not clear which array holds the channels. Set {option}=NAME. {file.contents()}")
+        raise TurboMPError(
+            f"It is not clear which array holds the channels. Set {option}=NAME. {file.contents()}"
+        )
     array = file.read(name)
     found = readings(array, [parse_axes("channel.axes", axes or _AXES, _AXES)], _AXES, {})
     if not found or (axes is None and array.ndim != 3):

@@ -18,7 +18,9 @@ from turbomp_nn.unfolding.trained import TrainedReceiver
 
 FORMAT_VERSION = 1
 KEY = "turbomp_nn"
-KINDS: dict[str, type[TrainedReceiver]] = {cls.kind: cls for cls in (TurboMPNN, SubspaceReceiver, MixtureReceiver)}
+KINDS: dict[str, type[TrainedReceiver]] = {
+    cls.kind: cls for cls in (TurboMPNN, SubspaceReceiver, MixtureReceiver)
+}
 
 
 def describe(receiver: TrainedReceiver, training: dict[str, Any] | None = None) -> dict[str, Any]:
@@ -43,7 +45,9 @@ def write(contents: dict[str, Any], path: Path) -> None:
         stream.write(buffer.getbuffer())
 
 
-def save(receiver: TrainedReceiver, path: str | os.PathLike[str], training: dict[str, Any] | None = None) -> None:
+def save(
+    receiver: TrainedReceiver, path: str | os.PathLike[str], training: dict[str, Any] | None = None
+) -> None:
     """Write a checkpoint that `turbomp_nn.load` opens."""
     write({KEY: describe(receiver, training)}, Path(path))
 
@@ -63,7 +67,9 @@ def read(path: Path) -> dict[str, Any]:
         ) from error
     entry = contents.get(KEY) if isinstance(contents, dict) else None
     if not isinstance(entry, dict) or not isinstance(entry.get("format_version"), int):
-        raise TurboMPError(f"{path} is a PyTorch file but not a turbomp_nn checkpoint. Use one from turbomp-train.")
+        raise TurboMPError(
+            f"{path} is a PyTorch file but not a turbomp_nn checkpoint. Use one from turbomp-train."
+        )
     if entry["format_version"] > FORMAT_VERSION:
         raise TurboMPError(
             f"{path} has checkpoint format {entry['format_version']}, and this release reads up to "

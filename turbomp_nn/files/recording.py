@@ -63,11 +63,15 @@ class _Files:
     def size(self, role: str) -> int | None:
         """A whole number, which MATLAB stores as a 1 × 1 double."""
         value = self.get(role)
-        if value is None or (value.size > 1 and self.names.get(role) is None):  # the paper's N is also its noise
+        if value is None or (
+            value.size > 1 and self.names.get(role) is None
+        ):  # the paper's N is also its noise
             return None
         number = value.flat[0]
         if value.size > 1 or not np.isfinite(number) or number != int(number.real) or number.real < 1:
-            raise self.error(f"The variable {role} must be one positive whole number. Set {role}= to override it.")
+            raise self.error(
+                f"The variable {role} must be one positive whole number. Set {role}= to override it."
+            )
         return int(number.real)
 
     def error(self, text: str) -> TurboMPError:
@@ -145,7 +149,9 @@ def read_recording(
     for axis, size in known.items():
         require_integer(axis, size)
     main = ArrayFile(path, max_input_gb)
-    second, third = ([] if other is None else [ArrayFile(other, max_input_gb)] for other in (pilots_file, truth_file))
+    second, third = (
+        [] if other is None else [ArrayFile(other, max_input_gb)] for other in (pilots_file, truth_file)
+    )
     files = _Files([main, *second], names)
 
     array = files.need("y")
@@ -164,4 +170,6 @@ def read_recording(
         )
     known |= dict(zip(_Y, found[0].shape, strict=True))
     given = {role: value.ravel() for role in SIDE_INFORMATION if (value := files.get(role)) is not None}
-    return Recording(found[0], pilots, given, **_read_truth(_Files([*third, main], names), channel_axes, known))
+    return Recording(
+        found[0], pilots, given, **_read_truth(_Files([*third, main], names), channel_axes, known)
+    )

@@ -97,7 +97,9 @@ class DftPilots(Pilots):
         require_integer("K", K)
         rows, weight = as_tensor("rows", rows).cpu(), as_tensor("weight", weight).cpu().to(torch.complex128)
         if rows.ndim != 2 or rows.numel() == 0 or rows.is_complex() or (rows != rows.long()).any():
-            raise TurboMPError(f"rows must be whole numbers of shape [T, N], not {rows.dtype} {list(rows.shape)}.")
+            raise TurboMPError(
+                f"rows must be whole numbers of shape [T, N], not {rows.dtype} {list(rows.shape)}."
+            )
         if weight.shape not in ((), rows.shape) or not weight.isfinite().all() or not weight.any():
             raise TurboMPError("weight must be a scalar or [T, N] like rows, finite, and not all zero.")
         self.K, (self.T, self.N) = int(K), rows.shape
@@ -148,7 +150,9 @@ class DensePilots(Pilots):
         return "general"
 
     def unit(self, devices: Tensor) -> Tensor:
-        values = self.cached(("values", devices.device), lambda: self.values.to(devices.device, torch.complex64))
+        values = self.cached(
+            ("values", devices.device), lambda: self.values.to(devices.device, torch.complex64)
+        )
         return values[devices]
 
     def gram(self, left: Tensor, right: Tensor) -> Tensor:

@@ -26,7 +26,9 @@ class _SionnaChannel(ChannelModel):
             with torch.random.fork_rng():  # Sionna reseeds torch on import
                 import sionna.phy
         except ImportError as error:
-            raise TurboMPError("This channel needs Sionna. Install the extra: pip install '.[sionna]'.") from error
+            raise TurboMPError(
+                "This channel needs Sionna. Install the extra: pip install '.[sionna]'."
+            ) from error
         self._config = sionna.phy.config
         self._channel = sionna.phy.channel
         self.carrier_frequency = carrier_frequency

@@ -103,7 +103,9 @@ class TdlChannel(ChannelModel):
         alike = len(self._delay) == 1 and all(low == high for low, high in ranges)
         kinds = 1 if alike and self.synchronised_share == 0 else devices
         profile = torch.randint(len(self._delay), (kinds,), generator=generator, device=device)
-        delay = self._delay.to(device)[profile] * self._spread(kinds, generator) + self._offset(kinds, generator)
+        delay = self._delay.to(device)[profile] * self._spread(kinds, generator) + self._offset(
+            kinds, generator
+        )
         factor = tap_factor(delay, self._power.to(device)[profile] * self._gain(kinds, generator), N, spacing)
 
         fading = complex_normal(generator, devices, M, factor.shape[-1])

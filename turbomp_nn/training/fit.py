@@ -50,7 +50,9 @@ def _fit_basis(
         rank = 1 + int((left_out > _TRUNCATION * (power * v / (power + v)).sum()).sum())
     require_integer("rank", rank)
     if rank > s.N:
-        raise TurboMPError(f"rank={rank} exceeds N={s.N}. Lower it, or leave it null to follow from the data.")
+        raise TurboMPError(
+            f"rank={rank} exceeds N={s.N}. Lower it, or leave it null to follow from the data."
+        )
     basis = math.sqrt(s.N) * vectors[:, :rank]
     coefficients = torch.cat([piece @ basis.conj().to(piece) / s.N for piece in pieces])
     mismatch = max(float(left_out[rank - 1]), _LEAST_VARIANCE)
@@ -101,7 +103,9 @@ def fit_subspace(
     """
     s = scenario or Scenario()
     subspace = _fit_basis(channel, s, draws, max_snr_db, rank, seed)
-    receiver = SubspaceReceiver(s.N, len(subspace.variances), subcarrier_spacing=s.subcarrier_spacing, **options)
+    receiver = SubspaceReceiver(
+        s.N, len(subspace.variances), subcarrier_spacing=s.subcarrier_spacing, **options
+    )
     root = subspace.basis * subspace.variances.sqrt()
     columns = root @ torch.linalg.eigh(_precision(root, s, max_snr_db)).eigenvectors.flip(1)
     variances = columns.abs().square().mean(0)

@@ -1,7 +1,7 @@
 """The Lightning module that trains any Turbo-MP receiver layer by layer."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import lightning
@@ -67,7 +67,9 @@ class UnfoldedTraining(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         groups: dict[str, list[Tensor]] = {}
         for name, parameter in self.receiver.named_parameters():
-            group = "basis" if name.startswith("basis") else "damping" if name.startswith("damping") else "theta"
+            group = (
+                "basis" if name.startswith("basis") else "damping" if name.startswith("damping") else "theta"
+            )
             groups.setdefault(group, []).append(parameter)
         optimizer = torch.optim.Adam([{"params": p, "lr": getattr(self.rates, g)} for g, p in groups.items()])
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.plan.rate_factor(step))
@@ -76,8 +78,16 @@ class UnfoldedTraining(lightning.LightningModule):
     def training_step(self, batch: int, index: int) -> Tensor:
         step = self.global_step
         frames = self.batches.training(step, self.global_rank, self.plan.batch_size, self.device)
-        estimate = self.receiver.on_frames(frames, layers=self.plan.depth(step))
-        loss = ((squared_error(estimate, frames).sum() + _EPSILON) / (channel_energy(frames).sum() + _EPSILON)).log()
+        layer, schedule = self.receiver.layer, self.receiver.schedule
+        if self.plan.undamped:
+            layer.schedule = replace(schedule, damping=1.0)
+        try:
+            estimate = self.receiver.on_frames(frames, layers=self.plan.depth(step))
+        finally:
+            layer.schedule = schedule
+        loss = (
+            (squared_error(estimate, frames).sum() + _EPSILON) / (channel_energy(frames).sum() + _EPSILON)
+        ).log()
         if step % 5 == 0:
             shared = self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean")
             theta = {f"theta/{name}": value for name, value in self.receiver.theta().items()}
@@ -104,7 +114,11 @@ class UnfoldedTraining(lightning.LightningModule):
         for frames in self._validation_set:
             estimate = self.receiver.on_frames(frames, layers=layers, history=True)
             wrong = torch.stack(detection_errors(estimate.active, frames.active))
-            parts = [*(squared_error(layer, frames) for layer in estimate.history), channel_energy(frames), wrong]
+            parts = [
+                *(squared_error(layer, frames) for layer in estimate.history),
+                channel_energy(frames),
+                wrong,
+            ]
             sums += torch.stack([part.double().sum() for part in parts])
             if example is None and len(frames.response):
                 example = frames.response[0, 0], estimate.channels_of(*frames.active.nonzero()[0])[0]

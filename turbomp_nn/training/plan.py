@@ -18,6 +18,8 @@ class Plan:
         batch_size: Frames per step and rank.
         save_every: Most steps in a round. Each round ends with a validation and a checkpoint.
         ranks: Number of processes that train together.
+        undamped: Train without the receiver's damping. Against a fixed damping, θ learns to overshoot, which
+            gains 0.1 dB at the training depth and costs far more at low SNR and short pilots.
     """
 
     frames: int = 10_000
@@ -25,6 +27,7 @@ class Plan:
     layers: int = 10
     save_every: int = 50
     ranks: int = 1
+    undamped: bool = False
 
     def __post_init__(self) -> None:
         require_integer("frames", self.frames, 0)
@@ -91,11 +94,15 @@ class Batches:
         """The batch of one step on one rank, with pilots of its own."""
         s, generator = self.scenario, make_generator(self.seed, "setting", rank, step)
         if self.T_range:
-            s = replace(s, T=int(torch.randint(self.T_range[0], self.T_range[1] + 1, (), generator=generator)))
+            s = replace(
+                s, T=int(torch.randint(self.T_range[0], self.T_range[1] + 1, (), generator=generator))
+            )
         if self.snr_db_range:
             low, high = self.snr_db_range
             s = replace(s, snr_db=low + (high - low) * float(torch.rand((), generator=generator)))
-        pilots = make_pilots(s.pilots, s.K, s.T, s.N, int(torch.randint(2**31, 2**62, (), generator=generator)))
+        pilots = make_pilots(
+            s.pilots, s.K, s.T, s.N, int(torch.randint(2**31, 2**62, (), generator=generator))
+        )
         return simulate(s, size, self.channel, pilots, self.seed, "train", (rank, step), device)
 
     def validation(self, rank: int = 0, ranks: int = 1, device: torch.device | str = "cpu") -> list[Frames]:
@@ -103,6 +110,8 @@ class Batches:
         s, total, size = self.scenario, self.validation_frames, 8
         pilots = make_pilots(s.pilots, s.K, s.T, s.N, self.seed + 2**62)
         return [
-            simulate(s, min(size, total - start), self.channel, pilots, self.seed, "validation", (start,), device)
+            simulate(
+                s, min(size, total - start), self.channel, pilots, self.seed, "validation", (start,), device
+            )
             for start in range(0, total, size)[rank::ranks]
         ]

@@ -42,7 +42,9 @@ class _Rounds(lightning.Callback):
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, self.on_sigterm)
         hidden = not (self.progress and trainer.is_global_zero)
-        self.bar = tqdm(total=module.plan.steps, initial=trainer.global_step, unit="step", disable=hidden, mininterval=1)
+        self.bar = tqdm(
+            total=module.plan.steps, initial=trainer.global_step, unit="step", disable=hidden, mininterval=1
+        )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
         depth = f"{module.plan.depth(trainer.global_step - 1)}/{module.plan.layers}"
@@ -51,7 +53,9 @@ class _Rounds(lightning.Callback):
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if not all(parameter.isfinite().all() for parameter in module.parameters()):
-            raise TurboMPError("Training diverged; the checkpoints are from before that. Lower learning_rate.")
+            raise TurboMPError(
+                "Training diverged; the checkpoints are from before that. Lower learning_rate."
+            )
         module.validate(pictures=trainer.global_step % module.plan.steps_per_depth == 0)
         module.logger.experiment.flush()
         # The best goes first: a run killed between the two repeats this round and finds it again.

@@ -59,8 +59,12 @@ class DelayBasis(Basis):
 
     def forward(self, N: int) -> tuple[Tensor, ...]:
         if len(self.taps) > N:
-            raise TurboMPError(f"{len(self.taps)} taps need as many subcarriers, but N={N}. Lower head and tail.")
-        turns = torch.outer(torch.arange(N, dtype=torch.float64), torch.tensor(self.taps, dtype=torch.float64))
+            raise TurboMPError(
+                f"{len(self.taps)} taps need as many subcarriers, but N={N}. Lower head and tail."
+            )
+        turns = torch.outer(
+            torch.arange(N, dtype=torch.float64), torch.tensor(self.taps, dtype=torch.float64)
+        )
         return (torch.exp(-2j * math.pi / N * turns),)
 
 

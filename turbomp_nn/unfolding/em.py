@@ -32,7 +32,9 @@ def signal_power(problem: Problem) -> Tensor:
     return (problem.power - (0.1 if problem.noise is None else problem.noise)).clamp_min(0.01)
 
 
-def start_gain_and_rate(problem: Problem, usual_rate: Tensor | float, learn_rate: bool) -> tuple[Tensor, Tensor]:
+def start_gain_and_rate(
+    problem: Problem, usual_rate: Tensor | float, learn_rate: bool
+) -> tuple[Tensor, Tensor]:
     """The gain and λ that were given, with the missing ones set so that K·λ·gain is the signal power."""
     signal, pilots = signal_power(problem), problem.pilots
     rate = problem.rate
@@ -77,7 +79,9 @@ def _update_gain_and_rate(layer: Layer, system: System, state: State, learn: Lea
             if not layer.schedule.gain_per_group:  # the first group carries nearly all the power
                 break
         least = least_gain(pilots, layer.noise(system, state))
-        theta = theta._replace(gain=torch.stack(gains, 1).maximum(least[:, None]).expand_as(theta.gain))
+        most = 2 / (pilots.K * theta.rate)  # the devices cannot have sent much more than arrived
+        gain = torch.stack(gains, 1).maximum(least[:, None]).minimum(most[:, None])
+        theta = theta._replace(gain=gain.expand_as(theta.gain))
     return state._replace(theta=theta)
 
 

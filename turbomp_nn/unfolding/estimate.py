@@ -94,7 +94,9 @@ class Estimate:
     @property
     def _Q(self) -> int:
         if self.sub_blocks is None:
-            raise TurboMPError("Only block-wise linear receivers have H and C. Use `coefficients` and `basis`.")
+            raise TurboMPError(
+                "Only block-wise linear receivers have H and C. Use `coefficients` and `basis`."
+            )
         return self.sub_blocks
 
 
@@ -124,7 +126,9 @@ class Collector:
     def _allocate(self, like: Tensor) -> Tensor:
         """Room for all frames, in the memory order of `like` so that copies run straight through."""
         order = [0, *sorted(range(1, like.ndim), key=like.stride, reverse=True)]
-        return torch.empty_permuted((self._frames, *like.shape[1:]), order, dtype=like.dtype, device=like.device)
+        return torch.empty_permuted(
+            (self._frames, *like.shape[1:]), order, dtype=like.dtype, device=like.device
+        )
 
     def result(self) -> Estimate:
         """The estimate of all frames."""

@@ -3,6 +3,7 @@
 Each loop reads its data once. Complex rows are walked as interleaved real numbers, which vectorises.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numba
@@ -21,62 +22,85 @@ _NEGLIGIBLE = 1e-9
 _TILE = 1024
 
 
+# glibc returns freed memory to the system, and faults it in again, unless it has once freed a block larger
+# than ours. This block, just under its limit of 32 MiB, is never touched.
+np.empty(31 << 20, np.uint8)
+
+
+@lru_cache(maxsize=1)
+def share_threads(threads: int) -> None:
+    """Use as many threads as PyTorch does."""
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+    # Numba's first start resets the OpenMP thread count, which PyTorch shares.
+    torch.set_num_threads(threads)
+
+
 def _array(x: Tensor) -> Any:
-    return x.detach().contiguous().numpy()
+    return np.ascontiguousarray(x.numpy(force=x.requires_grad or x.is_conj()))
 
 
 def _reals(x: Tensor) -> Any:
     return _array(x).view(np.float32)
 
 
-def _per_row(weight: Tensor, x: Tensor) -> Any:
-    return _array(weight.expand(x.shape[:-1]))
+@numba.njit(inline="always")
+def _at(values: Any, f: int, m: int, r: int) -> Any:
+    """values[f, m, r], with the last two axes broadcast."""
+    return values[f, min(m, values.shape[1] - 1), min(r, values.shape[2] - 1)]
 
 
-def _share_threads() -> None:
-    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    if numba.get_num_threads() != threads:
-        numba.set_num_threads(threads)
+def _entries(taps: Taps) -> tuple[Any, ...]:
+    """The non-zero weights, column by column and by ascending row so that the spectrum streams in.
+
+    Returns where each column starts, and each entry's row, resource element and weight.
+    """
+    if taps.entries is None:
+        rows = _array(taps.rows)
+        order = rows.argsort()
+        weight = _array(taps.weight)[:, order]
+        column, position = weight.nonzero()
+        starts = np.searchsorted(column, np.arange(len(weight) + 1))
+        indices = (index.astype(np.uint32) for index in (starts, rows[order[position]], order[position]))
+        taps.entries = (*indices, weight[column, position])
+    return taps.entries
 
 
 @_compiled
-def _collect(spectrum: Any, rows: Any, weight: Any, out: Any) -> None:
+def _collect(spectrum: Any, starts: Any, rows: Any, elements: Any, weight: Any, out: Any) -> None:
     frames, M, R, _ = spectrum.shape
     for task in prange(frames * M):
         f, m = task // M, task % M
         total = out[f, m]
         total[:] = 0
         for r in range(R):
-            line, w = spectrum[f, m, r], weight[r]
-            for i in range(len(rows)):
-                total[i] += w[i] * line[rows[i]]
+            line = spectrum[f, m, r]
+            for j in range(starts[r], starts[r + 1]):
+                total[elements[j]] += weight[j] * line[rows[j]]
 
 
 def collect(spectrum: Tensor, taps: Taps) -> Tensor:
-    _share_threads()
     out = spectrum.new_empty(*spectrum.shape[:2], len(taps.rows))
-    _collect(_array(spectrum), _array(taps.rows).view(np.uint64), _array(taps.weight), out.numpy())
+    _collect(_array(spectrum), *_entries(taps), out.numpy())
     return out
 
 
 @_compiled
-def _spread(spectrum: Any, z: Any, size: Any, rows: Any, weight: Any) -> None:
+def _spread(spectrum: Any, z: Any, size: Any, starts: Any, rows: Any, elements: Any, weight: Any) -> None:
     frames, M, R, _ = spectrum.shape
     for task in prange(frames * M):
         f, m = task // M, task % M
         source = z[f, m]
         for r in range(R):
-            line, w, s = spectrum[f, m, r], weight[r], size[f, m, r]
-            for i in range(len(rows)):
-                value = w[i].conjugate() * source[i]
-                line[rows[i]] += np.complex64(complex(s * value.real, s * value.imag))
+            line, s = spectrum[f, m, r], _at(size, f, m, r)
+            for j in range(starts[r], starts[r + 1]):
+                value = weight[j].conjugate() * source[elements[j]]
+                line[rows[j]] += np.complex64(complex(s * value.real, s * value.imag))
 
 
 def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
-    _share_threads()
-    out = _array(spectrum)
-    _spread(out, _array(z), _per_row(size, spectrum), _array(taps.rows).view(np.uint64), _array(taps.weight))
-    return torch.from_numpy(out)
+    spectrum = spectrum.contiguous()
+    _spread(_array(spectrum), _array(z), _array(size), *_entries(taps))
+    return spectrum
 
 
 @_compiled
@@ -90,7 +114,7 @@ def _energy(x: Any, weight: Any, out: Any) -> None:
         total = np.zeros(2 * (stop - start), np.float32)
         for m in range(M):
             for r in range(R):
-                line, w = x[f, m, r, 2 * start : 2 * stop], weight[f, m, r]
+                line, w = x[f, m, r, 2 * start : 2 * stop], _at(weight, f, m, r)
                 for j in range(len(total)):
                     total[j] += w * line[j] * line[j]
         for k in range(stop - start):
@@ -98,9 +122,8 @@ def _energy(x: Any, weight: Any, out: Any) -> None:
 
 
 def energy(x: Tensor, weight: Tensor) -> Tensor:
-    _share_threads()
     out = weight.new_empty(len(x), x.shape[-1])
-    _energy(_reals(x), _per_row(weight, x), out.numpy())
+    _energy(_reals(x), _array(weight), out.numpy())
     return out
 
 
@@ -123,7 +146,6 @@ def _moments(x: Any, prob: Any, out: Any) -> None:
 
 
 def moments(x: Tensor, prob: Tensor) -> tuple[Tensor, Tensor]:
-    _share_threads()
     out = prob.new_empty(2, *x.shape[:-1])
     _moments(_array(x), _array(prob), out.numpy())
     return out[0], out[1]
@@ -134,9 +156,11 @@ def _blend(out: Any, keep: Any, x: Any, slope: Any, prob: Any, shift: Any) -> No
     frames, M, R, width = x.shape
     for task in prange(frames * M):
         f, m = task // M, task % M
-        p = prob[f]
+        p = np.empty(width, np.float32)
+        for k in range(width // 2):
+            p[2 * k] = p[2 * k + 1] = prob[f, k]
         for r in range(R):
-            new, line, a, b = out[f, m, r], x[f, m, r], slope[f, m, r], shift[f, m, r]
+            new, line, a, b = out[f, m, r], x[f, m, r], _at(slope, f, m, r), _at(shift, f, m, r)
             if keep == 0:  # `out` may be uninitialised
                 for j in range(width):
                     new[j] = (a * p[j] - b) * line[j]
@@ -145,9 +169,32 @@ def _blend(out: Any, keep: Any, x: Any, slope: Any, prob: Any, shift: Any) -> No
                     new[j] = keep * new[j] + (a * p[j] - b) * line[j]
 
 
-def blend(old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor) -> Tensor:
-    _share_threads()
+def blend(
+    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
+) -> Tensor:
     out, keep = (x.new_empty(x.shape), 0.0) if old is None else (old.contiguous(), float(keep))
-    paired = _reals(torch.complex(prob, prob))
-    _blend(_reals(out), np.float32(keep), _reals(x), _per_row(slope, x), paired, _per_row(shift, x))
+    _blend(_reals(out), np.float32(keep), _reals(x), _array(slope), _array(prob), _array(shift))
     return out
+
+
+@_compiled
+def _spatial_moments(x: Any, out: Any) -> None:
+    frames, M, elements = x.shape
+    for f in prange(frames):
+        real, imag = x[f].real.copy(), x[f].imag.copy()
+        trace = squares = 0.0
+        for a in range(M):
+            for b in range(a + 1):
+                first = second = np.float32(0)
+                for i in range(elements):
+                    first += real[a, i] * real[b, i] + imag[a, i] * imag[b, i]
+                    second += imag[a, i] * real[b, i] - real[a, i] * imag[b, i]
+                trace += first * (a == b)
+                squares += (2 - (a == b)) * (float(first) ** 2 + float(second) ** 2)
+        out[0, f], out[1, f] = trace, squares / (trace + 1e-12) ** 2
+
+
+def spatial_moments(x: Tensor) -> tuple[Tensor, ...]:
+    out = np.empty((2, len(x)), np.float32)
+    _spatial_moments(_array(x), out)
+    return torch.from_numpy(out).unbind()

@@ -6,13 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.unfolding.linear import Gaussian, LinearModule, System
-from turbomp_nn.unfolding.passes import mean_power
+from turbomp_nn.unfolding.passes import spatial_moments
 from turbomp_nn.unfolding.priors import Posterior, Prior
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State
 
 # α = v_post/v_ext above 1 would give the outgoing message a negative variance.
 _MAX_ALPHA = 0.9
+# A residual of up to this colour counts as white. Fifty devices on 8 antennas give about 1.13.
+_WHITE = 1.25
 
 
 class ActivityModule(nn.Module):
@@ -26,6 +28,14 @@ class ActivityModule(nn.Module):
 def variances(groups: Sequence[Group]) -> Tensor:
     """The message variances of all columns, `[frames, M or 1, R]`."""
     return groups[0].variance if len(groups) == 1 else torch.cat([group.variance for group in groups], 2)
+
+
+def measure(residual: Tensor, occupancy: float) -> tuple[Tensor, Tensor]:
+    """A residual's mean power, and its colour M·tr(C²)/tr(C)² over that of white noise; C is `[M, M]`."""
+    _, M, elements = residual.shape
+    used = elements * occupancy
+    trace, concentration = spatial_moments(residual)
+    return trace / (M * used), concentration * (M / (1 + M / used))
 
 
 def unexplained(system: System, state: State) -> Tensor:
@@ -50,7 +60,7 @@ class Layer(nn.Module):
         self.schedule = schedule
 
     def forward(self, system: System, state: State, damping: Tensor | float) -> State:
-        """The next state. Without gradients it reuses the memory of `state`."""
+        """The next state. It uses up `state`, whose groups it replaces in place."""
         for index in self.schedule.order:
             state = self._turn(system, state, index, damping)
         return state
@@ -58,7 +68,12 @@ class Layer(nn.Module):
     def noise(self, system: System, state: State) -> Tensor:
         """σ_w², raised under the residual rule to whatever the residual shows."""
         if self.schedule.residual_rule:
-            return torch.maximum(state.theta.noise, unexplained(system, state))
+            # The denoisers take the antennas as independent. When a few devices dominate, the residual is
+            # not, and silent devices that line up with it would pass for active and feed on their own echo.
+            crowding = (state.colour / _WHITE - 1).clamp_min(0)
+            return torch.maximum(
+                state.theta.noise, torch.addcmul(unexplained(system, state), crowding, state.power)
+            )
         return state.theta.noise
 
     def denoise(self, state: State, index: int, message: Gaussian, damping: Tensor | float) -> Group:
@@ -76,12 +91,15 @@ class Layer(nn.Module):
         return Group(posterior.blend(old.mean, keep, gain, gain * alpha), variance, old.image, posterior)
 
     def _turn(self, system: System, state: State, index: int, damping: Tensor | float) -> State:
-        groups, noise = list(state.groups), self.noise(system, state)
+        groups, noise = state.groups, self.noise(system, state)
+        # Each large array is let go as soon as it is spent, so that the next one gets its memory while in cache.
+        groups[index] = groups[index]._replace(posterior=None)
         message = self.linear(system, index, groups[index].image, state.residual, variances(groups), noise)
+        groups[index] = groups[index]._replace(image=groups[index].image.spent())
         new = self.denoise(state, index, message, damping)
         groups[index] = new._replace(image=system.operators[index].forward(new.mean))
         residual = state.y
         for group in groups:
             residual = residual - group.image.signal
-        power = mean_power(residual) / system.occupancy
-        return state._replace(groups=tuple(groups), residual=residual, power=power)
+        power, colour = measure(residual, system.occupancy)
+        return state._replace(residual=residual, power=power, colour=colour)

@@ -26,7 +26,10 @@ class _LearnedReceiver(TrainedReceiver):
         **schedule: Any,
     ) -> None:
         basis = LearnedBasis(N**0.5 * torch.eye(N, rank))
-        super().__init__(basis, [prior], Schedule(**schedule), damped_layers=damped_layers, threshold=threshold)
+        schedule = {"abstain": True} | schedule
+        super().__init__(
+            basis, [prior], Schedule(**schedule), damped_layers=damped_layers, threshold=threshold
+        )
         self.options = {"N": N, "rank": rank, "subcarrier_spacing": subcarrier_spacing}
         self.options |= {"damped_layers": damped_layers, "threshold": threshold, **schedule}
 

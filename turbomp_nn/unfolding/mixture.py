@@ -30,13 +30,15 @@ class _Mixed(Posterior):
 
     observed: Tensor
     devices: Tensor  # [frames, C]
-    means: Tensor  # [frames, M, R, C]
+    means: Tensor  # [frames, M, R, C], given activity
     variances: Tensor  # [frames, C, R]
 
     def blend(self, old: Tensor | None, keep: Tensor | float, gain: Tensor, shift: Tensor) -> Tensor:
         out = passes.blend(old, keep, self.observed, torch.zeros_like(shift), self.prob, shift)
         index = self.devices[:, None, None].expand(self.means.shape)
-        return out.scatter_add_(-1, index, gain[..., None] * self.means)
+        return out.scatter_add_(
+            -1, index, (gain[..., None] * self.prob.gather(1, self.devices)[:, None, None]) * self.means
+        )
 
     def device_variance(self, shares: Tensor) -> Tensor:
         return torch.zeros_like(self.prob).scatter(1, self.devices, self.variances @ shares)
@@ -64,7 +66,9 @@ class GaussianMixture(Prior):
     eigenvectors: Tensor
     projectors: Tensor
 
-    def __init__(self, weights: Tensor, eigenvalues: Tensor, eigenvectors: Tensor, screen: bool = True) -> None:
+    def __init__(
+        self, weights: Tensor, eigenvalues: Tensor, eigenvectors: Tensor, screen: bool = True
+    ) -> None:
         super().__init__()
         self.screen = screen
         self.log_weight = nn.Parameter(weights.float().log())
@@ -128,7 +132,6 @@ class GaussianMixture(Prior):
         mean = (plus @ wiener.mT + minus @ wiener) / 2
         spread, strength = v[..., None] * wiener.diagonal(dim1=2, dim2=3), mean.square().sum(2) / M
         variances = p[..., None] * (spread + (1 - p[..., None]) * strength)
-        weighted = p[..., None, None] * mean
         all_devices = v.new_zeros(frames, K)
         return _Mixed(
             evidence=(all_devices - LOGIT_LIMIT).scatter(1, devices, evidence),
@@ -138,6 +141,6 @@ class GaussianMixture(Prior):
             power=(p[..., None] * (spread + strength)).sum(1),
             observed=message.mean,
             devices=devices,
-            means=torch.complex(weighted[:, :, :M], weighted[:, :, M:]).permute(0, 2, 3, 1),
+            means=torch.complex(mean[:, :, :M], mean[:, :, M:]).permute(0, 2, 3, 1),
             variances=variances,
         )

@@ -12,13 +12,16 @@ from turbomp_nn.unfolding import em
 from turbomp_nn.unfolding.basis import Basis, BlockLinearBasis
 from turbomp_nn.unfolding.covariance import clusters
 from turbomp_nn.unfolding.estimate import Collector, Estimate
-from turbomp_nn.unfolding.layer import Layer
+from turbomp_nn.unfolding.layer import Layer, measure
 from turbomp_nn.unfolding.linear import System
 from turbomp_nn.unfolding.passes import mean_power
 from turbomp_nn.unfolding.priors import Prior, probability
 from turbomp_nn.unfolding.receiver import Problem, Receiver
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State, Theta, take
+
+# For `Schedule.abstain`: the residual's share of the received power, and the log-odds that still count.
+_NOTHING_EXPLAINED, _BEYOND_DOUBT = 0.96, 25.0
 
 
 class TurboMP(Receiver):
@@ -31,7 +34,7 @@ class TurboMP(Receiver):
         mismatch: σ_w² − σ_N² per unit of received signal power: what the basis cannot represent. In this
             form one training serves every SNR. Trainable.
         activity_rate: λ, or EM's start value for it. Trainable.
-        damped_layers: This many leading layers have a trainable damping of their own.
+        damped_layers: This many layers after the first have a trainable damping of their own.
         threshold: Probability from which a device counts as active.
     """
 
@@ -67,16 +70,19 @@ class TurboMP(Receiver):
         return [prior for prior in self.layer.priors if isinstance(prior, Prior)]
 
     def damping(self, depth: int) -> Tensor | float:
-        """Weight of the new message in the layer `depth`, counted from 0."""
-        if depth < len(self.damping_logit) and self.schedule.damping < 1:
-            return self.damping_logit[depth].sigmoid()
-        return self.schedule.damping
+        """Weight of the new message in the layer `depth`, counted from 0. The first has no old message."""
+        if 0 < depth <= len(self.damping_logit) and self.schedule.damping < 1:
+            return self.damping_logit[depth - 1].sigmoid()
+        return self.schedule.damping if depth else 1.0
 
     def theta(self) -> dict[str, float]:
         """The trainable scalars by name, for logs."""
         damping = self.damping_logit.sigmoid().tolist()
-        values = {"mismatch": self.log_mismatch.exp().item(), "activity_rate": self.rate_logit.sigmoid().item()}
-        return values | {f"damping_{depth + 1:02}": value for depth, value in enumerate(damping)}
+        values = {
+            "mismatch": self.log_mismatch.exp().item(),
+            "activity_rate": self.rate_logit.sigmoid().item(),
+        }
+        return values | {f"damping_{depth + 2:02}": value for depth, value in enumerate(damping)}
 
     def coefficient_count(self, N: int) -> int:
         return sum(matrix.shape[1] for matrix in self.basis(N))
@@ -84,7 +90,9 @@ class TurboMP(Receiver):
     def workspace(self, pilots: Pilots, M: int) -> int:
         members = clusters(pilots, self.basis.bands(pilots.N))
         matrices = 0 if members is None else members.numel() * members.shape[1]
-        return super().workspace(pilots, M) + 5 * matrices * (M if self.schedule.variance_per == "antenna" else 1)
+        return super().workspace(pilots, M) + 5 * matrices * (
+            M if self.schedule.variance_per == "antenna" else 1
+        )
 
     def prepare(self, pilots: Pilots, like: Tensor) -> System:
         """The operators for these pilots, on the device and in the precision of `like`."""
@@ -108,8 +116,10 @@ class TurboMP(Receiver):
         for index, (prior, operator) in enumerate(zip(self.priors, system.operators, strict=True)):
             variance = (theta.rate * theta.gain[:, index])[:, None, None] * prior.variances()
             image = operator.zero(y)
-            groups.append(Group(torch.zeros_like(image.origin), variance.expand(-1, antennas, operator.R), image, None))
-        return State(y, y, problem.power, tuple(groups), theta, _noise_floor(problem))
+            groups.append(
+                Group(torch.zeros_like(image.origin), variance.expand(-1, antennas, operator.R), image, None)
+            )
+        return State(y, y, *measure(y, system.occupancy), groups, theta, _noise_floor(problem))
 
     def step(self, system: System, state: State, depth: int, learn: em.Learn) -> tuple[State, Tensor]:
         """One layer and its EM updates. Also returns where the iteration has converged, `[frames]`."""
@@ -143,7 +153,12 @@ class TurboMP(Receiver):
 
     def _estimate(self, system: System, state: State, settled: Tensor, depth: int) -> Estimate:
         theta, posteriors = state.theta, state.posteriors
-        prob = probability(self.layer.activity(theta.rate, posteriors))
+        logit, noise = self.layer.activity(theta.rate, posteriors), self.layer.noise(system, state)
+        prob = probability(logit)
+        if self.schedule.abstain:
+            lost = (state.power > _NOTHING_EXPLAINED) & (noise > (1 + state.noise_floor) / 2)
+            kept = ~lost[:, None] | (logit > _BEYOND_DOUBT)
+            prob, posteriors = prob * kept, [replace(p, prob=p.prob * kept) for p in posteriors]
         means = [posterior.mean() for posterior in posteriors]
         outside_basis = prob * self.log_mismatch.exp() * theta.gain[:, :1]
         errors = (p.device_variance(shares) for p, shares in zip(posteriors, system.shares, strict=True))
@@ -154,7 +169,7 @@ class TurboMP(Receiver):
             error_var=sum(errors, outside_basis),
             converged=settled,
             layers=torch.full_like(settled, depth, dtype=torch.long),
-            noise_var=self.layer.noise(system, state),
+            noise_var=noise,
             channel_gain=theta.gain[:, 0],
             activity_rate=theta.rate,
             residual_share=state.power,

@@ -19,6 +19,10 @@ class Image(NamedTuple):
     signal: Tensor
     origin: Tensor
 
+    def spent(self) -> "Image":
+        """The signal alone, without the large array."""
+        return Image(self.signal, self.signal.new_empty(0))
+
 
 class Operator(ABC):
     """A, for R columns of a basis. Coefficients are `[frames, M, R, K]`; grids are `[frames, M, N·T]`."""
@@ -92,4 +96,6 @@ class DenseOperator(Operator):
 
 def make_operator(pilots: Pilots, basis: Tensor) -> Operator:
     """The FFT form where the pilots allow it, otherwise the dense one."""
-    return FftOperator(pilots, basis) if isinstance(pilots, DftPilots) else DenseOperator(pilots, basis, basis)
+    return (
+        FftOperator(pilots, basis) if isinstance(pilots, DftPilots) else DenseOperator(pilots, basis, basis)
+    )

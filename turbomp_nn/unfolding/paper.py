@@ -16,7 +16,9 @@ from turbomp_nn.unfolding.trained import TrainedReceiver
 THETA_H, THETA_C, RATE = 1.0, 1e-3, 0.1
 
 
-def _parts(Q: int, h_updates: int, **schedule: Any) -> tuple[BlockLinearBasis, list[BernoulliGaussian], Schedule]:
+def _parts(
+    Q: int, h_updates: int, **schedule: Any
+) -> tuple[BlockLinearBasis, list[BernoulliGaussian], Schedule]:
     require_integer("h_updates", h_updates)
     priors = [BernoulliGaussian(THETA_H), BernoulliGaussian(THETA_C)]
     return BlockLinearBasis(Q), priors, Schedule((0,) * h_updates + (1,), "antenna", **schedule)
@@ -45,7 +47,9 @@ class TurboMPNN(TrainedReceiver):
         **schedule: Any,
     ) -> None:
         require_number("subcarrier_spacing (Hz)", subcarrier_spacing, 0)
-        super().__init__(*_parts(Q, h_updates, **schedule), mismatch=1e-2, activity_rate=RATE, threshold=threshold)
+        super().__init__(
+            *_parts(Q, h_updates, **schedule), mismatch=1e-2, activity_rate=RATE, threshold=threshold
+        )
         self.options = {"Q": Q, "N": N, "subcarrier_spacing": subcarrier_spacing, "h_updates": h_updates}
         self.options |= {"threshold": threshold, **schedule}
 

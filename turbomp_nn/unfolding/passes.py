@@ -6,10 +6,11 @@ Coefficients are `[frames, M, R, K]` throughout, so that the FFTs run along cont
 """
 
 import os
+from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,19 +30,24 @@ def fused_for(x: Tensor) -> ModuleType | None:
     plain = type(x) is Tensor and x.is_cpu and x.dtype == torch.complex64
     if not plain or torch.is_grad_enabled() or os.environ.get("TURBOMP_FUSED") == "0":
         return None
-    return _load_fused()
+    if fused := _load_fused():
+        fused.share_threads(torch.get_num_threads())
+    return fused
 
 
-class Taps(NamedTuple):
+@dataclass
+class Taps:
     """How a column's spectrum reaches the I resource elements.
 
     Attributes:
         rows: `[I]` DFT row of each element.
         weight: `[R, I]` complex; pilot weight times basis entry.
+        entries: The same in the form that `fused` works from, made on first use.
     """
 
     rows: Tensor
     weight: Tensor
+    entries: tuple[Any, ...] | None = None
 
 
 def squared(x: Tensor) -> Tensor:
@@ -52,7 +58,7 @@ def squared(x: Tensor) -> Tensor:
 def mean_power(x: Tensor) -> Tensor:
     """Mean of |x|² over all but the frame axis, `[frames]`."""
     flat = torch.view_as_real(x).flatten(1)
-    return 2 * (flat * flat).mean(1)
+    return torch.linalg.vector_norm(flat, dim=1).square() * (2 / flat.shape[1])
 
 
 def collect(spectrum: Tensor, taps: Taps) -> Tensor:
@@ -85,9 +91,20 @@ def moments(x: Tensor, prob: Tensor) -> tuple[Tensor, Tensor]:
     return sums[..., 0].view(x.shape[:-1]), sums[..., 1].view(x.shape[:-1])
 
 
-def blend(old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor) -> Tensor:
+def blend(
+    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
+) -> Tensor:
     """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x; may overwrite `old`, which None leaves out."""
     if fused := fused_for(x):
         return fused.blend(old, keep, x, slope, prob, shift)
     new = x * torch.addcmul(-shift[..., None], slope[..., None], prob[:, None, None])
     return new if old is None else new + keep * old
+
+
+def spatial_moments(x: Tensor) -> tuple[Tensor, ...]:
+    """tr(C) and tr(C²)/tr(C)², each `[frames]`, of C = x xᴴ for a grid `[frames, M, I]`."""
+    if fused := fused_for(x):
+        return fused.spatial_moments(x)
+    spatial = torch.view_as_real(x @ x.mH)
+    trace = spatial[..., 0].diagonal(dim1=1, dim2=2).sum(1)
+    return trace, (spatial / (trace[:, None, None, None] + 1e-12)).square().sum((1, 2, 3))

@@ -18,7 +18,7 @@ from turbomp_nn.unfolding.estimate import Collector, Estimate
 from turbomp_nn.unfolding.passes import mean_power
 
 # Coefficients per chunk of frames: enough to amortise PyTorch's overhead, few enough to stay in cache.
-_CPU_CHUNK, _GPU_CHUNK = 2**20, 2**25
+_CPU_CHUNK, _GPU_CHUNK = 2**21, 2**25
 # Given values are held within this factor of the received power, so that their ratios stay finite.
 _RANGE = 1e10
 
@@ -118,7 +118,9 @@ class Receiver(nn.Module, ABC):
         with torch.set_grad_enabled(torch.is_grad_enabled() and trainable):
             for start in range(0, len(y), chunk):
                 where = slice(start, start + chunk)
-                problem, scale = self._normalise(y[where], pilots, *(v if v is None else v[where] for v in given))
+                problem, scale = self._normalise(
+                    y[where], pilots, *(v if v is None else v[where] for v in given)
+                )
                 collector.put(where, _rescale(self.infer(problem, layers, history), pilots, scale, threshold))
                 noise_shares += [] if problem.noise is None else [problem.noise]
         estimate = collector.result()
@@ -132,7 +134,11 @@ class Receiver(nn.Module, ABC):
     def on_frames(self, frames: Frames, blind: bool = False, **options: Any) -> Estimate:
         """Run on simulated frames, told the receiver's `side_information` unless `blind`."""
         scenario = frames.scenario
-        known = {"noise_var": scenario.noise_var, "channel_gain": 1.0, "activity_rate": scenario.activity_rate}
+        known = {
+            "noise_var": scenario.noise_var,
+            "channel_gain": 1.0,
+            "activity_rate": scenario.activity_rate,
+        }
         told = {} if blind else {name: known[name] for name in self.side_information}
         spacing = scenario.subcarrier_spacing
         return self(frames.y, frames.pilots, **told, subcarrier_spacing=spacing, diagnose=False, **options)
@@ -157,11 +163,15 @@ class Receiver(nn.Module, ABC):
         if self.anchor.dtype not in (torch.float32, torch.float64) or (
             self.anchor.device.type != "meta" and torch.is_autocast_enabled(self.anchor.device.type)
         ):
-            raise TurboMPError("Half precision is too coarse for this receiver. Use float32, without autocast.")
+            raise TurboMPError(
+                "Half precision is too coarse for this receiver. Use float32, without autocast."
+            )
         y = as_tensor("y", y)
         if y.ndim != 4 or y.numel() == 0:
             hint = " For a single frame, pass y[None]." if y.ndim == 3 else ""
-            raise TurboMPError(f"y must have shape [frames, M, T, N], none of them 0, not {list(y.shape)}.{hint}")
+            raise TurboMPError(
+                f"y must have shape [frames, M, T, N], none of them 0, not {list(y.shape)}.{hint}"
+            )
         if y.shape[2:] != (pilots.T, pilots.N):
             raise TurboMPError(
                 f"y has shape {list(y.shape)}, so T={y.shape[2]} and N={y.shape[3]}, but the pilots have "
@@ -182,7 +192,9 @@ class Receiver(nn.Module, ABC):
         unit = power.where(power > 0, 1.0)
 
         def relative(value: Tensor | None, factor: float = 1.0) -> Tensor | None:
-            return None if value is None else (factor * value.to(unit) / unit).clamp(1 / _RANGE, _RANGE).to(like)
+            return (
+                None if value is None else (factor * value.to(unit) / unit).clamp(1 / _RANGE, _RANGE).to(like)
+            )
 
         y = (y * unit.rsqrt()[:, None, None]).to(like.dtype.to_complex())
         rate = None if rate is None else rate.to(like)
@@ -209,7 +221,13 @@ def per_frame(name: str, value: Any, frames: int) -> Tensor:
         raise TurboMPError(f"{name} must be one real number, or one for each of the {frames} frames.")
     if _has_values(values):
         for extreme in (values.min().item(), values.max().item()):
-            require_number(name, extreme, 0, 1 if name == "activity_rate" else math.inf, "[)" if name == "noise_var" else "()")
+            require_number(
+                name,
+                extreme,
+                0,
+                1 if name == "activity_rate" else math.inf,
+                "[)" if name == "noise_var" else "()",
+            )
     return values.expand(frames)
 
 

@@ -14,6 +14,8 @@ class Schedule:
         variance_per: Messages carry one variance per "column" or per "antenna".
         damping: Weight of the new message against the old one; 1 turns damping off.
         residual_rule: Count residual power that the variances do not explain as noise.
+        abstain: In a frame of which the model explains next to nothing, report only devices that are
+            beyond doubt. The others are fitted noise, which is worse than no answer.
         max_layers: A frame that has not converged by then is flagged.
         tolerance: A frame has converged when an undamped layer would change y − A x by less than this
             share of its power; 0 runs `max_layers` layers.
@@ -27,6 +29,7 @@ class Schedule:
     variance_per: str = "column"
     damping: float = 0.7
     residual_rule: bool = True
+    abstain: bool = False
     max_layers: int = 60
     tolerance: float = 1e-3
     theta_every: int = 1

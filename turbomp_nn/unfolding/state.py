@@ -40,13 +40,15 @@ class State(NamedTuple):
     Attributes:
         y, residual: `[frames, M, N·T]` grid, and y − A x.
         power: `[frames]` mean power of the residual over the used resource elements.
+        colour: `[frames]` 1 for a residual that is white across the antennas, up to M for one of rank 1.
         noise_floor: `[frames]` the least σ_w² that EM may choose.
     """
 
     y: Tensor
     residual: Tensor
     power: Tensor
-    groups: tuple[Group, ...]
+    colour: Tensor
+    groups: list[Group]
     theta: Theta
     noise_floor: Tensor
 
@@ -61,9 +63,11 @@ def take(record: Record, frames: Tensor | slice) -> Record:
     value: Any = record
     if isinstance(value, Tensor):
         value = value[frames] if isinstance(frames, slice) else value.index_select(0, frames)
-    elif isinstance(value, tuple):
+    elif isinstance(value, tuple | list):
         items = [take(item, frames) for item in value]
-        value = type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+        value = type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
     elif is_dataclass(value) and not isinstance(value, type):
-        value = replace(value, **{field.name: take(getattr(value, field.name), frames) for field in fields(value)})
+        value = replace(
+            value, **{field.name: take(getattr(value, field.name), frames) for field in fields(value)}
+        )
     return value
