@@ -142,8 +142,8 @@ def startup() -> None:
     """What the package adds to importing torch."""
     code = (
         "import time, torch; start = time.perf_counter(); import turbomp_nn; "
-        f"r = turbomp_nn.load({MIXTURE!r}); loaded = time.perf_counter(); r.on_frames(turbomp_nn.simulate()); "
-        "print(loaded - start, time.perf_counter() - loaded)"
+        f"r = turbomp_nn.load({MIXTURE!r}); loaded = time.perf_counter(); "
+        "r.on_frames(turbomp_nn.simulate()); print(loaded - start, time.perf_counter() - loaded)"
     )
     runs = [map(float, _python("-c", code).split()) for _ in range(5)]
     loading, first = map(statistics.median, zip(*runs, strict=True))

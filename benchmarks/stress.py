@@ -52,7 +52,8 @@ def main(frames: int = 5000, seed: int = 0) -> None:
             )
     for name in receivers:
         print(
-            f"{name}: {dict(counts[name])}\n  worst frame {decibels(worst[name][0]):.2f} dB in {worst[name][1]}"
+            f"{name}: {dict(counts[name])}\n  worst frame {decibels(worst[name][0]):.2f} dB in "
+            f"{worst[name][1]}"
         )
 
 

@@ -32,7 +32,7 @@ fit:
   draws: 40000
   rank: null  # null: the least that serves max_snr_db
   max_snr_db: ${recipes.${receiver}.max_snr_db}
-  components: 128
+  components: 160
   steps: 40
 
 recipes:

@@ -27,7 +27,8 @@ def test_imports_run_one_way_and_only_the_commands_know_hydra():
 def test_inference_imports_no_training_stack():
     code = (
         "import sys, turbomp_nn as t; r = t.load('turbo_mp_mixture'); assert 'numba' not in sys.modules;"
-        "r.on_frames(t.simulate()); print({'lightning', 'hydra', 'omegaconf', 'matplotlib'} & sys.modules.keys())"
+        "r.on_frames(t.simulate()); print({'lightning', 'hydra', 'omegaconf', 'matplotlib'} & "
+        "sys.modules.keys())"
     )
     result = python("-c", code)
     assert result.stdout.strip() == "set()", result.stderr

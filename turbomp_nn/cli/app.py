@@ -119,6 +119,7 @@ def choose_device(accelerator: str, devices: int = 1) -> torch.device:
     if present < devices:
         raise TurboMPError(
             f"accelerator={accelerator} with devices={devices} needs that many CUDA GPUs, but PyTorch "
-            f"{torch.__version__} sees {present}. Use accelerator=cpu, or a machine with a GPU and a CUDA build."
+            f"{torch.__version__} sees {present}. Use accelerator=cpu, or a machine with a GPU and a CUDA "
+            "build."
         )
     return torch.device("cuda")

@@ -48,7 +48,8 @@ def _summarise(findings: Findings, recording: Recording, pilots: Pilots, base: i
         print(f"Against the truth: {misses} misses, {false_alarms} false alarms, Pe {pe:.1e}{nmse}")
     if "channel" not in arrays:
         print(
-            "All channels would exceed max_dense_mb, so only the detected devices' are kept, in `detected_channel`."
+            "All channels would exceed max_dense_mb, so only the detected devices' are kept, in "
+            "`detected_channel`."
         )
 
 

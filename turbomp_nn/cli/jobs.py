@@ -95,7 +95,8 @@ class Job:
                 f"{key}: {theirs.get(key)} there, {identity.get(key)} now" for key in changed[:3]
             )
             raise TurboMPError(
-                f"{self.directory} holds results of other settings ({examples if theirs else 'unknown ones'}). "
+                f"{self.directory} holds results of other settings "
+                f"({examples if theirs else 'unknown ones'}). "
                 "Choose another output_dir, or add overwrite=true to discard them."
             )
         else:

@@ -76,7 +76,7 @@ def gather(root: Path) -> tuple[list[Row], list[str], list[str]]:
 
 
 def _extra(overrides: Row, row: Row) -> Row:
-    """Overrides that the row lacks. `frames` in a result counts what was scored, so the setting is renamed."""
+    """Overrides that the row lacks. A result's `frames` counts what was scored, so the setting is renamed."""
     renamed = {"frames_setting" if key == "frames" else key: value for key, value in overrides.items()}
     return {key: value for key, value in renamed.items() if key not in row}
 

@@ -85,7 +85,8 @@ def run(config: DictConfig) -> None:
             write_rows(job.directory / "results.csv", [row | {"frames": batches.validation_frames} | scores])
             if scores:
                 print(
-                    f"Validation after {plan.layers} layers: NMSE {scores['nmse_db']:.2f} dB, Pe {scores['pe']:.1e}"
+                    f"Validation after {plan.layers} layers: NMSE {scores['nmse_db']:.2f} dB, Pe "
+                    f"{scores['pe']:.1e}"
                 )
                 print(f"TensorBoard: tensorboard --logdir {job.directory}")
             print(f"Checkpoint: {best}")

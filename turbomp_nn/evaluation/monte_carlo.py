@@ -32,7 +32,7 @@ class Trial:
         errors: Stop after the batch in which this many misses and false alarms have been seen.
         batch_size: Frames per batch. Batch i is a function of `seed`, i and its size alone.
         shard, shards: Take only the batches with i mod shards = shard.
-        measure: One result at the end ("final"), one per layer ("layers") or one per threshold ("thresholds").
+        measure: One result at the end ("final"), per layer ("layers") or per threshold ("thresholds").
         layers: Run exactly this many layers.
         blind: Tell the receivers nothing but y and the pilots.
     """

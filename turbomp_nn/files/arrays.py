@@ -132,8 +132,8 @@ class ArrayFile:
         declared = sum(math.prod(v.shape) * v.item_bytes for v in self.variables.values())
         if declared > 1e9 * max_input_gb:
             raise TurboMPError(
-                f"{self.path} declares {declared / 1e9:,.3g} GB of data, above the limit of {max_input_gb:g} GB. "
-                f"Split the file, or raise max_input_gb. {self.contents()}"
+                f"{self.path} declares {declared / 1e9:,.3g} GB of data, above the limit of "
+                f"{max_input_gb:g} GB. Split the file, or raise max_input_gb. {self.contents()}"
             )
 
     def _list(self) -> dict[str, Variable]:
@@ -150,8 +150,8 @@ class ArrayFile:
         if head[126:128] in (b"IM", b"MI") or head.startswith(b"MATLAB"):
             return _list_mat(self.path)
         raise TurboMPError(
-            f"{self.path} is not a NumPy, MAT or HDF5 file, or is cut short. Save it with numpy.savez, or with "
-            "save('-v7', ...) in MATLAB or Octave."
+            f"{self.path} is not a NumPy, MAT or HDF5 file, or is cut short. Save it with numpy.savez, or "
+            "with save('-v7', ...) in MATLAB or Octave."
         )
 
     @contextmanager
@@ -176,7 +176,7 @@ class ArrayFile:
         return f"{self.path.name} holds: {'; '.join(listed[:40]) or 'no arrays'}."
 
     def find(self, name: str, option: str) -> str | None:
-        """The variable called `name` in any letter case or HDF5 group; `option` is how a user settles a tie."""
+        """The variable called `name` in any letter case or HDF5 group; the user's `option` settles a tie."""
         matches = [
             own
             for own in self.variables
@@ -200,8 +200,8 @@ class ArrayFile:
         variable = self.variables[name]
         if not variable.item_bytes or 0 in variable.shape:
             raise TurboMPError(
-                f"{name} in {self.path} must be a plain numeric array with data in it, but is {variable.kind} "
-                f"{list(variable.shape)}. Save it as a full single or double array."
+                f"{name} in {self.path} must be a plain numeric array with data in it, but is "
+                f"{variable.kind} {list(variable.shape)}. Save it as a full single or double array."
             )
         with self._reading():
             return variable.load()

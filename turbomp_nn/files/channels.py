@@ -41,6 +41,7 @@ def read_channels(
     found = readings(array, [parse_axes("channel.axes", axes or _AXES, _AXES)], _AXES, {})
     if not found or (axes is None and array.ndim != 3):
         raise TurboMPError(
-            f"{name} is not [samples, M, N]. Give its axis order, as in channel.axes=[samples,N]. {file.contents()}"
+            f"{name} is not [samples, M, N]. Give its axis order, as in channel.axes=[samples,N]. "
+            f"{file.contents()}"
         )
     return SampleChannel(as_tensor(name, found[0]), validation_share)

@@ -165,7 +165,8 @@ def read_recording(
         problem = "can be read in more than one way" if found else "does not fit"
         expected = " or ".join(f"[{', '.join(layout)}]" for layout in layouts)
         raise files.error(
-            f"y {list(array.shape)} {problem} as {expected}, given pilots with K={known['K']}, T={known['T']} and "
+            f"y {list(array.shape)} {problem} as {expected}, given pilots with K={known['K']}, "
+            f"T={known['T']} and "
             f"N={known['N']}. Give the axis orders, as in y_axes=[N,T,M,frames] pilots_axes=[N,T,K]."
         )
     known |= dict(zip(_Y, found[0].shape, strict=True))

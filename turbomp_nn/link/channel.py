@@ -62,7 +62,8 @@ class SampleChannel(ChannelModel):
         samples = torch.as_tensor(samples)
         if samples.ndim != 3 or len(samples) < 2 or samples.numel() == 0:
             raise TurboMPError(
-                f"Channel samples must be [samples, M, N] with two or more samples, not {list(samples.shape)}."
+                "Channel samples must be [samples, M, N] with two or more samples, not "
+                f"{list(samples.shape)}."
             )
         peak = samples.abs().max()
         if not peak.isfinite() or peak == 0:

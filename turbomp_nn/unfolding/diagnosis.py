@@ -9,8 +9,8 @@ from turbomp_nn.unfolding.estimate import Estimate
 _ACAUSAL = 0.008
 
 _UNEXPLAINED = (
-    "much of the received power is unexplained (wrong pilots, transposed or conjugated y, an overloaded frame, "
-    "channels unlike the prior's, or only noise and a noise_var that is too low or not given)"
+    "much of the received power is unexplained (wrong pilots, transposed or conjugated y, an overloaded "
+    "frame, channels unlike the prior's, or only noise and a noise_var that is too low or not given)"
 )
 _UNDECIDED = "many devices are undecided (an overloaded frame, a very low SNR, or the wrong pilots)"
 _NEGATIVE_DELAY = (

@@ -49,57 +49,57 @@ def _at(values: Any, f: int, m: int, r: int) -> Any:
     return values[f, min(m, values.shape[1] - 1), min(r, values.shape[2] - 1)]
 
 
-def _entries(taps: Taps) -> tuple[Any, ...]:
-    """The non-zero weights, column by column and by ascending row so that the spectrum streams in.
-
-    Returns where each column starts, and each entry's row, resource element and weight.
-    """
-    if taps.entries is None:
-        rows = _array(taps.rows)
-        order = rows.argsort()
-        weight = _array(taps.weight)[:, order]
-        column, position = weight.nonzero()
-        starts = np.searchsorted(column, np.arange(len(weight) + 1))
-        indices = (index.astype(np.uint32) for index in (starts, rows[order[position]], order[position]))
-        taps.entries = (*indices, weight[column, position])
-    return taps.entries
+def _tables(taps: Taps, K: int) -> tuple[Any, ...]:
+    """The rows, and the weights' real and imaginary parts by row as `[R, 2K]`, with each value twice."""
+    if taps.tables is None:
+        rows, weight = _array(taps.rows), np.zeros((len(taps.weight), K), np.complex64)
+        weight[:, rows] = _array(taps.weight)
+        taps.tables = rows.astype(np.uint32), weight.real.repeat(2, 1), weight.imag.repeat(2, 1)
+    return taps.tables
 
 
 @_compiled
-def _collect(spectrum: Any, starts: Any, rows: Any, elements: Any, weight: Any, out: Any) -> None:
-    frames, M, R, _ = spectrum.shape
+def _collect(spectrum: Any, rows: Any, real: Any, imag: Any, out: Any) -> None:
+    frames, M, R, width = spectrum.shape
     for task in prange(frames * M):
         f, m = task // M, task % M
-        total = out[f, m]
-        total[:] = 0
+        a, b = np.zeros(width, np.float32), np.zeros(width, np.float32)
         for r in range(R):
-            line = spectrum[f, m, r]
-            for j in range(starts[r], starts[r + 1]):
-                total[elements[j]] += weight[j] * line[rows[j]]
+            line, u, v = spectrum[f, m, r], real[r], imag[r]
+            for j in range(width):
+                a[j] += u[j] * line[j]
+                b[j] += v[j] * line[j]
+        total = out[f, m]
+        for i in range(len(rows)):
+            j = 2 * rows[i]
+            total[2 * i], total[2 * i + 1] = a[j] - b[j + 1], a[j + 1] + b[j]
 
 
 def collect(spectrum: Tensor, taps: Taps) -> Tensor:
     out = spectrum.new_empty(*spectrum.shape[:2], len(taps.rows))
-    _collect(_array(spectrum), *_entries(taps), out.numpy())
+    _collect(_reals(spectrum), *_tables(taps, spectrum.shape[-1]), _reals(out))
     return out
 
 
 @_compiled
-def _spread(spectrum: Any, z: Any, size: Any, starts: Any, rows: Any, elements: Any, weight: Any) -> None:
-    frames, M, R, _ = spectrum.shape
+def _spread(spectrum: Any, z: Any, size: Any, rows: Any, real: Any, imag: Any) -> None:
+    frames, M, R, width = spectrum.shape
     for task in prange(frames * M):
         f, m = task // M, task % M
-        source = z[f, m]
+        a, b, source = np.zeros(width, np.float32), np.zeros(width, np.float32), z[f, m]
+        for i in range(len(rows)):  # z and −j·z, by row
+            j = 2 * rows[i]
+            a[j], a[j + 1] = source[2 * i], source[2 * i + 1]
+            b[j], b[j + 1] = a[j + 1], -a[j]
         for r in range(R):
-            line, s = spectrum[f, m, r], _at(size, f, m, r)
-            for j in range(starts[r], starts[r + 1]):
-                value = weight[j].conjugate() * source[elements[j]]
-                line[rows[j]] += np.complex64(complex(s * value.real, s * value.imag))
+            line, u, v, s = spectrum[f, m, r], real[r], imag[r], _at(size, f, m, r)
+            for j in range(width):
+                line[j] += s * (u[j] * a[j] + v[j] * b[j])
 
 
 def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
     spectrum = spectrum.contiguous()
-    _spread(_array(spectrum), _array(z), _array(size), *_entries(taps))
+    _spread(_reals(spectrum), _reals(z), _array(size), *_tables(taps, spectrum.shape[-1]))
     return spectrum
 
 

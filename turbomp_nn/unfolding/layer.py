@@ -92,7 +92,7 @@ class Layer(nn.Module):
 
     def _turn(self, system: System, state: State, index: int, damping: Tensor | float) -> State:
         groups, noise = state.groups, self.noise(system, state)
-        # Each large array is let go as soon as it is spent, so that the next one gets its memory while in cache.
+        # Large arrays are let go once spent, so that the next one gets its memory while in cache.
         groups[index] = groups[index]._replace(posterior=None)
         message = self.linear(system, index, groups[index].image, state.residual, variances(groups), noise)
         groups[index] = groups[index]._replace(image=groups[index].image.spent())

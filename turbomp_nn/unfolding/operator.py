@@ -56,7 +56,8 @@ class FftOperator(Operator):
             ("taps", basis.device, basis.dtype),
             lambda: (pilots.rows.T.flatten().to(basis.device), pilots.weight.T.flatten().to(basis)),
         )
-        self.taps = passes.Taps(rows, basis.T.repeat_interleave(pilots.T, 1) * weight)
+        packed = pilots.cached("packed", lambda: pilots.K <= 8 * len(rows) == 8 * len(pilots.rows.unique()))
+        self.taps = passes.Taps(rows, basis.T.repeat_interleave(pilots.T, 1) * weight, packed)
 
     def forward(self, x: Tensor) -> Image:
         spectrum = torch.fft.fft(x)

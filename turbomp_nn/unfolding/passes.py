@@ -42,12 +42,14 @@ class Taps:
     Attributes:
         rows: `[I]` DFT row of each element.
         weight: `[R, I]` complex; pilot weight times basis entry.
-        entries: The same in the form that `fused` works from, made on first use.
+        packed: The rows are distinct and fill so much of the spectrum that walking all of it beats gathering.
+        tables: The weights as `fused` needs them, made on first use.
     """
 
     rows: Tensor
     weight: Tensor
-    entries: tuple[Any, ...] | None = None
+    packed: bool
+    tables: tuple[Any, ...] | None = None
 
 
 def squared(x: Tensor) -> Tensor:
@@ -63,17 +65,18 @@ def mean_power(x: Tensor) -> Tensor:
 
 def collect(spectrum: Tensor, taps: Taps) -> Tensor:
     """out[f, m, i] = Σ_r weight[r, i] · spectrum[f, m, r, rows[i]]."""
-    if fused := fused_for(spectrum):
+    if taps.packed and (fused := fused_for(spectrum)):
         return fused.collect(spectrum, taps)
     return (spectrum.gather(-1, taps.rows.expand(*spectrum.shape[:-1], -1)) * taps.weight).sum(2)
 
 
 def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
     """spectrum[f, m, r, rows[i]] + size[f, m, r] · weight*[r, i] · z[f, m, i]; may overwrite `spectrum`."""
-    if fused := fused_for(spectrum):
+    if taps.packed and (fused := fused_for(spectrum)):
         return fused.spread(spectrum, z, size, taps)
     values = z[:, :, None] * (size[..., None] * taps.weight.conj())
-    return spectrum.scatter_add(-1, taps.rows.expand(values.shape), values)
+    scatter = spectrum.scatter_add if torch.is_grad_enabled() else spectrum.scatter_add_
+    return scatter(-1, taps.rows.expand(values.shape), values)
 
 
 def energy(x: Tensor, weight: Tensor) -> Tensor:
@@ -94,7 +97,7 @@ def moments(x: Tensor, prob: Tensor) -> tuple[Tensor, Tensor]:
 def blend(
     old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
 ) -> Tensor:
-    """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x; may overwrite `old`, which None leaves out."""
+    """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x; may overwrite `old`, if there is one."""
     if fused := fused_for(x):
         return fused.blend(old, keep, x, slope, prob, shift)
     new = x * torch.addcmul(-shift[..., None], slope[..., None], prob[:, None, None])

@@ -29,8 +29,8 @@ class TrainedReceiver(TurboMP):
         if own_N == N and math.isclose(spacing, own_spacing, rel_tol=1e-6):
             return
         message = (
-            f"This {self.kind} was trained for N={own_N} subcarriers {own_spacing:g} Hz apart, but the data have "
-            f"N={N} at {spacing:g} Hz. Retrain it: turbomp-train receiver={self.kind} N={N} "
+            f"This {self.kind} was trained for N={own_N} subcarriers {own_spacing:g} Hz apart, but the "
+            f"data have N={N} at {spacing:g} Hz. Retrain it: turbomp-train receiver={self.kind} N={N} "
             f"subcarrier_spacing={spacing:g}{self.retrain_with}"
         )
         if self.grid_bound:
