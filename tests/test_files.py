@@ -261,7 +261,8 @@ def test_round_trip_through_octave(command, tmp_path, capture, flag):
             ["octave-cli", "--eval", code], cwd=tmp_path, capture_output=True, text=True
         ).stdout
 
-    write(tmp_path / "ours.mat", "v5", **capture)
+    # Octave cannot save single-precision complex arrays as HDF5.
+    write(tmp_path / "ours.mat", "v5", **{name: value.astype(complex) for name, value in capture.items()})
     octave(
         f"load ours.mat; Y = reshape(permute(y, [3 4 2 1]), 144, 4, 5); N = 72; save {flag} in.mat Y pilots N"
     )
@@ -269,15 +270,4 @@ def test_round_trip_through_octave(command, tmp_path, capture, flag):
     shapes = octave(
         "load out.mat; disp([size(channel) size(active) size(activity_prob) islogical(active) nnz(active)])"
     )
-    assert list(map(int, shapes.split())) == [
-        5,
-        150,
-        4,
-        72,
-        5,
-        150,
-        5,
-        150,
-        1,
-        capture["channel"].any((2, 3)).sum(),
-    ]
+    assert shapes.split() == f"5 150 4 72 5 150 5 150 1 {capture['channel'].any((2, 3)).sum()}".split()

@@ -43,7 +43,7 @@ def apply(prior, x, noise):
 
 @pytest.mark.parametrize("antennas", [1, M])
 def test_bernoulli_gaussian_is_bayes(antennas):
-    x, noise = randn(1, M, R, K) * torch.linspace(0.3, 1.2, K), 0.1 + 0.3 * randn(1, antennas, R).abs()
+    x, noise = randn(1, M, R, K) * torch.linspace(0.3, 1.6, K), 0.1 + 0.3 * randn(1, antennas, R).abs()
     prior = BernoulliGaussian(torch.tensor([1.0, 0.3, 0.01]))
     posterior = apply(prior, x, noise)
     prob, mean, variance, _ = bayes(x, noise, [GAIN * prior.variances().diag()], torch.ones(1))
@@ -73,14 +73,14 @@ def test_screening_silent_devices_changes_little(small_frames):
         turbomp_nn.load("turbo_mp_mixture", screen=s).on_frames(small_frames) for s in (False, True)
     )
     assert torch.equal(full.active, screened.active)
-    error = (full.channel - small_frames.channel).norm()
-    assert (screened.channel - small_frames.channel).norm() == pytest.approx(error, rel=0.005)
+    error = (full.channel - small_frames.channel).norm().item()
+    assert (screened.channel - small_frames.channel).norm().item() == pytest.approx(error, rel=0.005)
 
 
 @given(
     frames=st.integers(1, 3),
     antennas=st.sampled_from([1, 3]),
-    K=st.sampled_from([1, 7, 1030]),
+    K=st.sampled_from([9, 20, 1030]),
     R=st.integers(1, 4),
 )
 def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
@@ -90,10 +90,8 @@ def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
         for seed, shape in enumerate([(frames, 3, R, K), (frames, 3, R, K), (frames, 3, 9), (R, 9)])
     )
     a, b = (randn(frames, antennas, R, seed=seed, dtype=torch.float32) for seed in (5, 6))
-    prob, taps = (
-        (20 * randn(frames, K, dtype=torch.float32)).sigmoid(),
-        passes.Taps(torch.arange(9) ** 2 % K, weight),
-    )
+    prob = (20 * randn(frames, K, dtype=torch.float32)).sigmoid()
+    taps = passes.Taps(randn(K).real.argsort()[:9], weight, packed=True)
 
     def everything():
         return [

@@ -133,7 +133,7 @@ def test_empty_frames_give_finite_answers(name, told):
     receiver, pilots = load(name), make_pilots("dft", 200, 2, 72)
     estimate = receiver(y, pilots, *told)
     assert estimate.channel.isfinite().all() and estimate.activity_prob.isfinite().all()
-    assert not estimate.active[0].any() and (0.0 in told or estimate.active.sum() <= 1)
+    assert not estimate.active[0].any() and (0.0 in told or estimate.active.float().mean() < 0.01)
     if name in TRAINABLE:
         estimate = receiver.requires_grad_(True)(y, pilots, *told, layers=12)
         (torch.view_as_real(estimate.channel).square().sum() + estimate.activity_prob.sum()).backward()

@@ -33,7 +33,7 @@ def test_sources_are_reproducible_with_unit_power(model):
 
 @pytest.mark.parametrize(("model", "limit"), [(CdlChannel, -24), (UmaChannel, -25.5)])
 def test_mixture_generalises(model, limit):
-    frames = turbomp_nn.simulate(frames=12, channel=model(), seed=11)
+    frames = turbomp_nn.simulate(frames=24, channel=model(), seed=11)
     mixture, em = (
         nmse_db(turbomp_nn.load(n).on_frames(frames), frames) for n in ("turbo_mp_mixture", "turbo_mp_em")
     )

@@ -130,7 +130,8 @@ def test_killed_training_resumes_to_the_same_parameters(command, tmp_path):
     for moment in ("step:1", "step:4", "save:3", "step:9"):
         result = python("-c", KILLER, moment, *keys, "output_dir=killed", cwd=tmp_path)
         assert result.returncode == -signal.SIGKILL, result.stderr
-    assert "Resuming from step 8" in command("train", *keys, "output_dir=killed").out
+    output = command("train", *keys, "output_dir=killed")
+    assert "Resuming from step 8" in output.out and "warning" not in output.err
     for name in ("last", "best"):
         whole, killed = (weights(tmp_path / run / f"checkpoints/{name}.ckpt") for run in ("whole", "killed"))
         torch.testing.assert_close(killed, whole, rtol=0, atol=0)

@@ -108,7 +108,9 @@ class CovarianceML(Receiver):
         frames, bands, length, M = y.shape
         floor = torch.full_like(problem.power, _LEAST_NOISE)
         floor = floor if problem.noise is None else floor.maximum(problem.noise)
-        noise, gamma = floor.clamp_min(0.2), problem.power.new_zeros(frames, a.shape[2])
+        # An unknown σ² comes down from above, or the first sweep would explain noise with devices.
+        noise = floor.clamp_min(1.0 if problem.noise is None else 0.2)
+        gamma = problem.power.new_zeros(frames, a.shape[2])
         energy, matched = squared(a).sum(1), a.mH @ y
         # By Woodbury's identity σ²·Σ⁻¹ = I − BᴴB, where B has one row per device with γ > 0.
         rows = y.new_zeros(frames, bands, 0, length)

@@ -4,14 +4,17 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields
+from functools import wraps
 from typing import Any
 
 import hydra
 import torch
 import yaml
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -61,8 +64,15 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     # Hydra's grammar knows no spaces or non-ASCII letters outside quotes, and the shell has eaten those.
     sys.argv[1:] = map(_quote_path, sys.argv[1:])
+
+    @wraps(task)
+    def job(config: DictConfig) -> None:
+        # A single run ends at its error. In a sweep, Hydra keeps it until the other jobs are done.
+        with friendly_errors() if HydraConfig.get().mode == RunMode.RUN else nullcontext():
+            task(config)
+
     with friendly_errors():
-        hydra.main(str(shipped("configs")), name, version_base="1.3")(task)()
+        hydra.main(str(shipped("configs")), name, version_base="1.3")(job)()
 
 
 def _quote_path(argument: str) -> str:

@@ -1,6 +1,7 @@
 """The pilot designs that the simulator offers. All have mean power 1 per resource element."""
 
 import math
+import random
 from collections.abc import Callable
 from itertools import count
 
@@ -15,6 +16,9 @@ from turbomp_nn.memory import COMPLEX_BYTES, require_memory
 
 def _rows(order: int, T: int, N: int, generator: Generator) -> Tensor:
     """`[T, N]` random rows. Past `order` they repeat, on subcarriers as far apart as possible."""
+    if order > max(2**20, T * N):  # shuffling them all would take long
+        rows = random.Random(generator.initial_seed()).sample(range(order), T * N)
+        return torch.tensor(rows).view(N, T).T
     return torch.randperm(order, generator=generator)[torch.arange(T * N) % order].view(N, T).T
 
 

@@ -36,7 +36,7 @@ class LearningRates:
 
 
 class UnfoldedTraining(lightning.LightningModule):
-    """Minimises ln NMSE after `plan.depth(step)` layers. One Lightning epoch is one round of the plan.
+    """Minimises ln NMSE after `plan.depth(step)` layers.
 
     Attributes:
         settings: Plain record of the run, for the checkpoint and the HParams tab.
@@ -62,7 +62,7 @@ class UnfoldedTraining(lightning.LightningModule):
 
     def train_dataloader(self) -> DataLoader[Any]:
         # Frames are made on the device in the step; the loaders only count.
-        return DataLoader(range(self.plan.steps_per_round), batch_size=None)  # type: ignore[arg-type]
+        return DataLoader(range(self.plan.steps), batch_size=None)  # type: ignore[arg-type]
 
     def configure_optimizers(self) -> Any:
         groups: dict[str, list[Tensor]] = {}

@@ -50,8 +50,11 @@ class _Rounds(lightning.Callback):
         depth = f"{module.plan.depth(trainer.global_step - 1)}/{module.plan.layers}"
         self.bar.set_postfix(depth=depth, val_nmse_db=f"{module.scores['nmse_db']:.2f}", refresh=False)
         self.bar.update()
+        # Lightning's epochs would not do as rounds: their boundaries shift when a run resumes.
+        if trainer.global_step % module.plan.steps_per_round == 0:
+            self._end_round(trainer, module)
 
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+    def _end_round(self, trainer: lightning.Trainer, module: Any) -> None:
         if not all(parameter.isfinite().all() for parameter in module.parameters()):
             raise TurboMPError(
                 "Training diverged; the checkpoints are from before that. Lower learning_rate."
@@ -85,7 +88,9 @@ def train(
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command).*")
+        warnings.filterwarnings(
+            "ignore", ".*(does not have many workers|LeafSpec|before the epoch ended|`srun` command).*"
+        )
         trainer = lightning.Trainer(
             accelerator=accelerator,
             devices=ranks,

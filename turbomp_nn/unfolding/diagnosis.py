@@ -3,10 +3,15 @@
 import torch
 from torch import Tensor
 
+from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.unfolding.estimate import Estimate
+from turbomp_nn.unfolding.passes import mean_power
 
 # Phase advance per subcarrier, in rad, that no timing error explains: a mean delay of −85 ns at 15 kHz.
 _ACAUSAL = 0.008
+# The phase is compared this many subcarriers apart: well above the noise, and unambiguous up to 5 µs.
+_LAG = 6
+_ANTENNAS = 4
 
 _UNEXPLAINED = (
     "much of the received power is unexplained (wrong pilots, transposed or conjugated y, an overloaded "
@@ -19,10 +24,12 @@ _NEGATIVE_DELAY = (
 
 
 @torch.no_grad()
-def find_doubts(estimate: Estimate, noise_share: Tensor | None) -> dict[str, Tensor]:
+def find_doubts(
+    estimate: Estimate, y: Tensor, pilots: Pilots, noise_share: Tensor | None
+) -> dict[str, Tensor]:
     """For each symptom with its likely causes, `[frames]` bool where it shows.
 
-    `noise_share` is the stated noise over the received power, `[frames]`.
+    The arguments are in the units of `Problem`, so `noise_share` is the stated noise over the received power.
     """
     share, prob = estimate.residual_share, estimate.activity_prob
     if share is None:
@@ -32,14 +39,24 @@ def find_doubts(estimate: Estimate, noise_share: Tensor | None) -> dict[str, Ten
     else:
         unexplained = share - noise_share > torch.maximum(0.3 * (1 - noise_share), 0.6 * noise_share)
     undecided = (prob * (1 - prob)).sum(1) > 0.1 * prob.sum(1) + 1
+    return {_UNEXPLAINED: unexplained, _UNDECIDED: undecided, _NEGATIVE_DELAY: _acausal(estimate, y, pilots)}
 
-    frame, _, channel = estimate.detected()
-    # Scaled first, since products of very small channels underflow.
-    channel = channel / channel.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(share.dtype).tiny)
-    advance = (channel[..., 1:] * channel[..., :-1].conj()).sum((1, 2))
-    total = advance.new_zeros(len(share)).index_add_(0, frame, advance)
-    acausal = (total.angle() > _ACAUSAL) & (estimate.active.sum(1) >= 3)
-    return {_UNEXPLAINED: unexplained, _UNDECIDED: undecided, _NEGATIVE_DELAY: acausal}
+
+def _acausal(estimate: Estimate, y: Tensor, pilots: Pilots) -> Tensor:
+    """Where the detected channels' phase rises with frequency, judged on the first few antennas.
+
+    A learned basis cannot represent such channels, so each gets back its part of the residual first.
+    """
+    frame, device = estimate.active.nonzero(as_tuple=True)
+    channel = estimate.coefficients[frame, device, :_ANTENNAS] @ estimate.basis.T
+    sent = pilots.unit(device).to(y)[:, None]
+    grid = y[:, :_ANTENNAS].unflatten(2, (pilots.N, pilots.T)).mT
+    residual = grid.contiguous().index_add(0, frame, channel[:, :, None] * sent, alpha=-1)
+    channel = channel + torch.linalg.vecdot(sent, residual[frame], dim=2) / pilots.T
+    advance = (channel[..., _LAG:] * channel[..., :-_LAG].conj()).sum((1, 2))
+    total, count = advance.new_zeros(len(y)).index_add_(0, frame, advance), estimate.active.sum(1)
+    scatter = mean_power(residual) / pilots.T * (count * grid.shape[1] * pilots.N / 2).sqrt()
+    return (total.imag > _LAG * _ACAUSAL * total.abs() + 3 * scatter) & (count >= 3)
 
 
 def describe(counts: dict[str, int], frames: int) -> str:

@@ -113,19 +113,20 @@ class Receiver(nn.Module, ABC):
         given = [None if value is None else per_frame(name, value, len(y)) for name, value in named.items()]
         self.require_room(len(y), y.shape[1], pilots, 1 + history * (layers or 60))
         chunk = self.chunk_size(len(y), y.shape[1], pilots)
-        collector, noise_shares = Collector(len(y)), []
+        collector, doubts = Collector(len(y)), []
         trainable = y.requires_grad or any(parameter.requires_grad for parameter in self.parameters())
         with torch.set_grad_enabled(torch.is_grad_enabled() and trainable):
             for start in range(0, len(y), chunk):
                 where = slice(start, start + chunk)
-                problem, scale = self._normalise(
-                    y[where], pilots, *(v if v is None else v[where] for v in given)
-                )
-                collector.put(where, _rescale(self.infer(problem, layers, history), pilots, scale, threshold))
-                noise_shares += [] if problem.noise is None else [problem.noise]
+                own = (value if value is None else value[where] for value in given)
+                problem, scale = self._normalise(y[where], pilots, *own)
+                part = self.infer(problem, layers, history)
+                if diagnose and _has_values(y):
+                    doubts.append(find_doubts(part, problem.y, pilots, problem.noise))
+                collector.put(where, _rescale(part, pilots, scale, threshold))
         estimate = collector.result()
-        if diagnose and _has_values(y):
-            estimate.doubts = find_doubts(estimate, torch.cat(noise_shares) if noise_shares else None)
+        if doubts:
+            estimate.doubts = {name: torch.cat([found[name] for found in doubts]) for name in doubts[0]}
             counts = {symptom: int(frames.sum()) for symptom, frames in estimate.doubts.items()}
             if any(counts.values()):
                 warnings.warn(ModelFitWarning(describe(counts, len(y))), stacklevel=4)
