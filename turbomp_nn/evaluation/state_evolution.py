@@ -1,12 +1,13 @@
 """State evolution: the NMSE after each layer, with no pilots and no frames.
 
-For large K, Module A hands the denoiser the true coefficients plus Gaussian noise. If the prior messages
-have the actual error variances c, and Module A works with S and γ, that noise has the variance
+For large K, Module A hands the denoiser the true coefficients plus Gaussian noise. Let the prior messages
+have the error e with the R × R covariance E, and let ψ_i be the basis row of resource element i. With
+Γ = Σ_i ψ_iᴴψ_i/S_i and D = 1/diag(Γ):
 
-    Σ_r' B_rr'·c_r' + Σ_i load_ri·(σ² + truncation_i) / (K·S_i²·γ_r²)
-    B_rr' = Σ_i load_ri·load_r'i / (K·S_i²·γ_r²) − δ_rr'
+    x_ext = x + (I − DΓ)·e + noise
+    Cov(noise) = D·Σ_i ψ_iᴴψ_i·(K·ψ_i E ψ_iᴴ + σ² + truncation_i)/S_i²·D − DΓ·E·ΓD
 
-The denoiser's side is an integral over this scalar channel, taken over a fixed sample of devices. Damping
+The denoiser's side is an integral over this channel, taken over a fixed sample of devices. Damping
 correlates the layers, so the noise must be correlated as the errors are: it is made from the errors
 themselves, by a fixed unitary mixing of the sample. The number of active devices in a frame is
 integrated out by Gauss-Hermite quadrature.
@@ -52,32 +53,51 @@ class _Sample:
         x = response @ torch.linalg.pinv(system.basis).T
         active = (torch.arange(len(x)) < counts[:, None]) / self.unit[:, None].sqrt()
         self.x = torch.nn.functional.pad(x.permute(1, 2, 0) * active[:, None, None], (0, self.size - len(x)))
+        # Side by side, the active devices would have a smooth spectrum, and so nearly the same noise.
+        self.x = self.x[..., torch.randperm(self.size, generator=generator)]
         self.energy = active.square() @ squared(response).mean((1, 2)) / self.size
         # Per subcarrier, the power of an average device that the basis cannot represent.
         self.truncation = active.square() @ squared(response - x @ system.basis.T).mean(1) / self.size
         self.noise = s.noise_var / self.unit
-        self.floor = (self.noise[:, None] + s.K * self.truncation).repeat_interleave(s.T, 1)
+        self.floor = self.noise[:, None] + s.K * self.truncation
+        # A device does not interfere with itself.
+        self.others = (1 - 1 / (s.K * rate)).clamp_min(0)
         self.thermal = complex_normal(generator, *self.x.shape[1:])
         self.scramble = complex_normal(generator, self.size).sgn()
 
 
+def _power(matrix: Tensor, exponent: float) -> Tensor:
+    """A power of a Hermitian matrix that is positive but for rounding."""
+    values, vectors = torch.linalg.eigh(matrix)
+    values = values.maximum(1e-12 * values.abs().amax(-1, keepdim=True) + 1e-30)
+    return (vectors * values[..., None, :] ** exponent) @ vectors.mH
+
+
+def _errors(system: System, sample: _Sample, state: State) -> tuple[Tensor, Tensor, Tensor]:
+    """The messages' error e, its covariance E, and the power K·ψ_n E ψ_nᴴ that it leaves on each subcarrier."""
+    error, psi = torch.cat([g.mean for g in state.groups], 2) - sample.x, system.basis.to(torch.complex128)
+    covariance = (error @ error.mH).mean(1, keepdim=True).to(psi) / sample.size
+    return error, covariance, system.pilots.K * ((psi @ covariance) * psi.conj()).real.sum(-1)
+
+
 def _observe(system: System, sample: _Sample, state: State, noise: Tensor, group: int) -> Gaussian:
     """Module A's extrinsic message for one group of columns."""
-    load, K, columns = system.covariance.load, system.pilots.K, system.columns[group]
-    assumed = variances(state.groups)
-    inverse = (assumed @ load + noise[:, None, None]).reciprocal()
-    size = K / (inverse @ load.T)
-    filtered = inverse[:, :, None].square() * load * size[..., None].square() / K
-    coupling = (filtered @ load.T - torch.eye(len(load))).clamp_min(0).sqrt()
-    error = torch.cat([g.mean for g in state.groups], 2) - sample.x
-    # Each pair of columns needs a mixing of its own, which shifts of one spectrum provide.
+    psi, assumed = system.basis.to(torch.complex128), variances(state.groups)
+    inverse = (system.pilots.K * assumed.double() @ squared(psi).T + noise[:, None, None]).reciprocal()
+    error, covariance, left = _errors(system, sample, state)
+
+    def gram(weight: Tensor) -> Tensor:
+        return system.pilots.T * (psi.mH * weight[..., None, :]) @ psi
+
+    size = gram(inverse).diagonal(dim1=2, dim2=3).real.reciprocal()
+    gain, outer = size[..., None] * gram(inverse), size[..., None] * size[..., None, :]
+    interference = outer * gram(left * inverse.square()) - gain @ covariance @ gain.mH
+    mixing = _power(interference * sample.others[:, None, None, None], 0.5) @ _power(covariance, -0.5)
+    thermal = _power(outer * gram(sample.floor[:, None] * inverse.square()), 0.5)
     mixed = torch.fft.fft(error * sample.scramble, norm="ortho")
-    interference = torch.stack(
-        [(coupling[:, :, r, :, None] * mixed).sum(2).roll(r * 97, -1) for r in range(len(load))[columns]], 2
-    )
-    thermal = (filtered * sample.floor[:, None, None]).sum(3).sqrt()[..., None] * sample.thermal
-    mean = (sample.x + thermal)[:, :, columns] + interference
-    return Gaussian(mean, extrinsic_variance(size, assumed)[..., columns])
+    noises = mixing.to(error) @ mixed + thermal.to(error) @ sample.thermal
+    mean, columns = sample.x + error - gain.to(error) @ error + noises, system.columns[group]
+    return Gaussian(mean[:, :, columns], extrinsic_variance(size.float(), assumed)[..., columns])
 
 
 @torch.no_grad()
@@ -110,10 +130,9 @@ def state_evolution(
     for depth in range(layers):
         for index in schedule.order:
             message = _observe(system, sample, state, layer.noise(system, state), index)
-            groups = state.groups
-            groups[index] = layer.denoise(state, index, message, receiver.damping(depth))
-            actual = squared(torch.cat([g.mean for g in groups], 2) - sample.x).mean(3)
-            state = state._replace(power=system.covariance.explained(actual) + sample.floor.mean(1))
+            state.groups[index] = layer.denoise(state, index, message, receiver.damping(depth))
+            power = _errors(system, sample, state)[2].mean((1, 2)).float() + sample.floor.mean(1)
+            state = state._replace(power=power)
         state = em.update(layer, system, state, depth, learn)
         error = (torch.cat([p.mean() for p in state.posteriors], 2) - sample.x).transpose(1, 2).flatten(2)
         gram = system.basis.mH @ system.basis / (s.N * s.M * sample.size)
