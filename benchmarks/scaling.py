@@ -3,12 +3,20 @@
 import json
 import resource
 import sys
+from pathlib import Path
 
 import turbomp_nn
 from benchmarks.timing import median_seconds
 from turbomp_nn.evaluation.metrics import nmse_db
 
 ACTIVE = 50
+
+
+def _peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss would include the parent's peak
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def measure(name: str, K: int, M: int) -> dict[str, float]:
@@ -19,13 +27,12 @@ def measure(name: str, K: int, M: int) -> dict[str, float]:
     seconds = median_seconds({0: lambda: receiver.on_frames(frames)}, 1 if K * M > 10**6 else 5)[0]
     estimate = receiver.on_frames(frames)
     assert estimate.layers is not None
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     layers = estimate.layers.float().mean().item()
     return {
         "seconds": seconds / count,
         "layers": layers,
         "nmse_db": nmse_db(estimate, frames),
-        "gb": peak / 1e9,
+        "gb": _peak_bytes() / 1e9,
     }
 
 

@@ -132,7 +132,7 @@ def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
     if "tap_power_db" in rows[0]:
         figure = plot_model(rows)
     else:
-        inner = [key for key in ("layer", "threshold") if key in rows[0]]
+        inner: list[str] = [key for key in ("layer", "threshold") if key in rows[0]]
         varying = [
             key for key in dict.fromkeys([*swept, *asdict(Scenario()), "Q"]) if len(distinct(rows, key)) > 1
         ]
@@ -147,6 +147,13 @@ def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
 
 def run(config: DictConfig) -> None:
     """Evaluate, resume an evaluation, or draw a finished one again."""
+    if (
+        "experiment" in config
+    ):  # without its header, Hydra files an experiment's keys here and they do nothing
+        raise TurboMPError(
+            "The experiment file must start with the line '# @package _global_', with nothing before it. "
+            "If it seems to, save it as UTF-8 without a byte-order mark."
+        )
     require_choice("budget", config.budget, map(str, config.budgets))
     settings = plain(config)
     del settings["budgets"]

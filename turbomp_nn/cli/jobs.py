@@ -46,7 +46,7 @@ def job_name(overrides: Sequence[str]) -> str:
 
 def flatten(tree: Settings, prefix: str = "") -> Settings:
     """Nested dicts as one dict with dotted keys."""
-    flat = {}
+    flat: Settings = {}
     for key, value in tree.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat

@@ -62,7 +62,7 @@ def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
     if settings["receiver"] is None and not paths:
         names.insert(0, "turbo_mp_nn")
 
-    given: dict[str, list[tuple[Path, int]]] = {}
+    given: dict[str, list[tuple[Path, Any]]] = {}
     for path in (Path(str(path)).expanduser() for path in paths):
         receiver = checkpoint.restore(path)
         given.setdefault(receiver.kind, []).append((path, receiver.options.get("Q", Q)))

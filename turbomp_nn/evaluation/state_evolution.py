@@ -74,7 +74,7 @@ def _power(matrix: Tensor, exponent: float) -> Tensor:
 
 
 def _errors(system: System, sample: _Sample, state: State) -> tuple[Tensor, Tensor, Tensor]:
-    """The messages' error e, its covariance E, and the power K·ψ_n E ψ_nᴴ that it leaves on each subcarrier."""
+    """The messages' error e, its covariance E, and the power K·ψ_n E ψ_nᴴ on each subcarrier."""
     error, psi = torch.cat([g.mean for g in state.groups], 2) - sample.x, system.basis.to(torch.complex128)
     covariance = (error @ error.mH).mean(1, keepdim=True).to(psi) / sample.size
     return error, covariance, system.pilots.K * ((psi @ covariance) * psi.conj()).real.sum(-1)

@@ -45,6 +45,9 @@ def read_rows(path: Path) -> list[Row]:
         rows = [dict(zip(header, map(parse, line), strict=True)) for line in body]
         if not rows or "receiver" not in header:
             raise ValueError("it has no rows under a column named receiver")
+        for key in ("frames", "nmse_db", "nmse_db_low", "nmse_db_high", "pe", "pe_low", "pe_high"):
+            if words := [value for value in distinct(rows, key) if isinstance(value, str)]:
+                raise ValueError(f"{key} holds {words[0]!r}, which is not a plain number")
     except (ValueError, csv.Error) as error:
         raise TurboMPError(
             f"{path} is not comma-separated UTF-8 as turbomp_nn writes it ({error}). {cure}"

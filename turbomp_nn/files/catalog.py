@@ -20,7 +20,12 @@ INFORMED: dict[str, Callable[..., Receiver]] = {
     "td_vector_amp_flat": partial(TimeDomainAmp, flat=True),
     "covariance_ml": CovarianceML,
 }
-_UNTRAINED = {"turbo_mp_em": TurboMPEM, "fd_gmmv_amp": FrequencyDomainAmp, **INFORMED, "oracle": Oracle}
+_UNTRAINED: dict[str, Callable[..., Receiver]] = {
+    "turbo_mp_em": TurboMPEM,
+    "fd_gmmv_amp": FrequencyDomainAmp,
+    **INFORMED,
+    "oracle": Oracle,
+}
 NAMES = (*KINDS, *_UNTRAINED)
 
 

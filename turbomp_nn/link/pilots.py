@@ -174,7 +174,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
         raise TurboMPError(f"{name} must be a numeric array, not {type(value).__name__} of {array.dtype}.")
     single = array.dtype.itemsize <= (8 if array.dtype.kind == "c" else 4)
     dtype = {"c": ("c8", "c16"), "f": ("f4", "f8")}.get(array.dtype.kind, ("i8", "i8"))[not single]
-    return torch.from_numpy(np.require(array, dtype, "CW"))
+    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
 
 
 def _checked(values: Any) -> Tensor:

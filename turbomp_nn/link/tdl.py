@@ -72,7 +72,7 @@ class TdlChannel(ChannelModel):
         antenna_correlation: float = 0.0,
     ) -> None:
         names = list(profile) if isinstance(profile, Sequence) and not isinstance(profile, str) else [profile]
-        names = [str(name).upper().removeprefix("TDL-") for name in names or [None]]
+        names = [str(name).upper().removeprefix("TDL-") for name in names or [""]]
         for name in names:
             require_choice("TDL profile", name, profiles())
         tables = [profiles()[name] for name in names]

@@ -59,7 +59,7 @@ def _tables(taps: Taps, K: int) -> tuple[Any, ...]:
 
 
 @_compiled
-def _collect(spectrum: Any, rows: Any, real: Any, imag: Any, out: Any) -> None:
+def _collect(spectrum: Any, out: Any, rows: Any, real: Any, imag: Any) -> None:
     frames, M, R, width = spectrum.shape
     for task in prange(frames * M):
         f, m = task // M, task % M
@@ -77,7 +77,7 @@ def _collect(spectrum: Any, rows: Any, real: Any, imag: Any, out: Any) -> None:
 
 def collect(spectrum: Tensor, taps: Taps) -> Tensor:
     out = spectrum.new_empty(*spectrum.shape[:2], len(taps.rows))
-    _collect(_reals(spectrum), *_tables(taps, spectrum.shape[-1]), _reals(out))
+    _collect(_reals(spectrum), _reals(out), *_tables(taps, spectrum.shape[-1]))
     return out
 
 
@@ -189,7 +189,7 @@ def _spatial_moments(x: Any, out: Any) -> None:
                 for i in range(elements):
                     first += real[a, i] * real[b, i] + imag[a, i] * imag[b, i]
                     second += imag[a, i] * real[b, i] - real[a, i] * imag[b, i]
-                trace += first * (a == b)
+                trace += float(first) * (a == b)
                 squares += (2 - (a == b)) * (float(first) ** 2 + float(second) ** 2)
         out[0, f], out[1, f] = trace, squares / (trace + 1e-12) ** 2
 
