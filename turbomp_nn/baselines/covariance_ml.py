@@ -19,7 +19,7 @@ from turbomp_nn.unfolding.receiver import Problem, Receiver
 # Keeps the single-precision factorisation defined, in units of the received power.
 _LEAST_NOISE = 1e-3
 # Wide sub-bands add up coherently, narrow ones fit better; detection was best near this share.
-_FLAT_SHARE = 0.94
+_FLAT_SHARE = 0.92
 
 
 class CovarianceML(Receiver):
@@ -32,7 +32,7 @@ class CovarianceML(Receiver):
     by LMMSE with the population's true covariance.
 
     Args:
-        sub_bands: By default the fewest, up to 12, on which flat channels hold 94% of the population's power.
+        sub_bands: By default the fewest, up to 12, on which flat channels hold 92% of the population's power.
         sweeps: Passes of coordinate descent.
     """
 
