@@ -158,6 +158,14 @@ def test_mixture_fit_finds_the_kinds_in_the_data():
     assert values.shape[1] == 2 and (values[:, 0] < 1e-3 * values[:, 1]).all()
 
 
+def test_state_evolution_copes_with_strongly_correlated_columns():
+    receiver, frames = load("turbo_mp_nn"), frames_at(32)
+    measured = [
+        nmse_db(layer, frames) for layer in receiver.on_frames(frames, layers=3, history=True).history
+    ]
+    assert state_evolution(receiver, Scenario(), TdlChannel(), 3) == pytest.approx(measured, abs=1)
+
+
 class OwnPrior(ChannelModel):
     def __init__(self, receiver):
         parts = zip(receiver.basis(72), receiver.priors, strict=True)

@@ -75,8 +75,10 @@ def _power(matrix: Tensor, exponent: float) -> Tensor:
 
 def _errors(system: System, sample: _Sample, state: State) -> tuple[Tensor, Tensor, Tensor]:
     """The messages' error e, its covariance E, and the power K·ψ_n E ψ_nᴴ on each subcarrier."""
-    error, psi = torch.cat([g.mean for g in state.groups], 2) - sample.x, system.basis.to(torch.complex128)
-    covariance = (error @ error.mH).mean(1, keepdim=True).to(psi) / sample.size
+    # Correlated columns leave E nearly singular, and whitening it needs double precision.
+    psi = system.basis.to(torch.complex128)
+    error = (torch.cat([g.mean for g in state.groups], 2) - sample.x).to(psi)
+    covariance = (error @ error.mH).mean(1, keepdim=True) / sample.size
     return error, covariance, system.pilots.K * ((psi @ covariance) * psi.conj()).real.sum(-1)
 
 
@@ -95,9 +97,14 @@ def _observe(system: System, sample: _Sample, state: State, noise: Tensor, group
     mixing = _power(interference * sample.others[:, None, None, None], 0.5) @ _power(covariance, -0.5)
     thermal = _power(outer * gram(sample.floor[:, None] * inverse.square()), 0.5)
     mixed = torch.fft.fft(error * sample.scramble, norm="ortho")
-    noises = mixing.to(error) @ mixed + thermal.to(error) @ sample.thermal
-    mean, columns = sample.x + error - gain.to(error) @ error + noises, system.columns[group]
-    return Gaussian(mean[:, :, columns], extrinsic_variance(size.float(), assumed)[..., columns])
+    columns = system.columns[group]
+    deviation = error[:, :, columns] - gain[:, :, columns] @ error + mixing[:, :, columns] @ mixed
+    mean = (
+        sample.x[:, :, columns]
+        + deviation.to(sample.x)
+        + thermal[:, :, columns].to(sample.x) @ sample.thermal
+    )
+    return Gaussian(mean, extrinsic_variance(size.float(), assumed)[..., columns])
 
 
 @torch.no_grad()
