@@ -71,7 +71,7 @@ def test_no_errors_give_an_upper_bound_that_is_drawn_as_one():
     assert row["pe"] == 0 and row["pe_is_bound"]
     assert (1 - row["pe_high"]) ** 2000 == pytest.approx(0.05, rel=0.01)
     (axis,) = plot_curves([row | {"receiver": "x", "T": 2}], "T", "pe").axes
-    assert axis.lines[0].get_ydata()[0] == row["pe_high"] and axis.texts[0].arrow_patch is not None
+    assert axis.lines[1].get_ydata()[0] == row["pe_high"] and axis.texts[0].arrow_patch is not None
 
 
 def test_a_receiver_stops_at_its_error_count_and_all_see_the_same_frames():

@@ -68,6 +68,10 @@ def _is_bound(row: Row, key: str) -> bool:
     return key in _RATES and row[key] == 0
 
 
+def _bounds(rows: list[Row], key: str) -> list[Row]:
+    return [row for row in rows if _is_bound(row, key)]
+
+
 def _value(row: Row, key: str) -> Any:
     """With no error seen, a rate is drawn at its upper bound."""
     return row.get(f"{key}_high") or math.nan if _is_bound(row, key) else row[key]
@@ -78,14 +82,23 @@ def _curve(axis: Any, name: str, rows: list[Row], x: str, y: str) -> None:
     if rows[0].get(x) is None:
         axis.axhline(_value(rows[0], y), label=label, **look)
         return
-    if x not in _RATES and not any(isinstance(row[x], str) for row in rows):
+    if x in _RATES:  # beyond the first threshold with no error, further ones say nothing new
+        ends = [
+            min(bounds, key=lambda row: row[x] + row[y]) for key in (x, y) if (bounds := _bounds(rows, key))
+        ]
+        rows = [row for row in rows if row in ends or not (_is_bound(row, x) or _is_bound(row, y))]
+    elif not any(isinstance(row[x], str) for row in rows):
         rows = sorted(rows, key=lambda row: row[x])
     xs, ys = [_value(row, x) for row in rows], [_value(row, y) for row in rows]
     # A receiver's name is no scale, and neither is a channel's.
     look |= {"linestyle": "", "marker": look["marker"] or "_"} if isinstance(xs[0], str) else {}
-    axis.plot(xs, ys, label=label, markevery=max(1, len(xs) // 10) if x == "layer" else 1, **look)
-    for row, at, level in zip(rows, xs, ys, strict=True):
-        if _is_bound(row, y) or _is_bound(row, x):
+    # A bound is no measurement, so the line does not pass through it.
+    bound = [_is_bound(row, y) or _is_bound(row, x) for row in rows]
+    measured = [math.nan if unseen else level for unseen, level in zip(bound, ys, strict=True)]
+    axis.plot(xs, measured, label=label, markevery=max(1, len(xs) // 10) if x == "layer" else 1, **look)
+    for row, at, level, unseen in zip(rows, xs, ys, bound, strict=True):
+        if unseen:
+            axis.plot([at], [level], **look)
             arrow = {"arrowstyle": "<-", "color": look["color"], "shrinkA": 0, "shrinkB": 0}
             axis.annotate(
                 "",
