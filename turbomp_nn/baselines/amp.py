@@ -30,8 +30,8 @@ class _Amp(Receiver):
     """
 
     side_information = ("noise_var", "channel_gain", "activity_rate")
-    # Factor on the damping from one iteration to the next.
-    decay = 1.0
+    # Factor on the damping from one iteration to the next, and after one whose change has grown.
+    decay, retreat = 1.0, 0.6
 
     def __init__(self, damping: float, max_layers: int, tolerance: float, threshold: float) -> None:
         super().__init__(threshold)
@@ -54,10 +54,11 @@ class _Amp(Receiver):
         size = problem.power.new_full((len(y), 1, operator.R), 1 / length)
         count, kept = torch.zeros_like(gain, dtype=torch.long), []
         settled = count > 0
+        pace, last = torch.full_like(gain, self.damping), torch.full_like(gain, torch.inf)
         for depth in range(1, (layers or self.max_layers) + 1):
             # Frames that have settled stand still, so that no result depends on the other frames.
             moving = ~settled if layers is None and not history else count >= 0
-            step = self.damping * self.decay ** (depth - 1) * moving.to(gain)[:, None, None]
+            step = (pace * moving)[:, None, None]
             power = mean_power(z.unflatten(2, (systems, -1)).transpose(1, 2).flatten(0, 1)).view(
                 -1, 1, systems
             )
@@ -72,7 +73,10 @@ class _Amp(Receiver):
             image = operator.forward(x)
             change = step * (y - before + onsager - z) - (image.signal - before)
             z, count = z + change, count + moving
-            fresh = mean_power(change) <= self.tolerance * self.damping**2 * mean_power(z)
+            moved = mean_power(change.detach())
+            fresh = moved <= self.tolerance * self.damping**2 * mean_power(z)
+            # With a wrong prior and too few rows, the iteration would drift away from its best estimate.
+            pace, last = (pace * self.retreat).where(moved > last, pace * self.decay), moved
             settled = fresh.where(moving, settled) & (depth > 1)
             learning = moving & ~settled
             if problem.gain is None:
@@ -128,7 +132,7 @@ class FrequencyDomainAmp(_Amp):
     at any fixed damping the estimate is best after a few iterations and then drifts. Shrinking steps hold it.
     """
 
-    decay = 0.55
+    decay = retreat = 0.55
 
     def __init__(
         self, damping: float = 0.9, max_layers: int = 10, tolerance: float = 1e-3, threshold: float = 0.5
