@@ -99,7 +99,7 @@ def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
             passes.spread(x.clone(), z, a, taps),
             passes.energy(x, a),
             *passes.spatial_moments(z),
-            *passes.moments(x, prob),
+            *passes.weigh(x, a, 9 * b[:, 0, 0], prob[:, : K if R % 2 else 1]),
             passes.blend(old.clone(), 0.3, x, a, prob, b),
             passes.blend(None, 0.0, x, a, prob, b),
         ]

@@ -12,8 +12,7 @@ from turbomp_nn.errors import require_integer
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.unfolding import em
 from turbomp_nn.unfolding.estimate import Estimate
-from turbomp_nn.unfolding.passes import squared
-from turbomp_nn.unfolding.priors import probability
+from turbomp_nn.unfolding.passes import probability, squared
 from turbomp_nn.unfolding.receiver import Problem, Receiver
 
 # Keeps the single-precision factorisation defined, in units of the received power.

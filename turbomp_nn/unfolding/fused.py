@@ -1,6 +1,7 @@
 """Compiled CPU versions of the passes in `passes`, which documents them. Needs the extra `fast`.
 
 Each loop reads its data once. Complex rows are walked as interleaved real numbers, which vectorises.
+A loop that follows an FFT takes the frames backwards, because the last ones are still in cache.
 """
 
 from functools import lru_cache
@@ -12,15 +13,13 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from turbomp_nn.unfolding.passes import Taps
+from turbomp_nn.unfolding.passes import LOGIT_LIMIT, Taps
 
 _compiled = numba.njit(parallel=True, fastmath=True, cache=True, nogil=True, error_model="numpy")
 
 # A device this improbable adds nothing to a single-precision sum.
 _NEGLIGIBLE = 1e-9
-# Devices per task of `_energy`, so that one large frame still uses every thread.
-_TILE = 1024
-
+_LEAST = 1 / (1 + np.exp(LOGIT_LIMIT))
 
 # glibc returns freed memory to the system, and faults it in again, unless it has once freed a block larger
 # than ours. This block, just under its limit of 32 MiB, is never touched.
@@ -50,29 +49,32 @@ def _at(values: Any, f: int, m: int, r: int) -> Any:
 
 
 def _tables(taps: Taps, K: int) -> tuple[Any, ...]:
-    """The rows, and the weights' real and imaginary parts by row as `[R, 2K]`, with each value twice."""
+    """The rows, and the weights' real and imaginary parts by row, each `[R, K]`."""
     if taps.tables is None:
         rows, weight = _array(taps.rows), np.zeros((len(taps.weight), K), np.complex64)
         weight[:, rows] = _array(taps.weight)
-        taps.tables = rows.astype(np.uint32), weight.real.repeat(2, 1), weight.imag.repeat(2, 1)
+        taps.tables = rows.astype(np.uint32), weight.real.copy(), weight.imag.copy()
     return taps.tables
 
 
 @_compiled
 def _collect(spectrum: Any, out: Any, rows: Any, real: Any, imag: Any) -> None:
-    frames, M, R, width = spectrum.shape
-    for task in prange(frames * M):
-        f, m = task // M, task % M
-        a, b = np.zeros(width, np.float32), np.zeros(width, np.float32)
-        for r in range(R):
-            line, u, v = spectrum[f, m, r], real[r], imag[r]
-            for j in range(width):
-                a[j] += u[j] * line[j]
-                b[j] += v[j] * line[j]
-        total = out[f, m]
-        for i in range(len(rows)):
-            j = 2 * rows[i]
-            total[2 * i], total[2 * i + 1] = a[j] - b[j + 1], a[j + 1] + b[j]
+    frames, M, R, _ = spectrum.shape
+    K = real.shape[1]
+    for back in prange(frames):
+        f = frames - 1 - np.int64(back)
+        a, b = np.empty(K, np.float32), np.empty(K, np.float32)
+        for m in range(M):
+            a[:] = b[:] = 0
+            for r in range(R):
+                line, u, v = spectrum[f, m, r], real[r], imag[r]
+                for k in range(K):
+                    x, y = line[2 * k], line[2 * k + 1]
+                    a[k] += u[k] * x - v[k] * y
+                    b[k] += u[k] * y + v[k] * x
+            total = out[f, m]
+            for i in range(len(rows)):
+                total[2 * i], total[2 * i + 1] = a[rows[i]], b[rows[i]]
 
 
 def collect(spectrum: Tensor, taps: Taps) -> Tensor:
@@ -83,18 +85,23 @@ def collect(spectrum: Tensor, taps: Taps) -> Tensor:
 
 @_compiled
 def _spread(spectrum: Any, z: Any, size: Any, rows: Any, real: Any, imag: Any) -> None:
-    frames, M, R, width = spectrum.shape
-    for task in prange(frames * M):
-        f, m = task // M, task % M
-        a, b, source = np.zeros(width, np.float32), np.zeros(width, np.float32), z[f, m]
-        for i in range(len(rows)):  # z and −j·z, by row
-            j = 2 * rows[i]
-            a[j], a[j + 1] = source[2 * i], source[2 * i + 1]
-            b[j], b[j + 1] = a[j + 1], -a[j]
-        for r in range(R):
-            line, u, v, s = spectrum[f, m, r], real[r], imag[r], _at(size, f, m, r)
-            for j in range(width):
-                line[j] += s * (u[j] * a[j] + v[j] * b[j])
+    frames, M, R, _ = spectrum.shape
+    K = real.shape[1]
+    scale = np.float32(1 / K)
+    for f in prange(frames):
+        a, b = np.zeros(K, np.float32), np.zeros(K, np.float32)
+        for m in range(M):
+            source = z[f, m]
+            for i in range(len(rows)):
+                a[rows[i]], b[rows[i]] = source[2 * i], source[2 * i + 1]
+            for r in range(R):
+                line, u, v, s = spectrum[f, m, r], real[r], imag[r], _at(size, f, m, r)
+                for k in range(K):
+                    x, y = u[k] * a[k] + v[k] * b[k], u[k] * b[k] - v[k] * a[k]
+                    line[2 * k], line[2 * k + 1] = (
+                        scale * line[2 * k] + s * x,
+                        scale * line[2 * k + 1] + s * y,
+                    )
 
 
 def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
@@ -103,22 +110,23 @@ def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
     return spectrum
 
 
+@numba.njit(fastmath=True, cache=True)
+def _frame_energy(x: Any, weight: Any, f: int, out: Any) -> None:
+    _, M, R, width = x.shape
+    total = np.zeros(width, np.float32)
+    for m in range(M):
+        for r in range(R):
+            line, w = x[f, m, r], _at(weight, f, m, r)
+            for j in range(width):
+                total[j] += w * line[j] * line[j]
+    for k in range(width // 2):
+        out[k] = total[2 * k] + total[2 * k + 1]
+
+
 @_compiled
 def _energy(x: Any, weight: Any, out: Any) -> None:
-    frames, M, R, _ = x.shape
-    K = out.shape[1]
-    tiles = (K + _TILE - 1) // _TILE
-    for task in prange(frames * tiles):
-        f, start = task // tiles, task % tiles * _TILE
-        stop = min(start + _TILE, K)
-        total = np.zeros(2 * (stop - start), np.float32)
-        for m in range(M):
-            for r in range(R):
-                line, w = x[f, m, r, 2 * start : 2 * stop], _at(weight, f, m, r)
-                for j in range(len(total)):
-                    total[j] += w * line[j] * line[j]
-        for k in range(stop - start):
-            out[f, start + k] = total[2 * k] + total[2 * k + 1]
+    for f in prange(len(x)):
+        _frame_energy(x, weight, f, out[f])
 
 
 def energy(x: Tensor, weight: Tensor) -> Tensor:
@@ -128,27 +136,34 @@ def energy(x: Tensor, weight: Tensor) -> Tensor:
 
 
 @_compiled
-def _moments(x: Any, prob: Any, out: Any) -> None:
-    frames, M, R, _ = x.shape
-    for f in prange(frames):
-        devices = np.flatnonzero(prob[f] > _NEGLIGIBLE).astype(np.uint64)
-        p = prob[f][devices]
+def _weigh(x: Any, weight: Any, offset: Any, prior: Any, devices: Any, sums: Any) -> None:
+    frames, M, R, width = x.shape
+    for back in prange(frames):
+        f = frames - 1 - np.int64(back)
+        evidence, prob = devices[0, f], devices[1, f]
+        _frame_energy(x, weight, f, evidence)
+        likely, count = np.empty(width // 2, np.uint32), 0
+        for k in range(width // 2):
+            evidence[k] -= offset[f]
+            logit = evidence[k] + prior[f, min(k, prior.shape[1] - 1)]
+            prob[k] = _LEAST if logit <= -LOGIT_LIMIT else 1 / (1 + np.exp(-min(logit, LOGIT_LIMIT)))
+            likely[count] = k
+            count += prob[k] > _NEGLIGIBLE
         for m in range(M):
             for r in range(R):
                 line = x[f, m, r]
                 first = second = np.float32(0)
-                for j in range(len(devices)):
-                    value = line[devices[j]]
-                    power = p[j] * (value.real * value.real + value.imag * value.imag)
+                for k in likely[:count]:
+                    power = prob[k] * (line[2 * k] ** 2 + line[2 * k + 1] ** 2)
                     first += power
-                    second += power * (np.float32(1) - p[j])
-                out[0, f, m, r], out[1, f, m, r] = first, second
+                    second += power * (np.float32(1) - prob[k])
+                sums[0, f, m, r], sums[1, f, m, r] = first, second
 
 
-def moments(x: Tensor, prob: Tensor) -> tuple[Tensor, Tensor]:
-    out = prob.new_empty(2, *x.shape[:-1])
-    _moments(_array(x), _array(prob), out.numpy())
-    return out[0], out[1]
+def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
+    devices, sums = np.empty((2, len(x), x.shape[-1]), np.float32), np.empty((2, *x.shape[:-1]), np.float32)
+    _weigh(_reals(x), _array(weight), _array(offset), _array(prior_logit), devices, sums)
+    return tuple(map(torch.from_numpy, (*devices, *sums)))
 
 
 @_compiled

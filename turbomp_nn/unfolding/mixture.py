@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from turbomp_nn.unfolding import passes
 from turbomp_nn.unfolding.linear import Gaussian
-from turbomp_nn.unfolding.priors import LOGIT_LIMIT, Posterior, Prior, probability
+from turbomp_nn.unfolding.passes import LOGIT_LIMIT, probability
+from turbomp_nn.unfolding.priors import Posterior, Prior
 
 # A device goes on to the mixture if its energy is this many standard deviations above a silent one's.
 _SCREEN = 1.5

@@ -14,8 +14,8 @@ from turbomp_nn.unfolding.covariance import clusters
 from turbomp_nn.unfolding.estimate import Collector, Estimate
 from turbomp_nn.unfolding.layer import Layer, measure
 from turbomp_nn.unfolding.linear import System
-from turbomp_nn.unfolding.passes import mean_power
-from turbomp_nn.unfolding.priors import Prior, probability
+from turbomp_nn.unfolding.passes import mean_power, probability
+from turbomp_nn.unfolding.priors import Prior
 from turbomp_nn.unfolding.receiver import Problem, Receiver
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State, Theta, take

@@ -65,7 +65,7 @@ class FftOperator(Operator):
 
     def step(self, image: Image, z: Tensor, size: Tensor) -> Tensor:
         # Adding in the spectrum that `forward` left saves clearing a buffer and a pass over the result.
-        return torch.fft.ifft(passes.spread(image.origin, z, self.K * size, self.taps))
+        return torch.fft.ifft(passes.spread(image.origin, z, size, self.taps), norm="forward")
 
 
 class DenseOperator(Operator):

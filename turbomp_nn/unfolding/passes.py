@@ -15,6 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# Log-odds are cut here, which keeps products with the probability clear of slow subnormal numbers.
+LOGIT_LIMIT = 30.0
+
 
 @cache
 def _load_fused() -> ModuleType | None:
@@ -52,6 +55,11 @@ class Taps:
     tables: tuple[Any, ...] | None = None
 
 
+def probability(logit: Tensor) -> Tensor:
+    """The probability with these log-odds."""
+    return logit.clamp(-LOGIT_LIMIT, LOGIT_LIMIT).sigmoid()
+
+
 def squared(x: Tensor) -> Tensor:
     """|x|² of a complex tensor, without the square root of `abs` and its undefined gradient at 0."""
     return x.real.square() + x.imag.square()
@@ -71,12 +79,13 @@ def collect(spectrum: Tensor, taps: Taps) -> Tensor:
 
 
 def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
-    """spectrum[f, m, r, rows[i]] + size[f, m, r] · weight*[r, i] · z[f, m, i]; may overwrite `spectrum`."""
+    """spectrum/K, plus size[f, m, r]·weight*[r, i]·z[f, m, i] at rows[i]; may overwrite `spectrum`."""
     if taps.packed and (fused := fused_for(spectrum)):
         return fused.spread(spectrum, z, size, taps)
     values = z[:, :, None] * (size[..., None] * taps.weight.conj())
-    scatter = spectrum.scatter_add if torch.is_grad_enabled() else spectrum.scatter_add_
-    return scatter(-1, taps.rows.expand(values.shape), values)
+    scale = 1 / spectrum.shape[-1]
+    spectrum = spectrum * scale if torch.is_grad_enabled() else spectrum.mul_(scale)
+    return spectrum.scatter_add_(-1, taps.rows.expand(values.shape), values)
 
 
 def energy(x: Tensor, weight: Tensor) -> Tensor:
@@ -86,12 +95,18 @@ def energy(x: Tensor, weight: Tensor) -> Tensor:
     return (weight.expand(x.shape[:-1]).flatten(1)[:, None] @ squared(x).flatten(1, 2))[:, 0]
 
 
-def moments(x: Tensor, prob: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ_k p·|x|² and Σ_k p(1−p)·|x|², each `[frames, M, R]`, for p = prob[f, k]."""
+def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
+    """The evidence `energy(x, weight) − offset[f]` and the probability p that it gives, each `[frames, K]`.
+
+    Then Σ_k p·|x|² and Σ_k p(1−p)·|x|², each `[frames, M, R]`.
+    """
     if fused := fused_for(x):
-        return fused.moments(x, prob)
-    sums = squared(x).flatten(1, 2) @ torch.stack([prob, prob * (1 - prob)], -1)
-    return sums[..., 0].view(x.shape[:-1]), sums[..., 1].view(x.shape[:-1])
+        return fused.weigh(x, weight, offset, prior_logit)
+    power = squared(x).flatten(1, 2)
+    evidence = (weight.expand(x.shape[:-1]).flatten(1)[:, None] @ power)[:, 0] - offset[:, None]
+    prob = probability(evidence + prior_logit)
+    sums = power @ torch.stack([prob, prob * (1 - prob)], -1)
+    return evidence, prob, sums[..., 0].view(x.shape[:-1]), sums[..., 1].view(x.shape[:-1])
 
 
 def blend(

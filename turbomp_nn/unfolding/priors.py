@@ -9,14 +9,6 @@ from torch import Tensor, nn
 from turbomp_nn.unfolding import passes
 from turbomp_nn.unfolding.linear import Gaussian
 
-# Log-odds are cut here, which keeps products with the probability clear of slow subnormal numbers.
-LOGIT_LIMIT = 30.0
-
-
-def probability(logit: Tensor) -> Tensor:
-    """The probability with these log-odds."""
-    return logit.clamp(-LOGIT_LIMIT, LOGIT_LIMIT).sigmoid()
-
 
 @dataclass
 class Posterior(ABC):
@@ -103,9 +95,8 @@ def denoise(message: Gaussian, variance: Tensor, prior_logit: Tensor) -> Posteri
     _, M, _, K = x.shape
     ratio = variance / v
     shrink = ratio / (1 + ratio)
-    evidence = passes.energy(x, shrink / v) - M * ratio.log1p().mean(1).sum(1, keepdim=True)
-    prob = probability(evidence + prior_logit)
-    power, doubt = passes.moments(x, prob)
+    offset = M * ratio.log1p().mean(1).sum(1)
+    evidence, prob, power, doubt = passes.weigh(x, shrink / v, offset, prior_logit)
     spread, squared = prob.sum(1)[:, None, None] * shrink * v, shrink.square()
     return _Shrunk(
         evidence,
