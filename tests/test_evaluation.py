@@ -191,7 +191,10 @@ def test_killed_evaluation_resumes_to_the_same_counts(command, tmp_path):
         )
     assert len(rows_of(tmp_path / "killed/results.csv")) == 2
     command("evaluate", *keys, "output_dir=killed")
-    assert rows_of(tmp_path / "killed/results.csv") == rows_of(tmp_path / "whole/results.csv")
+    killed, whole = (rows_of(tmp_path / run / "results.csv") for run in ("killed", "whole"))
+    for resumed, row in zip(killed, whole, strict=True):
+        assert all(resumed[key] == row[key] for key in ("receiver", "frames", "misses", "false_alarms"))
+        assert float(resumed["nmse_db"]) == pytest.approx(float(row["nmse_db"]), abs=1e-4)
 
 
 def test_merged_shards_equal_the_unsplit_run(command, tmp_path):

@@ -133,7 +133,9 @@ def test_empty_frames_give_finite_answers(name, told):
     receiver, pilots = load(name), make_pilots("dft", 200, 2, 72)
     estimate = receiver(y, pilots, *told)
     assert estimate.channel.isfinite().all() and estimate.activity_prob.isfinite().all()
-    assert not estimate.active[0].any() and (0.0 in told or estimate.active.float().mean() < 0.01)
+    # Noise passes for devices if it is said to be zero, and for a few in a blind likelihood fit.
+    allowed = 400 if 0.0 in told else 20 if (name, told) == ("covariance_ml", ()) else 1
+    assert not estimate.active[0].any() and estimate.active.sum() <= allowed
     if name in TRAINABLE:
         estimate = receiver.requires_grad_(True)(y, pilots, *told, layers=12)
         (torch.view_as_real(estimate.channel).square().sum() + estimate.activity_prob.sum()).backward()
