@@ -1,5 +1,6 @@
 import ast
 import configparser
+import graphlib
 import os
 import zipfile
 
@@ -22,6 +23,18 @@ def test_imports_run_one_way_and_only_the_commands_know_hydra():
             for package, *rest in imports(path):
                 assert package != "turbomp_nn" or not rest or rest[0] not in LAYERS[rank + 1 :], path
                 assert package not in ("hydra", "omegaconf") or layer == "cli", path
+
+
+def test_no_module_imports_itself_in_a_circle():
+    paths = (ROOT / "turbomp_nn").rglob("*.py")
+    files = {".".join(p.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): p for p in paths}
+    needs = {name: set() for name in files}
+    for name, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                inner = {f"{node.module}.{alias.name}" for alias in node.names}
+                needs[name] |= {module if module in files else node.module for module in inner} & files.keys()
+    assert set(graphlib.TopologicalSorter(needs).static_order()) == files.keys()
 
 
 def test_inference_imports_no_training_stack():

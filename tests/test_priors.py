@@ -1,15 +1,13 @@
-"""The denoisers against Bayes' rule on full covariance matrices, and the compiled passes against PyTorch."""
+"""The denoisers against Bayes' rule on full covariance matrices."""
 
 import math
 
 import pytest
 import torch
-from conftest import PRACTICAL, randn
-from hypothesis import given
-from hypothesis import strategies as st
+from conftest import randn
 
 import turbomp_nn
-from turbomp_nn.unfolding import BernoulliGaussian, GaussianMixture, passes
+from turbomp_nn.unfolding import BernoulliGaussian, GaussianMixture
 from turbomp_nn.unfolding.linear import Gaussian
 
 M, R, K, RATE, GAIN = 2, 3, 12, 0.3, 1.7
@@ -75,48 +73,3 @@ def test_screening_silent_devices_changes_little(small_frames):
     assert torch.equal(full.active, screened.active)
     error = (full.channel - small_frames.channel).norm().item()
     assert (screened.channel - small_frames.channel).norm().item() == pytest.approx(error, rel=0.005)
-
-
-@given(
-    frames=st.integers(1, 3),
-    antennas=st.sampled_from([1, 3]),
-    K=st.sampled_from([9, 20, 1030]),
-    R=st.integers(1, 4),
-)
-def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
-    pytest.importorskip("numba")
-    x, old, z, weight = (
-        randn(*shape, seed=seed, dtype=torch.complex64)
-        for seed, shape in enumerate([(frames, 3, R, K), (frames, 3, R, K), (frames, 3, 9), (R, 9)])
-    )
-    a, b = (randn(frames, antennas, R, seed=seed, dtype=torch.float32) for seed in (5, 6))
-    prob = (20 * randn(frames, K, dtype=torch.float32)).sigmoid()
-    taps = passes.Taps(randn(K).real.argsort()[:9], weight, packed=True)
-
-    def everything():
-        return [
-            passes.collect(x, taps),
-            passes.spread(x.clone(), z, a, taps),
-            passes.energy(x, a),
-            *passes.spatial_moments(z),
-            *passes.weigh(x, a, 9 * b[:, 0, 0], prob[:, : K if R % 2 else 1]),
-            passes.blend(old.clone(), 0.3, x, a, prob, b),
-            passes.blend(None, 0.0, x, a, prob, b),
-        ]
-
-    assert passes.fused_for(x) is None
-    expected = everything()
-    with torch.no_grad():
-        assert passes.fused_for(x) is not None
-        torch.testing.assert_close(everything(), expected, rtol=1e-4, atol=1e-4)
-
-
-@pytest.mark.parametrize("name", PRACTICAL)
-def test_inference_equals_the_differentiable_path(name, small_frames):
-    receiver = turbomp_nn.load(name)
-    fast = receiver(small_frames.y, small_frames.pilots, 0.1, layers=6, diagnose=False)
-    y = small_frames.y.clone().requires_grad_(name != "covariance_ml")
-    plain = receiver(y, small_frames.pilots, 0.1, layers=6, diagnose=False)
-    assert plain.channel.requires_grad == y.requires_grad
-    torch.testing.assert_close(fast.channel, plain.channel, rtol=0, atol=5e-3)
-    torch.testing.assert_close(fast.activity_prob, plain.activity_prob, rtol=0, atol=5e-3)

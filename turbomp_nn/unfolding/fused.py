@@ -1,7 +1,7 @@
 """Compiled CPU versions of the passes in `passes`, which documents them. Needs the extra `fast`.
 
 Each loop reads its data once. Complex rows are walked as interleaved real numbers, which vectorises.
-A loop that follows an FFT takes the frames backwards, because the last ones are still in cache.
+`transform` and `advance` also take in the FFT, so that no spectrum ever leaves the cache.
 """
 
 from functools import lru_cache
@@ -13,10 +13,14 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from turbomp_nn.unfolding.passes import LOGIT_LIMIT, Taps
+from turbomp_nn.unfolding.common import LOGIT_LIMIT, Taps
+from turbomp_nn.unfolding.mkl import Plan
 
 _compiled = numba.njit(parallel=True, fastmath=True, cache=True, nogil=True, error_model="numpy")
+_helper = numba.njit(fastmath=True, cache=True, nogil=True, error_model="numpy")
 
+# Devices per task, so that the threads can share a large frame.
+_TILE = 1024
 # A device this improbable adds nothing to a single-precision sum.
 _NEGLIGIBLE = 1e-9
 _LEAST = 1 / (1 + np.exp(LOGIT_LIMIT))
@@ -51,9 +55,10 @@ def _at(values: Any, f: int, m: int, r: int) -> Any:
 def _tables(taps: Taps, K: int) -> tuple[Any, ...]:
     """The rows, and the weights' real and imaginary parts by row, each `[R, K]`."""
     if taps.tables is None:
-        rows, weight = _array(taps.rows), np.zeros((len(taps.weight), K), np.complex64)
-        weight[:, rows] = _array(taps.weight)
-        taps.tables = rows.astype(np.uint32), weight.real.copy(), weight.imag.copy()
+        rows, *parts = taps.arrays
+        by_row = np.zeros((2, len(taps.weight), K), np.float32)
+        by_row[..., rows] = parts
+        taps.tables = rows, *by_row
     return taps.tables
 
 
@@ -61,20 +66,18 @@ def _tables(taps: Taps, K: int) -> tuple[Any, ...]:
 def _collect(spectrum: Any, out: Any, rows: Any, real: Any, imag: Any) -> None:
     frames, M, R, _ = spectrum.shape
     K = real.shape[1]
-    for back in prange(frames):
-        f = frames - 1 - np.int64(back)
-        a, b = np.empty(K, np.float32), np.empty(K, np.float32)
-        for m in range(M):
-            a[:] = b[:] = 0
-            for r in range(R):
-                line, u, v = spectrum[f, m, r], real[r], imag[r]
-                for k in range(K):
-                    x, y = line[2 * k], line[2 * k + 1]
-                    a[k] += u[k] * x - v[k] * y
-                    b[k] += u[k] * y + v[k] * x
-            total = out[f, m]
-            for i in range(len(rows)):
-                total[2 * i], total[2 * i + 1] = a[rows[i]], b[rows[i]]
+    for task in prange(frames * M):
+        f, m = task // M, task % M
+        a, b = np.zeros(K, np.float32), np.zeros(K, np.float32)
+        for r in range(R):
+            line, u, v = spectrum[f, m, r], real[r], imag[r]
+            for k in range(K):
+                x, y = line[2 * k], line[2 * k + 1]
+                a[k] += u[k] * x - v[k] * y
+                b[k] += u[k] * y + v[k] * x
+        total = out[f, m]
+        for i in range(len(rows)):
+            total[2 * i], total[2 * i + 1] = a[rows[i]], b[rows[i]]
 
 
 def collect(spectrum: Tensor, taps: Taps) -> Tensor:
@@ -88,20 +91,16 @@ def _spread(spectrum: Any, z: Any, size: Any, rows: Any, real: Any, imag: Any) -
     frames, M, R, _ = spectrum.shape
     K = real.shape[1]
     scale = np.float32(1 / K)
-    for f in prange(frames):
-        a, b = np.zeros(K, np.float32), np.zeros(K, np.float32)
-        for m in range(M):
-            source = z[f, m]
-            for i in range(len(rows)):
-                a[rows[i]], b[rows[i]] = source[2 * i], source[2 * i + 1]
-            for r in range(R):
-                line, u, v, s = spectrum[f, m, r], real[r], imag[r], _at(size, f, m, r)
-                for k in range(K):
-                    x, y = u[k] * a[k] + v[k] * b[k], u[k] * b[k] - v[k] * a[k]
-                    line[2 * k], line[2 * k + 1] = (
-                        scale * line[2 * k] + s * x,
-                        scale * line[2 * k + 1] + s * y,
-                    )
+    for task in prange(frames * M):
+        f, m = task // M, task % M
+        a, b, source = np.zeros(K, np.float32), np.zeros(K, np.float32), z[f, m]
+        for i in range(len(rows)):
+            a[rows[i]], b[rows[i]] = source[2 * i], source[2 * i + 1]
+        for r in range(R):
+            line, u, v, s = spectrum[f, m, r], real[r], imag[r], _at(size, f, m, r)
+            for k in range(K):
+                x, y = u[k] * a[k] + v[k] * b[k], u[k] * b[k] - v[k] * a[k]
+                line[2 * k], line[2 * k + 1] = scale * line[2 * k] + s * x, scale * line[2 * k + 1] + s * y
 
 
 def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
@@ -110,23 +109,101 @@ def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
     return spectrum
 
 
-@numba.njit(fastmath=True, cache=True)
-def _frame_energy(x: Any, weight: Any, f: int, out: Any) -> None:
-    _, M, R, width = x.shape
-    total = np.zeros(width, np.float32)
-    for m in range(M):
-        for r in range(R):
-            line, w = x[f, m, r], _at(weight, f, m, r)
-            for j in range(width):
+@_helper
+def _transform_lines(x: Any, total: Any, taps: Any, fft: Any, handle: int) -> None:
+    rows, real, imag = taps
+    # One int64 holds a complex number, and moves faster than its two parts.
+    line, picked = np.empty(x.shape[1], np.int64), np.empty(len(rows), np.int64)
+    parts = picked.view(np.float32)
+    for r in range(len(x)):
+        fft(handle, x[r].ctypes.data, line.ctypes.data)
+        for i in range(len(rows)):
+            picked[i] = line[rows[i]]
+        u, v = real[r], imag[r]
+        for i in range(len(rows)):
+            a, b = parts[2 * i], parts[2 * i + 1]
+            total[2 * i] += u[i] * a - v[i] * b
+            total[2 * i + 1] += u[i] * b + v[i] * a
+
+
+@_compiled
+def _transform(x: Any, out: Any, taps: Any, fft: Any, handle: int) -> None:
+    frames, M = x.shape[:2]
+    for task in prange(frames * M):
+        f, m = task // M, task % M
+        _transform_lines(x[f, m], out[f, m], taps, fft, handle)
+
+
+def transform(x: Tensor, taps: Taps, plan: Plan) -> Tensor:
+    """`collect(fft(x), taps)`, for a plan of x's length K."""
+    out = np.zeros((*x.shape[:2], 2 * len(taps.rows)), np.float32)
+    _transform(_array(x), out, taps.arrays, plan.forward, plan.handle)
+    return torch.from_numpy(out.view(np.complex64))
+
+
+@_helper
+def _advance_lines(x: Any, z: Any, size: Any, out: Any, taps: Any, ifft: Any, handle: int) -> None:
+    rows, real, imag = taps
+    line, picked = np.zeros(x.shape[1] // 2, np.int64), np.empty(len(rows), np.int64)
+    parts = picked.view(np.float32)
+    for r in range(len(x)):
+        u, v, s, new, old = real[r], imag[r], size[r], out[r], x[r]
+        for i in range(len(rows)):
+            a, b = s * z[2 * i], s * z[2 * i + 1]
+            parts[2 * i], parts[2 * i + 1] = u[i] * a + v[i] * b, u[i] * b - v[i] * a
+        for i in range(len(rows)):
+            line[rows[i]] = picked[i]
+        ifft(handle, line.ctypes.data, new.ctypes.data)
+        for j in range(len(new)):
+            new[j] += old[j]
+
+
+@_compiled
+def _advance(x: Any, z: Any, size: Any, out: Any, taps: Any, ifft: Any, handle: int) -> None:
+    frames, M = x.shape[:2]
+    for task in prange(frames * M):
+        f, m = task // M, task % M
+        _advance_lines(x[f, m], z[f, m], size[f, m], out[f, m], taps, ifft, handle)
+
+
+def advance(x: Tensor, z: Tensor, size: Tensor, taps: Taps, plan: Plan) -> Tensor:
+    """x plus the unnormalised inverse FFT of `spread(0, z, size, taps)`. The rows must be distinct."""
+    out, size = x.new_empty(x.shape), size.expand(x.shape[:-1])
+    z = z.expand(*x.shape[:2], len(taps.rows))
+    _advance(_reals(x), _reals(z), _array(size), _reals(out), taps.arrays, plan.backward, plan.handle)
+    return out
+
+
+@_helper
+def _tile(task: int, K: int) -> tuple[Any, ...]:
+    """The frame and the range of devices that a task covers."""
+    f, tile = divmod(np.int64(task), _tiles(K))
+    return f, tile * _TILE, min(tile * _TILE + _TILE, K)
+
+
+@_helper
+def _tiles(K: int) -> int:
+    return (K + _TILE - 1) // _TILE
+
+
+@_helper
+def _tile_energy(x: Any, weight: Any, f: int, start: int, stop: int, out: Any) -> None:
+    total = np.zeros(2 * (stop - start), np.float32)
+    for m in range(x.shape[1]):
+        for r in range(x.shape[2]):
+            line, w = x[f, m, r, 2 * start :], _at(weight, f, m, r)
+            for j in range(len(total)):
                 total[j] += w * line[j] * line[j]
-    for k in range(width // 2):
+    for k in range(stop - start):
         out[k] = total[2 * k] + total[2 * k + 1]
 
 
 @_compiled
 def _energy(x: Any, weight: Any, out: Any) -> None:
-    for f in prange(len(x)):
-        _frame_energy(x, weight, f, out[f])
+    frames, K = out.shape
+    for task in prange(frames * _tiles(K)):
+        f, start, stop = _tile(task, K)
+        _tile_energy(x, weight, f, start, stop, out[f, start:])
 
 
 def energy(x: Tensor, weight: Tensor) -> Tensor:
@@ -136,52 +213,57 @@ def energy(x: Tensor, weight: Tensor) -> Tensor:
 
 
 @_compiled
-def _weigh(x: Any, weight: Any, offset: Any, prior: Any, devices: Any, sums: Any) -> None:
-    frames, M, R, width = x.shape
-    for back in prange(frames):
-        f = frames - 1 - np.int64(back)
-        evidence, prob = devices[0, f], devices[1, f]
-        _frame_energy(x, weight, f, evidence)
-        likely, count = np.empty(width // 2, np.uint32), 0
-        for k in range(width // 2):
-            evidence[k] -= offset[f]
-            logit = evidence[k] + prior[f, min(k, prior.shape[1] - 1)]
-            prob[k] = _LEAST if logit <= -LOGIT_LIMIT else 1 / (1 + np.exp(-min(logit, LOGIT_LIMIT)))
+def _weigh(x: Any, weight: Any, offset: Any, prior: Any, evidence: Any, prob: Any) -> Any:
+    (frames, M, R, _), K = x.shape, prob.shape[1]
+    sums = np.empty((frames * _tiles(K), 2, M, R), np.float32)
+    for task in prange(len(sums)):
+        f, start, stop = _tile(task, K)
+        e, p, odds = evidence[f, start:stop], prob[f, start:], prior[f, min(start, prior.shape[1] - 1) :]
+        _tile_energy(x, weight, f, start, stop, e)
+        likely, count = np.empty(len(e), np.uint32), 0
+        for k in range(len(e)):
+            e[k] -= offset[f]
+            logit = e[k] + odds[min(k, len(odds) - 1)]
+            p[k] = _LEAST if logit <= -LOGIT_LIMIT else 1 / (1 + np.exp(-min(logit, LOGIT_LIMIT)))
             likely[count] = k
-            count += prob[k] > _NEGLIGIBLE
+            count += p[k] > _NEGLIGIBLE
         for m in range(M):
             for r in range(R):
-                line = x[f, m, r]
+                line = x[f, m, r, 2 * start :]
                 first = second = np.float32(0)
                 for k in likely[:count]:
-                    power = prob[k] * (line[2 * k] ** 2 + line[2 * k + 1] ** 2)
+                    power = p[k] * (line[2 * k] ** 2 + line[2 * k + 1] ** 2)
                     first += power
-                    second += power * (np.float32(1) - prob[k])
-                sums[0, f, m, r], sums[1, f, m, r] = first, second
+                    second += power * (np.float32(1) - p[k])
+                sums[task, 0, m, r], sums[task, 1, m, r] = first, second
+    return sums
 
 
 def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
-    devices, sums = np.empty((2, len(x), x.shape[-1]), np.float32), np.empty((2, *x.shape[:-1]), np.float32)
-    _weigh(_reals(x), _array(weight), _array(offset), _array(prior_logit), devices, sums)
-    return tuple(map(torch.from_numpy, (*devices, *sums)))
+    devices = np.empty((2, len(x), x.shape[-1]), np.float32)
+    sums = _weigh(_reals(x), _array(weight), _array(offset), _array(prior_logit), *devices)
+    sums = sums.reshape(len(x), -1, *sums.shape[1:]).sum(1)
+    return tuple(map(torch.from_numpy, (*devices, sums[:, 0], sums[:, 1])))
 
 
 @_compiled
 def _blend(out: Any, keep: Any, x: Any, slope: Any, prob: Any, shift: Any) -> None:
-    frames, M, R, width = x.shape
-    for task in prange(frames * M):
-        f, m = task // M, task % M
-        p = np.empty(width, np.float32)
-        for k in range(width // 2):
-            p[2 * k] = p[2 * k + 1] = prob[f, k]
-        for r in range(R):
-            new, line, a, b = out[f, m, r], x[f, m, r], _at(slope, f, m, r), _at(shift, f, m, r)
-            if keep == 0:  # `out` may be uninitialised
-                for j in range(width):
-                    new[j] = (a * p[j] - b) * line[j]
-            else:
-                for j in range(width):
-                    new[j] = keep * new[j] + (a * p[j] - b) * line[j]
+    (frames, M, R, _), K = x.shape, prob.shape[1]
+    for task in prange(frames * _tiles(K)):
+        f, start, stop = _tile(task, K)
+        p, own = np.empty(2 * (stop - start), np.float32), prob[f, start:]
+        for k in range(stop - start):
+            p[2 * k] = p[2 * k + 1] = own[k]
+        for m in range(M):
+            for r in range(R):
+                new, line = out[f, m, r, 2 * start :], x[f, m, r, 2 * start :]
+                a, b = _at(slope, f, m, r), _at(shift, f, m, r)
+                if keep == 0:  # `out` may be uninitialised
+                    for j in range(len(p)):
+                        new[j] = (a * p[j] - b) * line[j]
+                else:
+                    for j in range(len(p)):
+                        new[j] = keep * new[j] + (a * p[j] - b) * line[j]
 
 
 def blend(

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.unfolding import passes
+from turbomp_nn.unfolding.common import LOGIT_LIMIT
 from turbomp_nn.unfolding.linear import Gaussian
-from turbomp_nn.unfolding.passes import LOGIT_LIMIT, probability
+from turbomp_nn.unfolding.passes import probability
 from turbomp_nn.unfolding.priors import Posterior, Prior
 
 # A device goes on to the mixture if its energy is this many standard deviations above a silent one's.

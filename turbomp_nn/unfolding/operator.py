@@ -9,8 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn.errors import TurboMPError
 from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.unfolding import passes
+from turbomp_nn.unfolding import mkl, passes
+from turbomp_nn.unfolding.common import Taps
 
 
 class Image(NamedTuple):
@@ -48,7 +50,11 @@ class Operator(ABC):
 
 
 class FftOperator(Operator):
-    """DFT rows as pilots: one length-K FFT per column and antenna, each way."""
+    """DFT rows as pilots: one length-K FFT per column and antenna, each way.
+
+    Where the compiled passes can run the FFTs themselves, an image's origin is x. Elsewhere it is x's
+    spectrum: adding in that saves clearing a buffer and a pass over the result.
+    """
 
     def __init__(self, pilots: DftPilots, basis: Tensor) -> None:
         super().__init__(pilots, basis.shape[1])
@@ -56,16 +62,26 @@ class FftOperator(Operator):
             ("taps", basis.device, basis.dtype),
             lambda: (pilots.rows.T.flatten().to(basis.device), pilots.weight.T.flatten().to(basis)),
         )
-        packed = pilots.cached("packed", lambda: pilots.K <= 8 * len(rows) == 8 * len(pilots.rows.unique()))
-        self.taps = passes.Taps(rows, basis.T.repeat_interleave(pilots.T, 1) * weight, packed)
+        distinct = pilots.cached("distinct", lambda: len(pilots.rows.unique()) == len(rows))
+        weight = basis.T.repeat_interleave(pilots.T, 1) * weight
+        self.taps = Taps(rows, weight, packed=distinct and 8 * len(rows) >= pilots.K)
+        self._keeps_x = bool(distinct and passes.fused_for(basis) and mkl.plan(self.K))
 
     def forward(self, x: Tensor) -> Image:
+        if x.shape[2:] != (self.R, self.K):  # the compiled loops check no bounds
+            raise TurboMPError(
+                f"x must be [frames, M, R, K] with R={self.R} and K={self.K}, not {list(x.shape)}."
+            )
+        if self._keeps_x and (fused := passes.fused_for(x)):
+            return Image(fused.transform(x, self.taps, mkl.plan(self.K)), x)
         spectrum = torch.fft.fft(x)
-        return Image(passes.collect(spectrum, self.taps), spectrum)
+        return Image(passes.collect(spectrum, self.taps), x if self._keeps_x else spectrum)
 
     def step(self, image: Image, z: Tensor, size: Tensor) -> Tensor:
-        # Adding in the spectrum that `forward` left saves clearing a buffer and a pass over the result.
-        return torch.fft.ifft(passes.spread(image.origin, z, size, self.taps), norm="forward")
+        if self._keeps_x and (fused := passes.fused_for(image.origin)):
+            return fused.advance(image.origin, z, size, self.taps, mkl.plan(self.K))
+        spectrum = torch.fft.fft(image.origin) if self._keeps_x else image.origin
+        return torch.fft.ifft(passes.spread(spectrum, z, size, self.taps), norm="forward")
 
 
 class DenseOperator(Operator):

@@ -6,17 +6,14 @@ Coefficients are `[frames, M, R, K]` throughout, so that the FFTs run along cont
 """
 
 import os
-from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from types import ModuleType
-from typing import Any
 
 import torch
 from torch import Tensor
 
-# Log-odds are cut here, which keeps products with the probability clear of slow subnormal numbers.
-LOGIT_LIMIT = 30.0
+from turbomp_nn.unfolding.common import LOGIT_LIMIT, Taps
 
 
 @cache
@@ -36,23 +33,6 @@ def fused_for(x: Tensor) -> ModuleType | None:
     if fused := _load_fused():
         fused.share_threads(torch.get_num_threads())
     return fused
-
-
-@dataclass
-class Taps:
-    """How a column's spectrum reaches the I resource elements.
-
-    Attributes:
-        rows: `[I]` DFT row of each element.
-        weight: `[R, I]` complex; pilot weight times basis entry.
-        packed: The rows are distinct and fill so much of the spectrum that walking all of it beats gathering.
-        tables: The weights as `fused` needs them, made on first use.
-    """
-
-    rows: Tensor
-    weight: Tensor
-    packed: bool
-    tables: tuple[Any, ...] | None = None
 
 
 def probability(logit: Tensor) -> Tensor:
@@ -92,7 +72,11 @@ def energy(x: Tensor, weight: Tensor) -> Tensor:
     """out[f, k] = Σ_{m,r} weight[f, m, r] · |x[f, m, r, k]|²."""
     if fused := fused_for(x):
         return fused.energy(x, weight)
-    return (weight.expand(x.shape[:-1]).flatten(1)[:, None] @ squared(x).flatten(1, 2))[:, 0]
+    return _weighted(squared(x), weight)
+
+
+def _weighted(power: Tensor, weight: Tensor) -> Tensor:
+    return (weight.expand(power.shape[:-1]).flatten(1)[:, None] @ power.flatten(1, 2))[:, 0]
 
 
 def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
@@ -102,10 +86,10 @@ def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tup
     """
     if fused := fused_for(x):
         return fused.weigh(x, weight, offset, prior_logit)
-    power = squared(x).flatten(1, 2)
-    evidence = (weight.expand(x.shape[:-1]).flatten(1)[:, None] @ power)[:, 0] - offset[:, None]
+    power = squared(x)
+    evidence = _weighted(power, weight) - offset[:, None]
     prob = probability(evidence + prior_logit)
-    sums = power @ torch.stack([prob, prob * (1 - prob)], -1)
+    sums = power.flatten(1, 2) @ torch.stack([prob, prob * (1 - prob)], -1)
     return evidence, prob, sums[..., 0].view(x.shape[:-1]), sums[..., 1].view(x.shape[:-1])
 
 

@@ -60,14 +60,17 @@ class State(NamedTuple):
 
 def take(record: Record, frames: Tensor | slice) -> Record:
     """The same nested record, for some of the frames."""
-    value: Any = record
+    return _take(record, frames, {})
+
+
+def _take(value: Any, frames: Tensor | slice, taken: dict[int, Tensor]) -> Any:
     if isinstance(value, Tensor):
-        value = value[frames] if isinstance(frames, slice) else value.index_select(0, frames)
-    elif isinstance(value, tuple | list):
-        items = [take(item, frames) for item in value]
-        value = type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
-    elif is_dataclass(value) and not isinstance(value, type):
-        value = replace(
-            value, **{field.name: take(getattr(value, field.name), frames) for field in fields(value)}
-        )
+        if id(value) not in taken:  # a group's mean may also be its image's origin
+            taken[id(value)] = value[frames] if isinstance(frames, slice) else value.index_select(0, frames)
+        return taken[id(value)]
+    if isinstance(value, tuple | list):
+        items = [_take(item, frames, taken) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(value, **{f.name: _take(getattr(value, f.name), frames, taken) for f in fields(value)})
     return value

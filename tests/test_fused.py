@@ -1,0 +1,116 @@
+"""The compiled passes against plain PyTorch and dense linear algebra."""
+
+import ctypes
+import platform
+
+import pytest
+import torch
+from conftest import PRACTICAL, randn
+from hypothesis import given
+from hypothesis import strategies as st
+
+import turbomp_nn
+from turbomp_nn import DftPilots, make_pilots
+from turbomp_nn.unfolding import mkl, passes
+from turbomp_nn.unfolding.operator import DenseOperator, FftOperator
+
+pytest.importorskip("numba")
+
+
+@given(
+    frames=st.integers(1, 3),
+    antennas=st.sampled_from([1, 3]),
+    K=st.sampled_from([9, 20, 1030, 2048]),
+    R=st.integers(1, 4),
+)
+def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
+    x, old, z, weight = (
+        randn(*shape, seed=seed, dtype=torch.complex64)
+        for seed, shape in enumerate([(frames, 3, R, K), (frames, 3, R, K), (frames, 3, 9), (R, 9)])
+    )
+    a, b = (randn(frames, antennas, R, seed=seed, dtype=torch.float32) for seed in (5, 6))
+    prob = (20 * randn(frames, K, dtype=torch.float32)).sigmoid()
+    taps = passes.Taps(randn(K).real.argsort()[:9], weight, packed=True)
+
+    def everything():
+        return [
+            passes.collect(x, taps),
+            passes.spread(x.clone(), z, a, taps),
+            passes.energy(x, a),
+            *passes.spatial_moments(z),
+            *passes.weigh(x, a, 9 * b[:, 0, 0], prob[:, : K if R % 2 else 1]),
+            passes.blend(old.clone(), 0.3, x, a, prob, b),
+            passes.blend(None, 0.0, x, a, prob, b),
+        ]
+
+    assert passes.fused_for(x) is None
+    expected = everything()
+    with torch.no_grad():
+        assert passes.fused_for(x) is not None
+        torch.testing.assert_close(everything(), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", PRACTICAL)
+def test_inference_equals_the_differentiable_path(name, small_frames):
+    receiver = turbomp_nn.load(name)
+    fast = receiver(small_frames.y, small_frames.pilots, 0.1, layers=6, diagnose=False)
+    y = small_frames.y.clone().requires_grad_(name != "covariance_ml")
+    plain = receiver(y, small_frames.pilots, 0.1, layers=6, diagnose=False)
+    assert plain.channel.requires_grad == y.requires_grad
+    torch.testing.assert_close(fast.channel, plain.channel, rtol=0, atol=5e-3)
+    torch.testing.assert_close(fast.activity_prob, plain.activity_prob, rtol=0, atol=5e-3)
+
+
+def assert_operator_is_dense(K, antennas=3, repeated=False, made=torch.no_grad, used=torch.no_grad):
+    rows = randn(K).real.argsort()[:10].view(2, 5)
+    pilots = DftPilots(rows % 4 if repeated else rows, K, randn(2, 5))
+    basis, x, z = randn(5, 4), randn(6, 3, 4, K, seed=1) / K**0.5, randn(6, 3, 10, seed=2)
+    size = randn(6, antennas, 4).real
+    dense = DenseOperator(pilots, basis, basis)
+    expected = dense.forward(x).signal, dense.step(dense.forward(x), z, size), dense.adjoint(z), x
+    basis, x, z = (value.cfloat() for value in (basis, x, z))
+    with made():
+        operator = FftOperator(pilots, basis)
+    with used():
+        image = operator.forward(x)
+        found = image.signal, operator.step(image, z, size.float()), operator.adjoint(z), x
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4, check_dtype=False)
+
+
+@pytest.mark.parametrize("K", [10, 64, 1000, 1009, 30_011])
+@pytest.mark.parametrize("antennas", [1, 3])
+@pytest.mark.parametrize("repeated", [False, True])
+def test_compiled_operator_equals_the_dense_one(K, antennas, repeated):
+    assert_operator_is_dense(K, antennas, repeated)
+
+
+def test_an_operator_works_in_the_other_gradient_mode():
+    assert_operator_is_dense(64, made=torch.no_grad, used=torch.enable_grad)
+    assert_operator_is_dense(64, made=torch.enable_grad, used=torch.no_grad)
+
+
+@pytest.mark.skipif(
+    platform.system() != "Linux" or not torch.backends.mkl.is_available(), reason="needs PyTorch's MKL"
+)
+def test_the_loops_run_the_fft_themselves(monkeypatch):
+    receiver, frames = turbomp_nn.load("turbo_mp_subspace"), turbomp_nn.simulate()
+    assert mkl.plan(frames.pilots.K) is not None
+    monkeypatch.delattr(torch.fft, "fft")
+    monkeypatch.delattr(torch.fft, "ifft")
+    assert torch.equal(receiver.on_frames(frames).active, frames.active)
+
+
+@pytest.mark.parametrize("library", [lambda: ctypes.CDLL("./no such library"), object])
+def test_without_mkl_the_operator_keeps_to_torch_fft(library, monkeypatch):
+    monkeypatch.setattr(mkl, "_library", library)
+    monkeypatch.setattr(mkl, "plan", mkl.plan.__wrapped__)
+    assert mkl.plan(64) is None
+    assert_operator_is_dense(64)
+
+
+@torch.no_grad()
+def test_coefficients_of_the_wrong_shape_never_reach_the_loops():
+    operator = FftOperator(make_pilots("dft", 64, 2, 5), randn(5, 4, dtype=torch.complex64))
+    for shape in [(1, 3, 4, 32), (1, 3, 5, 64)]:
+        with pytest.raises(ValueError, match="R=4 and K=64"):
+            operator.forward(randn(*shape, dtype=torch.complex64))
