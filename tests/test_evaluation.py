@@ -161,6 +161,8 @@ def test_own_sweep_config_rerun_and_replot(command, tmp_path, monkeypatch):
     assert "other settings" in command.refusal("evaluate", *keys, "snr_db=0")
     (tmp_path / "out/results.csv").write_text('receiver,nmse_db\nx,"-19,5"\n')
     assert "'-19,5', which is not a plain number" in command.refusal("evaluate", *keys, "replot=true")
+    (tmp_path / "out/results.csv").write_text("My title\nreceiver,nmse_db\nx,-19.5\n")
+    assert "a later one 2" in command.refusal("evaluate", *keys, "replot=true")
     (tmp_path / "conf/experiment/mine.yaml").write_text(text, encoding="utf-8-sig")
     assert "byte-order mark" in command.refusal("evaluate", *keys)
 

@@ -38,10 +38,11 @@ def read_rows(path: Path) -> list[Row]:
     if not path.is_file():
         raise TurboMPError(f"There is no {path}. {cure}")
     try:
-        lines = [
-            [cell.strip() for cell in line] for line in csv.reader(path.read_text("utf-8-sig").splitlines())
-        ]
-        header, *body = [line for line in lines if any(line)]
+        reader = csv.reader(io.StringIO(path.read_text("utf-8-sig")))
+        lines = ([cell.strip() for cell in line] for line in reader)
+        header, *body = [line for line in lines if any(line)] or [[]]
+        if ragged := [line for line in body if len(line) != len(header)]:
+            raise ValueError(f"its first line has {len(header)} cells, and a later one {len(ragged[0])}")
         rows = [dict(zip(header, map(parse, line), strict=True)) for line in body]
         if not rows or "receiver" not in header:
             raise ValueError("it has no rows under a column named receiver")
