@@ -30,7 +30,7 @@ SLOW = ("fd_gmmv_amp", "covariance_ml", "oracle")
 
 def _fft_pairs(x: torch.Tensor, count: int) -> None:
     for _ in range(count):
-        torch.fft.ifft(torch.fft.fft(x))
+        torch.fft.ifft(torch.fft.fft(x), norm="forward")  # unscaled, as in a layer
 
 
 def layers() -> None:
