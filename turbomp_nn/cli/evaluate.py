@@ -147,9 +147,8 @@ def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
 
 def run(config: DictConfig) -> None:
     """Evaluate, resume an evaluation, or draw a finished one again."""
-    if (
-        "experiment" in config
-    ):  # without its header, Hydra files an experiment's keys here and they do nothing
+    # Without its header, Hydra files an experiment's keys here and they do nothing.
+    if "experiment" in config:
         raise TurboMPError(
             "The experiment file must start with the line '# @package _global_', with nothing before it. "
             "If it seems to, save it as UTF-8 without a byte-order mark."

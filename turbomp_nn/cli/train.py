@@ -49,12 +49,8 @@ def run(config: DictConfig) -> None:
         scenario = make_scenario(settings)
         require_integer("devices", settings["devices"])
         device = choose_device(settings["accelerator"], settings["devices"])
-        plan = Plan(
-            *(
-                settings[key]
-                for key in ("frames", "batch_size", "layers", "save_every", "devices", "undamped")
-            )
-        )
+        keys = ("frames", "batch_size", "layers", "save_every", "undamped")
+        plan = Plan(ranks=settings["devices"], **{key: settings[key] for key in keys})
         ranges = (settings[key] for key in ("seed", "validation_frames", "T_range", "snr_db_range"))
         batches = Batches(scenario, make_channel(settings), *ranges)
         job.claim(data_digest(settings))

@@ -91,8 +91,9 @@ def _observe(system: System, sample: _Sample, state: State, noise: Tensor, group
     def gram(weight: Tensor) -> Tensor:
         return system.pilots.T * (psi.mH * weight[..., None, :]) @ psi
 
-    size = gram(inverse).diagonal(dim1=2, dim2=3).real.reciprocal()
-    gain, outer = size[..., None] * gram(inverse), size[..., None] * size[..., None, :]
+    information = gram(inverse)
+    size = information.diagonal(dim1=2, dim2=3).real.reciprocal()
+    gain, outer = size[..., None] * information, size[..., None] * size[..., None, :]
     interference = outer * gram(left * inverse.square()) - gain @ covariance @ gain.mH
     mixing = _power(interference * sample.others[:, None, None, None], 0.5) @ _power(covariance, -0.5)
     thermal = _power(outer * gram(sample.floor[:, None] * inverse.square()), 0.5)

@@ -18,8 +18,11 @@ from turbomp_nn.link import Frames
 from turbomp_nn.unfolding import Estimate
 
 # What is recorded per frame. The constant "one" makes the plain sums part of the table of products.
-_COLUMNS = ("one", "error", "energy", "misses", "false_alarms", "wrong", "active", "inactive", "devices")
-_COLUMNS += ("predicted", "layers", "unconverged")  # type: ignore[assignment]
+_COLUMNS = (
+    *("one", "error", "energy"),
+    *("misses", "false_alarms", "wrong", "active", "inactive", "devices"),
+    *("predicted", "layers", "unconverged"),
+)
 _AT = {name: index for index, name in enumerate(_COLUMNS)}
 
 
@@ -118,13 +121,8 @@ def _summary(products: Any) -> Row:
     nmse, variance = _ratio(products, "error", "energy")
     margin = math.inf
     if frames > 1 and total["error"] > 0:  # the delta method on the logarithm
-        margin = (
-            float(special.stdtrit(frames - 1, 0.975))
-            * math.sqrt(variance)
-            / total["error"]
-            * 10
-            / math.log(10)
-        )
+        quantile = float(special.stdtrit(frames - 1, 0.975))
+        margin = quantile * math.sqrt(variance) / total["error"] * 10 / math.log(10)
     level = decibels(nmse)
     predicted = total["predicted"] and total["energy"]
     return {

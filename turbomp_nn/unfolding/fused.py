@@ -1,7 +1,7 @@
 """Compiled CPU versions of the passes in `passes`, which documents them. Needs the extra `fast`.
 
 Each loop reads its data once. Complex rows are walked as interleaved real numbers, which vectorises.
-`transform` and `advance` also take in the FFT, so that no spectrum ever leaves the cache.
+`transform` and `advance` also run the FFT, line by line, so that each spectrum is used while in cache.
 """
 
 from functools import lru_cache
