@@ -5,6 +5,7 @@ import math
 import statistics
 import subprocess
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -87,18 +88,21 @@ def evaluation() -> None:
     receiver, trial, channel = load(SUBSPACE), Trial(frames=256), TdlChannel()
     pilots = turbomp_nn.make_pilots("dft", 1000, 8, 72)
     draw = partial(simulate, Scenario(), trial.batch_size, channel, pilots)
-    batches = [draw(batch=(index,)) for index in trial.batches]
+    # The receiver is timed inside the run: the difference of two runs would be mostly noise.
+    starts, stops = [], []
+    receiver.register_forward_pre_hook(lambda *_: starts.append(time.perf_counter()))
+    receiver.register_forward_hook(lambda *_: stops.append(time.perf_counter()))
+    shares = []
 
-    @torch.inference_mode()
-    def infer() -> None:
-        for frames in batches:
-            receiver.on_frames(frames)
+    def run() -> None:
+        start, before = time.perf_counter(), sum(stops) - sum(starts)
+        run_point([receiver], Scenario(), channel, trial)
+        shares.append(1 - (sum(stops) - sum(starts) - before) / (time.perf_counter() - start))
 
-    run = partial(run_point, [receiver], Scenario(), channel, trial)
-    seconds = median_seconds({"run": run, "infer": infer, "draw": draw}, 9)
+    seconds = median_seconds({"run": run, "draw": draw}, 9)
     print(f"\nSimulator: {1e3 * seconds['draw'] / trial.batch_size:.2f} ms per frame")
     print(f"Evaluation of {SUBSPACE}: {trial.frames / seconds['run']:.0f} frames/s")
-    print(f"Simulating and scoring: {1 - seconds['infer'] / seconds['run']:.0%} of that run")
+    print(f"Simulating and scoring: {statistics.median(shares[1:]):.0%} of that run")
 
 
 def training() -> None:
