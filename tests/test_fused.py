@@ -14,8 +14,6 @@ from turbomp_nn import DftPilots, make_pilots
 from turbomp_nn.unfolding import mkl, passes
 from turbomp_nn.unfolding.operator import DenseOperator, FftOperator
 
-pytest.importorskip("numba")
-
 
 @given(
     frames=st.integers(1, 3),
@@ -24,6 +22,7 @@ pytest.importorskip("numba")
     R=st.integers(1, 4),
 )
 def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
+    pytest.importorskip("numba")
     x, old, z, weight = (
         randn(*shape, seed=seed, dtype=torch.complex64)
         for seed, shape in enumerate([(frames, 3, R, K), (frames, 3, R, K), (frames, 3, 9), (R, 9)])
@@ -93,6 +92,7 @@ def test_an_operator_works_in_the_other_gradient_mode():
     platform.system() != "Linux" or not torch.backends.mkl.is_available(), reason="needs PyTorch's MKL"
 )
 def test_the_loops_run_the_fft_themselves(monkeypatch):
+    pytest.importorskip("numba")
     receiver, frames = turbomp_nn.load("turbo_mp_subspace"), turbomp_nn.simulate()
     assert mkl.plan(frames.pilots.K) is not None
     monkeypatch.delattr(torch.fft, "fft")

@@ -14,7 +14,7 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module.split(".")
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
 def test_imports_run_one_way_and_only_the_commands_know_hydra():
@@ -30,10 +30,8 @@ def test_no_module_imports_itself_in_a_circle():
     files = {".".join(p.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): p for p in paths}
     needs = {name: set() for name in files}
     for name, path in files.items():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                inner = {f"{node.module}.{alias.name}" for alias in node.names}
-                needs[name] |= {module if module in files else node.module for module in inner} & files.keys()
+        for dotted in map(".".join, imports(path)):
+            needs[name] |= {dotted if dotted in files else dotted.rpartition(".")[0]} & files.keys()
     assert set(graphlib.TopologicalSorter(needs).static_order()) == files.keys()
 
 
