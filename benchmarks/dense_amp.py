@@ -8,7 +8,7 @@ from scipy.special import expit
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.baselines.time_domain import delay_profile
 from turbomp_nn.link import Frames
-from turbomp_nn.unfolding import DelayBasis
+from turbomp_nn.operators import DelayBasis
 
 
 class DenseAmp:

@@ -16,12 +16,12 @@ import turbomp_nn
 from benchmarks.dense_amp import DenseAmp
 from benchmarks.timing import median_seconds
 from turbomp_nn import Estimate, Scenario, load, simulate
-from turbomp_nn.evaluation.figures import panels, save_figure
 from turbomp_nn.evaluation.metrics import nmse_db, squared_error
 from turbomp_nn.evaluation.monte_carlo import Trial, run_point
-from turbomp_nn.evaluation.plots import style
-from turbomp_nn.files.checkpoint import KINDS
 from turbomp_nn.link import TdlChannel
+from turbomp_nn.plots.curves import style
+from turbomp_nn.plots.figures import panels, save_figure
+from turbomp_nn.registry import KINDS
 from turbomp_nn.training.plan import Batches
 
 OUTPUT = Path("outputs/bench")

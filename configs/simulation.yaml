@@ -1,6 +1,7 @@
 # Shared by train and evaluate. The values are the reference setting.
 defaults:
   - command
+  - jobs
   - _self_
 
 K: 1000  # devices
@@ -13,13 +14,3 @@ activity_rate: 0.05
 subcarrier_spacing: 15000  # Hz
 pilots: dft  # dft, gaussian, qpsk, hadamard or zadoff_chu
 seed: 0
-
-output_dir: null  # by default outputs/<command>/<overrides>
-overwrite: false  # discard what the directory holds
-
-hydra:
-  sweep:
-    dir: ${turbomp.either:${output_dir},outputs/${hydra.job.name}}
-  callbacks:
-    announce:
-      _target_: turbomp_nn.cli.jobs.AnnounceSweep

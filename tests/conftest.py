@@ -14,6 +14,7 @@ import turbomp_nn
 from turbomp_nn import Scenario, simulate
 
 ROOT = Path(__file__).parent.parent
+RELEASED = ROOT / "tests/released/0.1"
 SMALL = Scenario(K=200, M=4, T=2)
 SMALL_KEYS = ["K=200", "M=4", "T=2", "progress=false"]
 TINY_TRAINING = [

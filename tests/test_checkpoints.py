@@ -6,8 +6,7 @@ import pytest
 import torch
 from conftest import ROOT, TRAINABLE, python
 
-from turbomp_nn import TurboMPError, load, save
-from turbomp_nn.files import checkpoint
+from turbomp_nn import TurboMPError, catalog, load, save
 
 
 @pytest.mark.parametrize("name", TRAINABLE)
@@ -37,7 +36,7 @@ class Trap:
 
 def edited(**changes):
     def write(path):
-        torch.save({"turbomp_nn": checkpoint.describe(load("turbo_mp_nn")) | changes}, path)
+        torch.save({"turbomp_nn": catalog.describe(load("turbo_mp_nn")) | changes}, path)
 
     return write
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import turbomp_nn
 from turbomp_nn import DftPilots, make_pilots
-from turbomp_nn.unfolding import mkl, passes
-from turbomp_nn.unfolding.operator import DenseOperator, FftOperator
+from turbomp_nn.kernels import mkl, reference
+from turbomp_nn.operators.operator import DenseOperator, FftOperator
 
 
 @given(
@@ -29,23 +29,23 @@ def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
     )
     a, b = (randn(frames, antennas, R, seed=seed, dtype=torch.float32) for seed in (5, 6))
     prob = (20 * randn(frames, K, dtype=torch.float32)).sigmoid()
-    taps = passes.Taps(randn(K).real.argsort()[:9], weight, packed=True)
+    taps = reference.Taps(randn(K).real.argsort()[:9], weight, packed=True)
 
     def everything():
         return [
-            passes.collect(x, taps),
-            passes.spread(x.clone(), z, a, taps),
-            passes.energy(x, a),
-            *passes.spatial_moments(z),
-            *passes.weigh(x, a, 9 * b[:, 0, 0], prob[:, : K if R % 2 else 1]),
-            passes.blend(old.clone(), 0.3, x, a, prob, b),
-            passes.blend(None, 0.0, x, a, prob, b),
+            reference.collect(x, taps),
+            reference.spread(x.clone(), z, a, taps),
+            reference.energy(x, a),
+            *reference.spatial_moments(z),
+            *reference.weigh(x, a, 9 * b[:, 0, 0], prob[:, : K if R % 2 else 1]),
+            reference.blend(old.clone(), 0.3, x, a, prob, b),
+            reference.blend(None, 0.0, x, a, prob, b),
         ]
 
-    assert passes.fused_for(x) is None
+    assert reference.fused_for(x) is None
     expected = everything()
     with torch.no_grad():
-        assert passes.fused_for(x) is not None
+        assert reference.fused_for(x) is not None
         torch.testing.assert_close(everything(), expected, rtol=1e-4, atol=1e-4)
 
 

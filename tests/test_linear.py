@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from turbomp_nn import DftPilots, as_pilots, make_pilots
 from turbomp_nn.link.pilot_families import FAMILIES
-from turbomp_nn.unfolding import BlockLinearBasis, DelayBasis, LearnedBasis
-from turbomp_nn.unfolding.covariance import clusters
+from turbomp_nn.operators import BlockLinearBasis, DelayBasis, LearnedBasis
+from turbomp_nn.operators.covariance import clusters
+from turbomp_nn.operators.operator import DenseOperator, make_operator
 from turbomp_nn.unfolding.linear import LinearModule, System
-from turbomp_nn.unfolding.operator import DenseOperator, make_operator
 
 N, T, M = 10, 3, 2
 BASES = {"blocks": BlockLinearBasis(3), "taps": DelayBasis(2, 1), "learned": LearnedBasis(randn(N, 3))}

@@ -6,7 +6,8 @@ import zipfile
 
 from conftest import ROOT, SMALL_KEYS, TINY_TRAINING, python
 
-LAYERS = ["link", "unfolding", "baselines", "files", "evaluation", "training", "cli"]
+LAYERS = ["link", "kernels", "interface", "operators", "priors", "unfolding", "receivers", "baselines"]
+LAYERS += ["files", "evaluation", "plots", "training", "cli"]
 
 
 def imports(path):

@@ -7,8 +7,8 @@ import torch
 from conftest import randn
 
 import turbomp_nn
-from turbomp_nn.unfolding import BernoulliGaussian, GaussianMixture
-from turbomp_nn.unfolding.linear import Gaussian
+from turbomp_nn.priors import BernoulliGaussian, GaussianMixture
+from turbomp_nn.priors.contract import Gaussian
 
 M, R, K, RATE, GAIN = 2, 3, 12, 0.3, 1.7
 

@@ -12,8 +12,9 @@ import turbomp_nn
 from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, make_pilots, simulate
 from turbomp_nn.evaluation.metrics import nmse_db, squared_error
 from turbomp_nn.link import TdlChannel
+from turbomp_nn.operators import BlockLinearBasis
+from turbomp_nn.receivers import TurboMPEM, TurboMPNN
 from turbomp_nn.training.fit import fit_mixture, fit_subspace
-from turbomp_nn.unfolding import BlockLinearBasis, TurboMPEM, TurboMPNN
 
 TURBO = [*TRAINABLE, "turbo_mp_em"]
 quietly = pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")

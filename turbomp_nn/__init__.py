@@ -1,12 +1,15 @@
 """Deep-unfolded Turbo-MP receivers for grant-free massive access."""
 
-from turbomp_nn.errors import ModelFitWarning, TurboMPError
-from turbomp_nn.files.catalog import NAMES, load
-from turbomp_nn.files.checkpoint import save
-from turbomp_nn.link import DftPilots, Scenario, as_pilots, make_pilots, simulate
-from turbomp_nn.unfolding import Estimate, Receiver
+from turbomp_nn import aliases as aliases  # first, so that it sees every import
 
-__version__ = "0.1.0"
+# isort: split
+from turbomp_nn.catalog import load, save
+from turbomp_nn.errors import ModelFitWarning, TurboMPError
+from turbomp_nn.interface import Estimate, Receiver
+from turbomp_nn.link import DftPilots, Scenario, as_pilots, make_pilots, simulate
+from turbomp_nn.registry import NAMES
+
+__version__ = "0.2.0"
 __all__ = [
     "NAMES",
     "DftPilots",

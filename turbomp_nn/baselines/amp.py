@@ -9,14 +9,13 @@ from torch import Tensor
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.baselines.time_domain import delay_profile
 from turbomp_nn.errors import require_integer, require_number
-from turbomp_nn.unfolding import em
-from turbomp_nn.unfolding.basis import DelayBasis
-from turbomp_nn.unfolding.estimate import Estimate
-from turbomp_nn.unfolding.linear import Gaussian
-from turbomp_nn.unfolding.operator import DenseOperator, Operator, make_operator
-from turbomp_nn.unfolding.passes import mean_power
-from turbomp_nn.unfolding.priors import denoise
-from turbomp_nn.unfolding.receiver import Problem, Receiver
+from turbomp_nn.interface.estimate import Estimate
+from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.kernels.reference import mean_power
+from turbomp_nn.operators.basis import DelayBasis
+from turbomp_nn.operators.operator import DenseOperator, Operator, make_operator
+from turbomp_nn.priors.contract import Gaussian, denoise
+from turbomp_nn.unfolding import calibration
 
 
 class _Amp(Receiver):
@@ -48,7 +47,7 @@ class _Amp(Receiver):
         operator, basis, variances, systems = self._model(problem)
         y, K = problem.y, operator.K
         length = y.shape[-1] * problem.pilots.occupancy / systems
-        gain, rate = em.start_gain_and_rate(problem, 0.05, problem.rate is None)
+        gain, rate = calibration.start_gain_and_rate(problem, 0.05, problem.rate is None)
         z, image = y, operator.zero(y)
         x = torch.zeros_like(image.origin)
         size = problem.power.new_full((len(y), 1, operator.R), 1 / length)
@@ -62,7 +61,7 @@ class _Amp(Receiver):
             power = mean_power(z.unflatten(2, (systems, -1)).transpose(1, 2).flatten(0, 1)).view(
                 -1, 1, systems
             )
-            tau = (power / problem.pilots.occupancy + em.LEAST_NOISE) * size
+            tau = (power / problem.pilots.occupancy + calibration.LEAST_NOISE) * size
             u = operator.step(image, z, size)
             posterior = denoise(Gaussian(u, tau), gain[:, None, None] * variances, rate.logit()[:, None])
             slope = K * (posterior.variance / tau).unflatten(2, (systems, -1)).sum(3) / length
@@ -81,9 +80,11 @@ class _Amp(Receiver):
             learning = moving & ~settled
             if problem.gain is None:
                 found = (posterior.power / variances.sum()).sum(1) / (posterior.prob.sum(1) + 1e-6)
-                gain = found.maximum(em.least_gain(problem.pilots, power.mean((1, 2)))).where(learning, gain)
+                gain = found.maximum(calibration.least_gain(problem.pilots, power.mean((1, 2)))).where(
+                    learning, gain
+                )
             if problem.rate is None:
-                rate = em.feasible_rate(posterior.prob.mean(1), K).where(learning, rate)
+                rate = calibration.feasible_rate(posterior.prob.mean(1), K).where(learning, rate)
             estimate = Estimate(
                 posterior.prob, mean.permute(0, 3, 1, 2), basis, converged=settled, layers=count
             )

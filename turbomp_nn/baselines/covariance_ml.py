@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 from turbomp_nn.baselines.oracle import lmmse
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.errors import require_integer
+from turbomp_nn.interface.estimate import Estimate
+from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.kernels.reference import probability, squared
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.unfolding import em
-from turbomp_nn.unfolding.estimate import Estimate
-from turbomp_nn.unfolding.passes import probability, squared
-from turbomp_nn.unfolding.receiver import Problem, Receiver
+from turbomp_nn.unfolding import calibration
 
 # Keeps the single-precision factorisation defined, in units of the received power.
 _LEAST_NOISE = 1e-3
@@ -79,7 +79,7 @@ class CovarianceML(Receiver):
         sent = pilots.unit(torch.arange(K, device=problem.y.device)).to(problem.y)
         a = pad(sent.mT.flatten(1), padding).view(K, bands, -1).permute(1, 2, 0)
         y = pad(problem.y, padding).view(frames, M, bands, -1).permute(0, 2, 3, 1)
-        gain, rate = em.start_gain_and_rate(problem, 0.05, problem.rate is None)
+        gain, rate = calibration.start_gain_and_rate(problem, 0.05, problem.rate is None)
         gamma, noise, s, q = self._descend(problem, a, y, min(K, 64 + int(2 * K * rate.max())))
         if problem.gain is None:  # the mean γ of the devices that stand clear of the noise
             clear = gamma * s.mean(1) > 0.5
@@ -94,7 +94,7 @@ class CovarianceML(Receiver):
 
         detected, basis = prob >= 0.5, self._basis(N).to(sent.device)
         missed = (prob * ~detected).sum(1) * gain
-        noise = (noise if problem.noise is None else problem.noise) + missed + em.LEAST_NOISE
+        noise = (noise if problem.noise is None else problem.noise) + missed + calibration.LEAST_NOISE
         covariance = self.statistics.covariance(N).to(sent.device)[None]
         coefficients = sent.new_zeros(frames, K, M, basis.shape[1])
         for f, chosen in enumerate(detected):

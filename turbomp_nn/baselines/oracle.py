@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError
+from turbomp_nn.interface.estimate import Estimate
+from turbomp_nn.interface.receiver import Problem, Receiver
 from turbomp_nn.link.frames import Frames
 from turbomp_nn.memory import require_memory
-from turbomp_nn.unfolding.estimate import Estimate
-from turbomp_nn.unfolding.receiver import Problem, Receiver
 
 
 def lmmse(

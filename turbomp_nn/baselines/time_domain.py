@@ -7,10 +7,10 @@ from torch import Tensor
 
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.unfolding.basis import DelayBasis
+from turbomp_nn.operators.basis import DelayBasis
+from turbomp_nn.priors.contract import BernoulliGaussian
 from turbomp_nn.unfolding.linear import System
 from turbomp_nn.unfolding.network import TurboMP
-from turbomp_nn.unfolding.priors import BernoulliGaussian
 from turbomp_nn.unfolding.schedule import Schedule
 
 # Keeps logarithms finite for a channel that lies wholly on the kept taps, or misses one of them.

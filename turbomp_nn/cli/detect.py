@@ -7,14 +7,15 @@ import numpy as np
 from omegaconf import DictConfig
 from tqdm import tqdm
 
+from turbomp_nn.catalog import load
 from turbomp_nn.cli.app import choose_device, launch, plain
+from turbomp_nn.cli.findings import Findings, detect, estimated_snr_db
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.evaluation.detection import Findings, detect, estimated_snr_db, plot_findings
-from turbomp_nn.evaluation.figures import save_figure
-from turbomp_nn.files.catalog import load
 from turbomp_nn.files.recording import SIDE_INFORMATION, Recording, read_recording
 from turbomp_nn.files.results import INDEX_BASE, check_output, write_result
 from turbomp_nn.link import Pilots, as_pilots
+from turbomp_nn.plots.figures import save_figure
+from turbomp_nn.plots.findings import plot_findings
 
 _READER = (
     "pilots_file",

@@ -17,16 +17,18 @@ from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, ma
 from turbomp_nn.cli.jobs import Job, data_digest, flatten, override_key
 from turbomp_nn.cli.lineup import Entrant, lineup
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
-from turbomp_nn.evaluation.channel_model import model_rows, plot_model
-from turbomp_nn.evaluation.figures import save_figure
+from turbomp_nn.evaluation.channel_model import model_rows
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
-from turbomp_nn.evaluation.plots import plot_curves
 from turbomp_nn.evaluation.state_evolution import state_evolution
 from turbomp_nn.evaluation.table import Row, distinct, format_table, read_rows, write_rows
 from turbomp_nn.files.atomic import digest, write_record
+from turbomp_nn.interface import Receiver
 from turbomp_nn.link import ChannelModel, Scenario, make_generator
+from turbomp_nn.plots.channel_model import plot_model
+from turbomp_nn.plots.curves import plot_curves
+from turbomp_nn.plots.figures import save_figure
 from turbomp_nn.resources import shipped
-from turbomp_nn.unfolding import Receiver, TurboMP
+from turbomp_nn.unfolding import TurboMP
 
 TALLIES_FILE = "tallies.json"
 

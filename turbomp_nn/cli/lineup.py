@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import hydra
 
+from turbomp_nn import catalog, registry
 from turbomp_nn.baselines.statistics import ChannelStatistics
+from turbomp_nn.catalog import load, shipped_checkpoint
 from turbomp_nn.cli.app import Settings, instantiate
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
-from turbomp_nn.files import checkpoint
 from turbomp_nn.files.atomic import digest
-from turbomp_nn.files.catalog import INFORMED, NAMES, load, shipped_checkpoint
+from turbomp_nn.registry import INFORMED, NAMES
 
 
 class Entrant(NamedTuple):
@@ -64,7 +65,7 @@ def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
 
     given: dict[str, list[tuple[Path, Any]]] = {}
     for path in (Path(str(path)).expanduser() for path in paths):
-        receiver = checkpoint.restore(path)
+        receiver = catalog.restore(path)
         given.setdefault(receiver.kind, []).append((path, receiver.options.get("Q", Q)))
     entrants: dict[str, Entrant] = {}
     for name in [*(kind for kind in given if kind not in names), *names]:
@@ -80,7 +81,7 @@ def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
             if name in given:  # with none for this Q, loading the first explains the mismatch
                 fitting = [path for path, trained in given[name] if trained == Q] or [given[name][0][0]]
                 found = [_saved(name if len(fitting) == 1 else f"{name} ({p})", p, own) for p in fitting]
-            elif name in checkpoint.KINDS:
+            elif name in registry.KINDS:
                 found = [_saved(name, shipped_checkpoint(name, Q), own)]
             else:
                 told = {"statistics": statistics} if name in INFORMED else {}

@@ -4,15 +4,16 @@ from dataclasses import asdict
 
 from omegaconf import DictConfig
 
+from turbomp_nn import catalog, registry
 from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, make_scenario, plain
 from turbomp_nn.cli.jobs import Job, data_digest, essential
 from turbomp_nn.errors import construct, require_choice, require_integer
 from turbomp_nn.evaluation.table import write_rows
 from turbomp_nn.files import checkpoint
+from turbomp_nn.receivers import TurboMPNN
+from turbomp_nn.receivers.trained import TrainedReceiver
 from turbomp_nn.training.fit import fit_mixture, fit_subspace
 from turbomp_nn.training.plan import Batches, Plan
-from turbomp_nn.unfolding import TurboMPNN
-from turbomp_nn.unfolding.trained import TrainedReceiver
 
 
 def _untrained(settings: Settings, batches: Batches) -> TrainedReceiver:
@@ -41,7 +42,7 @@ def _untrained(settings: Settings, batches: Batches) -> TrainedReceiver:
 
 def run(config: DictConfig) -> None:
     """Train one receiver, or continue where its directory left off."""
-    require_choice("trainable receiver", config.receiver, checkpoint.KINDS)
+    require_choice("trainable receiver", config.receiver, registry.KINDS)
     settings = plain(config)
     del settings["recipes"]
     job = Job("train", settings)
@@ -58,7 +59,7 @@ def run(config: DictConfig) -> None:
         if job.finished:
             print(f"Already finished: {best}")
             return
-        receiver = checkpoint.restore(last) if last.exists() else _untrained(settings, batches)
+        receiver = catalog.restore(last) if last.exists() else _untrained(settings, batches)
         receiver.require_room(
             plan.batch_size, scenario.M, batches.training(0, 0, 1).pilots, estimates=8 * plan.layers
         )
@@ -74,7 +75,7 @@ def run(config: DictConfig) -> None:
             train(module, job.directory, device.type, settings["progress"])
         elif job.leads:
             for path in (best, last):
-                checkpoint.save(receiver, path, essential(settings))
+                catalog.save(receiver, path, essential(settings))
         if job.leads:
             scores = checkpoint.read(best)[checkpoint.KEY].get("validation", {})
             row = {"receiver": receiver.kind, **asdict(scenario), "Q": settings["Q"]}

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.link.frames import Frames
-from turbomp_nn.unfolding.estimate import Estimate
 
 # A posterior mean scales with the probability, so a device below this adds under 10⁻¹² of a device's energy.
 _SILENT = 1e-6

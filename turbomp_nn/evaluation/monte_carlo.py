@@ -14,8 +14,8 @@ from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.evaluation.tally import Tally, score
 from turbomp_nn.files.atomic import read_record, write_record
+from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.link import ChannelModel, Frames, Scenario, make_pilots, simulate
-from turbomp_nn.unfolding import Estimate, Receiver
 
 POINT_VERSION = 1
 _SAVE_SECONDS = 2.0

@@ -21,13 +21,15 @@ from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.evaluation.metrics import decibels
+from turbomp_nn.interface import Problem
+from turbomp_nn.kernels.reference import squared
 from turbomp_nn.link import ChannelModel, DftPilots, Scenario, make_generator, make_pilots
 from turbomp_nn.link.seeding import complex_normal
-from turbomp_nn.unfolding import Problem, TurboMP, em
-from turbomp_nn.unfolding.covariance import ClusterCovariance
+from turbomp_nn.operators.covariance import ClusterCovariance
+from turbomp_nn.priors.contract import Gaussian
+from turbomp_nn.unfolding import TurboMP, calibration
 from turbomp_nn.unfolding.layer import variances
-from turbomp_nn.unfolding.linear import Gaussian, System, extrinsic_variance
-from turbomp_nn.unfolding.passes import squared
+from turbomp_nn.unfolding.linear import System, extrinsic_variance
 from turbomp_nn.unfolding.state import State
 
 _NODES = 5
@@ -141,7 +143,7 @@ def state_evolution(
             state.groups[index] = layer.denoise(state, index, message, receiver.damping(depth))
             power = _errors(system, sample, state)[2].mean((1, 2)).float() + sample.floor.mean(1)
             state = state._replace(power=power)
-        state = em.update(layer, system, state, depth, learn)
+        state = calibration.update(layer, system, state, depth, learn)
         error = (torch.cat([p.mean() for p in state.posteriors], 2) - sample.x).transpose(1, 2).flatten(2)
         gram = system.basis.mH @ system.basis / (s.N * s.M * sample.size)
         mse = (error.conj() * (gram @ error)).real.sum((1, 2)) + sample.truncation.mean(1)

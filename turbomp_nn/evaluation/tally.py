@@ -14,8 +14,8 @@ from torch import Tensor
 
 from turbomp_nn.evaluation.metrics import channel_energy, decibels, detection_errors, squared_error
 from turbomp_nn.evaluation.table import Row
+from turbomp_nn.interface import Estimate
 from turbomp_nn.link import Frames
-from turbomp_nn.unfolding import Estimate
 
 # What is recorded per frame. The constant "one" makes the plain sums part of the table of products.
 _COLUMNS = (

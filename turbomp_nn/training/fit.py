@@ -10,8 +10,8 @@ from turbomp_nn.errors import TurboMPError, require_integer
 from turbomp_nn.link.channel import ChannelModel
 from turbomp_nn.link.scenario import Scenario
 from turbomp_nn.link.seeding import make_generator
-from turbomp_nn.unfolding.learned import MixtureReceiver, SubspaceReceiver
-from turbomp_nn.unfolding.mixture import pack, unpack
+from turbomp_nn.priors.mixture import pack, unpack
+from turbomp_nn.receivers.learned import MixtureReceiver, SubspaceReceiver
 
 # The basis may leave out this share of the estimation error at the highest SNR: about 0.1 dB.
 _TRUNCATION = 0.02

@@ -10,13 +10,14 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from turbomp_nn import catalog
 from turbomp_nn.errors import require_number
-from turbomp_nn.evaluation.figures import draw_channel, panels
 from turbomp_nn.evaluation.metrics import channel_energy, detection_errors, squared_error
 from turbomp_nn.files import checkpoint
 from turbomp_nn.link import Frames
+from turbomp_nn.plots.figures import draw_channel, panels
+from turbomp_nn.receivers.trained import TrainedReceiver
 from turbomp_nn.training.plan import Batches, Plan
-from turbomp_nn.unfolding.trained import TrainedReceiver
 
 # Added to error and energy alike, so that a batch with no active device has a finite loss.
 _EPSILON = 1e-6
@@ -143,7 +144,7 @@ class UnfoldedTraining(lightning.LightningModule):
             self.logger.log_metrics(scalars, self.global_step)
 
     def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
-        contents[checkpoint.KEY] = checkpoint.describe(self.receiver, self.settings)
+        contents[checkpoint.KEY] = catalog.describe(self.receiver, self.settings)
         contents[checkpoint.KEY] |= {"validation": self.scores, "best_nmse_db": self.best}
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:

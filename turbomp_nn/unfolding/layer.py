@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.unfolding.linear import Gaussian, LinearModule, System
-from turbomp_nn.unfolding.passes import spatial_moments
-from turbomp_nn.unfolding.priors import Posterior, Prior
+from turbomp_nn.kernels.reference import spatial_moments
+from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
+from turbomp_nn.unfolding.linear import LinearModule, System
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State
 

@@ -1,15 +1,15 @@
 """Module A: the linear estimate."""
 
 from itertools import accumulate, pairwise
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.unfolding.basis import Basis
-from turbomp_nn.unfolding.covariance import make_covariance
-from turbomp_nn.unfolding.operator import Image, make_operator
+from turbomp_nn.operators.basis import Basis
+from turbomp_nn.operators.covariance import make_covariance
+from turbomp_nn.operators.operator import Image, make_operator
+from turbomp_nn.priors.contract import Gaussian
 
 # Where the grid determines a column outright, 1/γ − v is pure rounding; this share of 1/γ is kept.
 _LEAST_SHARE = 1e-4
@@ -35,13 +35,6 @@ class System:
         self.operators = [make_operator(pilots, matrix) for matrix in self.matrices]
         self.covariance = make_covariance(pilots, self.basis, basis.bands(pilots.N))
         self.occupancy = pilots.occupancy
-
-
-class Gaussian(NamedTuple):
-    """A message CN(mean, variance): `[frames, M, R, K]` complex, and `[frames, M or 1, R]`."""
-
-    mean: Tensor
-    variance: Tensor
 
 
 def extrinsic_variance(size: Tensor, variance: Tensor) -> Tensor:

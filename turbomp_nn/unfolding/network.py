@@ -7,16 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.errors import require_integer, require_number
+from turbomp_nn.interface.estimate import Collector, Estimate
+from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.kernels.reference import mean_power, probability
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.unfolding import em
-from turbomp_nn.unfolding.basis import Basis, BlockLinearBasis
-from turbomp_nn.unfolding.covariance import clusters
-from turbomp_nn.unfolding.estimate import Collector, Estimate
+from turbomp_nn.operators.basis import Basis, BlockLinearBasis
+from turbomp_nn.operators.covariance import clusters
+from turbomp_nn.priors.contract import Prior
+from turbomp_nn.unfolding import calibration
 from turbomp_nn.unfolding.layer import Layer, measure
 from turbomp_nn.unfolding.linear import System
-from turbomp_nn.unfolding.passes import mean_power, probability
-from turbomp_nn.unfolding.priors import Prior
-from turbomp_nn.unfolding.receiver import Problem, Receiver
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State, Theta, take
 
@@ -98,14 +98,16 @@ class TurboMP(Receiver):
         """The operators for these pilots, on the device and in the precision of `like`."""
         return System(pilots, self.basis, like)
 
-    def learns(self, problem: Problem) -> em.Learn:
+    def learns(self, problem: Problem) -> calibration.Learn:
         """What EM estimates per frame: by default, whatever was not given."""
-        return em.Learn(gain=problem.gain is None, rate=problem.rate is None)
+        return calibration.Learn(gain=problem.gain is None, rate=problem.rate is None)
 
     def start_theta(self, problem: Problem) -> Theta:
         """θ before the first layer."""
-        gain, rate = em.start_gain_and_rate(problem, self.rate_logit.sigmoid(), self.learns(problem).rate)
-        noise = self.log_mismatch.exp() * em.signal_power(problem) + _noise_floor(problem)
+        gain, rate = calibration.start_gain_and_rate(
+            problem, self.rate_logit.sigmoid(), self.learns(problem).rate
+        )
+        noise = self.log_mismatch.exp() * calibration.signal_power(problem) + _noise_floor(problem)
         return Theta(gain[:, None].expand(-1, len(self.priors)), noise, rate)
 
     def start(self, system: System, problem: Problem) -> State:
@@ -121,10 +123,12 @@ class TurboMP(Receiver):
             )
         return State(y, y, *measure(y, system.occupancy), groups, theta, _noise_floor(problem))
 
-    def step(self, system: System, state: State, depth: int, learn: em.Learn) -> tuple[State, Tensor]:
+    def step(
+        self, system: System, state: State, depth: int, learn: calibration.Learn
+    ) -> tuple[State, Tensor]:
         """One layer and its EM updates. Also returns where the iteration has converged, `[frames]`."""
         schedule, damping, previous = self.schedule, self.damping(depth), state.residual
-        state = em.update(self.layer, system, self.layer(system, state, damping), depth, learn)
+        state = calibration.update(self.layer, system, self.layer(system, state, damping), depth, learn)
         change = mean_power((state.residual - previous).detach())
         settled = change <= schedule.tolerance * damping**2 * state.power
         # A small step means little while θ still has its start values.
@@ -178,4 +182,7 @@ class TurboMP(Receiver):
 
 
 def _noise_floor(problem: Problem) -> Tensor:
-    return torch.zeros_like(problem.power).add(0 if problem.noise is None else problem.noise) + em.LEAST_NOISE
+    return (
+        torch.zeros_like(problem.power).add(0 if problem.noise is None else problem.noise)
+        + calibration.LEAST_NOISE
+    )

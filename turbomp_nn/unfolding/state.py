@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from turbomp_nn.unfolding.operator import Image
-from turbomp_nn.unfolding.priors import Posterior
+from turbomp_nn.operators.operator import Image
+from turbomp_nn.priors.contract import Posterior
 
 Record = TypeVar("Record")
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from turbomp_nn.interface.estimate import Estimate
+from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.unfolding.estimate import Estimate
-from turbomp_nn.unfolding.passes import mean_power
 
 # Phase advance per subcarrier, in rad, that no timing error explains: a mean delay of −85 ns at 15 kHz.
 _ACAUSAL = 0.008

@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import dataclass, field, fields, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError
+from turbomp_nn.link.symbols import as_symbols
 from turbomp_nn.memory import require_memory
 
 
 class Detections(NamedTuple):
-    """The D detected devices: `[D]` frame and device numbers counted from 0, and `[D, M, N]` channels."""
+    """The D detected devices: `[D]` frame and device numbers counted from 0, and `[D, M, N]` channels.
+
+    At S chosen symbols the channels are `[D, M, S, N]`.
+    """
 
     frame: Tensor
     device: Tensor
@@ -37,6 +41,8 @@ class Estimate:
         doubts: For each sign that the model does not fit, `[frames]` bool where it shows.
         sub_blocks: Q, if the basis is block-wise linear.
         history: The estimate after each layer, on request.
+        frequency_offset: `[frames, K]` carrier offset in Hz.
+        mean_delay: `[frames, K]` delay in s, weighted by power.
     """
 
     activity_prob: Tensor
@@ -53,6 +59,8 @@ class Estimate:
     doubts: dict[str, Tensor] = field(default_factory=dict)
     sub_blocks: int | None = None
     history: tuple["Estimate", ...] = ()
+    frequency_offset: Tensor | None = None
+    mean_delay: Tensor | None = None
 
     @property
     def active(self) -> Tensor:
@@ -66,20 +74,27 @@ class Estimate:
 
     @property
     def channel(self) -> Tensor:
-        """`[frames, K, M, N]` complex posterior mean, built on demand."""
+        """`[frames, K, M, N]` complex posterior mean at the middle of the pilot symbols, built on demand."""
         x = self.coefficients
         needed = x.element_size() * (x.numel() + math.prod(x.shape[:3]) * len(self.basis))
         require_memory(needed, "The dense channel estimate", "Use `estimate.detected()` instead.", x.device)
         return x @ self.basis.T
 
-    def channels_of(self, frame: Tensor, device: Tensor) -> Tensor:
-        """`[D, M, N]` channels of D pairs of frame and device."""
-        return self.coefficients[frame, device] @ self.basis.T
+    def channel_at(self, symbols: Any) -> Tensor:
+        """`[frames, K, M, S, N]` at S symbols. The pilots' count from 0, and later ones are predictions."""
+        return self.channel[:, :, :, None].expand(-1, -1, -1, len(as_symbols(symbols)), -1)
 
-    def detected(self) -> Detections:
-        """The detected devices' channels alone."""
+    def channels_of(self, frame: Tensor, device: Tensor, symbols: Any = None) -> Tensor:
+        """`[D, M, N]` channels of D pairs of frame and device, or `[D, M, S, N]` at S `symbols`."""
+        channel = self.coefficients[frame, device] @ self.basis.T
+        return (
+            channel if symbols is None else channel[..., None, :].expand(-1, -1, len(as_symbols(symbols)), -1)
+        )
+
+    def detected(self, symbols: Any = None) -> Detections:
+        """The detected devices' channels alone, at the middle of the pilots or at the given `symbols`."""
         frame, device = self.active.nonzero(as_tuple=True)
-        return Detections(frame, device, self.channels_of(frame, device))
+        return Detections(frame, device, self.channels_of(frame, device, symbols))
 
     @property
     def H(self) -> Tensor:

@@ -9,18 +9,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_integer, require_number
-from turbomp_nn.evaluation.figures import panels
 from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.files.recording import Recording
+from turbomp_nn.interface import Receiver
+from turbomp_nn.interface.diagnosis import describe
+from turbomp_nn.interface.receiver import per_frame, require_finite
 from turbomp_nn.link import Pilots
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.memory import COMPLEX_BYTES
-from turbomp_nn.unfolding import Receiver
-from turbomp_nn.unfolding.diagnosis import describe
-from turbomp_nn.unfolding.receiver import per_frame, require_finite
 
 _PER_FRAME = ("activity_prob", "active", "error_var", "converged", "doubtful", "noise_var", "channel_gain")
 
@@ -102,28 +100,3 @@ def estimated_snr_db(arrays: dict[str, Any], pilots: Pilots) -> float:
         return decibels(
             pilots.power * float(np.median(arrays["channel_gain"][seen] / arrays["noise_var"][seen]))
         )
-
-
-def plot_findings(arrays: dict[str, Any], base: int) -> Figure:
-    """Activity in the first frame with a detection, and a few of its channels; numbers count from `base`."""
-    frames, devices = arrays["detected_frame"], arrays["detected_device"]
-    frame = int(frames[0]) if len(frames) else 0
-    figure, (left, right) = panels(2)
-    prob = arrays["activity_prob"][frame]
-    left.vlines(np.arange(len(prob)) + base, 0, prob, color="#0072B2", linewidth=0.8)
-    left.set(
-        xlabel=f"Device, counted from {base}", ylabel="Activity probability", title=f"Frame {frame + base}"
-    )
-    for index in np.flatnonzero(frames == frame)[:5]:
-        channel = (
-            arrays["channel"][frame, devices[index]]
-            if "channel" in arrays
-            else arrays["detected_channel"][index]
-        )
-        right.plot(
-            np.arange(channel.shape[1]) + base, np.abs(channel[0]), label=f"device {devices[index] + base}"
-        )
-    right.set(xlabel="Subcarrier", ylabel="Channel magnitude", title="First antenna")
-    if len(frames):
-        right.legend(fontsize=8)
-    return figure

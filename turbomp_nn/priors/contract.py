@@ -2,12 +2,19 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.unfolding import passes
-from turbomp_nn.unfolding.linear import Gaussian
+from turbomp_nn.kernels import reference
+
+
+class Gaussian(NamedTuple):
+    """A message CN(mean, variance): `[frames, M, R, K]` complex, and `[frames, M or 1, R]`."""
+
+    mean: Tensor
+    variance: Tensor
 
 
 @dataclass
@@ -57,12 +64,12 @@ class _Shrunk(Posterior):
     shrink: Tensor
 
     def blend(self, old: Tensor | None, keep: Tensor | float, gain: Tensor, shift: Tensor) -> Tensor:
-        return passes.blend(old, keep, self.message.mean, gain * self.shrink, self.prob, shift)
+        return reference.blend(old, keep, self.message.mean, gain * self.shrink, self.prob, shift)
 
     def device_variance(self, shares: Tensor) -> Tensor:
         x, v = self.message
         if_active = (self.shrink * v).mean(1) @ shares
-        doubt = passes.energy(x, self.shrink.square() * shares / x.shape[1])
+        doubt = reference.energy(x, self.shrink.square() * shares / x.shape[1])
         return self.prob * (if_active[:, None] + (1 - self.prob) * doubt)
 
 
@@ -96,7 +103,7 @@ def denoise(message: Gaussian, variance: Tensor, prior_logit: Tensor) -> Posteri
     ratio = variance / v
     shrink = ratio / (1 + ratio)
     offset = M * ratio.log1p().mean(1).sum(1)
-    evidence, prob, power, doubt = passes.weigh(x, shrink / v, offset, prior_logit)
+    evidence, prob, power, doubt = reference.weigh(x, shrink / v, offset, prior_logit)
     spread, squared = prob.sum(1)[:, None, None] * shrink * v, shrink.square()
     return _Shrunk(
         evidence,

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 
 from turbomp_nn.errors import require_integer
-from turbomp_nn.unfolding.basis import LearnedBasis
-from turbomp_nn.unfolding.mixture import GaussianMixture
-from turbomp_nn.unfolding.priors import BernoulliGaussian, Prior
+from turbomp_nn.operators.basis import LearnedBasis
+from turbomp_nn.priors.contract import BernoulliGaussian, Prior
+from turbomp_nn.priors.mixture import GaussianMixture
+from turbomp_nn.receivers.trained import TrainedReceiver
 from turbomp_nn.unfolding.schedule import Schedule
-from turbomp_nn.unfolding.trained import TrainedReceiver
 
 
 class _LearnedReceiver(TrainedReceiver):

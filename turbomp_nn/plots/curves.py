@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from turbomp_nn.errors import require_choice
-from turbomp_nn.evaluation.figures import panels
 from turbomp_nn.evaluation.table import Row, distinct
+from turbomp_nn.plots.figures import panels
 
 # Label, colour, marker and line. No two share a marker, so greyscale print tells them apart.
 STYLES = {

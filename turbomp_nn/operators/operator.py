@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError
+from turbomp_nn.kernels import mkl, reference
+from turbomp_nn.kernels.layout import Taps
 from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.unfolding import mkl, passes
-from turbomp_nn.unfolding.common import Taps
 
 
 class Image(NamedTuple):
@@ -65,23 +65,23 @@ class FftOperator(Operator):
         distinct = pilots.cached("distinct", lambda: len(pilots.rows.unique()) == len(rows))
         weight = basis.T.repeat_interleave(pilots.T, 1) * weight
         self.taps = Taps(rows, weight, packed=distinct and 8 * len(rows) >= pilots.K)
-        self._keeps_x = bool(distinct and passes.fused_for(basis) and mkl.plan(self.K))
+        self._keeps_x = bool(distinct and reference.fused_for(basis) and mkl.plan(self.K))
 
     def forward(self, x: Tensor) -> Image:
         if x.shape[2:] != (self.R, self.K):  # the compiled loops check no bounds
             raise TurboMPError(
                 f"x must be [frames, M, R, K] with R={self.R} and K={self.K}, not {list(x.shape)}."
             )
-        if self._keeps_x and (fused := passes.fused_for(x)):
+        if self._keeps_x and (fused := reference.fused_for(x)):
             return Image(fused.transform(x, self.taps, mkl.plan(self.K)), x)
         spectrum = torch.fft.fft(x)
-        return Image(passes.collect(spectrum, self.taps), x if self._keeps_x else spectrum)
+        return Image(reference.collect(spectrum, self.taps), x if self._keeps_x else spectrum)
 
     def step(self, image: Image, z: Tensor, size: Tensor) -> Tensor:
-        if self._keeps_x and (fused := passes.fused_for(image.origin)):
+        if self._keeps_x and (fused := reference.fused_for(image.origin)):
             return fused.advance(image.origin, z, size, self.taps, mkl.plan(self.K))
         spectrum = torch.fft.fft(image.origin) if self._keeps_x else image.origin
-        return torch.fft.ifft(passes.spread(spectrum, z, size, self.taps), norm="forward")
+        return torch.fft.ifft(reference.spread(spectrum, z, size, self.taps), norm="forward")
 
 
 class DenseOperator(Operator):

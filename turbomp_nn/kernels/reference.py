@@ -13,16 +13,16 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from turbomp_nn.unfolding.common import LOGIT_LIMIT, Taps
+from turbomp_nn.kernels.layout import LOGIT_LIMIT, Taps
 
 
 @cache
 def _load_fused() -> ModuleType | None:
     if find_spec("numba") is None:
         return None
-    from turbomp_nn.unfolding import fused
+    from turbomp_nn.kernels import compiled
 
-    return fused
+    return compiled
 
 
 def fused_for(x: Tensor) -> ModuleType | None:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn.interface.receiver import Problem
+from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.unfolding.layer import Layer, unexplained
 from turbomp_nn.unfolding.linear import System
-from turbomp_nn.unfolding.passes import mean_power
-from turbomp_nn.unfolding.receiver import Problem
 from turbomp_nn.unfolding.state import State
 
 # In units of the received power: an unknown noise starts here, and the residual rule raises it.

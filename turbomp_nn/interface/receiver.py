@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_integer, require_number
+from turbomp_nn.interface.diagnosis import describe, find_doubts
+from turbomp_nn.interface.estimate import Collector, Estimate
+from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.link.frames import Frames
 from turbomp_nn.link.pilots import Pilots, as_pilots, as_tensor
 from turbomp_nn.memory import require_memory
-from turbomp_nn.unfolding.diagnosis import describe, find_doubts
-from turbomp_nn.unfolding.estimate import Collector, Estimate
-from turbomp_nn.unfolding.passes import mean_power
 
 # Coefficients per chunk of frames: enough to amortise PyTorch's overhead, few enough to stay in cache.
 _CPU_CHUNK, _GPU_CHUNK = 2**21, 2**25

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.unfolding import passes
-from turbomp_nn.unfolding.common import LOGIT_LIMIT
-from turbomp_nn.unfolding.linear import Gaussian
-from turbomp_nn.unfolding.passes import probability
-from turbomp_nn.unfolding.priors import Posterior, Prior
+from turbomp_nn.kernels import reference
+from turbomp_nn.kernels.layout import LOGIT_LIMIT
+from turbomp_nn.kernels.reference import probability
+from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 
 # A device goes on to the mixture if its energy is this many standard deviations above a silent one's.
 _SCREEN = 1.5
@@ -36,7 +35,7 @@ class _Mixed(Posterior):
     variances: Tensor  # [frames, C, R]
 
     def blend(self, old: Tensor | None, keep: Tensor | float, gain: Tensor, shift: Tensor) -> Tensor:
-        out = passes.blend(old, keep, self.observed, torch.zeros_like(shift), self.prob, shift)
+        out = reference.blend(old, keep, self.observed, torch.zeros_like(shift), self.prob, shift)
         index = self.devices[:, None, None].expand(self.means.shape)
         return out.scatter_add_(
             -1, index, (gain[..., None] * self.prob.gather(1, self.devices)[:, None, None]) * self.means
@@ -103,7 +102,7 @@ class GaussianMixture(Prior):
             signal = gain[:, None, None] * self.variances()
             weight = (signal / (signal + v)).expand(-1, M, -1)
             bar = weight.sum((1, 2)) + _SCREEN * weight.square().sum((1, 2)).sqrt()
-            margin = passes.energy(x, weight / v) - bar[:, None]
+            margin = reference.energy(x, weight / v) - bar[:, None]
             margin, devices = margin.topk(max(1, int((margin > 0).sum(1).max())), sorted=False)
         return devices, margin > 0
 

@@ -13,8 +13,8 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from turbomp_nn.unfolding.common import LOGIT_LIMIT, Taps
-from turbomp_nn.unfolding.mkl import Plan
+from turbomp_nn.kernels.layout import LOGIT_LIMIT, Taps
+from turbomp_nn.kernels.mkl import Plan
 
 _compiled = numba.njit(parallel=True, fastmath=True, cache=True, nogil=True, error_model="numpy")
 _helper = numba.njit(fastmath=True, cache=True, nogil=True, error_model="numpy")

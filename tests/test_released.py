@@ -1,0 +1,44 @@
+"""Programs and files from release 0.1 keep working. `released/freeze.sh` wrote the files."""
+
+import importlib
+import json
+
+import numpy as np
+import pytest
+from conftest import RELEASED, TRAINABLE, python
+
+import turbomp_nn
+
+NAMES = json.loads((RELEASED / "names.json").read_text())
+
+
+@pytest.mark.parametrize("module", NAMES)
+def test_every_released_name_imports(module):
+    found = {}
+    exec(f"from {module} import {', '.join(NAMES[module])}", found)
+    assert found.keys() >= set(NAMES[module])
+    with pytest.raises(AttributeError):
+        importlib.import_module(module).no_such_name  # noqa: B018
+
+
+def test_an_old_path_gives_the_very_same_class():
+    from turbomp_nn.unfolding.paper import TurboMPNN as Released
+
+    from turbomp_nn.receivers import TurboMPNN
+
+    assert Released is TurboMPNN is turbomp_nn.unfolding.TurboMPNN
+
+
+def test_old_submodules_are_attributes_without_an_import_of_their_own():
+    result = python("-c", "import turbomp_nn as t; t.unfolding.em.Learn; t.unfolding.basis.Basis")
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("kind", TRAINABLE)
+def test_released_checkpoints_give_the_released_answers(kind):
+    frames = np.load(RELEASED / "frames.npz")
+    receiver = turbomp_nn.load(RELEASED / kind / "checkpoints/best.ckpt")
+    estimate = receiver(frames["y"], frames["pilots"], layers=5, diagnose=False)
+    expected = np.load(RELEASED / "channels_after_5_layers.npz")[kind]
+    assert np.abs(expected).max() > 0.5
+    np.testing.assert_allclose(estimate.channel, expected, atol=2e-3)
