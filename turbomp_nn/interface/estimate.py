@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -95,6 +95,15 @@ class Estimate:
         """The detected devices' channels alone, at the middle of the pilots or at the given `symbols`."""
         frame, device = self.active.nonzero(as_tuple=True)
         return Detections(frame, device, self.channels_of(frame, device, symbols))
+
+    def scaled(self, amplitude: Tensor) -> Self:
+        """With each device's channel multiplied by its `amplitude`, `[frames, K or 1]` real."""
+        error_var = None if self.error_var is None else self.error_var * amplitude.square()
+        return replace(self, coefficients=self.coefficients * amplitude[..., None, None], error_var=error_var)
+
+    def reordered(self, subcarriers: Tensor) -> Self:
+        """With subcarrier n taken from `subcarriers[n]`."""
+        return replace(self, basis=self.basis[subcarriers])
 
     @property
     def H(self) -> Tensor:
