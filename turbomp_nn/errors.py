@@ -1,10 +1,11 @@
 """The package's error and warning types, and the checks that every layer shares."""
 
 import difflib
+import inspect
 import math
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 Built = TypeVar("Built")
 
@@ -17,20 +18,28 @@ class ModelFitWarning(UserWarning):
     """The answer is doubtful, because the receiver's model does not fit the data."""
 
 
-def require_integer(name: str, value: Any, low: int = 1) -> None:
-    """Refuse anything but a whole number of at least `low`."""
+def plain_number(value: Any) -> Any:
+    """The Python value of a NumPy scalar or of an array or tensor with no axes. Anything else passes."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def require_integer(name: str, value: Any, low: int = 1) -> int:
+    """Refuse anything but a whole number of at least `low`. Returns it as a Python int."""
+    value = plain_number(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
         raise TurboMPError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+    return int(value)
 
 
 def require_number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()"
-) -> None:
-    """Refuse anything but a finite number in the interval whose brackets are `ends`."""
+) -> float:
+    """Refuse anything but a finite number in the interval whose brackets are `ends`. Returns a float."""
+    value = plain_number(value)
     if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
         number = float(value)
         if low < number < high or (number, ends[0]) == (low, "[") or (number, ends[1]) == (high, "]"):
-            return
+            return number
     interval = "" if (low, high) == (-math.inf, math.inf) else f" in {ends[0]}{low:g}, {high:g}{ends[1]}"
     raise TurboMPError(f"{name} must be a finite number{interval}, not {value!r}.")
 
@@ -45,11 +54,34 @@ def require_choice(what: str, value: Any, choices: Iterable[str]) -> None:
 
 
 def construct(name: str, factory: Callable[..., Built], options: dict[str, Any]) -> Built:
-    """`factory(**options)`, with a misspelt option reported as bad input."""
+    """`factory(**options)` with plain numbers, and with a misspelt or missing option as bad input."""
+    options = {key: plain_number(value) for key, value in options.items()}
+    signature = inspect.signature(factory)
+    try:
+        signature.bind_partial(**options)
+    except TypeError as error:
+        _refuse_option(name, next(key for key in options if not _takes(signature, key)), error)
+    try:
+        signature.bind(**options)
+    except TypeError as error:
+        raise TurboMPError(f"{name} is {error}. docs/python.md lists its options.") from error
     try:
         return factory(**options)
     except TypeError as error:
-        if "keyword argument" not in str(error):
-            raise
-        option = str(error).partition("keyword argument ")[2].partition(".")[0]
-        raise TurboMPError(f"{name} has no option {option}. docs/python.md lists its options.") from error
+        # A signature cannot tell what becomes of `**options` that the factory hands on.
+        for key in options:
+            if key not in signature.parameters and f"keyword argument {key!r}" in str(error):
+                _refuse_option(name, key, error)
+        raise
+
+
+def _takes(signature: inspect.Signature, key: str) -> bool:
+    parameter = signature.parameters.get(key)
+    return parameter is not None and parameter.kind in (
+        parameter.POSITIONAL_OR_KEYWORD,
+        parameter.KEYWORD_ONLY,
+    )
+
+
+def _refuse_option(name: str, key: str, error: TypeError) -> NoReturn:
+    raise TurboMPError(f"{name} has no option {key!r}. docs/python.md lists its options.") from error

@@ -1,8 +1,11 @@
 """What the baselines are told about the channels."""
 
+import copy
+
 import torch
 from torch import Tensor
 
+from turbomp_nn.errors import require_number
 from turbomp_nn.link.channel import ChannelModel
 from turbomp_nn.link.seeding import make_generator
 from turbomp_nn.link.tdl import TdlChannel
@@ -18,8 +21,18 @@ class ChannelStatistics:
 
     def __init__(self, channel: ChannelModel | None = None, subcarrier_spacing: float = 15e3) -> None:
         self.channel = channel or TdlChannel()
-        self.subcarrier_spacing = subcarrier_spacing
+        self.subcarrier_spacing = require_number("subcarrier_spacing (Hz)", subcarrier_spacing, 0)
         self._known: dict[int, tuple[Tensor, Tensor]] = {}
+        self._elsewhere: dict[float, ChannelStatistics] = {}
+
+    def at(self, spacing: float | None) -> "ChannelStatistics":
+        """The same population on subcarriers `spacing` Hz apart; None keeps the spacing."""
+        if spacing is None or spacing == self.subcarrier_spacing:
+            return self
+        if spacing not in self._elsewhere:
+            self._elsewhere[spacing] = other = copy.copy(self)
+            other.subcarrier_spacing, other._known, other._elsewhere = spacing, {}, {}
+        return self._elsewhere[spacing]
 
     def covariance(self, N: int) -> Tensor:
         """E[g gᴴ], `[N, N]` complex128."""
@@ -37,6 +50,6 @@ class ChannelStatistics:
             power = factor.abs().square().sum((1, 2)) / N
             self._known[N] = (
                 flat @ flat.mH / len(factor),
-                power.quantile((torch.arange(_LEVELS) + 0.5) / _LEVELS),
+                power.quantile((torch.arange(_LEVELS).to(power) + 0.5) / _LEVELS),
             )
         return self._known[N]

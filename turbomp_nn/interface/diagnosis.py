@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.interface.estimate import Estimate
+from turbomp_nn.interface.problem import Problem
 from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.link.pilots import Pilots
 
@@ -23,15 +24,9 @@ _NEGATIVE_DELAY = (
 )
 
 
-@torch.no_grad()
-def find_doubts(
-    estimate: Estimate, y: Tensor, pilots: Pilots, noise_share: Tensor | None
-) -> dict[str, Tensor]:
-    """For each symptom with its likely causes, `[frames]` bool where it shows.
-
-    The arguments are in the units of `Problem`, so `noise_share` is the stated noise over the received power.
-    """
-    share, prob = estimate.residual_share, estimate.activity_prob
+def general_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
+    """For each symptom that troubles any receiver, with its likely causes, `[frames]` bool where it shows."""
+    share, prob, noise_share = estimate.residual_share, estimate.activity_prob, problem.noise
     if share is None:
         return {}
     if noise_share is None:
@@ -39,7 +34,23 @@ def find_doubts(
     else:
         unexplained = share - noise_share > torch.maximum(0.3 * (1 - noise_share), 0.6 * noise_share)
     undecided = (prob * (1 - prob)).sum(1) > 0.1 * prob.sum(1) + 1
-    return {_UNEXPLAINED: unexplained, _UNDECIDED: undecided, _NEGATIVE_DELAY: _acausal(estimate, y, pilots)}
+    return {_UNEXPLAINED: unexplained, _UNDECIDED: undecided}
+
+
+def static_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
+    """Symptoms of data beyond a receiver that takes channels as constant and causal, and noise as white."""
+    if estimate.residual_share is None:
+        return {}
+    return {_NEGATIVE_DELAY: _acausal(estimate, problem.y, problem.pilots)}
+
+
+@torch.no_grad()
+def find_doubts(
+    estimate: Estimate, y: Tensor, pilots: Pilots, noise_share: Tensor | None
+) -> dict[str, Tensor]:
+    """All symptoms, from the parts of a `Problem`; `noise_share` is its `noise`."""
+    problem = Problem(y, pilots, y.any(2).any(1).to(y.real), noise_share, None, None)
+    return general_doubts(estimate, problem) | static_doubts(estimate, problem)
 
 
 def _acausal(estimate: Estimate, y: Tensor, pilots: Pilots) -> Tensor:
@@ -48,7 +59,7 @@ def _acausal(estimate: Estimate, y: Tensor, pilots: Pilots) -> Tensor:
     A learned basis cannot represent such channels, so each gets back its part of the residual first.
     """
     frame, device = estimate.active.nonzero(as_tuple=True)
-    channel = estimate.coefficients[frame, device, :_ANTENNAS] @ estimate.basis.T
+    channel = estimate.channels_of(frame, device)[:, :_ANTENNAS]
     sent = pilots.unit(device).to(y)[:, None]
     grid = y[:, :_ANTENNAS].unflatten(2, (pilots.N, pilots.T)).mT
     residual = grid.contiguous().index_add(0, frame, channel[:, :, None] * sent, alpha=-1)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from turbomp_nn.errors import TurboMPError, require_integer
 from turbomp_nn.memory import COMPLEX_BYTES, require_memory
@@ -28,6 +29,8 @@ class Pilots(ABC):
     Attributes:
         amplitude: `[K]` or `[1]` float64, such that `unit` has mean power 1 on the used elements.
         used: `[T, N]` bool, false where no device transmits.
+        differentiable: Whether a gradient flows back to the tensor that the pilots were made from. Such an
+            object is part of one graph: make a new one for each backward pass.
     """
 
     K: int
@@ -35,6 +38,7 @@ class Pilots(ABC):
     N: int
     amplitude: Tensor
     used: Tensor
+    differentiable = False
 
     def __init__(self) -> None:
         self._cache: dict[Hashable, Any] = {}
@@ -42,14 +46,16 @@ class Pilots(ABC):
     def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """The result of `compute`, which runs once per key."""
         if key not in self._cache:
-            with torch.inference_mode(False), torch.no_grad():  # a later call may need it in a graph
+            # A later call may need it in a graph, whatever the mode of this one.
+            with torch.inference_mode(False), torch.set_grad_enabled(self.differentiable):
                 self._cache[key] = compute()
         return self._cache[key]
 
     @cached_property
-    def power(self) -> float:
-        """P, the mean pilot power per device and used resource element."""
-        return self.amplitude.square().mean().item()
+    def power(self) -> Any:
+        """P, the mean pilot power per device and used resource element: a float, unless `differentiable`."""
+        power = self.cached("power", lambda: self.amplitude.square().mean())
+        return power if self.differentiable else power.item()
 
     @cached_property
     def occupancy(self) -> float:
@@ -63,7 +69,10 @@ class Pilots(ABC):
 
     @abstractmethod
     def unit(self, devices: Tensor) -> Tensor:
-        """Normalised pilots of the listed devices, `[..., T, N]` complex64, on the index's device."""
+        """Normalised pilots of the listed devices, `[..., T, N]` complex64, on the index's device.
+
+        Differentiable pilots that were given in double precision stay in it.
+        """
 
     @abstractmethod
     def gram(self, left: Tensor, right: Tensor) -> Tensor:
@@ -71,8 +80,8 @@ class Pilots(ABC):
 
     def select(self, devices: Tensor) -> Tensor:
         """Pilots of the listed devices, `[..., T, N]` complex64."""
-        unit = self.unit(devices)
-        if self.cached("normalised", lambda: bool((self.amplitude == 1).all())):
+        unit = self.unit(devices).to(torch.complex64)
+        if not self.differentiable and self.cached("normalised", lambda: bool((self.amplitude == 1).all())):
             return unit
         return unit * self.amplitude.float().to(devices.device).expand(self.K)[devices, None, None]
 
@@ -81,6 +90,10 @@ class Pilots(ABC):
         needed = 3 * COMPLEX_BYTES * self.K * self.T * self.N
         require_memory(needed, "The dense pilot array", "Pass the pilot object itself to the receiver.")
         return self.select(torch.arange(self.K))
+
+    def reordered(self, subcarriers: Tensor) -> "Pilots":
+        """The same pilots, with subcarrier n taken from `subcarriers[n]`."""
+        return DensePilots(self.unit(torch.arange(self.K))[..., subcarriers] * self.amplitude[:, None, None])
 
 
 class DftPilots(Pilots):
@@ -94,15 +107,17 @@ class DftPilots(Pilots):
 
     def __init__(self, rows: Any, K: int, weight: Any = 1.0) -> None:
         super().__init__()
-        require_integer("K", K)
-        rows, weight = as_tensor("rows", rows).cpu(), as_tensor("weight", weight).cpu().to(torch.complex128)
+        K = require_integer("K", K)
+        rows, weight = as_tensor("rows", rows).cpu(), as_tensor("weight", weight)
+        self.differentiable, self._precision = carries_gradient(weight), _precision(weight)
+        weight = weight.to("cpu", torch.complex128)
         if rows.ndim != 2 or rows.numel() == 0 or rows.is_complex() or (rows != rows.long()).any():
             raise TurboMPError(
                 f"rows must be whole numbers of shape [T, N], not {rows.dtype} {list(rows.shape)}."
             )
         if weight.shape not in ((), rows.shape) or not weight.isfinite().all() or not weight.any():
             raise TurboMPError("weight must be a scalar or [T, N] like rows, finite, and not all zero.")
-        self.K, (self.T, self.N) = int(K), rows.shape
+        self.K, (self.T, self.N) = K, rows.shape
         self.rows = rows.long() % K
         weight = weight.expand(rows.shape)
         self.used = weight != 0
@@ -117,8 +132,9 @@ class DftPilots(Pilots):
     def unit(self, devices: Tensor) -> Tensor:
         def tables() -> tuple[Tensor, Tensor, Tensor | None]:
             roots = torch.exp(-2j * math.pi / self.K * torch.arange(self.K, dtype=torch.float64))
-            weight = None if (self.weight == 1).all() else self.weight.to(devices.device, torch.complex64)
-            return self.rows.to(devices.device), roots.to(devices.device, torch.complex64), weight
+            plain = not self.differentiable and (self.weight == 1).all()
+            weight = None if plain else self.weight.to(devices.device, self._precision)
+            return self.rows.to(devices.device), roots.to(devices.device, self._precision), weight
 
         rows, roots, weight = self.cached(("tables", devices.device), tables)
         values = roots.take(devices[..., None, None] * rows % self.K)
@@ -128,12 +144,18 @@ class DftPilots(Pilots):
         rows, weight = self.rows.T.flatten(), self.weight.T.flatten()
         return self.K * (rows[left] == rows[right]) * weight[left] * weight[right].conj()
 
+    def reordered(self, subcarriers: Tensor) -> Pilots:
+        weight = (self.weight * self.amplitude)[:, subcarriers]
+        return DftPilots(self.rows[:, subcarriers], self.K, weight)
+
 
 class DensePilots(Pilots):
-    """Any pilots, given as `[K, T, N]` complex."""
+    """Any pilots, given as `[K, T, N]` complex. A tensor that requires a gradient gets one."""
 
     def __init__(self, values: Any) -> None:
         super().__init__()
+        values = as_tensor("pilots", values)
+        self.differentiable, self._precision = carries_gradient(values), _precision(values)
         values = _checked(values)
         self.K, self.T, self.N = values.shape
         self.used = (values != 0).any(0)
@@ -151,7 +173,7 @@ class DensePilots(Pilots):
 
     def unit(self, devices: Tensor) -> Tensor:
         values = self.cached(
-            ("values", devices.device), lambda: self.values.to(devices.device, torch.complex64)
+            ("values", devices.device), lambda: self.values.to(devices.device, self._precision)
         )
         return values[devices]
 
@@ -165,7 +187,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
         if value.dtype in (torch.float16, torch.bfloat16, torch.complex32):
             raise TurboMPError(f"{name} is in half precision, which is too coarse. Use single or double.")
-        return value.resolve_conj()
+        return value.resolve_conj().resolve_neg()
     try:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -177,15 +199,25 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
 
 
-def _checked(values: Any) -> Tensor:
-    values = as_tensor("pilots", values)
+def carries_gradient(x: Tensor) -> bool:
+    """Whether a derivative with respect to `x` is being taken, in reverse or in forward mode."""
+    return x.requires_grad or unpack_dual(x).tangent is not None
+
+
+def _precision(given: Tensor) -> torch.dtype:
+    """Finite differences need all the digits of a double-precision tensor."""
+    double = carries_gradient(given) and given.dtype in (torch.float64, torch.complex128)
+    return torch.complex128 if double else torch.complex64
+
+
+def _checked(values: Tensor) -> Tensor:
     if values.ndim != 3 or values.numel() == 0:
         raise TurboMPError(f"pilots must have shape [K, T, N], not {list(values.shape)}.")
     if not values.isfinite().all():
         raise TurboMPError("pilots holds NaN or Inf. Put 0 on resource elements that carry no pilot.")
     if not values.any():
         raise TurboMPError("pilots is all zero. Pass the symbols that the devices transmit.")
-    return values.detach().to("cpu", torch.complex128)
+    return values.to("cpu", torch.complex128)
 
 
 def _recognise(values: Tensor) -> Pilots:
@@ -206,13 +238,16 @@ def as_pilots(pilots: Any) -> Pilots:
     """A pilot object from a `[K, T, N]` array; a pilot object passes through.
 
     The latest arrays are remembered by content, so calling a receiver again does not analyse them again.
+    A tensor that requires a gradient is taken as it is: every entry is free, even if they form DFT rows.
     """
     if isinstance(pilots, Pilots):
         return pilots
     values = as_tensor("pilots", pilots)
+    if carries_gradient(values):
+        return DensePilots(values)
     for seen, known in _recent:
         if (seen.device, seen.dtype) == (values.device, values.dtype) and torch.equal(seen, values):
             return known
     known = _recognise(values)
-    _recent[:] = [(values.detach().clone(), known), *_recent][:_REMEMBERED]
+    _recent[:] = [(values.clone(), known), *_recent][:_REMEMBERED]
     return known

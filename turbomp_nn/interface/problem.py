@@ -1,0 +1,101 @@
+"""What a receiver is given: the caller's frames, checked and brought to unit power."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from turbomp_nn.errors import TurboMPError, require_number
+from turbomp_nn.kernels.reference import mean_power
+from turbomp_nn.link.pilots import Pilots, as_tensor
+
+# Given values are held within this factor of the received power, so that their ratios stay finite.
+_RANGE = 1e10
+
+
+class Problem(NamedTuple):
+    """Frames as `Receiver.infer` sees them: y and the pilots have unit power, the rest is scaled to match.
+
+    Attributes:
+        y: `[frames, M, N·T]` complex, element n·T + t, with n rising in frequency; zero where unused.
+        power: `[frames]` 1, or 0 for a frame of zeros.
+        noise, gain, rate: `[frames]`, or None if not given.
+        spacing: Δf in Hz, or None if not given.
+        symbol_duration: In s, with the cyclic prefix, or None if not given.
+        threshold: The probability from which the caller counts a device as active.
+    """
+
+    y: Tensor
+    pilots: Pilots
+    power: Tensor
+    noise: Tensor | None
+    gain: Tensor | None
+    rate: Tensor | None
+    spacing: Any = None
+    symbol_duration: Any = None
+    threshold: Any = 0.5
+
+
+def normalise(
+    y: Tensor, pilots: Pilots, noise: Tensor | None, gain: Tensor | None, rate: Tensor | None, like: Tensor
+) -> tuple[Problem, Tensor]:
+    """The problem on the device and in the precision of `like`, and its unit: each frame's RMS amplitude."""
+    y = y.to(like.device, torch.complex128).mT.flatten(2).contiguous()
+    if pilots.occupancy < 1:
+        y = y * pilots.used.T.flatten().to(like.device)
+    power = mean_power(y) / pilots.occupancy
+    unit = power.where(power > 0, 1.0)
+
+    def relative(value: Tensor | None, factor: Tensor | float = 1.0) -> Tensor | None:
+        return None if value is None else (factor * value.to(unit) / unit).clamp(1 / _RANGE, _RANGE).to(like)
+
+    y = (y * unit.rsqrt()[:, None, None]).to(like.dtype.to_complex())
+    rate = None if rate is None else rate.to(like)
+    present = (power > 0).to(like)
+    return Problem(y, pilots, present, relative(noise), relative(gain, pilots.power), rate), unit.sqrt()
+
+
+def checked_frames(y: Any, pilots: Pilots) -> Tensor:
+    """y as a finite `[frames, M, T, N]` tensor on the pilots' grid."""
+    y = as_tensor("y", y)
+    if y.ndim != 4 or y.numel() == 0:
+        hint = " For a single frame, pass y[None]." if y.ndim == 3 else ""
+        raise TurboMPError(f"y must have shape [frames, M, T, N], none of them 0, not {list(y.shape)}.{hint}")
+    if y.shape[2:] != (pilots.T, pilots.N):
+        raise TurboMPError(
+            f"y has shape {list(y.shape)}, so T={y.shape[2]} and N={y.shape[3]}, but the pilots have "
+            f"T={pilots.T} and N={pilots.N}. The axes must be y[frames, M, T, N] and pilots[K, T, N]."
+        )
+    require_finite(y)
+    return y
+
+
+def has_values(x: Tensor) -> bool:
+    """False for a tensor that only stands for values, as in tracing."""
+    return not x.is_meta and type(x) in (Tensor, nn.Parameter)
+
+
+def require_finite(y: Tensor) -> None:
+    """Refuse NaN and Inf."""
+    # A sum is far cheaper than testing each sample, and only overflow makes it cry wolf.
+    if has_values(y) and not y.sum().isfinite() and not y.isfinite().all():
+        frame = int((~y.isfinite()).nonzero()[0, 0])
+        raise TurboMPError(f"y holds NaN or Inf, first in frame {frame} (counted from 0). Drop such frames.")
+
+
+def per_frame(name: str, value: Any, frames: int) -> Tensor:
+    """A checked piece of side information, as `[frames]`."""
+    values = as_tensor(name, value).flatten()
+    if len(values) not in (1, frames) or values.is_complex():
+        raise TurboMPError(f"{name} must be one real number, or one for each of the {frames} frames.")
+    if has_values(values):
+        for extreme in (values.min().item(), values.max().item()):
+            require_number(
+                name,
+                extreme,
+                0,
+                1 if name == "activity_rate" else math.inf,
+                "[)" if name == "noise_var" else "()",
+            )
+    return values.expand(frames)
