@@ -31,7 +31,7 @@ MOVED = {
     "unfolding.mixture": ["priors.mixture"],
     "unfolding.operator": ["operators.operator"],
     "unfolding.paper": ["receivers.paper"],
-    "unfolding.priors": ["priors.contract"],
+    "unfolding.priors": ["priors.contract", "priors.bernoulli_gaussian"],
     "unfolding.receiver": ["interface.receiver"],
     "unfolding.trained": ["receivers.trained"],
 }

@@ -14,7 +14,8 @@ from turbomp_nn.interface.receiver import Problem, Receiver
 from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.operators.basis import DelayBasis
 from turbomp_nn.operators.operator import DenseOperator, Operator, make_operator
-from turbomp_nn.priors.contract import Gaussian, denoise
+from turbomp_nn.priors.bernoulli_gaussian import denoise
+from turbomp_nn.priors.contract import Gaussian
 from turbomp_nn.unfolding import calibration
 
 

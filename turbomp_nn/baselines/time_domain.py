@@ -8,7 +8,7 @@ from torch import Tensor
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import DelayBasis
-from turbomp_nn.priors.contract import BernoulliGaussian
+from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.unfolding.linear import System
 from turbomp_nn.unfolding.network import TurboMP
 from turbomp_nn.unfolding.schedule import Schedule

@@ -119,7 +119,7 @@ def state_evolution(
     It needs DFT pilots whose rows are distinct where the basis couples them, and θ updates that work on the
     messages alone.
     """
-    s, schedule, layer = scenario, receiver.schedule, receiver.layer
+    s, schedule = scenario, receiver.schedule
     pilots = make_pilots(s.pilots, s.K, s.T, s.N, seed)
     system = receiver.prepare(pilots, torch.zeros((), dtype=torch.complex64))
     if not isinstance(pilots, DftPilots) or isinstance(system.covariance, ClusterCovariance):
@@ -138,6 +138,7 @@ def state_evolution(
 
     curve = []
     for depth in range(layers):
+        layer = receiver.layer_at(depth)
         for index in schedule.order:
             message = _observe(system, sample, state, layer.noise(system, state), index)
             state.groups[index] = layer.denoise(state, index, message, receiver.damping(depth))

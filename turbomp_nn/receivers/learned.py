@@ -6,7 +6,8 @@ import torch
 
 from turbomp_nn.errors import require_integer
 from turbomp_nn.operators.basis import LearnedBasis
-from turbomp_nn.priors.contract import BernoulliGaussian, Prior
+from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
+from turbomp_nn.priors.contract import Prior
 from turbomp_nn.priors.mixture import GaussianMixture
 from turbomp_nn.receivers.trained import TrainedReceiver
 from turbomp_nn.unfolding.schedule import Schedule
@@ -23,6 +24,7 @@ class _LearnedReceiver(TrainedReceiver):
         subcarrier_spacing: float = 15e3,
         damped_layers: int = 8,
         threshold: float = 0.5,
+        untied_layers: int = 0,
         **schedule: Any,
     ) -> None:
         basis = LearnedBasis(N**0.5 * torch.eye(N, rank))
@@ -32,6 +34,7 @@ class _LearnedReceiver(TrainedReceiver):
         )
         self.options = {"N": N, "rank": rank, "subcarrier_spacing": subcarrier_spacing}
         self.options |= {"damped_layers": damped_layers, "threshold": threshold, **schedule}
+        self.untie(untied_layers)
 
 
 class SubspaceReceiver(_LearnedReceiver):

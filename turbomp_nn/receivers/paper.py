@@ -5,7 +5,7 @@ from typing import Any
 from turbomp_nn.errors import require_choice, require_integer, require_number
 from turbomp_nn.interface.receiver import Problem
 from turbomp_nn.operators.basis import BlockLinearBasis
-from turbomp_nn.priors.contract import BernoulliGaussian
+from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.receivers.trained import TrainedReceiver
 from turbomp_nn.unfolding import calibration
 from turbomp_nn.unfolding.network import TurboMP
@@ -31,6 +31,7 @@ class TurboMPNN(TrainedReceiver):
         Q: Number of sub-blocks.
         N, subcarrier_spacing: The grid that it is trained for. It runs on others, with a warning.
         h_updates: Updates of H per update of C.
+        untied_layers: This many layers have a θ of their own; 0 shares it, as the paper does.
         schedule: `damping`, `residual_rule`, `max_layers` and `tolerance` of `Schedule`.
     """
 
@@ -44,6 +45,7 @@ class TurboMPNN(TrainedReceiver):
         subcarrier_spacing: float = 15e3,
         h_updates: int = 1,
         threshold: float = 0.5,
+        untied_layers: int = 0,
         **schedule: Any,
     ) -> None:
         require_number("subcarrier_spacing (Hz)", subcarrier_spacing, 0)
@@ -52,6 +54,7 @@ class TurboMPNN(TrainedReceiver):
         )
         self.options = {"Q": Q, "N": N, "subcarrier_spacing": subcarrier_spacing, "h_updates": h_updates}
         self.options |= {"threshold": threshold, **schedule}
+        self.untie(untied_layers)
 
     def theta(self) -> dict[str, float]:
         mean, slope = (prior.variances().item() for prior in self.priors)

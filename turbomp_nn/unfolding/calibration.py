@@ -74,7 +74,7 @@ def _update_gain_and_rate(layer: Layer, system: System, state: State, learn: Lea
     if learn.gain:
         gains = []
         for posterior, prior, shares in zip(state.posteriors, layer.priors, system.shares, strict=True):
-            expected = (posterior.prob.sum(1) + 1e-6) * (prior.variances() * shares).sum()  # type: ignore[operator]
+            expected = (posterior.prob.sum(1) + 1e-6) * (prior.column_variances(shares) * shares).sum()  # type: ignore[operator]
             gains.append(posterior.power @ shares / expected)
             if not layer.schedule.gain_per_group:  # the first group carries nearly all the power
                 break

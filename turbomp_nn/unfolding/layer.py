@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.kernels.reference import spatial_moments
-from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
+from turbomp_nn.priors.adapter import as_prior
+from turbomp_nn.priors.contract import Gaussian, Posterior
 from turbomp_nn.unfolding.linear import LinearModule, System
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State
@@ -44,20 +45,26 @@ def unexplained(system: System, state: State) -> Tensor:
 
 
 class Layer(nn.Module):
-    """A Turbo-MP iteration. The network applies this one module at every depth, so all layers share θ.
+    """A Turbo-MP iteration. Unless it is untied, the network applies this one module at every depth.
 
     Attributes:
         linear: Module A.
         priors: One denoiser per group of columns; the paper's Modules B and C.
         activity: Module D.
+        log_noise_factor, rate_shift: An untied layer's own corrections of ln σ_w² and of λ's log-odds.
     """
 
-    def __init__(self, priors: Sequence[Prior], schedule: Schedule) -> None:
+    log_noise_factor: nn.Parameter | None
+    rate_shift: nn.Parameter | None
+
+    def __init__(self, priors: Sequence[nn.Module], schedule: Schedule) -> None:
         super().__init__()
         self.linear = LinearModule()
-        self.priors = nn.ModuleList(priors)
+        self.priors = nn.ModuleList(map(as_prior, priors))
         self.activity = ActivityModule()
         self.schedule = schedule
+        self.register_parameter("log_noise_factor", None)
+        self.register_parameter("rate_shift", None)
 
     def forward(self, system: System, state: State, damping: Tensor | float) -> State:
         """The next state. It uses up `state`, whose groups it replaces in place."""
@@ -67,14 +74,18 @@ class Layer(nn.Module):
 
     def noise(self, system: System, state: State) -> Tensor:
         """σ_w², raised under the residual rule to whatever the residual shows."""
+        noise = state.theta.noise
         if self.schedule.residual_rule:
             # The denoisers take the antennas as independent. When a few devices dominate, the residual is
             # not, and silent devices that line up with it would pass for active and feed on their own echo.
             crowding = (state.colour / _WHITE - 1).clamp_min(0)
-            return torch.maximum(
-                state.theta.noise, torch.addcmul(unexplained(system, state), crowding, state.power)
-            )
-        return state.theta.noise
+            noise = noise.maximum(torch.addcmul(unexplained(system, state), crowding, state.power))
+        return noise if self.log_noise_factor is None else noise * self.log_noise_factor.exp()
+
+    def log_odds(self, rate: Tensor, posteriors: Sequence[Posterior | None]) -> Tensor:
+        """Module D's output, with this layer's own correction of λ."""
+        logit = self.activity(rate, posteriors)
+        return logit if self.rate_shift is None else logit + self.rate_shift
 
     def denoise(self, state: State, index: int, message: Gaussian, damping: Tensor | float) -> Group:
         """One group's posterior and its damped message back to Module A, still with the old image.
@@ -83,7 +94,7 @@ class Layer(nn.Module):
         """
         old, theta = state.groups[index], state.theta
         others = [group.posterior for group in state.groups if group is not old]
-        posterior = self.priors[index](message, theta.gain[:, index], self.activity(theta.rate, others))
+        posterior = self.priors[index](message, theta.gain[:, index], self.log_odds(theta.rate, others))
         pooled = 1 if self.schedule.variance_per == "column" else 2
         alpha = (posterior.variance / message.variance).mean(pooled, keepdim=True).clamp_max(_MAX_ALPHA)
         gain, keep = damping / (1 - alpha), 1 - damping

@@ -1,0 +1,147 @@
+"""Any `nn.Module` as a prior, in the place of the paper's Module B or C.
+
+The module's `forward(noisy, variance)` sees noisy = x + CN(0, variance) as `[frames, devices, M, R]` complex.
+`variance` is real and broadcasts to it. Both are in units where an active device's channel has mean power 1.
+It returns two or three tensors:
+
+    estimate   E[x | noisy, active], shaped like `noisy`
+    evidence   ln p(noisy | active) − ln p(noisy | silent), `[frames, devices]`
+    variance   Var(x | noisy, active), which broadcasts to `noisy`; optional
+
+It may also have `variances()`, the `[R]` values of E|x_r|² from which the first layer starts.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.kernels.reference import probability, squared
+from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
+from turbomp_nn.priors.divergence import with_divergence
+
+
+class Denoised(NamedTuple):
+    """A denoiser's answer given activity. `estimate` and `variance` are `[frames, devices, M, R]`."""
+
+    estimate: Tensor
+    evidence: Tensor
+    variance: Tensor
+
+
+def call_denoiser(module: nn.Module, noisy: Tensor, variance: Tensor) -> Denoised:
+    """`module(noisy, variance)`, checked. A missing posterior variance is `variance` times the divergence."""
+    if noisy.ndim != 4 or not noisy.is_complex() or not _fits(variance, noisy):
+        raise TurboMPError(
+            "A denoiser takes complex [frames, devices, M, R] and a real variance that broadcasts to it, "
+            f"not {_describe(noisy)} and {_describe(variance)}."
+        )
+
+    def checked(noisy: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
+        return _checked(type(module).__name__, module(noisy, variance), noisy)
+
+    estimate, evidence, spread = with_divergence(module, checked, noisy, variance)
+    return Denoised(estimate, evidence, spread.expand(noisy.shape))
+
+
+def _describe(value: Any) -> str:
+    return f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+
+
+def _fits(variance: Any, noisy: Tensor) -> bool:
+    if not isinstance(variance, Tensor) or variance.is_complex() or variance.ndim > noisy.ndim:
+        return False
+    return all(own in (1, full) for own, full in zip(variance.shape[::-1], noisy.shape[::-1], strict=False))
+
+
+def _checked(name: str, answer: Any, noisy: Tensor) -> tuple[Tensor, ...]:
+    if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
+        raise TurboMPError(
+            f"{name}.forward(noisy, variance) must return (estimate, evidence) or (estimate, evidence, "
+            f"variance), not {_describe(answer)}."
+        )
+    estimate, evidence, spread = (*answer, None)[:3]
+    if not isinstance(estimate, Tensor) or estimate.shape != noisy.shape or not estimate.is_complex():
+        raise TurboMPError(
+            f"The estimate of {name} must be complex [frames, devices, M, R] = {list(noisy.shape)}, not "
+            f"{_describe(estimate)}."
+        )
+    if not isinstance(evidence, Tensor) or evidence.shape != noisy.shape[:2] or evidence.is_complex():
+        raise TurboMPError(
+            f"The evidence of {name} must be real [frames, devices] = {list(noisy.shape[:2])}, not "
+            f"{_describe(evidence)}. Sum it over the antennas and columns."
+        )
+    if spread is not None and not _fits(spread, noisy):
+        raise TurboMPError(
+            f"The variance of {name} must be real and broadcast to {list(noisy.shape)}, not "
+            f"{_describe(spread)}."
+        )
+    real = noisy.dtype.to_real()
+    return estimate.to(noisy.dtype), evidence.to(real), *(() if spread is None else (spread.to(real),))
+
+
+@dataclass
+class _Dense(Posterior):
+    """x_ext, x_post and Var(x), each `[frames, M, R, K]`."""
+
+    observed: Tensor
+    means: Tensor
+    variances: Tensor
+
+    def blend(self, old: Tensor | None, keep: Tensor | float, gain: Tensor, shift: Tensor) -> Tensor:
+        new = gain[..., None] * self.means - shift[..., None] * self.observed
+        return new if old is None else new + keep * old
+
+    def device_variance(self, shares: Tensor) -> Tensor:
+        return shares @ self.variances.mean(1)
+
+
+class DenoiserPrior(Prior):
+    """A module as a prior of the engine. With its estimate μ and variance Φ, and p from its evidence:
+
+    x_post = p·μ,    Var = p·Φ + p(1−p)·|μ|²
+    """
+
+    def __init__(self, denoiser: nn.Module) -> None:
+        super().__init__()
+        self.denoiser = denoiser
+
+    def variances(self) -> Tensor:
+        own = getattr(self.denoiser, "variances", None)
+        if own is None:
+            raise TurboMPError(f"{type(self.denoiser).__name__} has no method variances(). Give it one.")
+        return torch.as_tensor(own() if callable(own) else own)
+
+    def column_variances(self, shares: Tensor) -> Tensor:
+        """The module's own, or else equal ones that give the channel the power 1."""
+        if hasattr(self.denoiser, "variances"):
+            return self.variances().to(shares)
+        return shares.sum(0, keepdim=True).reciprocal()
+
+    def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
+        gain = gain.view(-1, 1, 1, 1)
+        noisy = (message.mean.permute(0, 3, 1, 2) * gain.rsqrt()).contiguous()
+        answer = call_denoiser(self.denoiser, noisy, message.variance[:, None] / gain)
+        mean = answer.estimate.permute(0, 2, 3, 1) * gain.sqrt()
+        spread, strength = answer.variance.permute(0, 2, 3, 1) * gain, squared(mean)
+        prob = probability(answer.evidence + prior_logit)
+        p = prob[:, None, None]
+        variances = p * (spread + (1 - p) * strength)
+        return _Dense(
+            evidence=answer.evidence,
+            prob=prob,
+            variance=variances.mean(3),
+            power=(p * (spread + strength)).sum(3).mean(1),
+            observed=message.mean,
+            means=p * mean,
+            variances=variances,
+        )
+
+
+def as_prior(module: nn.Module) -> Prior:
+    """A `Prior` as it is, and any other module as a `DenoiserPrior`."""
+    if not isinstance(module, nn.Module):
+        raise TurboMPError(f"A prior must be an nn.Module with forward(noisy, variance), not {module!r}.")
+    return module if isinstance(module, Prior) else DenoiserPrior(module)
