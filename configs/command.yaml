@@ -1,4 +1,4 @@
-# Shared by all commands. They keep their own directories, so Hydra writes no files and sets up no logs.
+# Shared by all commands. They write their own files, so Hydra sets up no logs and saves no config.
 defaults:
   - _self_
   - override /hydra/job_logging: none
@@ -16,3 +16,6 @@ hydra:
     subdir: .
   job:
     chdir: false
+  callbacks:
+    note:
+      _target_: turbomp_nn.cli.sweep.NoteSweep

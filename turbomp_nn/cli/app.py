@@ -1,10 +1,11 @@
 """What the Hydra apps share: start-up, errors without tracebacks, and objects from the config."""
 
+import io
 import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import fields
 from functools import wraps
 from typing import Any
@@ -18,26 +19,42 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from turbomp_nn.cli.arguments import quote_paths
+from turbomp_nn.cli.config_files import read_any_encoding
+from turbomp_nn.cli.sweep import take_share
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice
 from turbomp_nn.link import ChannelModel, Scenario
+from turbomp_nn.plots import backend as backend  # before anything else imports Matplotlib
 from turbomp_nn.resources import shipped
 
 Settings = dict[str, Any]
 
-OmegaConf.register_new_resolver("turbomp.either", lambda value, default: value or default, replace=True)
+OmegaConf.register_new_resolver(
+    "turbomp.either", lambda path, default: os.path.expanduser(str(path or default)), replace=True
+)
+
+
+@contextmanager
+def _plain_console() -> Iterator[None]:
+    """Warnings as single lines, and escapes for the letters that the console's code page lacks."""
+
+    def show(message: Any, *args: Any, **kwargs: Any) -> None:
+        print(f"warning: {message}", file=sys.stderr)
+
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        warnings.simplefilter("once", ModelFitWarning)
+        yield
 
 
 @contextmanager
 def friendly_errors() -> Iterator[None]:
     """Print bad input and warnings as short messages. TURBOMP_DEBUG=1 keeps the traceback."""
-
-    def show(message: Any, *args: Any, **kwargs: Any) -> None:
-        print(f"warning: {message}", file=sys.stderr)
-
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = show
-            warnings.simplefilter("once", ModelFitWarning)
+        with _plain_console():
             yield
     except (
         TurboMPError,
@@ -50,8 +67,6 @@ def friendly_errors() -> Iterator[None]:
         if os.environ.get("TURBOMP_DEBUG") == "1":
             raise
         message = str(error).split("\nConfig search path")[0].strip()
-        if isinstance(error, UnicodeError):
-            message = f"A config file is not in UTF-8 ({error}). Save it as UTF-8."
         sys.exit(f"error: {message}")
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -62,31 +77,20 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
     """Run `task` as the Hydra app with the config `name`."""
     # Makes Hydra raise its errors to us instead of printing a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    # Hydra's grammar knows no spaces or non-ASCII letters outside quotes, and the shell has eaten those.
-    sys.argv[1:] = map(_quote_path, sys.argv[1:])
+    sys.argv[1:] = quote_paths(sys.argv[1:])
 
     @wraps(task)
     def job(config: DictConfig) -> None:
+        in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
+        if in_sweep:
+            take_share(HydraConfig.get(), config.get("devices", 1))
         # A single run ends at its error. In a sweep, Hydra keeps it until the other jobs are done.
-        with friendly_errors() if HydraConfig.get().mode == RunMode.RUN else nullcontext():
+        with _plain_console() if in_sweep else friendly_errors():
             task(config)
 
     with friendly_errors():
+        read_any_encoding()
         hydra.main(str(shipped("configs")), name, version_base="1.3")(job)()
-
-
-def _quote_path(argument: str) -> str:
-    key, _, value = argument.partition("=")
-    paths = ("input", "output", "output_dir", "pilots_file", "truth_file", "figure", "channel.path")
-    if key not in (*paths, "checkpoint", "receiver") or not value or value == "null" or value[0] in "'\"":
-        return argument
-    several = value[0] in "[{" or ("," in value and not os.path.exists(value))
-    if several and key not in paths:
-        return argument
-    if "," in value and key in ("input", "channel.path") and {"-m", "--multirun"} & {*sys.argv}:
-        return argument
-    escaped = value.replace("'", "\\'")
-    return f"{key}='{escaped}'"
 
 
 def plain(config: DictConfig) -> Settings:
@@ -122,6 +126,11 @@ def make_channel(settings: Settings) -> ChannelModel:
 
 def choose_device(accelerator: str, devices: int = 1) -> torch.device:
     """The device for "auto", "cpu", or "gpu" (also "cuda")."""
+    if accelerator == "mps":
+        raise TurboMPError(
+            "accelerator=mps is not supported: Apple's GPUs lack the double precision that the receivers "
+            "need in places. Use accelerator=cpu."
+        )
     require_choice("accelerator", accelerator, ["auto", "cpu", "gpu", "cuda"])
     present = torch.cuda.device_count()
     if accelerator == "cpu" or (accelerator == "auto" and not present):

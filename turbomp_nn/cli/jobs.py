@@ -10,18 +10,20 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from turbomp_nn import __version__
 from turbomp_nn.cli.app import Settings
+from turbomp_nn.cli.identity import INCIDENTAL, differences, essential, flatten
+from turbomp_nn.cli.sweep import planned_jobs
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.atomic import PARTIAL, digest, read_record, write_record, write_text
 
 JOB_FILE, JOB_VERSION = "job.json", 1
-# Keys that say where and how a job runs or is shown, and change none of its numbers.
-_INCIDENTAL = ("output_dir", "overwrite", "progress", "launcher", "accelerator", "plot", "replot")
+# It did not yet sign its records.
+_FIRST_RELEASE = "0.1.0"
 # What a job leaves that another job must not mix with, and what merely accompanies it.
 _RESULTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "points/*.json", "results.csv")
 _COMPANIONS = ("tallies.json", "results.png", "results.pdf")
@@ -34,36 +36,45 @@ def override_key(override: str) -> str:
 
 def own_overrides(overrides: Sequence[str]) -> list[str]:
     """The overrides that tell jobs apart, in a fixed order."""
-    return sorted(o.lstrip("+") for o in overrides if override_key(o).partition(".")[0] not in _INCIDENTAL)
+    return sorted(o.lstrip("+") for o in overrides if override_key(o).partition(".")[0] not in INCIDENTAL)
 
 
 def job_name(overrides: Sequence[str]) -> str:
-    """A directory name such as "M=4,Q=2". A hash stands in for whatever a file name cannot hold."""
-    exact = ",".join(own_overrides(overrides)) or "default"
+    """A directory name such as "M=4,Q=2"."""
+    return folder_name(",".join(own_overrides(overrides)) or "default")
+
+
+def folder_name(exact: str) -> str:
+    """`exact`, with a hash standing in for whatever a file name cannot hold."""
     safe = re.sub(r"[^A-Za-z0-9=,.+_-]+", "_", exact)[:120]
     return safe if safe == exact else f"{safe}-{digest(exact)[:8]}"
 
 
-def flatten(tree: Settings, prefix: str = "") -> Settings:
-    """Nested dicts as one dict with dotted keys."""
-    flat: Settings = {}
-    for key, value in tree.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return flat
+def hydra_directory() -> Path:
+    """`hydra.run.dir`, or `hydra.sweep.dir` with its `subdir`; relative where it lies below us."""
+    path = Path(HydraConfig.get().runtime.output_dir)
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 
-def essential(settings: Settings) -> Settings:
-    """The settings that determine the results."""
-    return {key: value for key, value in settings.items() if key not in _INCIDENTAL}
+def _directory(command: str, output_dir: Any) -> Path:
+    hydra = HydraConfig.get()
+    name, named = job_name(hydra.overrides.task), Path(str(output_dir)).expanduser()
+    if hydra.mode != RunMode.MULTIRUN:
+        by_default = Path("outputs", command, name) if hydra.run.dir == "." else hydra_directory()
+        return named if output_dir else by_default
+    if output_dir and named != Path(hydra.sweep.dir):
+        return named / name
+    return hydra_directory() / name if hydra.sweep.subdir == "." else hydra_directory()
 
 
 class Job:
     """The running Hydra job.
 
     Attributes:
-        directory: `output_dir` itself for a single run that names one; otherwise the subdirectory of
-            `output_dir` (or of outputs/<command>) that is named by the job's overrides.
+        directory: For a single run, `output_dir` or else `hydra.run.dir`. Otherwise the subdirectory of
+            `output_dir`, `hydra.sweep.dir` or outputs/<command> that is named by the job's overrides.
         leads: False in the further tasks of a multi-task Slurm step, which leave the files to the first.
+        finished, release: After `claim`, whether the results are complete, and which release left them.
     """
 
     def __init__(self, command: str, settings: Settings) -> None:
@@ -71,42 +82,43 @@ class Job:
         self.command, self.settings, self.overrides = command, settings, list(hydra.overrides.task)
         self.in_sweep = hydra.mode == RunMode.MULTIRUN
         self.leads = os.environ.get("SLURM_PROCID", "0") == "0" or settings.get("devices", 1) == 1
-        root = Path(str(settings["output_dir"] or f"outputs/{command}")).expanduser()
-        self.directory = (
-            root / job_name(self.overrides) if self.in_sweep or not settings["output_dir"] else root
-        )
-        self.finished = False
+        self.directory = _directory(command, settings["output_dir"])
+        self.finished, self.release = False, __version__
         self._record: Settings | None = None
 
-    def claim(self, inputs: Settings | None = None) -> None:
-        """Take the directory, unless it holds results of other settings or other `inputs`."""
-        identity = flatten(essential(self.settings) | (inputs or {}))
+    def claim(self, inputs: Settings | None = None, within_release: Settings | None = None) -> None:
+        """Take the directory, unless it holds results of other settings or other `inputs`.
+
+        Args:
+            within_release: Further inputs, which can be compared only with those of the same release.
+        """
+        identity = flatten(essential(self.settings) | (inputs or {}) | (within_release or {}))
         path = self.directory / JOB_FILE
-        earlier = read_record(path, JOB_VERSION) if path.exists() else {}
-        theirs = earlier.get("identity", {})
-        occupied = any(any(self.directory.glob(pattern)) for pattern in _RESULTS)
         if self.settings["overwrite"]:
             self._clear()
-        elif occupied and theirs != identity:
-            # A key that only one side has comes from another release, or shows in another key too.
-            changed = [key for key in identity if key in theirs and theirs[key] != identity[key]]
-            changed = changed or sorted(theirs.keys() ^ identity.keys())
-            examples = ", ".join(
-                f"{key}: {theirs.get(key)} there, {identity.get(key)} now" for key in changed[:3]
-            )
-            raise TurboMPError(
-                f"{self.directory} holds results of other settings "
-                f"({examples if theirs else 'unknown ones'}). "
-                "Choose another output_dir, or add overwrite=true to discard them."
-            )
-        else:
-            self.finished = occupied and earlier.get("state") == "finished"
-        self._record = {"identity": identity}
+        elif any(any(self.directory.glob(pattern)) for pattern in _RESULTS):
+            earlier = read_record(path, JOB_VERSION) if path.exists() else {}
+            if "identity" not in earlier or earlier["command"] != self.command:
+                raise self.occupied("unknown ones")
+            theirs, self.release = earlier["identity"], earlier.get("release", _FIRST_RELEASE)
+            exempt = within_release if within_release and self.release != __version__ else ()
+            if changed := [key for key in differences(identity, earlier) if key not in exempt]:
+                examples = (f"{key}: {theirs.get(key)} there, {identity.get(key)} now" for key in changed[:3])
+                raise self.occupied(", ".join(examples))
+            self.finished = earlier["state"] == "finished"
+        self._record = {"release": __version__, "identity": identity}
         if self.leads and not self.finished:
             for leftover in self.directory.glob(f"*/.*{PARTIAL}"):
                 leftover.unlink(missing_ok=True)
             self._write("running")
             write_text(self.directory / "config.yaml", OmegaConf.to_yaml(self.settings))
+
+    def occupied(self, difference: str) -> TurboMPError:
+        """The refusal of a directory that holds another job's results."""
+        return TurboMPError(
+            f"{self.directory} holds results of other settings ({difference}). "
+            "Choose another output_dir, or add overwrite=true to discard them."
+        )
 
     @contextmanager
     def tracked(self) -> Iterator[None]:
@@ -123,7 +135,7 @@ class Job:
             if self.leads and (self._record is not None or unclaimed) and not self.finished:
                 self._write("failed", error=str(error))
             raise
-        if self.leads and self._record is not None:
+        if self.leads and self._record is not None and not self.finished:
             self._write("finished")
 
     def _write(self, state: str, **extra: str) -> None:
@@ -148,14 +160,11 @@ class AnnounceSweep(Callback):
     """Marks each job of a sweep as pending before any starts, so that one that never runs is missed."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-
-        if config.hydra.sweeper._target_ != f"{BasicSweeper.__module__}.BasicSweeper":
+        if config.hydra.sweep.subdir != ".":  # such a name is known only once the job runs
             return
-        listed = [f"{key}={values}" for key, values in (config.hydra.sweeper.params or {}).items()]
-        overrides = OverridesParser.create().parse_overrides([*listed, *config.hydra.overrides.task])
-        for job in BasicSweeper.split_arguments(overrides, None)[0]:
-            path = Path(config.hydra.sweep.dir).expanduser() / job_name(job) / JOB_FILE
+        root = Path(str(config.output_dir or config.hydra.sweep.dir)).expanduser()
+        for job in planned_jobs(config):
+            path = root / job_name(job) / JOB_FILE
             if not path.exists():
                 record = {
                     "command": config.hydra.job.name,

@@ -3,11 +3,14 @@
 import argparse
 import re
 import sys
+import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from turbomp_nn.cli.app import Settings, friendly_errors
 from turbomp_nn.cli.evaluate import TALLIES_FILE
+from turbomp_nn.cli.identity import shared_differences
 from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, labelled_rows
@@ -26,6 +29,36 @@ _TROUBLE = {
 _MAX_PANELS = 24
 
 
+@dataclass
+class _Point:
+    """One receiver at one setting. `identity` leaves out the shard."""
+
+    overrides: Row
+    labels: Row
+    identity: Settings
+    shards: dict[int, Tally] = field(default_factory=dict)
+
+
+def _joined_across_releases(points: list[_Point]) -> list[_Point]:
+    """The points, with those joined whose shards were run by one command before and after an upgrade."""
+    joined: list[_Point] = []
+    for point in points:
+        for other in joined if point.identity["trial"]["shards"] > 1 else ():
+            if (
+                point.overrides == other.overrides
+                and not shared_differences(point.labels, other.labels)
+                and shared_differences(point.identity, other.identity) == ["release"]
+                and point.shards.keys().isdisjoint(other.shards)
+            ):
+                other.shards |= point.shards
+                releases = " and ".join(sorted(p.identity["release"] for p in (point, other)))
+                warnings.warn(f"Shards from releases {releases} are counted together.", stacklevel=2)
+                break
+        else:
+            joined.append(point)
+    return joined
+
+
 def _overrides(job: Settings) -> Row:
     pairs = (override.partition("=") for override in job["overrides"])
     return {key: parse(value.strip("'\"")) for key, _, value in pairs if key not in ("shard", "shards")}
@@ -41,7 +74,7 @@ def gather(root: Path) -> tuple[list[Row], list[str], list[str]]:
     rows: list[Row] = []
     keys: dict[str, None] = {}
     trouble = []
-    points: dict[str, tuple[Row, Settings, dict[int, Tally]]] = {}
+    points: dict[str, _Point] = {}
     for path in paths:
         name = path.parent.relative_to(root)
         try:
@@ -58,14 +91,15 @@ def gather(root: Path) -> tuple[list[Row], list[str], list[str]]:
                 ]
                 continue
             for point in read_record(path.with_name(TALLIES_FILE), POINT_VERSION)["points"]:
-                trial, labels = point["identity"]["trial"], point["labels"] | _extra(own, point["labels"])
+                identity, labels = point["identity"], point["labels"] | _extra(own, point["labels"])
                 keys |= dict.fromkeys(point["labels"])
-                shard = trial.pop("shard")
-                shards = points.setdefault(digest([labels, point["identity"]]), (labels, trial, {}))[2]
+                shard = identity["trial"].pop("shard")
+                shards = points.setdefault(digest([labels, identity]), _Point(own, labels, identity)).shards
                 shards[shard] = Tally.from_record(point["tally"])
         except TurboMPError as error:
             trouble.append(f"{name}: unreadable. {error}")
-    for labels, trial, shards in points.values():
+    for whole in _joined_across_releases(list(points.values())):
+        labels, trial, shards = whole.labels, whole.identity["trial"], whole.shards
         if absent := sorted(set(range(trial["shards"])) - shards.keys()):
             trouble.append(
                 f"shards {absent} of {trial['shards']} are missing, so their frames are not counted"
@@ -100,7 +134,7 @@ def main(arguments: Any = None) -> None:
     """Entry point. The exit status is 1 if any job failed or is missing."""
     parser = argparse.ArgumentParser(description="Gather a sweep into report.csv, a table and plots.")
     parser.add_argument("directory", type=Path, help="the sweep's output_dir")
-    root = parser.parse_args(arguments).directory
+    root = parser.parse_args(arguments).directory.expanduser()
     with friendly_errors():
         rows, keys, trouble = gather(root)
         if rows:

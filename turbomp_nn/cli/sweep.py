@@ -1,0 +1,74 @@
+"""What each job of a sweep knows of the others, and its share of a machine that it runs on beside them."""
+
+import multiprocessing
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.singleton import Singleton
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+
+@dataclass
+class Sweep(metaclass=Singleton):
+    """Noted by the command that starts the sweep. Hydra's launchers carry their singletons to every job.
+
+    Attributes:
+        jobs: Each job's overrides; empty if the sweeper makes them up as it goes.
+        gpus: The GPUs that the user has made visible, as `CUDA_VISIBLE_DEVICES` names them.
+        cores: The threads to share out; None if the user has set `OMP_NUM_THREADS`, which holds per job.
+    """
+
+    jobs: list[list[str]] = field(default_factory=list)
+    gpus: list[str] = field(default_factory=list)
+    cores: int | None = None
+
+
+def planned_jobs(config: DictConfig) -> list[list[str]]:
+    """Each job's overrides, if the sweeper is Hydra's own."""
+    from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+
+    if config.hydra.sweeper._target_ != f"{BasicSweeper.__module__}.BasicSweeper":
+        return []
+    listed = [f"{key}={values}" for key, values in (config.hydra.sweeper.params or {}).items()]
+    overrides = OverridesParser.create().parse_overrides([*listed, *config.hydra.overrides.task])
+    return BasicSweeper.split_arguments(overrides, None)[0]
+
+
+class NoteSweep(Callback):
+    """Fills in `Sweep` before any job starts."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        sweep, visible = Sweep(), os.environ.get("CUDA_VISIBLE_DEVICES")
+        gpus = range(torch.cuda.device_count()) if visible is None else visible.replace(",", " ").split()
+        sweep.gpus = list(map(str, gpus))
+        sweep.cores = None if "OMP_NUM_THREADS" in os.environ else torch.get_num_threads()
+        sweep.jobs = planned_jobs(config)
+
+
+def take_share(hydra: Any, devices: Any) -> None:
+    """Restrict a local or joblib job to its own GPUs and cores. Slurm does that itself."""
+    sweep, launcher = Sweep(), hydra.launcher._target_.rpartition(".")[2]
+    if launcher == "LocalLauncher":  # submitit has hidden every GPU
+        slot, at_once = hydra.job.num, len(sweep.jobs) or 1
+        devices = hydra.launcher.gpus_per_node or devices
+    elif launcher == "JoblibLauncher" and multiprocessing.parent_process() is not None:
+        import joblib
+
+        # A worker runs job after job and CUDA starts only once in it, so the GPUs go with the worker.
+        slot = int(multiprocessing.current_process().name.rpartition("-")[2]) - 1
+        workers = joblib.effective_n_jobs(hydra.launcher.n_jobs)
+        at_once = min(workers, len(sweep.jobs) or workers)
+    else:
+        return
+    if sweep.gpus:
+        count = min(devices if isinstance(devices, int) else 1, len(sweep.gpus))
+        own = [sweep.gpus[(slot * count + index) % len(sweep.gpus)] for index in range(count)]
+        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(own)
+    if sweep.cores is not None:
+        threads = max(1, sweep.cores // at_once)
+        torch.set_num_threads(threads)
+        os.environ["OMP_NUM_THREADS"] = str(threads)  # for the ranks that a training starts
