@@ -1,6 +1,7 @@
 """Activity detection by maximum likelihood on the sample covariance."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,35 @@ from turbomp_nn.unfolding import calibration
 _LEAST_NOISE = 1e-3
 # Wide sub-bands add up coherently, narrow ones fit better; detection was best near this share.
 _FLAT_SHARE = 0.92
+# Least value of s and of 1 + γ·s, which are positive but for rounding.
+_TINY = 1e-6
+
+
+class _Fit(NamedTuple):
+    """Σ_b = Σ_k γ_k a_kb a_kbᴴ + σ² I on each sub-band, through Woodbury's identity σ²·Σ⁻¹ = I − BᴴB.
+
+    Attributes:
+        gamma: `[frames, K]` γ.
+        noise: `[frames]` σ².
+        B: `[frames, bands, C, L]`, with a row for each device that may have γ > 0.
+    """
+
+    gamma: Tensor
+    noise: Tensor
+    B: Tensor
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        """leftᴴ Σ⁻¹ right, for columns of length L."""
+        return left.mH @ self.solve(right)
+
+    def solve(self, columns: Tensor) -> Tensor:
+        """Σ⁻¹·columns."""
+        return (columns - self.B.mH @ (self.B @ columns)) / self.noise[:, None, None, None]
+
+    def scores(self, a: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """s = aᴴΣ⁻¹a and q = mean_m |aᴴΣ⁻¹y_m|², each `[frames, bands, K]`."""
+        s = (squared(a).sum(1) - squared(self.B @ a).sum(2)) / self.noise[:, None, None]
+        return s.clamp_min(_TINY), squared(self.between(a, y)).mean(3)
 
 
 class CovarianceML(Receiver):
@@ -27,15 +57,18 @@ class CovarianceML(Receiver):
     The channel counts as flat on each sub-band b, and Ŝ_b is the sample covariance over the antennas.
     A sweep visits the most promising devices in turn and then updates σ², which absorbs the error of
     that flatness. The decision weighs, for each device with the others' γ fixed, the likelihood at the
-    population's gains against the likelihood at zero. The detected devices' channels are then estimated
-    by LMMSE with the population's true covariance.
+    population's gains against the likelihood at zero. The channels of the devices from `threshold` up are
+    then estimated by LMMSE with the population's true covariance.
+
+    With L resource elements in a sub-band, the pilots a are `[bands, L, K]` and y is `[frames, bands, L, M]`.
 
     Args:
         sub_bands: By default the fewest, up to 12, on which flat channels hold 92% of the population's power.
-        sweeps: Passes of coordinate descent.
+        sweeps: Passes of coordinate descent. They take the place of layers, which it does not have.
     """
 
     side_information = ("noise_var", "channel_gain", "activity_rate")
+    serves_sub_bands = True
 
     def __init__(
         self,
@@ -45,109 +78,121 @@ class CovarianceML(Receiver):
         threshold: float = 0.5,
     ) -> None:
         super().__init__(threshold)
-        if sub_bands is not None:
-            require_integer("sub_bands", sub_bands)
-        require_integer("sweeps", sweeps)
-        self.statistics, self.sub_bands, self.sweeps = statistics or ChannelStatistics(), sub_bands, sweeps
-
-    def _basis(self, N: int) -> Tensor:
-        """Orthonormal columns that span every LMMSE estimate."""
-        values, vectors = torch.linalg.eigh(self.statistics.covariance(N))
-        return vectors[:, values > 1e-9 * values.sum()]
-
-    def _band_count(self, N: int) -> int:
-        if self.sub_bands is not None:
-            return min(self.sub_bands, N)
-        covariance = self.statistics.covariance(N).real
-        for count in range(1, min(12, N) + 1):
-            width = math.ceil(N / count)
-            if covariance[:width, :width].mean() >= _FLAT_SHARE * covariance.diagonal().mean():
-                break
-        return count
+        self.statistics = statistics or ChannelStatistics()
+        self.sub_bands = None if sub_bands is None else require_integer("sub_bands", sub_bands)
+        self.sweeps = require_integer("sweeps", sweeps)
 
     def coefficient_count(self, N: int) -> int:
-        return self._basis(N).shape[1]
+        return _span(self.statistics.covariance(N)).shape[1]
 
     def workspace(self, pilots: Pilots, M: int) -> int:
         return super().workspace(pilots, M) + 4 * pilots.K * pilots.T * pilots.N
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        pilots, frames = problem.pilots, len(problem.y)
-        K, N, M = pilots.K, pilots.N, problem.y.shape[1]
-        bands = self._band_count(N)
+        pilots, frames, M = problem.pilots, *problem.y.shape[:2]
+        K, N, statistics = pilots.K, pilots.N, self.statistics.at(problem.spacing)
+        bands = min(self.sub_bands or _flat_bands(statistics.covariance(N)), N)
         padding = (0, -N % bands * pilots.T)
         sent = pilots.unit(torch.arange(K, device=problem.y.device)).to(problem.y)
         a = pad(sent.mT.flatten(1), padding).view(K, bands, -1).permute(1, 2, 0)
         y = pad(problem.y, padding).view(frames, M, bands, -1).permute(0, 2, 3, 1)
         gain, rate = calibration.start_gain_and_rate(problem, 0.05, problem.rate is None)
-        gamma, noise, s, q = self._descend(problem, a, y, min(K, 64 + int(2 * K * rate.max())))
+
+        fit = self._descend(problem, a, y, visits=min(K, 64 + int(2 * K * rate.max())))
+        s, q = fit.scores(a, y)
         if problem.gain is None:  # the mean γ of the devices that stand clear of the noise
-            clear = gamma * s.mean(1) > 0.5
-            gain = ((gamma * clear).sum(1) / clear.sum(1).clamp_min(1)).where(clear.any(1), gain)
+            clear = fit.gamma * s.mean(1) > 0.5
+            gain = ((fit.gamma * clear).sum(1) / clear.sum(1).clamp_min(1)).where(clear.any(1), gain)
+        evidence = _evidence(fit.gamma, s, q, gain[:, None] * statistics.gains(N).to(gain), M)
+        prob = probability(evidence + rate.logit()[:, None])
 
-        # Take each device out of Σ, and put it back at each of the population's gains.
-        left = (1 - gamma[:, None] * s).clamp_min(1e-6)
-        s, q = (s / left)[..., None], (q / left.square())[..., None]
-        levels = (gain[:, None] * self.statistics.gains(N).to(gain))[:, None, None]
-        ratios = M * (levels * q / (1 + levels * s) - (levels * s).log1p()).sum(1)
-        prob = probability(ratios.logsumexp(2) - math.log(ratios.shape[2]) + rate.logit()[:, None])
-
-        detected, basis = prob >= 0.5, self._basis(N).to(sent.device)
+        detected, covariance = prob >= problem.threshold, statistics.covariance(N).to(sent.device)
         missed = (prob * ~detected).sum(1) * gain
-        noise = (noise if problem.noise is None else problem.noise) + missed + calibration.LEAST_NOISE
-        covariance = self.statistics.covariance(N).to(sent.device)[None]
+        noise = (fit.noise if problem.noise is None else problem.noise) + missed + calibration.LEAST_NOISE
+        basis = _span(covariance)
         coefficients = sent.new_zeros(frames, K, M, basis.shape[1])
         for f, chosen in enumerate(detected):
-            channel = lmmse(problem.y[f], sent[chosen], gain[f] * covariance, noise[f])
+            channel = lmmse(problem.y[f], sent[chosen], gain[f] * covariance[None], noise[f])
             coefficients[f, chosen] = (channel @ basis.conj()).to(sent)
         return Estimate(prob, coefficients, basis.to(sent))
 
-    def _descend(self, problem: Problem, a: Tensor, y: Tensor, visits: int) -> tuple[Tensor, ...]:
-        """γ `[frames, K]`, σ², and s = aᴴΣ⁻¹a and q = mean_m |aᴴΣ⁻¹y|², both `[frames, bands, K]`."""
-        frames, bands, length, M = y.shape
+    def _descend(self, problem: Problem, a: Tensor, y: Tensor, visits: int) -> _Fit:
+        """Start from γ = 0, and in each sweep update the `visits` devices whose γ promises to be largest."""
+        frames, bands, L, _ = y.shape
+        pilots = problem.pilots
         floor = torch.full_like(problem.power, _LEAST_NOISE)
         floor = floor if problem.noise is None else floor.maximum(problem.noise)
         # An unknown σ² comes down from above, or the first sweep would explain noise with devices.
         noise = floor.clamp_min(1.0 if problem.noise is None else 0.2)
-        gamma = problem.power.new_zeros(frames, a.shape[2])
-        energy, matched = squared(a).sum(1), a.mH @ y
-        # By Woodbury's identity σ²·Σ⁻¹ = I − BᴴB, where B has one row per device with γ > 0.
-        rows = y.new_zeros(frames, bands, 0, length)
-        for sweep in range(self.sweeps + 1):
-            on_a, on_y, level = rows @ a, rows @ y, noise[:, None, None]
-            cross = (matched - on_a.mH @ on_y) / level[..., None]
-            s, q = ((energy - squared(on_a).sum(2)) / level).clamp_min(1e-6), squared(cross).mean(3)
-            if sweep == self.sweeps:
-                break
-            chosen = (gamma + (q - s).sum(1) / s.square().sum(1)).topk(visits).indices[:, None, None]
-            kept, on_kept = a[None].take_along_dim(chosen, 3), on_a.take_along_dim(chosen, 3)
-            gram = kept.mH @ kept
-            products = [(gram - on_kept.mH @ on_kept) / level[..., None], cross.take_along_dim(chosen.mT, 2)]
-            values = _sweep(torch.cat(products, 3), gamma.gather(1, chosen[:, 0, 0]), M)
-            gamma = torch.zeros_like(gamma).scatter(1, chosen[:, 0, 0], values)
-            if sweep:  # the fixed-point form of ∂/∂σ² = 0
-                misfit = squared(y - rows.mH @ on_y).sum((1, 2, 3)) / M
-                noise = floor.maximum(misfit / (bands * length - squared(rows).sum((1, 2, 3))))
-            root = values.sqrt()[:, None, :, None]
-            inner = root * gram * root.mT + noise[:, None, None, None] * torch.eye(visits).to(y)
-            rows = torch.linalg.solve_triangular(
-                torch.linalg.cholesky_ex(inner).L, root * kept.mH, upper=False
+        fit = _Fit(noise.new_zeros(frames, pilots.K), noise, y.new_zeros(frames, bands, 0, L))
+        for sweep in range(self.sweeps):
+            chosen = (fit.gamma + _step(*fit.scores(a, y))).topk(visits).indices
+            visited = a[None].take_along_dim(chosen[:, None, None], 3)
+            values = _sweep(
+                fit.between(visited, visited), fit.between(visited, y), fit.gamma.gather(1, chosen)
             )
-        return gamma, noise, s, q
+            if sweep:
+                noise = floor.maximum(_noise(fit, y, pilots.T * pilots.N * pilots.occupancy))
+            gamma = torch.zeros_like(fit.gamma).scatter(1, chosen, values)
+            fit = _Fit(gamma, noise, _woodbury(visited, values, noise))
+        return fit
 
 
-def _sweep(products: Tensor, gamma: Tensor, M: int) -> Tensor:
-    """Update each of C devices' γ in turn, given `[frames, bands, C, C + M]` products aᴴΣ⁻¹[a, y].
+def _step(s: Tensor, q: Tensor) -> Tensor:
+    """The change Σ_b (q − s) / Σ_b s² of one γ. With one sub-band it lands on the coordinate's minimum."""
+    return (q - s).sum(1) / s.square().sum(1)
 
-    A change d of one γ is a rank-one change of Σ⁻¹, applied to the rows that are still to come.
+
+def _sweep(aa: Tensor, ay: Tensor, gamma: Tensor) -> Tensor:
+    """Update the γ `[frames, C]` of C devices in turn, given their aᴴΣ⁻¹a `[…, C, C]` and aᴴΣ⁻¹y `[…, C, M]`.
+
+    A change d of one device's γ takes d/(1 + d·s) · Σ⁻¹a aᴴΣ⁻¹ from Σ⁻¹ (Sherman and Morrison). The device in
+    turn is always the first row and column; they are dropped, and the rest gets that correction.
     """
-    values = []
-    for c, old in enumerate(gamma.T):
-        row = products[:, :, c, c:]
-        s, q = row[..., 0].real, squared(row[..., -M:]).mean(2)
-        step = ((q - s).sum(1) / s.square().sum(1)).maximum(-old)[:, None]
-        weight = step / (1 + step * s).clamp_min(1e-6)
-        column = products[:, :, c + 1 :, c] * weight[..., None]
-        products[:, :, c + 1 :, c + 1 :].addcmul_(column[..., None], row[:, :, None, 1:], value=-1)
-        values.append(old + step[:, 0])
-    return torch.stack(values, 1)
+    updated = []
+    for old in gamma.T:
+        s, q = aa[..., 0, 0].real, squared(ay[..., 0, :]).mean(2)
+        d = _step(s, q).maximum(-old)[:, None]
+        column = aa[..., 1:, :1] * (d / (1 + d * s).clamp_min(_TINY))[..., None, None]
+        ay = torch.addcmul(ay[..., 1:, :], column, ay[..., :1, :], value=-1)
+        aa = torch.addcmul(aa[..., 1:, 1:], column, aa[..., :1, 1:], value=-1)
+        updated.append(old + d[:, 0])
+    return torch.stack(updated, 1)
+
+
+def _noise(fit: _Fit, y: Tensor, elements: float) -> Tensor:
+    """σ² ← σ²·tr(Σ⁻¹ŜΣ⁻¹) / tr(Σ⁻¹) over the `elements` that carry pilots. It rests where ∂/∂σ² = 0."""
+    misfit = fit.noise.square() * squared(fit.solve(y)).mean(3).sum((1, 2))
+    return misfit / (elements - squared(fit.B).sum((1, 2, 3)))
+
+
+def _woodbury(a: Tensor, gamma: Tensor, noise: Tensor) -> Tensor:
+    """B = L⁻¹Uᴴ, where U = a·√γ and L Lᴴ = UᴴU + σ² I."""
+    U = a * gamma.clamp_min(torch.finfo(gamma.dtype).tiny ** 0.5).sqrt()[:, None, None]
+    inner = U.mH @ U + noise[:, None, None, None] * torch.eye(U.shape[3]).to(U)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(inner).L, U.mH, upper=False)
+
+
+def _evidence(gamma: Tensor, s: Tensor, q: Tensor, levels: Tensor, M: int) -> Tensor:
+    """`[frames, K]` log-likelihood ratio of a device's γ being one of the `[frames, levels]` against 0."""
+    # s and q as they are with the device taken out of Σ.
+    left = (1 - gamma[:, None] * s).clamp_min(_TINY)
+    s, q, levels = (s / left)[..., None], (q / left.square())[..., None], levels[:, None, None]
+    ratios = M * (levels * q / (1 + levels * s) - (levels * s).log1p()).sum(1)
+    return ratios.logsumexp(2) - math.log(ratios.shape[2])
+
+
+def _span(covariance: Tensor) -> Tensor:
+    """Orthonormal columns that span every LMMSE estimate."""
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors[:, values > 1e-9 * values.sum()]
+
+
+def _flat_bands(covariance: Tensor) -> int:
+    """The fewest sub-bands, up to 12, on which these channels are nearly flat."""
+    N, covariance = len(covariance), covariance.real
+    for count in range(1, min(12, N) + 1):
+        width = math.ceil(N / count)
+        if covariance[:width, :width].mean() >= _FLAT_SHARE * covariance.diagonal().mean():
+            break
+    return count

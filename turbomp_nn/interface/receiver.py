@@ -19,6 +19,7 @@ from turbomp_nn.interface.problem import (
     per_frame,
     require_finite,
 )
+from turbomp_nn.interface.sub_bands import require_band
 from turbomp_nn.link.frames import Frames
 from turbomp_nn.link.pilots import Pilots, as_pilots
 from turbomp_nn.memory import friendly_out_of_memory, require_memory
@@ -37,7 +38,8 @@ class Receiver(nn.Module, ABC):
 
     Attributes:
         side_information: The arguments of `forward` that training and evaluation pass on.
-        serves_sub_bands: Whether it serves pilots that leave a device only part of the band.
+        serves_sub_bands: Whether it serves pilots that leave a device only part of the band. False
+            refuses them. None leaves it to the shares in `sub_bands.py`, which were measured for our own.
     """
 
     side_information: tuple[str, ...] = ("noise_var", "channel_gain")
@@ -128,6 +130,7 @@ class Receiver(nn.Module, ABC):
         named = {"noise_var": noise_var, "channel_gain": channel_gain, "activity_rate": activity_rate}
         given = [None if value is None else per_frame(name, value, len(y)) for name, value in named.items()]
         y, pilots, callers_order = _in_rising_order(y, pilots, subcarrier_order)
+        require_band(self, self.serves_sub_bands, pilots)
 
         gradients = torch.is_grad_enabled() and (
             pilots.differentiable

@@ -62,6 +62,24 @@ class Pilots(ABC):
         """Share of the resource elements that carry pilots."""
         return self.used.double().mean().item()
 
+    @cached_property
+    def constant_modulus(self) -> bool:
+        """Whether every device has one amplitude on all T × N resource elements."""
+        return bool(((self._distinct().abs() - 1).abs() < _DFT_TOLERANCE).all())
+
+    @cached_property
+    def real(self) -> bool:
+        """Whether no pilot has an imaginary part."""
+        return bool((self._distinct().imag.abs() < _DFT_TOLERANCE).all())
+
+    def subcarriers(self) -> Tensor:
+        """`[K or 1, N]` bool, true where a device transmits on any symbol."""
+        return (self._distinct() != 0).any(1)
+
+    def _distinct(self) -> Tensor:
+        """Normalised pilots of enough devices to tell the three properties above."""
+        return self.unit(torch.arange(self.K))
+
     @property
     @abstractmethod
     def kind(self) -> str:
@@ -147,6 +165,12 @@ class DftPilots(Pilots):
     def reordered(self, subcarriers: Tensor) -> Pilots:
         weight = (self.weight * self.amplitude)[:, subcarriers]
         return DftPilots(self.rows[:, subcarriers], self.K, weight)
+
+    def subcarriers(self) -> Tensor:
+        return self.used.any(0)[None]
+
+    def _distinct(self) -> Tensor:
+        return self.unit(torch.arange(min(self.K, 2)))
 
 
 class DensePilots(Pilots):
