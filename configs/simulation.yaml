@@ -12,5 +12,6 @@ Q: 4  # sub-blocks of turbo_mp_nn and turbo_mp_em
 snr_db: 10
 activity_rate: 0.05
 subcarrier_spacing: 15000  # Hz
-pilots: dft  # dft, gaussian, qpsk, hadamard or zadoff_chu
+symbol_duration: null  # s; null is (15/14)/subcarrier_spacing, the normal cyclic prefix
+pilots: dft  # dft, gaussian, qpsk, hadamard, zadoff_chu or half_band
 seed: 0

@@ -68,14 +68,14 @@ def test_antenna_correlation_is_exponential(name):
     np.testing.assert_allclose(sample_covariance(response.mT), theory, atol=0.04)
 
 
-def test_recorded_channels_keep_training_and_validation_apart():
+def test_recorded_channels_keep_the_three_splits_apart():
     channel = SampleChannel(1e-7 * randn(50, 4, 24), validation_share=0.2)
     seen = {
         split: set(draw(channel, split=split).response[:, 0, 0].tolist())
         for split in ("train", "validation", "test")
     }
-    assert (len(seen["train"]), len(seen["validation"])) == (40, 10)
-    assert not seen["train"] & (seen["validation"] | seen["test"])
+    assert [len(part) for part in seen.values()] == [40, 5, 5]
+    assert len(set.union(*seen.values())) == 50
     assert draw(channel, split="train").response.abs().square().mean().item() == pytest.approx(1, abs=0.05)
     with pytest.raises(TurboMPError, match="M=4 and N=24"):
         draw(channel, N=72)

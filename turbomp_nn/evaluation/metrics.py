@@ -1,6 +1,7 @@
 """Per-frame errors of an estimate against the truth."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from turbomp_nn.link.frames import Frames
 
 # A posterior mean scales with the probability, so a device below this adds under 10⁻¹² of a device's energy.
 _SILENT = 1e-6
+# Inactive devices are scored this many at a time, since there may be as many as K in a frame.
+_PIECE = 4096
 
 
 def decibels(ratio: float) -> float:
@@ -18,21 +21,37 @@ def decibels(ratio: float) -> float:
 
 
 def _per_frame(x: Tensor, frame: Tensor, count: int) -> Tensor:
-    flat = torch.view_as_real(x).flatten(1)
-    return flat.new_zeros(count).index_add(0, frame, (flat * flat).sum(1))
+    """Energy of `[D, M, N]` in each frame, or the mean over S of that of `[D, M, S, N]`."""
+    flat, symbols = torch.view_as_real(x.resolve_conj()).flatten(1), x.shape[2] if x.ndim == 4 else 1
+    return flat.new_zeros(count).index_add(0, frame, (flat * flat).sum(1) / symbols)
 
 
-def squared_error(estimate: Estimate, frames: Frames) -> Tensor:
-    """`[frames]` Σ_k ‖Ĝ_k − G_k‖² over all devices, so misses and false alarms cost. Differentiable."""
+def _symbols(estimate: Estimate | None, frames: Frames, symbols: Any) -> Any:
+    """The symbols to average over, or None where one instant stands for all the pilot symbols."""
+    changes = frames.changes or (estimate is not None and estimate.frequency_offset is not None)
+    return range(frames.scenario.T) if symbols is None and changes else symbols
+
+
+def squared_error(estimate: Estimate, frames: Frames, symbols: Any = None) -> Tensor:
+    """`[frames]` Σ_k ‖Ĝ_k − G_k‖² over all devices, so misses and false alarms cost. Differentiable.
+
+    Where the channels or their estimates change in time, it is the mean over the pilot symbols, or over
+    the given `symbols`.
+    """
+    symbols = _symbols(estimate, frames, symbols)
+    truth = frames.response if symbols is None else frames.response_at(symbols)
     frame, device = frames.active.nonzero(as_tuple=True)
-    error = _per_frame(estimate.channels_of(frame, device) - frames.response, frame, len(frames))
-    frame, device = (~frames.active & ~(estimate.activity_prob <= _SILENT)).nonzero(as_tuple=True)
-    return error + _per_frame(estimate.channels_of(frame, device), frame, len(frames))
+    error = _per_frame(estimate.channels_of(frame, device, symbols) - truth, frame, len(frames))
+    silent = (~frames.active & ~(estimate.activity_prob <= _SILENT)).nonzero()
+    for frame, device in (piece.T for piece in silent.split(_PIECE) if len(piece)):
+        error = error + _per_frame(estimate.channels_of(frame, device, symbols), frame, len(frames))
+    return error
 
 
-def channel_energy(frames: Frames) -> Tensor:
-    """`[frames]` Σ_k ‖G_k‖²."""
-    return _per_frame(frames.response, frames.active.nonzero()[:, 0], len(frames))
+def channel_energy(frames: Frames, symbols: Any = None) -> Tensor:
+    """`[frames]` Σ_k ‖G_k‖², averaged over the symbols as `squared_error` is."""
+    truth = frames.response_at(_symbols(None, frames, symbols)) if frames.changes else frames.response
+    return _per_frame(truth, frames.active.nonzero()[:, 0], len(frames))
 
 
 def nmse_db(estimate: Estimate, frames: Frames) -> float:

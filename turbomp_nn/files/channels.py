@@ -1,5 +1,6 @@
 """A channel model from a file of recorded channels."""
 
+import math
 import os
 from typing import Any
 
@@ -10,6 +11,7 @@ from turbomp_nn.link import SampleChannel
 from turbomp_nn.link.pilots import as_tensor
 
 _AXES = ("samples", "M", "N")
+_GROUP_NAMES = ("group", "groups", "link", "links")
 
 
 def read_channels(
@@ -18,12 +20,17 @@ def read_channels(
     axes: Any = None,
     validation_share: float = 0.1,
     max_input_gb: float = 4.0,
+    group: str | bool | None = None,
+    **impairments: Any,
 ) -> SampleChannel:
     """Channels `[samples, M, N]` from any file that `ArrayFile` reads.
 
     Args:
         variable: By default the one called `channel` or `channels`, or else the only array.
         axes: The file's axis order, such as `["N", "M", "samples"]`, or `["samples", "N"]` for one antenna.
+        group: The variable with one label per sample, by which the samples are split. By default the one
+            called `group` or `link`, if the file has one; False splits by position.
+        impairments: Those of `ChannelSource`.
     """
     file, option = ArrayFile(path, max_input_gb), "channel.variable"
     arrays = [name for name, v in file.variables.items() if sum(size > 1 for size in v.shape) > 1]
@@ -44,4 +51,16 @@ def read_channels(
             f"{name} is not [samples, M, N]. Give its axis order, as in channel.axes=[samples,N]. "
             f"{file.contents()}"
         )
-    return SampleChannel(as_tensor(name, found[0]), validation_share)
+    samples = as_tensor(name, found[0])
+    return SampleChannel(samples, validation_share, _groups(file, group, len(samples)), **impairments)
+
+
+def _groups(file: ArrayFile, group: str | bool | None, samples: int) -> Any:
+    if group is False:
+        return None
+    if group is not None:
+        return file.read(file.named(str(group), "channel.group"))
+    for name in filter(None, (file.find(usual, "channel.group") for usual in _GROUP_NAMES)):
+        if math.prod(file.variables[name].shape) == samples:
+            return file.read(name)
+    return None

@@ -1,13 +1,22 @@
-"""What a channel model provides, and the model that replays a user's samples."""
+"""What a channel model provides, the impairments that all sources share, and recorded channels."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_number
+from turbomp_nn.link.antennas import Panel
+from turbomp_nn.link.interference import Interferers
+from turbomp_nn.link.motion import Fading, Taps, jakes
+from turbomp_nn.link.pilots import as_tensor
+from turbomp_nn.link.ranges import Range, as_range
+from turbomp_nn.link.seeding import branch, uniform
 
 
 class Draw(NamedTuple):
@@ -22,21 +31,170 @@ class Draw(NamedTuple):
     factor: Tensor
 
 
+@dataclass(frozen=True)
+class Links:
+    """A `Draw` with all else that the simulator knows of its D devices. None stands for none, or unknown.
+
+    Attributes:
+        taps: The parts of `response` that fade independently.
+        directions: `[D, L, M, J]` complex; column l of `factor` has the covariance
+            `directions · directionsᴴ` across the antennas.
+        mean_delay: `[D]` in s.
+        frequency_offset, doppler: `[D]` in Hz.
+    """
+
+    response: Tensor
+    factor: Tensor
+    taps: Taps | None = None
+    directions: Tensor | None = None
+    mean_delay: Tensor | None = None
+    frequency_offset: Tensor | None = None
+    doppler: Tensor | None = None
+    fading: tuple[Fading, ...] = ()
+
+
 class ChannelModel(ABC):
-    """A population of device channels."""
+    """A population of device channels. A subclass provides `draw`.
+
+    Attributes:
+        array: The receiver's antennas; None is a half-wavelength line.
+        oracle_is_bound: Whether the covariances in a draw are all that there is to know of its channels.
+    """
+
+    array: Panel | None = None
+    interferers = Interferers()
+    random_phases = False
+    oracle_is_bound = True
 
     @abstractmethod
     def draw(
         self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str = "test"
     ) -> Draw:
-        """Draw channels on the generator's device.
+        """Draw channels at one instant, on the generator's device.
 
         `spacing` is Δf in Hz. `split` is "train", "validation" or "test"; it matters to a finite data set.
         """
 
+    def links(
+        self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str = "test"
+    ) -> Links:
+        """The same channels as from `draw`, with how they go on in time."""
+        return Links(*self.draw(devices, M, N, spacing, generator, split))
+
     def antenna_covariance(self, M: int) -> Tensor | None:
         """`[M, M]` covariance across antennas that all devices share, or None for the identity."""
         return None
+
+
+class ChannelSource(ChannelModel):
+    """A channel model with the impairments of a real uplink. A subclass provides `propagate`.
+
+    A setting given as a range [low, high] is uniform, and is drawn anew for every device or interferer.
+
+    Args:
+        timing_offset_us: Delay τ₀ in µs, of either sign.
+        gain_db: Power in dB. The population is scaled to mean power 1, so only a range has an effect.
+        synchronised_share: Share of the devices whose timing offset is zero.
+        frequency_offset_hz: Carrier offset, with its inter-carrier interference.
+        doppler_hz: Largest Doppler shift of Jakes fading.
+        interferers: Count per frame. By default one if either of the next two is given, else none.
+        interference_db: Power of each above the noise, per antenna and affected resource element.
+            20 by default.
+        jammed_subcarriers: How many subcarriers each occupies; None for all.
+        random_phases: Turn each antenna by an unknown phase, which all signals of a frame share.
+    """
+
+    def __init__(
+        self,
+        *,
+        timing_offset_us: Range = 0.0,
+        gain_db: Range = 0.0,
+        synchronised_share: float = 0.0,
+        frequency_offset_hz: Range = 0.0,
+        doppler_hz: Range = 0.0,
+        interferers: Range | None = None,
+        interference_db: Range | None = None,
+        jammed_subcarriers: int | None = None,
+        random_phases: bool = False,
+    ) -> None:
+        require_number("synchronised_share", synchronised_share, 0, 1, "[]")
+        if random_phases not in (True, False):
+            raise TurboMPError(f"random_phases must be true or false, not {random_phases!r}.")
+        self.timing_offset_us = as_range("timing_offset_us", timing_offset_us)
+        self.gain_db = as_range("gain_db", gain_db)
+        self.synchronised_share = float(synchronised_share)
+        self.frequency_offset_hz = as_range("frequency_offset_hz", frequency_offset_hz)
+        self.doppler_hz = as_range("doppler_hz", doppler_hz, 0)
+        self.interferers = Interferers(interferers, interference_db, jammed_subcarriers)
+        self.random_phases = bool(random_phases)
+
+    @abstractmethod
+    def propagate(
+        self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str
+    ) -> Links:
+        """Channels with each device's timing and power, which `place` adds to those that lack them."""
+
+    def draw(
+        self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str = "test"
+    ) -> Draw:
+        self.interferers.check(N)
+        links = self.propagate(devices, M, N, spacing, generator, split)
+        return Draw(links.response, links.factor)
+
+    def links(
+        self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str = "test"
+    ) -> Links:
+        self.interferers.check(N)
+        # A subclass that has put its own `draw` in place of ours gets the channels that it asks for.
+        static = self.propagate if type(self).draw is ChannelSource.draw else super().links
+        return self.move(static(devices, M, N, spacing, generator, split), generator)
+
+    def timing(self, count: int, generator: torch.Generator) -> Tensor:
+        """`[count, 1]` timing offsets in s."""
+        late = uniform(generator, 0, 1, count, 1) >= self.synchronised_share
+        return 1e-6 * uniform(generator, *self.timing_offset_us, count, 1) * late
+
+    def power(self, count: int, generator: torch.Generator) -> Tensor | float:
+        """`[count, 1]` power gains of mean 1."""
+        width = (self.gain_db[1] - self.gain_db[0]) * math.log(10) / 10
+        if width == 0:
+            return 1.0
+        return uniform(generator, 0, width, count, 1).exp() * (width / math.expm1(width))
+
+    def place(self, links: Links, spacing: float, generator: torch.Generator) -> Links:
+        """Give each device its timing offset and power."""
+        if not any(self.timing_offset_us) and self.gain_db[0] == self.gain_db[1]:
+            return links
+        (D, _, N), side = links.response.shape, branch(generator, "timing and power")
+        late = self.timing(D, side)
+        ramp = tap_factor(late, torch.ones_like(late) * self.power(D, side), N, spacing)
+
+        def shifted(taps: Taps) -> Taps:
+            return taps._replace(shape=taps.shape * ramp)
+
+        return replace(
+            links,
+            response=links.response * ramp.mT,
+            factor=links.factor * ramp,
+            taps=links.taps and shifted(links.taps),
+            mean_delay=None if links.mean_delay is None else links.mean_delay + late[:, 0],
+            fading=tuple(replace(part, taps=shifted(part.taps)) for part in links.fading),
+        )
+
+    def move(self, links: Links, generator: torch.Generator) -> Links:
+        """Give each device its carrier offset and Doppler fading."""
+        D = len(links.response)
+        if any(self.frequency_offset_hz):
+            offset = uniform(branch(generator, "offset"), *self.frequency_offset_hz, D)
+            links = replace(links, frequency_offset=offset)
+        if any(self.doppler_hz):
+            side, taps = branch(generator, "doppler"), links.taps
+            if taps is None:  # the principal components stand in for the taps
+                shape = torch.linalg.svd(links.factor, full_matrices=False).U
+                taps = Taps.keeping_directions(shape, shape.mH @ links.response.mT)
+            doppler = uniform(side, *self.doppler_hz, D)
+            links = replace(links, doppler=doppler, fading=(jakes(taps, doppler, side),))
+        return links
 
 
 def tap_factor(delay: Tensor, power: Tensor, N: int, spacing: float) -> Tensor:
@@ -46,20 +204,35 @@ def tap_factor(delay: Tensor, power: Tensor, N: int, spacing: float) -> Tensor:
     return torch.complex(amplitude * phase.cos(), amplitude * phase.sin())
 
 
-class SampleChannel(ChannelModel):
+def weighted_delay(delay: Tensor, power: Tensor) -> Tensor:
+    """`[D]` mean of the delays `[D or 1, L]`, weighted by the powers `[D, L]`."""
+    return (delay * power).sum(1) / power.sum(1)
+
+
+class SampleChannel(ChannelSource):
     """Draws, with replacement, from recorded channels.
 
-    The samples are scaled to mean power 1. Training sees the leading part; validation and evaluation
-    see only the rest. Fewer antennas than were recorded are served from the first ones.
+    The samples are scaled to mean power 1. Training sees the leading part, validation the first half of
+    the rest, and evaluation the second. Fewer antennas than were recorded are served from the first ones.
 
     Args:
         samples: `[samples, M, N]` complex.
-        validation_share: Share of the samples, at the end of the array, that training never sees.
+        validation_share: Share of the samples (or groups), at the end, that training never sees.
+        groups: One label per sample. Samples of one label, being alike, stay in one part.
+        impairments: Those of `ChannelSource`.
+
+    Attributes:
+        training, validation, test: The three parts.
     """
 
-    def __init__(self, samples: Tensor, validation_share: float = 0.1) -> None:
+    oracle_is_bound = False
+
+    def __init__(
+        self, samples: Tensor, validation_share: float = 0.1, groups: Any = None, **impairments: Any
+    ) -> None:
+        super().__init__(**impairments)
         require_number("validation_share", validation_share, 0, 1)
-        samples = torch.as_tensor(samples)
+        samples = as_tensor("The channel samples", samples)
         if samples.ndim != 3 or len(samples) < 2 or samples.numel() == 0:
             raise TurboMPError(
                 "Channel samples must be [samples, M, N] with two or more samples, not "
@@ -70,16 +243,17 @@ class SampleChannel(ChannelModel):
             raise TurboMPError("The channel samples are all zero or hold NaN or Inf. Remove such samples.")
         samples = (samples / peak).to(torch.complex64)
         samples = samples / samples.abs().square().mean().sqrt()
-        held_out = min(max(1, round(validation_share * len(samples))), len(samples) - 1)
-        self.training, self.validation = samples[:-held_out], samples[-held_out:]
+        parts = _three_ways(len(samples), float(validation_share), groups)
+        self.training, self.validation, self.test = (samples[part] for part in parts)
         rows = self.training.flatten(0, 1).to(torch.complex128)
         values, vectors = torch.linalg.eigh(rows.T @ rows.conj() / len(rows))
         self._factor = (vectors * values.clamp_min(0).sqrt()).to(torch.complex64)[None]
+        self._components = vectors.to(torch.complex64)[None]
 
-    def draw(
-        self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str = "test"
-    ) -> Draw:
-        part = self.training if split == "train" else self.validation
+    def propagate(
+        self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str
+    ) -> Links:
+        part = {"train": self.training, "validation": self.validation}.get(split, self.test)
         _, antennas, subcarriers = part.shape
         if antennas < M or subcarriers != N:
             raise TurboMPError(
@@ -88,4 +262,31 @@ class SampleChannel(ChannelModel):
             )
         device = generator.device
         chosen = torch.randint(len(part), (devices,), generator=generator, device=device)
-        return Draw(part[chosen.to(part.device), :M].to(device), self._factor.to(device))
+        response, taps = part[chosen.to(part.device), :M].to(device), None
+        if any(self.doppler_hz):
+            shape = self._components.to(device)
+            taps = Taps.keeping_directions(shape, (response @ shape[0].conj()).mT)
+        return self.place(Links(response, self._factor.to(device), taps), spacing, generator)
+
+
+def _three_ways(samples: int, held_share: float, groups: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Masks of the training, validation and test samples."""
+    labels = list(range(samples)) if groups is None else np.ravel(np.asarray(groups)).tolist()
+    if len(labels) != samples or any(label != label for label in labels):
+        raise TurboMPError(
+            f"The groups must be one label, not NaN, for each of the {samples} channel samples; "
+            f"there are {len(labels)}."
+        )
+    number = {label: place for place, label in enumerate(dict.fromkeys(labels))}
+    group, count = torch.tensor([number[label] for label in labels]), len(number)
+    if count < 3 and groups is not None:
+        raise TurboMPError(
+            f"Training, validation and test each need a group of their own, but the samples form {count}. "
+            "Record more, or set channel.group=false to split by position."
+        )
+    if count < 3:
+        warnings.warn("With two channel samples, validation and test share one.", stacklevel=3)
+        return group == 0, group == 1, group == 1
+    held = min(max(2, round(held_share * count)), count - 1)
+    training, test = group < count - held, group >= count - held + held // 2
+    return training, ~training & ~test, test

@@ -8,7 +8,7 @@ from itertools import count
 import torch
 from torch import Generator, Tensor
 
-from turbomp_nn.errors import require_choice
+from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.link.pilots import DensePilots, DftPilots, Pilots
 from turbomp_nn.link.seeding import complex_normal, make_generator
 from turbomp_nn.memory import COMPLEX_BYTES, require_memory
@@ -32,7 +32,7 @@ def _gaussian(K: int, T: int, N: int, generator: Generator) -> Pilots:
 
 def _qpsk(K: int, T: int, N: int, generator: Generator) -> Pilots:
     quadrant = torch.randint(4, (K, T, N), generator=generator)
-    return DensePilots(torch.exp(0.5j * math.pi * (quadrant + 0.5)))
+    return DensePilots(torch.exp(0.5j * math.pi * (quadrant.float() + 0.5)))
 
 
 def _hadamard(K: int, T: int, N: int, generator: Generator) -> Pilots:
@@ -52,18 +52,34 @@ def _zadoff_chu(K: int, T: int, N: int, generator: Generator) -> Pilots:
     return DensePilots(torch.exp(-2j * math.pi / length * turns.double()))
 
 
+def _half_band(K: int, T: int, N: int, generator: Generator) -> Pilots:
+    """DFT rows, with the even devices on the lower half of the band and the odd ones on the upper."""
+    if N < 2:
+        raise TurboMPError("half_band pilots need two or more subcarriers. Raise N.")
+    own = (torch.arange(N) >= N // 2) == (torch.arange(K)[:, None] % 2 == 1)
+    amplitude = own * (N / own.sum(1, keepdim=True).double()).sqrt()
+    # Each half has a DFT of its own, since rows K/2 apart would look alike to every second device.
+    order, halves = (K + 1) // 2, (N // 2, N - N // 2)
+    rows = torch.cat([_rows(order, T, width, generator) for width in halves], 1)
+    return DensePilots(DftPilots(rows, order).select(torch.arange(K) // 2) * amplitude[:, None])
+
+
 FAMILIES: dict[str, Callable[[int, int, int, Generator], Pilots]] = {
     "dft": _dft,
     "gaussian": _gaussian,
     "qpsk": _qpsk,
     "hadamard": _hadamard,
     "zadoff_chu": _zadoff_chu,
+    "half_band": _half_band,
 }
 
 
 def make_pilots(family: str, K: int, T: int, N: int, seed: int = 0) -> Pilots:
     """Pilots of a family in `FAMILIES`, reproducible from `seed`."""
     require_choice("pilot family", family, FAMILIES)
+    for name, size in (("K", K), ("T", T), ("N", N)):
+        require_integer(name, size)
+    K, T, N = int(K), int(T), int(N)
     if family != "dft":
         needed = 8 * COMPLEX_BYTES * K * T * N
         require_memory(needed, f"{family} pilots for K={K}", "Use pilots=dft, which needs no dense array.")

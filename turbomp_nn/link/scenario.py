@@ -1,9 +1,14 @@
 """The sizes and operating point of a link."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from turbomp_nn.errors import require_choice, require_integer, require_number
+import numpy as np
+from torch import Tensor
+
+from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.link.pilot_families import FAMILIES
+from turbomp_nn.link.symbols import NORMAL_SYMBOL, as_symbols
 
 
 @dataclass(frozen=True)
@@ -17,6 +22,7 @@ class Scenario:
         activity_rate: Probability λ that a device transmits in a frame.
         subcarrier_spacing: Δf in Hz.
         pilots: Name of the pilot family.
+        symbol_duration: From one symbol to the next, in s. None is (15/14)/Δf, the normal cyclic prefix.
     """
 
     K: int = 1000
@@ -27,16 +33,36 @@ class Scenario:
     activity_rate: float = 0.05
     subcarrier_spacing: float = 15e3
     pilots: str = "dft"
+    symbol_duration: float | None = None
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.generic):  # files and checkpoints hold plain numbers only
+                object.__setattr__(self, name, value.item())
         for name in ("K", "M", "T", "N"):
             require_integer(name, getattr(self, name))
         require_number("snr_db", self.snr_db, -100, 100, "[]")
         require_number("activity_rate (λ)", self.activity_rate, 0, 1)
         require_number("subcarrier_spacing (Hz)", self.subcarrier_spacing, 0)
         require_choice("pilot family", self.pilots, FAMILIES)
+        if self.symbol_duration is not None:
+            require_number("symbol_duration (s)", self.symbol_duration, 0)
+            if self.symbol_duration * self.subcarrier_spacing < 0.999:
+                raise TurboMPError(
+                    f"symbol_duration={self.symbol_duration:g} s is shorter than 1/subcarrier_spacing = "
+                    f"{1 / self.subcarrier_spacing:g} s. Give it with the cyclic prefix, or leave it out."
+                )
 
     @property
     def noise_var(self) -> float:
         """σ² = 10^(−SNR/10)."""
         return 10 ** (-self.snr_db / 10)
+
+    @property
+    def symbol_period(self) -> float:
+        """The symbol duration in s, given or by default."""
+        return self.symbol_duration or NORMAL_SYMBOL / self.subcarrier_spacing
+
+    def times(self, symbols: Any) -> Tensor:
+        """`[S]` float64 times of the symbols' centres in s, from the middle of the pilot symbols."""
+        return (as_symbols(symbols) - (self.T - 1) / 2) * self.symbol_period

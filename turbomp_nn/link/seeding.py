@@ -2,6 +2,7 @@
 
 import hashlib
 
+import numpy as np
 import torch
 
 
@@ -10,8 +11,15 @@ def make_generator(seed: int, *labels: object, device: torch.device | str = "cpu
 
     The labels are hashed rather than packed into the seed, since the CPU generator ignores bits above 32.
     """
-    digest = hashlib.blake2b(repr((seed, *labels)).encode(), digest_size=7).digest()
+    plain = tuple(x.item() if isinstance(x, np.generic | torch.Tensor) else x for x in (seed, *labels))
+    digest = hashlib.blake2b(repr(plain).encode(), digest_size=7).digest()
     return torch.Generator(device).manual_seed(int.from_bytes(digest, "little"))
+
+
+def branch(generator: torch.Generator, label: str) -> torch.Generator:
+    """A side stream that leaves `generator` as it is, so that adding an effect changes no other draw."""
+    state = hashlib.blake2b(bytes(generator.get_state().tolist())).hexdigest()
+    return make_generator(0, state, label, device=generator.device)
 
 
 def complex_normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
@@ -21,4 +29,16 @@ def complex_normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
 
 def uniform(generator: torch.Generator, low: float, high: float, *shape: int) -> torch.Tensor:
     """Uniform samples in [low, high), float32, on the generator's device."""
-    return low + (high - low) * torch.rand(shape, generator=generator, device=generator.device)
+    unit = torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
+    return low + (high - low) * unit
+
+
+def log_uniform(generator: torch.Generator, low: float, high: float, *shape: int) -> torch.Tensor:
+    """Samples in [low, high) whose logarithm is uniform."""
+    return low * (high / low if low < high else 1.0) ** uniform(generator, 0, 1, *shape)
+
+
+def phasor(turns: torch.Tensor) -> torch.Tensor:
+    """exp(j2π · turns), complex64."""
+    angle = (2 * torch.pi * turns.frac()).float()
+    return torch.complex(angle.cos(), angle.sin())
