@@ -1,62 +1,50 @@
 defaults:
   - simulation
+  - recipes  # each receiver's defaults, from turbomp_nn/registry.py
   - _self_
   - channel: tdl_c
   - launcher: null
 
-receiver: turbo_mp_nn  # turbo_mp_nn, turbo_mp_subspace or turbo_mp_mixture
-frames: ${recipes.${receiver}.frames}  # 0 keeps the fit alone
-layers: 10
-undamped: ${recipes.${receiver}.undamped}  # train without damping, infer with it
-batch_size: 4  # per device
+receiver: turbo_mp_nn  # a name under `recipes`, or {_target_: my_module.make, ...}
+checkpoint: null  # fine-tune this file, or the shipped receiver of this name
+frames: ${turbomp.recipe:frames}  # 0 keeps the fit alone
+layers: ${turbomp.recipe:layers}
+first_depth: ${turbomp.recipe:first_depth}  # null: 1, or `layers` when fine-tuning
+untied: false  # each layer has its own parameters; they train greedily, then together
+undamped: ${turbomp.recipe:undamped}  # train without damping, infer with it
+learn_pilots: null  # or their constraint: power (per device) or modulus (per resource element)
+batch_size: ${turbomp.recipe:batch_size}  # per device
 devices: 1
 validation_frames: 64
 save_every: 50  # steps between validations and checkpoints
 
-# Each batch draws its T and SNR from these ranges; null trains at T and snr_db.
-T_range: ${recipes.${receiver}.T_range}
-snr_db_range: ${recipes.${receiver}.snr_db_range}
+# Each batch draws its T, M and SNR from these ranges; null trains at T, M and snr_db.
+T_range: ${turbomp.recipe:T_range}
+M_range: ${turbomp.recipe:M_range}
+snr_db_range: ${turbomp.recipe:snr_db_range}
 
+loss: ${turbomp.recipe:loss}  # nmse, activity, weights as in {nmse: 1, activity: 10}, or {_target_: ...}
+loss_layers: last  # or all
+optimizer: adam  # adam, adamw, rmsprop, sgd, or {_target_: ...}
+freeze: []  # names of parameters or submodules; * stands for anything
 learning_rate:
-  theta: ${recipes.${receiver}.learning_rate}
+  theta: ${turbomp.recipe:learning_rate}
   damping: 0.1
   basis: 1.0e-6
+  pilots: 0.03
 
-# Stored with the receiver.
+# Stored with the receiver; null leaves these two to it.
 options:
-  damping: 0.7  # 1 turns it off
-  residual_rule: true
+  damping: ${turbomp.recipe:damping}  # 1 turns it off
+  residual_rule: ${turbomp.recipe:residual_rule}
 
-# The fit that the two learned receivers start from.
+# The fit that a receiver with a learned prior starts from.
 fit:
-  draws: 40000
-  rank: null  # null: the least that serves max_snr_db
-  max_snr_db: ${recipes.${receiver}.max_snr_db}
-  components: 160
-  steps: 40
-
-recipes:
-  turbo_mp_nn:
-    frames: 10000
-    learning_rate: 0.03
-    undamped: true
-    T_range: null
-    snr_db_range: null
-    max_snr_db: null
-  turbo_mp_subspace:
-    frames: 4000
-    learning_rate: 1.0e-3
-    undamped: false
-    T_range: [2, 12]
-    snr_db_range: [-15, 30]
-    max_snr_db: 30
-  turbo_mp_mixture:
-    frames: 4000
-    learning_rate: 1.0e-3
-    undamped: false
-    T_range: [2, 12]
-    snr_db_range: [-10, 20]
-    max_snr_db: 20
+  draws: ${turbomp.recipe:draws}
+  rank: ${turbomp.recipe:rank}  # null: the least that serves max_snr_db
+  max_snr_db: ${turbomp.recipe:max_snr_db}
+  components: ${turbomp.recipe:components}
+  steps: ${turbomp.recipe:steps}
 
 hydra:
   job:

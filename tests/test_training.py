@@ -1,9 +1,11 @@
+import json
+import shutil
 import signal
 
 import numpy as np
 import pytest
 import torch
-from conftest import TINY_TRAINING, TRAINABLE, python, rows_of
+from conftest import RELEASED, TINY_TRAINING, TRAINABLE, python, rows_of
 from hypothesis import given
 from hypothesis import strategies as st
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -195,3 +197,23 @@ def test_bad_settings_are_named(command, override, cause):
 def test_asking_for_a_missing_gpu_exits_without_a_traceback(script, tmp_path):
     result = python(script, "accelerator=gpu", f"output_dir={tmp_path}")
     assert result.returncode == 1 and "accelerator=cpu" in result.stderr and "Traceback" not in result.stderr
+
+
+def test_a_training_that_release_0_1_left_unfinished_ends_as_it_would_have(command, tmp_path):
+    shutil.copytree(RELEASED / "killed", tmp_path / "killed")
+    keys = json.loads((RELEASED / "commands.json").read_text())["killed"].split()
+    assert "Resuming from step" in command("train", *keys).out
+    resumed, whole = (
+        weights(run / "checkpoints/last.ckpt")
+        for run in (tmp_path / "killed", RELEASED / "turbo_mp_subspace")
+    )
+    torch.testing.assert_close(resumed, whole, rtol=0, atol=5e-5)
+    assert (
+        weights(RELEASED / "killed/checkpoints/last.ckpt")["log_mismatch"] - whole["log_mismatch"]
+    ).abs() > 2e-4
+
+
+def test_every_damping_that_is_trainable_is_trained(command, tmp_path):
+    command("train", *TINY_TRAINING, "receiver=turbo_mp_subspace", "layers=4", "output_dir=run")
+    damping = weights(tmp_path / "run/checkpoints/last.ckpt")["damping_logit"].sigmoid()
+    assert len(damping) == 2 and ((damping - 0.7).abs() > 1e-4).all()

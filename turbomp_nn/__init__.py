@@ -8,6 +8,7 @@ from turbomp_nn.errors import ModelFitWarning, TurboMPError
 from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.link import DftPilots, Scenario, as_pilots, make_pilots, simulate
 from turbomp_nn.registry import NAMES
+from turbomp_nn.training.session import train
 
 __version__ = "0.2.0"
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "make_pilots",
     "save",
     "simulate",
+    "train",
 ]

@@ -1,15 +1,27 @@
 """Load receivers by name or from a checkpoint, and save them."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, overload
 
+import torch
+from torch import Tensor, nn
+
+from turbomp_nn import factories
 from turbomp_nn.errors import TurboMPError, construct, require_choice
-from turbomp_nn.files.checkpoint import FORMAT_VERSION, KEY, read, write
+from turbomp_nn.factories import Factory
+from turbomp_nn.files.checkpoint import KEY, least_version, plain, read, write
 from turbomp_nn.interface import Receiver
-from turbomp_nn.receivers.trained import TrainedReceiver
+from turbomp_nn.link import as_pilots
 from turbomp_nn.registry import KINDS, NAMES, UNTRAINED
 from turbomp_nn.resources import shipped
+
+Own = TypeVar("Own", bound=nn.Module)
+# The `kind` of a checkpoint that holds a user's receiver.
+CUSTOM = "custom"
+# The options that the weights were made for.
+_FIXED = ("Q", "N", "subcarrier_spacing", "rank", "components", "damped_layers", "untied_layers")
 
 
 def shipped_checkpoint(name: str, Q: int = 4) -> Path:
@@ -28,69 +40,123 @@ def shipped_checkpoint(name: str, Q: int = 4) -> Path:
     return path
 
 
-def load(source: str | os.PathLike[str], **options: Any) -> Receiver:
+def locate(source: str | os.PathLike[str], Q: int = 4) -> Path:
+    """The checkpoint that a trained receiver's name or a path stands for."""
+    if isinstance(source, str) and source in KINDS:
+        return shipped_checkpoint(source, Q)
+    path = Path(source).expanduser()
+    if isinstance(source, str) and not path.exists() and not path.suffix and len(path.parts) <= 1:
+        require_choice("receiver", source, NAMES)
+    return path
+
+
+@overload
+def load(source: str | os.PathLike[str], *, factory: None = None, **options: Any) -> Receiver: ...
+@overload
+def load(source: str | os.PathLike[str], *, factory: Callable[..., Own], **options: Any) -> Own: ...
+def load(source: str | os.PathLike[str], *, factory: Factory | None = None, **options: Any) -> Any:
     """A receiver on the CPU, ready to infer: in evaluation mode, with its parameters frozen.
 
     Args:
         source: One of `NAMES`, or the path of a checkpoint.
+        factory: For a receiver of your own, the function or class that builds it. It is passed the
+            arguments that it was trained with. A checkpoint never causes an import.
         options: Constructor arguments to replace, such as `threshold`, `damping`, `max_layers` or `Q`.
     """
-    receiver: Receiver
     if not isinstance(source, str | os.PathLike):
         raise TurboMPError(
             f"Name a receiver or a checkpoint path, not {source!r}. Names: {', '.join(NAMES)}."
         )
     if isinstance(source, str) and source in UNTRAINED:
+        if factory is not None:
+            raise TurboMPError(f"{source} has no checkpoint, so it takes no factory. Leave that out.")
         receiver = construct(source, UNTRAINED[source], options)
-    elif isinstance(source, str) and source in KINDS:
-        receiver = restore(shipped_checkpoint(source, options.get("Q", 4)), **options)
     else:
-        path = Path(source).expanduser()
-        if isinstance(source, str) and not path.exists() and not path.suffix and len(path.parts) <= 1:
-            require_choice("receiver", source, NAMES)
-        receiver = restore(path, **options)
+        receiver = restore(locate(source, options.get("Q", 4)), factory=factory, **options)
     return receiver.eval().requires_grad_(False)
 
 
-def describe(receiver: TrainedReceiver, training: dict[str, Any] | None = None) -> dict[str, Any]:
+def kind_of(receiver: nn.Module) -> str:
+    """The name of one of our trained receivers. A subclass, or one with a part of the user's, is `CUSTOM`."""
+    kind = next((kind for kind, cls in KINDS.items() if type(receiver) is cls), CUSTOM)
+    return kind if len(factories.class_names(receiver)) == 1 else CUSTOM
+
+
+def describe(receiver: Any, training: dict[str, Any] | None = None) -> dict[str, Any]:
     """The checkpoint's own entry; `training` records the settings that it was trained with."""
-    if not isinstance(receiver, TrainedReceiver):
-        raise TurboMPError(f"Only {', '.join(KINDS)} have checkpoints. Load other receivers by name.")
-    return {
-        "format_version": FORMAT_VERSION,
-        "kind": receiver.kind,
-        "options": receiver.options | {"threshold": receiver.threshold},
-        "weights": {name: value.cpu() for name, value in receiver.state_dict().items()},
-        "training": training or {},
+    if not isinstance(receiver, nn.Module):
+        raise TurboMPError(f"Only a torch.nn.Module has a checkpoint, not a {type(receiver).__name__}.")
+    if any(type(receiver) is cls for cls in UNTRAINED.values()):
+        raise TurboMPError(
+            f"Only {', '.join(KINDS)} and your own receivers have checkpoints. Load the others by name."
+        )
+    entry: dict[str, Any] = {"kind": kind_of(receiver)}
+    if entry["kind"] == CUSTOM:
+        entry |= factories.record(receiver)
+    else:
+        entry["options"] = plain(receiver.options | {"threshold": receiver.threshold})  # type: ignore[operator]
+    entry["weights"] = {
+        name: value.cpu() if isinstance(value, Tensor) else plain(value)
+        for name, value in receiver.state_dict().items()
     }
+    if (pilots := getattr(receiver, "own_pilots", None)) is not None:
+        entry["pilots"] = torch.view_as_real(as_pilots(pilots).dense().detach().cpu()).clone()
+    return {"format_version": least_version(entry), **entry, "training": plain(training or {})}
 
 
-def save(
-    receiver: TrainedReceiver, path: str | os.PathLike[str], training: dict[str, Any] | None = None
-) -> None:
-    """Write a checkpoint that `turbomp_nn.load` opens."""
+def save(receiver: nn.Module, path: str | os.PathLike[str], training: dict[str, Any] | None = None) -> None:
+    """Write a checkpoint that `turbomp_nn.load` opens: with `factory=`, if the receiver is your own."""
     write({KEY: describe(receiver, training)}, Path(path))
 
 
-def restore(path: Path, **options: Any) -> TrainedReceiver:
+def restore(path: Path, *, factory: Factory | None = None, **options: Any) -> Any:
     """The receiver in a checkpoint, with some of its options replaced."""
     entry = read(path)[KEY]
-    damaged = f"The checkpoint {path} is damaged ({{}}). Copy it again, or retrain."
     try:
-        kind, own, weights = KINDS[entry["kind"]], dict(entry["options"]), dict(entry["weights"])
+        kind, own, entry["weights"] = entry["kind"], dict(entry["options"]), dict(entry["weights"])
+        classes = [*map(str, entry["classes"])] if kind == CUSTOM else [f"turbomp_nn:{KINDS[kind].__name__}"]
+        what = factories.in_words(classes)
     except (KeyError, TypeError, ValueError) as error:
-        raise TurboMPError(damaged.format(f"no usable {error}")) from error
-    for name in ("Q", "N", "subcarrier_spacing", "rank", "components", "damped_layers"):
+        raise _damaged(path, f"no usable {error}") from error
+    for name in _FIXED:
         if name in own and options.get(name, own[name]) != own[name]:
+            receiver_key = "'receiver={_target_:…}'" if kind == CUSTOM else f"receiver={kind}"
             raise TurboMPError(
                 f"{path} was trained for {name}={own[name]}, not {options[name]}. Set {name}={own[name]}, or "
-                f"train another: turbomp-train receiver={kind.kind} {name}={options[name]}"
+                f"train another: turbomp-train {receiver_key} {name}={options[name]}"
             )
-    receiver = construct(kind.kind, kind, own | options)
+    if factory is not None:
+        receiver = factories.rebuild(path, entry | {"classes": classes}, factory, options)
+    elif kind == CUSTOM:
+        raise TurboMPError(
+            f"{path} holds a receiver of your own, a {what}, and a checkpoint never causes an import. Name "
+            "the function or class that builds it: turbomp_nn.load(path, factory=my_module.make), or in a "
+            "command 'receiver={_target_:my_module.make}' beside checkpoint=…"
+        )
+    else:
+        receiver = construct(kind, KINDS[kind], own | options)
     try:
-        receiver.load_state_dict(weights)
+        fill(receiver, entry, path)
     except RuntimeError as error:
-        raise TurboMPError(damaged.format("its weights do not fit its receiver")) from error
-    if not all(value.isfinite().all() for value in weights.values()):
-        raise TurboMPError(damaged.format("its weights hold NaN or Inf"))
+        if factory is None and not options:
+            raise _damaged(path, "its weights do not fit its receiver") from error
+        detail = str(error).splitlines()[-1].strip(" \t.")
+        raise TurboMPError(
+            f"The weights in {path} do not fit the {what} that was built ({detail}). Use the factory and "
+            "the options that it was trained with."
+        ) from error
     return receiver
+
+
+def fill(receiver: nn.Module, entry: dict[str, Any], path: Path) -> None:
+    """Give a receiver the weights and the pilots of the entry that was read from `path`."""
+    is_bad = torch.isnan if entry["kind"] == CUSTOM else lambda x: ~x.isfinite()  # a user's mask may be −Inf
+    if any(isinstance(value, Tensor) and is_bad(value).any() for value in entry["weights"].values()):
+        raise _damaged(path, "its weights hold NaN or Inf")
+    receiver.load_state_dict(entry["weights"])
+    if "pilots" in entry:
+        vars(receiver)["own_pilots"] = as_pilots(torch.view_as_complex(entry["pilots"]))
+
+
+def _damaged(path: Path, cause: str) -> TurboMPError:
+    return TurboMPError(f"The checkpoint {path} is damaged ({cause}). Copy it again, or retrain.")

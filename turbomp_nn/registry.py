@@ -1,17 +1,75 @@
-"""The one table of the receivers' names."""
+"""The one table of the receivers' names. Adding a receiver of ours is one entry here."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 from turbomp_nn.baselines import CovarianceML, FrequencyDomainAmp, Oracle, TimeDomainAmp, TimeDomainTurbo
 from turbomp_nn.interface import Receiver
 from turbomp_nn.receivers import MixtureReceiver, SubspaceReceiver, TurboMPEM, TurboMPNN
-from turbomp_nn.receivers.trained import TrainedReceiver
 
-KINDS: dict[str, type[TrainedReceiver]] = {
-    cls.kind: cls for cls in (TurboMPNN, SubspaceReceiver, MixtureReceiver)
+
+@dataclass(frozen=True)
+class Recipe:
+    """A receiver's defaults for the keys of `configs/train.yaml`. These here serve a user's receiver.
+
+    `damping` and `residual_rule` are its `options`, left out if None. The last five are its `fit`.
+    """
+
+    frames: int = 4000
+    layers: int = 10
+    first_depth: int | None = None
+    batch_size: int = 4
+    learning_rate: float = 1e-3
+    loss: Any = "nmse"
+    undamped: bool = False
+    T_range: tuple[int, int] | None = None
+    M_range: tuple[int, int] | None = None
+    snr_db_range: tuple[float, float] | None = None
+    damping: float | None = None
+    residual_rule: bool | None = None
+    draws: int = 40_000
+    rank: int | None = None
+    max_snr_db: float | None = None
+    components: int = 160
+    steps: int = 40
+
+
+class Trainable(NamedTuple):
+    """A receiver that `turbomp-train` trains, and that is shipped as `checkpoints/<kind>.ckpt`.
+
+    Attributes:
+        cls: Has the attributes `kind`, its name, and `options`, plain arguments from which the class builds
+            a receiver that takes the same state dict. `threshold` is one of its arguments.
+        start: "module:function" that gives the receiver to start from, by default `cls`. It is a name since
+            fits belong to training, which imports this table. `training.start` lists what it is passed.
+    """
+
+    cls: Any
+    recipe: Recipe
+    start: str | None = None
+
+
+_on_engine = partial(Recipe, damping=0.7, residual_rule=True)
+
+TRAINABLE: dict[str, Trainable] = {
+    entry.cls.kind: entry
+    for entry in (
+        Trainable(TurboMPNN, _on_engine(frames=10_000, learning_rate=0.03, undamped=True)),
+        Trainable(
+            SubspaceReceiver,
+            _on_engine(T_range=(2, 12), snr_db_range=(-15, 30), max_snr_db=30),
+            start="turbomp_nn.training.fit:fit_subspace",
+        ),
+        Trainable(
+            MixtureReceiver,
+            _on_engine(T_range=(2, 12), snr_db_range=(-10, 20), max_snr_db=20),
+            start="turbomp_nn.training.fit:fit_mixture",
+        ),
+    )
 }
-
+KINDS: dict[str, Any] = {kind: entry.cls for kind, entry in TRAINABLE.items()}
 
 # These take `statistics`, the channel population that they are told about.
 INFORMED: dict[str, Callable[..., Receiver]] = {

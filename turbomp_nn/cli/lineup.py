@@ -2,19 +2,23 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import hydra
+import torch
 
 from turbomp_nn import catalog, registry
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.catalog import load, shipped_checkpoint
 from turbomp_nn.cli.app import Settings, instantiate
+from turbomp_nn.cli.targets import factory_of, label_of
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.files.atomic import digest
+from turbomp_nn.files.checkpoint import KEY, read
 from turbomp_nn.registry import INFORMED, NAMES
+from turbomp_nn.training.start import seeded
 
 
 class Entrant(NamedTuple):
@@ -29,15 +33,51 @@ def _listed(value: Any) -> list[Any]:
     return [] if value is None else value if isinstance(value, list) else [value]
 
 
-def _external(node: Settings) -> Entrant:
-    node = dict(node)
-    label = str(node.pop("name", str(node.get("_target_")).rpartition(".")[2]))
-    instantiate("receiver", node)
+def build_receiver(receiver: str | Settings | None, checkpoint: Any = None, **options: Any) -> Any:
+    """The receiver for the keys `receiver` and `checkpoint`, ready to infer.
+
+    With a `_target_`, that is its factory, and the checkpoint, if any, gives its weights. Otherwise a
+    checkpoint stands in for the name.
+    """
+    if not isinstance(receiver, dict):
+        return load(str(checkpoint or receiver), **options)
+    factory = factory_of("receiver", receiver)
+    if checkpoint is not None:
+        return load(str(checkpoint), factory=factory, **options)
+    # Seeded, so that start values are the same each time that a point is resumed.
+    with seeded(0, "start"):
+        built = instantiate("receiver", {k: v for k, v in receiver.items() if k != "name"} | options)
+    return built.eval().requires_grad_(False) if isinstance(built, torch.nn.Module) else built
+
+
+def _external(node: Settings, label: str, path: Path | None = None) -> Entrant:
     # The source is part of the identity, so that points are not reused after an edit.
-    source = inspect.getsourcefile(inspect.unwrap(hydra.utils.get_object(node["_target_"])))
-    return Entrant(
-        label, node | {"source": source and digest(Path(source))}, partial(instantiate, "receiver", node)
-    )
+    source = inspect.getsourcefile(inspect.unwrap(factory_of("receiver", node).func))
+    identity = {key: value for key, value in node.items() if key != "name"}
+    identity |= {"source": source and digest(Path(source))} | ({"checkpoint": digest(path)} if path else {})
+    return Entrant(label, identity, partial(build_receiver, node, path))
+
+
+def _share_out(nodes: list[Settings], paths: list[Path]) -> list[list[Path]]:
+    """For each `_target_`, the checkpoints of users' receivers that it can load."""
+    if paths and not nodes:
+        catalog.restore(paths[0])  # says how to name the factory
+    if len(nodes) == 1:
+        return [paths]
+    shares: list[list[Path]] = [[] for _ in nodes]
+    for path in paths:
+        fitting = []
+        for share, node in zip(shares, nodes, strict=True):
+            with suppress(TurboMPError):
+                build_receiver(node, path)
+                fitting.append(share)
+        if len(fitting) != 1:
+            raise TurboMPError(
+                f"{path} fits {len(fitting)} of the receivers with a _target_, and must fit one. Name it "
+                "within its own: {_target_: …, checkpoint: …}."
+            )
+        fitting[0].append(path)
+    return shares
 
 
 def _saved(label: str, path: Path, options: Settings) -> Entrant:
@@ -63,18 +103,27 @@ def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
     if settings["receiver"] is None and not paths:
         names.insert(0, "turbo_mp_nn")
 
+    nodes = [name for name in names if isinstance(name, dict) and "checkpoint" not in name]
     given: dict[str, list[tuple[Path, Any]]] = {}
+    custom = []
     for path in (Path(str(path)).expanduser() for path in paths):
-        receiver = catalog.restore(path)
-        given.setdefault(receiver.kind, []).append((path, receiver.options.get("Q", Q)))
+        if read(path)[KEY].get("kind") == catalog.CUSTOM:
+            custom.append(path)
+        else:
+            receiver = catalog.restore(path)
+            given.setdefault(receiver.kind, []).append((path, receiver.options.get("Q", Q)))
+    shares = iter(_share_out(nodes, custom))
     entrants: dict[str, Entrant] = {}
     for name in [*(kind for kind in given if kind not in names), *names]:
         if isinstance(name, dict):
-            found = [_external(name)]
+            node, label = {key: value for key, value in name.items() if key != "checkpoint"}, label_of(name)
+            files = _listed(name["checkpoint"]) if "checkpoint" in name else next(shares)
+            found = [
+                _external(node, label if len(files) == 1 else f"{label} ({file})", catalog.locate(file))
+                for file in files
+            ] or [_external(node, label)]
             if found[0].label in entrants:
-                raise TurboMPError(
-                    f"Two receivers are called {found[0].label}. Give each a `name` of its own."
-                )
+                raise TurboMPError(f"Two receivers are called {label}. Give each a `name` of its own.")
         else:
             require_choice("receiver", name, NAMES)
             own = options.get(name, {}) | ({"Q": Q} if name in ("turbo_mp_nn", "turbo_mp_em") else {})

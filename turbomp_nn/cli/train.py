@@ -1,92 +1,133 @@
 """`turbomp-train`."""
 
 from dataclasses import asdict
+from pathlib import Path
 
+import numpy as np
+import torch
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from turbomp_nn import catalog, registry
+from turbomp_nn import catalog, factories, registry
+from turbomp_nn.cli import recipes
 from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, make_scenario, plain
-from turbomp_nn.cli.jobs import Job, data_digest, essential
-from turbomp_nn.errors import construct, require_choice, require_integer
+from turbomp_nn.cli.identity import essential
+from turbomp_nn.cli.jobs import Job, data_digest, override_key
+from turbomp_nn.cli.targets import factory_of, function_of, label_of
+from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
 from turbomp_nn.evaluation.table import write_rows
 from turbomp_nn.files import checkpoint
-from turbomp_nn.receivers import TurboMPNN
-from turbomp_nn.receivers.trained import TrainedReceiver
-from turbomp_nn.training.fit import fit_mixture, fit_subspace
+from turbomp_nn.files.atomic import digest, replacing
+from turbomp_nn.training.losses import Loss
+from turbomp_nn.training.optimizer import LearningRates, choose_optimizer
 from turbomp_nn.training.plan import Batches, Plan
+from turbomp_nn.training.session import Session
+from turbomp_nn.training.start import seeded, start
+
+recipes.register()
 
 
-def _untrained(settings: Settings, batches: Batches) -> TrainedReceiver:
-    """The paper's start values, or a prior fitted to the channel."""
-    kind, s, options = settings["receiver"], batches.scenario, settings["options"]
-    if kind == TurboMPNN.kind:
-        return construct(
-            kind,
-            TurboMPNN,
-            {"Q": settings["Q"], "N": s.N, "subcarrier_spacing": s.subcarrier_spacing} | options,
-        )
-    fit = dict(settings["fit"])
-    if kind == "turbo_mp_subspace":
-        del fit["components"], fit["steps"]
-    print(f"Fitting the prior to {fit['draws']} channel draws.", flush=True)
-    given = {
-        "channel": batches.channel,
-        "scenario": s,
-        "seed": batches.seed,
-        "damped_layers": settings["layers"] - 1,
-    }
-    return construct(
-        kind, fit_subspace if kind == "turbo_mp_subspace" else fit_mixture, given | fit | options
+def _session(settings: Settings) -> Session:
+    require_integer("devices", settings["devices"])
+    for key in ("untied", "undamped"):
+        if settings[key] not in (True, False):
+            raise TurboMPError(f"{key} must be true or false, not {settings[key]!r}.")
+    first_depth = settings["first_depth"]
+    if first_depth is None:  # shallow depths would undo what a checkpoint has learned
+        first_depth = settings["layers"] if settings["checkpoint"] and not settings["untied"] else 1
+    keys = ("frames", "batch_size", "layers", "save_every", "devices", "undamped")
+    ranges = ("seed", "validation_frames", "T_range", "snr_db_range", "M_range")
+    return Session(
+        Plan(*[*(settings[key] for key in keys), first_depth, settings["untied"]]),
+        Batches(make_scenario(settings), make_channel(settings), *(settings[key] for key in ranges)),
+        construct("learning_rate", LearningRates, settings["learning_rate"]),
+        Loss(function_of("loss", settings["loss"]), settings["loss_layers"]),
+        choose_optimizer(function_of("optimizer", settings["optimizer"])),
+        settings["freeze"],
+        settings["learn_pilots"],
+        essential(settings),
     )
+
+
+def _receiver(settings: Settings, batches: Batches, source: Path | None) -> torch.nn.Module:
+    """The receiver in `source`, or a new one."""
+    node = settings["receiver"]
+    factory = factory_of("receiver", node) if isinstance(node, dict) else None
+    unset = [name for name in ("damping", "residual_rule") if settings["options"].get(name) is None]
+    options = {name: value for name, value in settings["options"].items() if name not in unset}
+    if source is None and factory is None:
+        return start(node, batches, settings["layers"], settings["Q"], settings["fit"], options)
+    with seeded(batches.seed, "start"):
+        if source is None:
+            return factories.build(factory, options)  # type: ignore[arg-type]
+        return catalog.restore(source, factory=factory, **options)
+
+
+def _fine_tuned(config: DictConfig) -> Path | None:
+    """The checkpoint to start from. Unless the command names a receiver, the checkpoint decides it."""
+    if config.checkpoint is None:
+        return None
+    path = catalog.locate(str(config.checkpoint), config.Q)
+    entry = checkpoint.read(path)[checkpoint.KEY]
+    if isinstance(config.receiver, str):
+        # This refuses a user's receiver, for want of its factory, and a receiver for another grid.
+        grid = {key: config[key] for key in ("Q", "N", "subcarrier_spacing") if key in entry["options"]}
+        kind = catalog.restore(path, **grid).kind
+        named = "receiver" in map(override_key, HydraConfig.get().overrides.task)
+        if kind != config.receiver and (named or config.receiver != "turbo_mp_nn"):
+            raise TurboMPError(f"{path} holds a {kind}, not a {config.receiver}. Set receiver={kind}.")
+        config.receiver = kind
+    return path
+
+
+def _report(job: Job, session: Session, best: Path) -> None:
+    entry, node = checkpoint.read(best)[checkpoint.KEY], job.settings["receiver"]
+    scores = entry.get("validation", {})
+    row = {"receiver": label_of(node) if isinstance(node, dict) else node, **asdict(session.batches.scenario)}
+    row |= {"Q": job.settings["Q"], "frames": session.batches.validation_frames}
+    write_rows(job.directory / "results.csv", [row | scores])
+    if scores:
+        levels = f"NMSE {scores['nmse_db']:.2f} dB, Pe {scores['pe']:.1e}"
+        print(f"Validation after {session.plan.layers} layers: {levels}")
+        print(f"TensorBoard: tensorboard --logdir {job.directory}")
+    pilots = best.with_name("pilots.npy")
+    if "pilots" in entry:
+        with replacing(pilots) as stream:
+            np.save(stream, torch.view_as_complex(entry["pilots"]).numpy())
+        print(f"Pilots: {pilots}")
+    else:  # an overwritten run's
+        pilots.unlink(missing_ok=True)
+    print(f"Checkpoint: {best}")
 
 
 def run(config: DictConfig) -> None:
     """Train one receiver, or continue where its directory left off."""
-    require_choice("trainable receiver", config.receiver, registry.KINDS)
+    if not isinstance(config.receiver, DictConfig):
+        require_choice("trainable receiver", config.receiver, registry.KINDS)
+    source = _fine_tuned(config)
     settings = plain(config)
     del settings["recipes"]
     job = Job("train", settings)
     with job.tracked():
-        scenario = make_scenario(settings)
-        require_integer("devices", settings["devices"])
+        session = _session(settings)
         device = choose_device(settings["accelerator"], settings["devices"])
-        keys = ("frames", "batch_size", "layers", "save_every", "undamped")
-        plan = Plan(ranks=settings["devices"], **{key: settings[key] for key in keys})
-        ranges = (settings[key] for key in ("seed", "validation_frames", "T_range", "snr_db_range"))
-        batches = Batches(scenario, make_channel(settings), *ranges)
-        job.claim(data_digest(settings))
         best, last = (job.directory / "checkpoints" / name for name in ("best.ckpt", "last.ckpt"))
+        if source and source.resolve().parent == best.resolve().parent:
+            raise TurboMPError(f"Fine-tuning would overwrite {source}. Choose another output_dir.")
+        job.claim(data_digest(settings) | ({"checkpoint_file": digest(source)} if source else {}))
         if job.finished:
             print(f"Already finished: {best}")
             return
-        receiver = catalog.restore(last) if last.exists() else _untrained(settings, batches)
-        receiver.require_room(
-            plan.batch_size, scenario.M, batches.training(0, 0, 1).pilots, estimates=8 * plan.layers
-        )
-        if plan.frames:
-            # Lightning takes seconds to import, so bad settings are refused before it.
-            from turbomp_nn.training.module import LearningRates, UnfoldedTraining
-            from turbomp_nn.training.run import train
-
+        receiver = _receiver(settings, session.batches, last if last.exists() else source)
+        if session.plan.frames:
             if last.exists():
                 print(f"Resuming from step {checkpoint.read(last)['global_step']}.", flush=True)
-            rates = construct("learning_rate", LearningRates, settings["learning_rate"])
-            module = UnfoldedTraining(receiver, plan, batches, rates, essential(settings))
-            train(module, job.directory, device.type, settings["progress"])
+            session.run(receiver, job.directory, device, settings["progress"])
         elif job.leads:
             for path in (best, last):
-                catalog.save(receiver, path, essential(settings))
+                catalog.save(receiver, path, session.settings)
         if job.leads:
-            scores = checkpoint.read(best)[checkpoint.KEY].get("validation", {})
-            row = {"receiver": receiver.kind, **asdict(scenario), "Q": settings["Q"]}
-            write_rows(job.directory / "results.csv", [row | {"frames": batches.validation_frames} | scores])
-            if scores:
-                print(
-                    f"Validation after {plan.layers} layers: NMSE {scores['nmse_db']:.2f} dB, Pe "
-                    f"{scores['pe']:.1e}"
-                )
-                print(f"TensorBoard: tensorboard --logdir {job.directory}")
-            print(f"Checkpoint: {best}")
+            _report(job, session, best)
 
 
 def main() -> None:

@@ -1,20 +1,52 @@
 """Checkpoints: tensors and plain containers only, so that they load with `weights_only=True`.
 
 The entry "turbomp_nn" describes the receiver. A training run adds Lightning's entries beside it.
+Version 2 added further kinds and options, users' own receivers, untied layers and learned pilots.
 """
 
 import io
+import os
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "turbomp_nn"
+
+# All that a reader of version 1 understands.
+_KINDS_1 = ("turbo_mp_nn", "turbo_mp_subspace", "turbo_mp_mixture")
+_OPTIONS_1 = {"Q", "N", "subcarrier_spacing", "h_updates", "rank", "components", "screen", "damped_layers"}
+_OPTIONS_1 |= {"threshold", "order", "variance_per", "damping", "residual_rule", "abstain", "max_layers"}
+_OPTIONS_1 |= {"tolerance", "theta_every", "gain_per_group", "noise_update"}
+
+
+def least_version(entry: dict[str, Any]) -> int:
+    """The oldest version whose readers rebuild this receiver rightly."""
+    known = entry["kind"] in _KINDS_1 and entry["options"].keys() <= _OPTIONS_1
+    return 1 if known and "pilots" not in entry else 2
+
+
+def plain(value: Any) -> Any:
+    """`value` in Python's own types. NumPy's would make the file unreadable under `weights_only`."""
+    if isinstance(value, np.generic | np.ndarray | torch.Tensor):
+        return value.tolist()
+    if isinstance(value, dict):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(plain, value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or type(value) in (bool, int, float, complex, str):
+        return value
+    raise TurboMPError(
+        f"A checkpoint holds numbers, strings, lists and dicts, and cannot hold a {type(value).__name__}."
+    )
 
 
 def write(contents: dict[str, Any], path: Path) -> None:
@@ -22,12 +54,13 @@ def write(contents: dict[str, Any], path: Path) -> None:
     # torch.save would hide a full disk behind an error of its zip writer.
     buffer = io.BytesIO()
     torch.save(contents, buffer)
-    with replacing(path) as stream:
+    with replacing(Path(path).expanduser()) as stream:
         stream.write(buffer.getbuffer())
 
 
 def read(path: Path) -> dict[str, Any]:
     """The checked contents of a checkpoint."""
+    path = Path(path).expanduser()
     if not path.is_file():
         cure = "Name a file in it, such as checkpoints/best.ckpt." if path.is_dir() else "Check the path."
         raise TurboMPError(f"There is no checkpoint file at {path}. {cure}")

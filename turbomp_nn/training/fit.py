@@ -88,6 +88,8 @@ def fit_subspace(
     max_snr_db: float = 30.0,
     rank: int | None = None,
     seed: int = 0,
+    *,
+    damped_layers: int = 8,
     **options: Any,
 ) -> SubspaceReceiver:
     """The leading eigenspace of the draws' frequency covariance.
@@ -99,12 +101,16 @@ def fit_subspace(
         scenario: Gives N, Δf, the antennas per draw, and the T for which the rank is chosen.
         draws: Number of devices drawn from the channel's training split.
         rank: By default the least that costs about 0.1 dB at `max_snr_db`.
-        options: For the receiver.
+        damped_layers, options: For the receiver.
     """
     s = scenario or Scenario()
     subspace = _fit_basis(channel, s, draws, max_snr_db, rank, seed)
     receiver = SubspaceReceiver(
-        s.N, len(subspace.variances), subcarrier_spacing=s.subcarrier_spacing, **options
+        s.N,
+        len(subspace.variances),
+        subcarrier_spacing=s.subcarrier_spacing,
+        damped_layers=damped_layers,
+        **options,
     )
     root = subspace.basis * subspace.variances.sqrt()
     columns = root @ torch.linalg.eigh(_precision(root, s, max_snr_db)).eigenvectors.flip(1)
@@ -123,6 +129,8 @@ def fit_mixture(
     components: int = 64,
     steps: int = 40,
     seed: int = 0,
+    *,
+    damped_layers: int = 8,
     **options: Any,
 ) -> MixtureReceiver:
     """A basis as in `fit_subspace`, then `steps` EM steps for a mixture of zero-mean Gaussians over it.
@@ -155,7 +163,9 @@ def fit_mixture(
             weights, covariances = weights + share.sum(0), covariances + share.T @ piece
         covariances = covariances / weights[:, None]
     values, vectors = torch.linalg.eigh(unpack(covariances))
-    receiver = MixtureReceiver(s.N, R, components, subcarrier_spacing=s.subcarrier_spacing, **options)
+    receiver = MixtureReceiver(
+        s.N, R, components, subcarrier_spacing=s.subcarrier_spacing, damped_layers=damped_layers, **options
+    )
     prior = {
         "log_weight": (weights / weights.sum()).log(),
         "log_eigenvalue": values.clamp_min(_LEAST_VARIANCE).log(),

@@ -1,7 +1,9 @@
-"""The Lightning module that trains any Turbo-MP receiver layer by layer."""
+"""The Lightning module that trains any receiver layer by layer."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import lightning
@@ -11,52 +13,49 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from turbomp_nn import catalog
-from turbomp_nn.errors import require_number
-from turbomp_nn.evaluation.metrics import channel_energy, detection_errors, squared_error
+from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files import checkpoint
-from turbomp_nn.link import Frames
+from turbomp_nn.link import Frames, Pilots, as_pilots
+from turbomp_nn.link.learned_pilots import LearnedPilots
 from turbomp_nn.plots.figures import draw_channel, panels
-from turbomp_nn.receivers.trained import TrainedReceiver
+from turbomp_nn.precision import full_precision
+from turbomp_nn.training import validation
+from turbomp_nn.training.losses import EPSILON, Loss
+from turbomp_nn.training.optimizer import LearningRates, MakeOptimizer, freeze, parameter_groups
 from turbomp_nn.training.plan import Batches, Plan
-
-# Added to error and energy alike, so that a batch with no active device has a finite loss.
-_EPSILON = 1e-6
-
-
-@dataclass(frozen=True)
-class LearningRates:
-    """Adam's rates. The basis needs a tiny one: errors of 10⁻³ in it already show at 30 dB."""
-
-    theta: float = 0.03
-    damping: float = 0.1
-    basis: float = 1e-6
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            require_number(f"learning_rate.{name}", value, 0, ends="[)")
+from turbomp_nn.training.start import seeded
 
 
 class UnfoldedTraining(lightning.LightningModule):
-    """Minimises ln NMSE after `plan.depth(step)` layers.
+    """Minimises the loss, by default ln NMSE, after `plan.depth(step)` layers.
 
     Attributes:
         settings: Plain record of the run, for the checkpoint and the HParams tab.
-        scores: The latest validation's `nmse_db` and `pe`, after `plan.layers` layers.
-        best: The lowest validation NMSE so far, in dB.
+        pilots: The pilots that are learned with the receiver, if any.
+        scores: The latest validation's `nmse_db` and `pe` after `plan.layers` layers, and its `loss` if that
+            is not NMSE.
+        best: The lowest value so far of the score that is named by `criterion`.
     """
 
     def __init__(
         self,
-        receiver: TrainedReceiver,
+        receiver: Any,
         plan: Plan,
         batches: Batches,
         rates: LearningRates | None = None,
         settings: dict[str, Any] | None = None,
+        loss: Loss | None = None,
+        optimizer: MakeOptimizer = torch.optim.Adam,
+        pilots: LearnedPilots | None = None,
     ) -> None:
         super().__init__()
-        self.receiver = receiver.train().requires_grad_(True)
+        self.receiver, self.pilots = receiver.train(), pilots
+        if pilots is None:
+            freeze(receiver, None)
         self.plan, self.batches = plan, batches
-        self.rates, self.settings = rates or LearningRates(), settings or {}
+        self.rates, self.settings = rates or LearningRates(), checkpoint.plain(settings or {})
+        self.loss, self.make_optimizer = loss or Loss(), optimizer
+        self.criterion = "nmse_db" if self.loss.is_nmse else "loss"
         self.scores: dict[str, float] = {}
         self.best = math.inf
         self._validation_set: list[Frames] = []
@@ -66,38 +65,42 @@ class UnfoldedTraining(lightning.LightningModule):
         return DataLoader(range(self.plan.steps), batch_size=None)  # type: ignore[arg-type]
 
     def configure_optimizers(self) -> Any:
-        groups: dict[str, list[Tensor]] = {}
-        for name, parameter in self.receiver.named_parameters():
-            group = (
-                "basis" if name.startswith("basis") else "damping" if name.startswith("damping") else "theta"
-            )
-            groups.setdefault(group, []).append(parameter)
-        optimizer = torch.optim.Adam([{"params": p, "lr": getattr(self.rates, g)} for g, p in groups.items()])
+        optimizer = self.make_optimizer(parameter_groups(self.receiver, self.pilots, self.rates))
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.plan.rate_factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def training_step(self, batch: int, index: int) -> Tensor:
-        step = self.global_step
-        frames = self.batches.training(step, self.global_rank, self.plan.batch_size, self.device)
-        layer, schedule = self.receiver.layer, self.receiver.schedule
-        if self.plan.undamped:
-            layer.schedule = replace(schedule, damping=1.0)
-        try:
-            estimate = self.receiver.on_frames(frames, layers=self.plan.depth(step))
-        finally:
-            layer.schedule = schedule
-        loss = (
-            (squared_error(estimate, frames).sum() + _EPSILON) / (channel_energy(frames).sum() + _EPSILON)
-        ).log()
+        step, rank, plan = self.global_step, self.global_rank, self.plan
+        frames = self.batches.training(step, rank, plan.batch_size, self.device, self._current_pilots())
+        with self._damping_as_planned(), seeded(self.batches.seed, "step", rank, step, device=self.device):
+            estimate = validation.estimate_of(self.receiver, frames, plan.depth(step), self.loss.all_layers)
+        loss = self.loss(estimate, frames)
+        if not loss.requires_grad and plan.depth(step) == plan.layers and frames.active.any():
+            raise TurboMPError(
+                "The loss depends on no parameter that learns. Look for a detach, a hard decision or NumPy "
+                "between them, or freeze less."
+            )
         if step % 5 == 0:
             shared = self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean")
-            theta = {f"theta/{name}": value for name, value in self.receiver.theta().items()}
-            self._record({"train/loss": float(shared), "train/depth": self.plan.depth(step), **theta})
+            self._record({"train/loss": float(shared), "train/depth": plan.depth(step), **self._theta()})
         # DDP wants a gradient for every parameter, and shallow depths use only some.
-        return loss + 0 * sum(parameter.sum() for parameter in self.parameters())
+        return loss + 0 * sum(parameter.sum().real for parameter in self.parameters())
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        # Lightning runs the step and its backward pass from within this call.
+        with full_precision():
+            super().optimizer_step(*args, **kwargs)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # With a gradient of zero, momentum and weight decay would still move a layer.
+        if self.plan.greedy:
+            learning = range(self.plan.held_layers(self.global_step), self.plan.depth(self.global_step))
+            for index, layer in enumerate(self.receiver.parameters_by_layer()):
+                for parameter in () if index in learning else layer:
+                    parameter.grad = None
 
     def on_train_start(self) -> None:
-        self._validation_set = self.batches.validation(self.global_rank, self.trainer.world_size, self.device)
+        self._validation_set = []
         self.validate(pictures=False)
         if isinstance(self.logger, TensorBoardLogger):
             # TensorBoard shows only the metrics that come with the first record of hyper-parameters.
@@ -110,28 +113,32 @@ class UnfoldedTraining(lightning.LightningModule):
     @torch.no_grad()
     def validate(self, pictures: bool) -> None:
         """Score the fixed set. The ranks' sums are added before any ratio is taken."""
-        layers = self.plan.layers
-        sums, example = torch.zeros(layers + 2, dtype=torch.float64, device=self.device), None
-        for frames in self._validation_set:
-            estimate = self.receiver.on_frames(frames, layers=layers, history=True)
-            wrong = torch.stack(detection_errors(estimate.active, frames.active))
-            parts = [
-                *(squared_error(layer, frames) for layer in estimate.history),
-                channel_energy(frames),
-                wrong,
-            ]
-            sums += torch.stack([part.double().sum() for part in parts])
-            if example is None and len(frames.response):
-                example = frames.response[0, 0], estimate.channels_of(*frames.active.nonzero()[0])[0]
-        sums = self.trainer.strategy.reduce(sums, reduce_op="sum")
-        curve = (10 * ((sums[:layers] + _EPSILON) / (sums[layers] + _EPSILON)).log10()).tolist()
-        decisions = self.batches.validation_frames * self.batches.scenario.K
-        self.scores = {"nmse_db": curve[-1], "pe": float(sums[-1]) / decisions}
-        by_layer = {f"val_layer/nmse_db_{depth + 1:02}": value for depth, value in enumerate(curve)}
+        plan, count = self.plan, self.batches.validation_frames
+        if self.pilots is not None:
+            self.receiver.own_pilots = self._current_pilots()
+        if self.pilots is not None or not self._validation_set:
+            self._validation_set = self.batches.validation(
+                self.global_rank, self.trainer.world_size, self.device, self._current_pilots()
+            )
+        self.receiver.eval()
+        with full_precision(), seeded(self.batches.seed, "validation", device=self.device):
+            sums, example = validation.score(
+                self.receiver, self._validation_set, plan.layers, self.loss, plan.batch_size, self.device
+            )
+        self.receiver.train()
+        sums = validation.Sums(*(self.trainer.strategy.reduce(part, reduce_op="sum") for part in sums))
+        curve = (10 * ((sums.errors + EPSILON) / (sums.energy + EPSILON)).log10()).tolist()
+        self.scores = {"nmse_db": curve[-1], "pe": float(sums.wrong) / (count * self.batches.scenario.K)}
+        self.scores.setdefault(self.criterion, float(sums.loss) / count)
+        by_layer = {
+            f"val_layer/nmse_db_{depth:02}": value
+            for depth, value in enumerate(curve, 1)
+            if not math.isnan(value)
+        }
         self._record({f"val/{name}": value for name, value in self.scores.items()} | by_layer)
         if pictures and self.trainer.is_global_zero and isinstance(self.logger, TensorBoardLogger):
             figure, (axis,) = panels(1)
-            axis.plot(range(1, layers + 1), curve, "o-")
+            axis.plot(range(1, plan.layers + 1), curve, "o-")
             axis.set(xlabel="Layer", ylabel="NMSE (dB)")
             self.logger.experiment.add_figure("val/nmse_vs_layer", figure, self.global_step)
             if example is not None:
@@ -139,13 +146,39 @@ class UnfoldedTraining(lightning.LightningModule):
                 draw_channel(axis, *example, "estimate")
                 self.logger.experiment.add_figure("val/channel", figure, self.global_step)
 
+    def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
+        contents[checkpoint.KEY] = catalog.describe(self.receiver, self.settings)
+        contents[checkpoint.KEY] |= {"validation": self.scores, f"best_{self.criterion}": self.best}
+
+    def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
+        self.best = contents[checkpoint.KEY][f"best_{self.criterion}"]
+
+    def _current_pilots(self) -> Pilots | None:
+        """The receiver's own pilots, or None if it serves any."""
+        pilots = getattr(self.receiver, "own_pilots", None) if self.pilots is None else self.pilots()
+        return None if pilots is None else as_pilots(pilots)
+
+    @contextmanager
+    def _damping_as_planned(self) -> Iterator[None]:
+        if not self.plan.undamped:
+            yield
+            return
+        schedule = self.receiver.schedule
+        self.receiver.schedule = replace(schedule, damping=1.0)
+        try:
+            yield
+        finally:
+            self.receiver.schedule = schedule
+
+    def _theta(self) -> dict[str, float]:
+        """What the receiver's method `theta` names, or else its parameters that are one real number."""
+        if callable(theta := getattr(self.receiver, "theta", None)):
+            values = theta()
+        else:
+            named = self.receiver.named_parameters()
+            values = {name: p.item() for name, p in named if p.numel() == 1 and not p.is_complex()}
+        return {f"theta/{name}": value for name, value in values.items()}
+
     def _record(self, scalars: dict[str, float]) -> None:
         if self.logger is not None:
             self.logger.log_metrics(scalars, self.global_step)
-
-    def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
-        contents[checkpoint.KEY] = catalog.describe(self.receiver, self.settings)
-        contents[checkpoint.KEY] |= {"validation": self.scores, "best_nmse_db": self.best}
-
-    def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
-        self.best = contents[checkpoint.KEY]["best_nmse_db"]

@@ -1,17 +1,26 @@
 """What is trained on at each step. All of it follows from the step number, so a run resumes exactly."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
-from turbomp_nn.link import ChannelModel, Frames, Scenario, make_generator, make_pilots, simulate
+from turbomp_nn.link import ChannelModel, Frames, Pilots, Scenario, make_generator, make_pilots, simulate
+
+LESS_MEMORY = "Lower batch_size, layers, K or M."
+_RANGES: dict[str, Callable[[str, Any], object]] = {
+    "T_range": require_integer,
+    "M_range": require_integer,
+    "snr_db_range": require_number,
+}
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The layer-by-layer schedule: equal shares of the steps at depth 1, 2, … `layers`.
+    """The layer-by-layer schedule: equal shares of the steps at depth `first_depth`, … `layers`.
 
     Attributes:
         frames: Training frames over all ranks, rounded up to whole rounds.
@@ -20,6 +29,9 @@ class Plan:
         ranks: Number of processes that train together.
         undamped: Train without the receiver's damping. Against a fixed damping, θ learns to overshoot, which
             gains 0.1 dB at the training depth and costs far more at low SNR and short pilots.
+        first_depth: `layers` trains end to end from the start.
+        greedy: For untied layers. While the depth grows, each new layer learns with the earlier ones held.
+            That takes half of the steps, and in the other half all layers learn together.
     """
 
     frames: int = 10_000
@@ -28,15 +40,23 @@ class Plan:
     save_every: int = 50
     ranks: int = 1
     undamped: bool = False
+    first_depth: int = 1
+    greedy: bool = False
 
     def __post_init__(self) -> None:
         require_integer("frames", self.frames, 0)
-        for name in ("batch_size", "layers", "save_every", "ranks"):
+        for name in ("batch_size", "layers", "save_every", "ranks", "first_depth"):
             require_integer(name, getattr(self, name))
+        if self.first_depth > self.layers:
+            raise TurboMPError(f"first_depth={self.first_depth} exceeds layers={self.layers}. Lower it.")
+
+    @property
+    def _shares(self) -> int:
+        return (self.layers - self.first_depth + 1) * (2 if self.greedy else 1)
 
     @property
     def _least_per_depth(self) -> int:
-        return max(1, math.ceil(self.frames / (self.batch_size * self.ranks * self.layers)))
+        return max(1, math.ceil(self.frames / (self.batch_size * self.ranks * self._shares)))
 
     @property
     def steps_per_round(self) -> int:
@@ -51,11 +71,16 @@ class Plan:
     @property
     def steps(self) -> int:
         """Steps in the whole run."""
-        return self.layers * self.steps_per_depth
+        return self._shares * self.steps_per_depth
 
     def depth(self, step: int) -> int:
         """Layers unfolded at `step`, counted from 0."""
-        return min(self.layers, 1 + step // self.steps_per_depth)
+        return min(self.layers, self.first_depth + step // self.steps_per_depth)
+
+    def held_layers(self, step: int) -> int:
+        """How many of the first layers keep their own parameters as they are at `step`."""
+        growing = self.greedy and self.steps_per_depth <= step < self.steps // 2
+        return self.depth(step) - 1 if growing else 0
 
     def rate_factor(self, step: int) -> float:
         """Cosine decay of the learning rate, from 1 to 0.05."""
@@ -67,7 +92,8 @@ class Batches:
     """Fresh frames for training, and a fixed set at `scenario` for validation.
 
     Attributes:
-        T_range, snr_db_range: If given, each training batch draws its T or SNR uniformly from [low, high].
+        T_range, snr_db_range, M_range: If given, each training batch draws its T, SNR or M uniformly from
+            [low, high].
     """
 
     scenario: Scenario
@@ -76,11 +102,12 @@ class Batches:
     validation_frames: int = 64
     T_range: tuple[int, int] | None = None
     snr_db_range: tuple[float, float] | None = None
+    M_range: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         require_integer("seed", self.seed, 0)
         require_integer("validation_frames", self.validation_frames)
-        for name, check in (("T_range", require_integer), ("snr_db_range", require_number)):
+        for name, check in _RANGES.items():
             if (ends := getattr(self, name)) is None:
                 continue
             if not isinstance(ends, list | tuple) or len(ends) != 2:
@@ -90,25 +117,43 @@ class Batches:
             if ends[0] > ends[1]:
                 raise TurboMPError(f"{name} must be [low, high], not {ends!r}.")
 
-    def training(self, step: int, rank: int, size: int, device: torch.device | str = "cpu") -> Frames:
-        """The batch of one step on one rank, with pilots of its own."""
+    @property
+    def largest(self) -> Scenario:
+        """The setting that needs the most memory."""
+        s = self.scenario
+        return replace(s, T=max(s.T, *self.T_range or [1]), M=max(s.M, *self.M_range or [1]))
+
+    def training(
+        self,
+        step: int,
+        rank: int,
+        size: int,
+        device: torch.device | str = "cpu",
+        pilots: Pilots | None = None,
+    ) -> Frames:
+        """The batch of one step on one rank, by default with pilots of its own."""
         s, generator = self.scenario, make_generator(self.seed, "setting", rank, step)
+
+        def whole(low: int, high: int) -> int:
+            return int(torch.randint(low, high + 1, (), generator=generator))
+
         if self.T_range:
-            s = replace(
-                s, T=int(torch.randint(self.T_range[0], self.T_range[1] + 1, (), generator=generator))
-            )
+            s = replace(s, T=whole(*self.T_range))
         if self.snr_db_range:
             low, high = self.snr_db_range
-            s = replace(s, snr_db=low + (high - low) * float(torch.rand((), generator=generator)))
-        pilots = make_pilots(
-            s.pilots, s.K, s.T, s.N, int(torch.randint(2**31, 2**62, (), generator=generator))
-        )
+            share = torch.rand((), generator=generator, dtype=torch.float32)
+            s = replace(s, snr_db=low + (high - low) * float(share))
+        pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, whole(2**31, 2**62 - 1))
+        if self.M_range:
+            s = replace(s, M=whole(*self.M_range))
         return simulate(s, size, self.channel, pilots, self.seed, "train", (rank, step), device)
 
-    def validation(self, rank: int = 0, ranks: int = 1, device: torch.device | str = "cpu") -> list[Frames]:
+    def validation(
+        self, rank: int = 0, ranks: int = 1, device: torch.device | str = "cpu", pilots: Pilots | None = None
+    ) -> list[Frames]:
         """This rank's share of the validation set, which is the same for any number of ranks."""
         s, total, size = self.scenario, self.validation_frames, 8
-        pilots = make_pilots(s.pilots, s.K, s.T, s.N, self.seed + 2**62)
+        pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, self.seed + 2**62)
         return [
             simulate(
                 s, min(size, total - start), self.channel, pilots, self.seed, "validation", (start,), device

@@ -1,7 +1,7 @@
 """Run a training: the Trainer, its checkpoints and its progress bar."""
 
 import logging
-import os
+import math
 import signal
 import threading
 import warnings
@@ -11,13 +11,15 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm import tqdm
 
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files import checkpoint
+from turbomp_nn.memory import friendly_out_of_memory
 from turbomp_nn.training.module import UnfoldedTraining
+from turbomp_nn.training.plan import LESS_MEMORY
+from turbomp_nn.training.ranks import placement, spawning
 
 
 class _AtomicIO(TorchCheckpointIO):
@@ -62,8 +64,10 @@ class _Rounds(lightning.Callback):
         module.validate(pictures=trainer.global_step % module.plan.steps_per_depth == 0)
         module.logger.experiment.flush()
         # The best goes first: a run killed between the two repeats this round and finds it again.
-        if module.scores["nmse_db"] <= module.best:
-            module.best = module.scores["nmse_db"]
+        if math.isnan(score := module.scores[module.criterion]):
+            raise TurboMPError("The receiver gives NaN on the validation frames. Lower learning_rate.")
+        if score <= module.best:
+            module.best = score
             trainer.save_checkpoint(self.folder / "best.ckpt")
         trainer.save_checkpoint(self.folder / "last.ckpt")
 
@@ -80,11 +84,7 @@ def train(
     done = checkpoint.read(last)["global_step"] if last.exists() else 0
     if done >= module.plan.steps:
         return
-    # Slurm starts one task per device. Elsewhere the ranks are spawned, because Lightning's default
-    # runs the command again in each of them, and with it a whole Hydra sweep.
-    slurm = ranks > 1 and int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) == ranks
-    # submitit does the requeueing, on a signal of its own.
-    environment = SLURMEnvironment(auto_requeue=False) if slurm else LightningEnvironment()
+    spread, environment = placement(ranks)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     with warnings.catch_warnings():
@@ -93,8 +93,7 @@ def train(
         )
         trainer = lightning.Trainer(
             accelerator=accelerator,
-            devices=ranks,
-            strategy="auto" if ranks == 1 else "ddp" if slurm else "ddp_spawn",
+            **spread,
             plugins=[_AtomicIO(), environment],
             max_epochs=-1,
             max_steps=module.plan.steps,
@@ -112,4 +111,13 @@ def train(
             enable_model_summary=False,
             enable_autolog_hparams=False,
         )
-        trainer.fit(module, ckpt_path=last if done else None)
+        on_interrupt = signal.getsignal(signal.SIGINT)
+        try:
+            with spawning(), friendly_out_of_memory(LESS_MEMORY):
+                trainer.fit(module, ckpt_path=last if done else None)
+        except SystemExit as stop:
+            # Lightning answers Ctrl-C by ignoring further ones and exiting, which would end a notebook too.
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
+            signal.signal(signal.SIGINT, on_interrupt)
+            raise KeyboardInterrupt from None

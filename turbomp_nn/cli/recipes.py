@@ -1,0 +1,28 @@
+"""Put the registry's recipes into the config of `turbomp-train`."""
+
+from dataclasses import asdict
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from turbomp_nn.catalog import CUSTOM
+from turbomp_nn.registry import TRAINABLE, Recipe
+
+
+def _default(key: str, *, _root_: DictConfig) -> Any:
+    """`${turbomp.recipe:KEY}`: the default of a key for the receiver that is being trained."""
+    if key == "T_range" and _root_.learn_pilots:  # learned pilots have one length
+        return None
+    if key in ("damping", "residual_rule") and _root_.checkpoint:  # it keeps its own options
+        return None
+    known = isinstance(_root_.receiver, str) and _root_.receiver in TRAINABLE
+    return _root_.recipes[_root_.receiver if known else CUSTOM][key]
+
+
+def register() -> None:
+    """Make `recipes.<receiver>.<key>` and the resolver known to Hydra."""
+    recipes = {kind: entry.recipe for kind, entry in TRAINABLE.items()} | {CUSTOM: Recipe()}
+    node = {kind: asdict(recipe) for kind, recipe in recipes.items()}
+    ConfigStore.instance().store("recipes", {"recipes": node}, provider="turbomp_nn")
+    OmegaConf.register_new_resolver("turbomp.recipe", _default, replace=True)

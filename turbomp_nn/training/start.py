@@ -1,0 +1,64 @@
+"""The receiver that a training starts from."""
+
+import inspect
+import pkgutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields
+from typing import Any
+
+import torch
+from torch import nn
+
+from turbomp_nn.errors import TurboMPError, construct
+from turbomp_nn.link import make_generator
+from turbomp_nn.registry import TRAINABLE, Recipe
+from turbomp_nn.training.plan import Batches
+
+
+def start(
+    kind: str, batches: Batches, layers: int, Q: int, fit: dict[str, Any], options: dict[str, Any]
+) -> nn.Module:
+    """One of our receivers at its start values, or with a prior fitted to the channel.
+
+    The entry's `start` is passed all `options`, and whichever of these its signature names: the keys of
+    `fit`, `channel`, `scenario` and its fields, `seed`, `Q`, `layers` and `damped_layers`.
+    """
+    entry = TRAINABLE[kind]
+    function = pkgutil.resolve_name(entry.start) if entry.start else entry.cls
+    offered = asdict(batches.scenario) | {"channel": batches.channel, "scenario": batches.scenario}
+    # The first layer has no old message, and the last one's damped message would go to a further layer.
+    offered |= {"seed": batches.seed, "Q": Q, "layers": layers, "damped_layers": max(0, layers - 2)}
+    named = inspect.signature(function).parameters
+    usual = {field.name for field in fields(Recipe)}
+    arguments = {name: value for name, value in offered.items() if name in named}
+    arguments |= {name: value for name, value in fit.items() if name in named or name not in usual}
+    if "draws" in arguments:
+        print(f"Fitting the prior to {arguments['draws']} channel draws.", flush=True)
+    with seeded(batches.seed, "start"):
+        return construct(kind, function, arguments | options)
+
+
+def untie(receiver: nn.Module, layers: int) -> None:
+    """Give each layer parameters of its own, unless it has them."""
+    if hasattr(receiver, "untie") and getattr(receiver, "untied_layers", 0) < layers:
+        receiver.untie(layers)  # type: ignore[operator]
+    if not hasattr(receiver, "parameters_by_layer"):
+        raise TurboMPError(
+            f"untied=true needs each layer's parameters, and {type(receiver).__name__} does not list them. "
+            "Give it a method parameters_by_layer(), or train with untied=false."
+        )
+    if (own := len(receiver.parameters_by_layer())) != layers:  # type: ignore[operator]
+        raise TurboMPError(f"The receiver has {own} untied layers, not layers={layers}. Set layers={own}.")
+
+
+@contextmanager
+def seeded(seed: int, *labels: object, device: torch.device | str = "cpu") -> Iterator[None]:
+    """Fix PyTorch's global streams, from which start values and dropout come, and then give them back."""
+    device, number = torch.device(device), make_generator(seed, *labels).initial_seed()
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus):
+        torch.default_generator.manual_seed(number)
+        for gpu in gpus:
+            torch.cuda.default_generators[gpu.index or 0].manual_seed(number)
+        yield
