@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer, require_number
-from turbomp_nn.interface.diagnosis import describe, general_doubts, static_doubts
+from turbomp_nn.interface.diagnosis import all_doubts, describe
 from turbomp_nn.interface.estimate import Collector, Estimate
 from turbomp_nn.interface.problem import (
     Problem,
@@ -79,9 +79,9 @@ class Receiver(nn.Module, ABC):
         """For each sign that the model does not fit, `[frames]` bool where it shows.
 
         `estimate` is the result of `infer`, in the units of `problem`. A receiver that follows channels
-        over time, or in noise that is not white, returns `general_doubts` alone.
+        over time, or in noise that is not white, returns `diagnosis.general_doubts` alone.
         """
-        return general_doubts(estimate, problem) | static_doubts(estimate, problem)
+        return all_doubts(estimate, problem)
 
     def forward(
         self,
