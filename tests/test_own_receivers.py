@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from turbomp_nn import Scenario, TurboMPError, load, memory, save, simulate, train
 from turbomp_nn.evaluation.metrics import nmse_db
+from turbomp_nn.link import TdlChannel
 from turbomp_nn.receivers import TurboMPNN
 from turbomp_nn.training.losses import Loss
 from turbomp_nn.training.plan import Batches
@@ -162,10 +163,17 @@ def test_one_key_unties_one_of_ours(command):
     assert entry("run/checkpoints/last.ckpt")["format_version"] == 2
 
 
-def test_batches_vary_in_antennas_and_validation_holds_no_more_frames_than_a_step():
-    quick(scaled(), M_range=(1, 3), batch_size=2, validation_frames=9, snr_db_range=(np.float32(0), 5))
+def test_batches_vary_in_antennas_on_channels_that_move():
+    moving = TdlChannel(doppler_hz=100, frequency_offset_hz=(-350, 350))
+    quick(scaled(), channel=moving, M_range=(1, 3), snr_db_range=(np.float32(0), 5))
     assert {call[2] for call in own.CALLS if call[0]} == {1, 2, 3}
-    assert {call[1:3] for call in own.CALLS if not call[0]} == {(2, 2), (1, 2)}
+    assert {call[2] for call in own.CALLS if not call[0]} == {2}
+
+
+def test_large_frames_are_validated_one_at_a_time():
+    large = Scenario(K=5000, M=8, T=1, N=2, activity_rate=0.001)
+    quick(scaled(), scenario=large, frames=1, batch_size=1, layers=1, validation_frames=3)
+    assert [call[1] for call in own.CALLS if not call[0]] == [1] * 6
 
 
 def test_losses_match_their_formulas():

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from turbomp_nn import catalog
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files import checkpoint
-from turbomp_nn.link import Frames, Pilots, as_pilots
+from turbomp_nn.link import Pilots, as_pilots
 from turbomp_nn.link.learned_pilots import LearnedPilots
 from turbomp_nn.plots.figures import draw_channel, panels
 from turbomp_nn.precision import full_precision
@@ -58,7 +58,7 @@ class UnfoldedTraining(lightning.LightningModule):
         self.criterion = "nmse_db" if self.loss.is_nmse else "loss"
         self.scores: dict[str, float] = {}
         self.best = math.inf
-        self._validation_set: list[Frames] = []
+        self.validation_size = batches.validation_size
 
     def train_dataloader(self) -> DataLoader[Any]:
         # Frames are made on the device in the step; the loaders only count.
@@ -100,15 +100,11 @@ class UnfoldedTraining(lightning.LightningModule):
                     parameter.grad = None
 
     def on_train_start(self) -> None:
-        self._validation_set = []
         self.validate(pictures=False)
         if isinstance(self.logger, TensorBoardLogger):
             # TensorBoard shows only the metrics that come with the first record of hyper-parameters.
             metrics = {f"val/{name}": value for name, value in self.scores.items()}
             self.logger.log_hyperparams(self.settings, metrics, self.global_step)
-
-    def on_train_end(self) -> None:
-        self._validation_set = []
 
     @torch.no_grad()
     def validate(self, pictures: bool) -> None:
@@ -116,15 +112,16 @@ class UnfoldedTraining(lightning.LightningModule):
         plan, count = self.plan, self.batches.validation_frames
         if self.pilots is not None:
             self.receiver.own_pilots = self._current_pilots()
-        if self.pilots is not None or not self._validation_set:
-            self._validation_set = self.batches.validation(
-                self.global_rank, self.trainer.world_size, self.device, self._current_pilots()
-            )
+        share = self.batches.each_validation(
+            self.global_rank,
+            self.trainer.world_size,
+            self.device,
+            self._current_pilots(),
+            self.validation_size,
+        )
         self.receiver.eval()
         with full_precision(), seeded(self.batches.seed, "validation", device=self.device):
-            sums, example = validation.score(
-                self.receiver, self._validation_set, plan.layers, self.loss, plan.batch_size, self.device
-            )
+            sums, example = validation.score(self.receiver, share, plan.layers, self.loss, self.device)
         self.receiver.train()
         sums = validation.Sums(*(self.trainer.strategy.reduce(part, reduce_op="sum") for part in sums))
         curve = (10 * ((sums.errors + EPSILON) / (sums.energy + EPSILON)).log10()).tolist()
@@ -149,9 +146,12 @@ class UnfoldedTraining(lightning.LightningModule):
     def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
         contents[checkpoint.KEY] = catalog.describe(self.receiver, self.settings)
         contents[checkpoint.KEY] |= {"validation": self.scores, f"best_{self.criterion}": self.best}
+        contents["validation_size"] = self.validation_size
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
         self.best = contents[checkpoint.KEY][f"best_{self.criterion}"]
+        # It decides which frames are drawn, and `best` holds only for those. Release 0.1 always took 8.
+        self.validation_size = contents.get("validation_size", 8)
 
     def _current_pilots(self) -> Pilots | None:
         """The receiver's own pilots, or None if it serves any."""

@@ -1,7 +1,7 @@
 """What is trained on at each step. All of it follows from the step number, so a run resumes exactly."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -148,15 +148,21 @@ class Batches:
             s = replace(s, M=whole(*self.M_range))
         return simulate(s, size, self.channel, pilots, self.seed, "train", (rank, step), device)
 
-    def validation(
-        self, rank: int = 0, ranks: int = 1, device: torch.device | str = "cpu", pilots: Pilots | None = None
-    ) -> list[Frames]:
+    @property
+    def validation_size(self) -> int:
+        """Validation frames at a time: each has an estimate per layer, so large ones come singly."""
+        return max(1, min(8, 2**16 // (self.scenario.K * self.scenario.M)))
+
+    def each_validation(
+        self, rank: int, ranks: int, device: torch.device | str, pilots: Pilots | None, size: int
+    ) -> Iterator[Frames]:
         """This rank's share of the validation set, which is the same for any number of ranks."""
-        s, total, size = self.scenario, self.validation_frames, 8
+        s, total = self.scenario, self.validation_frames
         pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, self.seed + 2**62)
-        return [
-            simulate(
-                s, min(size, total - start), self.channel, pilots, self.seed, "validation", (start,), device
-            )
-            for start in range(0, total, size)[rank::ranks]
-        ]
+        for start in range(0, total, size)[rank::ranks]:
+            count = min(size, total - start)
+            yield simulate(s, count, self.channel, pilots, self.seed, "validation", (start,), device)
+
+    def validation(self, rank: int = 0, ranks: int = 1, device: torch.device | str = "cpu") -> list[Frames]:
+        """All of that share at once."""
+        return list(self.each_validation(rank, ranks, device, None, self.validation_size))

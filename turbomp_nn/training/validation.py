@@ -1,8 +1,7 @@
 """Run any receiver on simulated frames, and score it on the validation set."""
 
 import inspect
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -34,20 +33,6 @@ def estimate_of(receiver: nn.Module, frames: Frames, layers: int, history: bool 
     return estimate
 
 
-def pieces(frames: Frames, size: int) -> Iterator[Frames]:
-    """The same frames, `size` at a time."""
-    for start in range(0, len(frames), size):
-        own = slice(start, start + size)
-        devices = slice(int(frames.active[:start].sum()), int(frames.active[: start + size].sum()))
-        yield replace(
-            frames,
-            y=frames.y[own],
-            active=frames.active[own],
-            response=frames.response[devices],
-            factor=frames.factor if len(frames.factor) == 1 else frames.factor[devices],
-        )
-
-
 class Sums(NamedTuple):
     """What adds up over frames and ranks, in float64.
 
@@ -64,15 +49,12 @@ class Sums(NamedTuple):
 
 @torch.no_grad()
 def score(
-    receiver: nn.Module, batches: Sequence[Frames], layers: int, loss: Loss, size: int, device: torch.device
+    receiver: nn.Module, batches: Iterable[Frames], layers: int, loss: Loss, device: torch.device
 ) -> tuple[Sums, tuple[Tensor, Tensor] | None]:
-    """The sums over `batches`, and one true channel with its estimate.
-
-    Only `size` frames have their estimates in memory at a time.
-    """
+    """The sums over `batches`, and one true channel with its estimate. One batch is held at a time."""
     sums = Sums(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in (layers, (), (), ())))
     example = None
-    for frames in (piece for batch in batches for piece in pieces(batch, size)):
+    for frames in batches:
         estimate = estimate_of(receiver, frames, layers, history=True)
         earlier = estimate.history[:-1] if len(estimate.history) == layers else ()
         errors = torch.stack([squared_error(layer, frames).double().sum() for layer in (*earlier, estimate)])
@@ -81,6 +63,9 @@ def score(
         sums.wrong.add_(torch.stack(detection_errors(estimate.active, frames.active)).sum())
         sums.loss.add_(len(frames) * loss.of(estimate, frames))
         if example is None and len(frames.response):
-            example = frames.response[0, 0], estimate.channels_of(*frames.active.nonzero()[:1].T)[0, 0]
+            example = (
+                frames.response[0, 0].clone(),
+                estimate.channels_of(*frames.active.nonzero()[:1].T)[0, 0],
+            )
         del estimate, earlier  # before the next ones are made
     return sums, example
