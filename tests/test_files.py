@@ -169,7 +169,8 @@ def test_a_huge_declared_size_is_refused_before_loading(tmp_path):
 def test_channel_files_use_the_same_reader(tmp_path, kind):
     samples = Y[0].transpose(0, 1, 2) / np.sqrt(np.mean(abs(Y[0]) ** 2))
     channel = read_channels(write(tmp_path / "a", kind, H=samples.T, fs=1.0), axes=["N", "M", "samples"])
-    np.testing.assert_allclose(np.concatenate([channel.training, channel.validation]), samples, atol=1e-6)
+    parts = [channel.training, channel.validation, channel.test]
+    np.testing.assert_allclose(np.concatenate(parts), samples, atol=1e-6)
     with pytest.raises(TurboMPError, match=r"channel\.variable"):
         read_channels(write(tmp_path / "b", kind, G=samples, H=samples))
 

@@ -10,7 +10,7 @@ import torch
 from conftest import RELEASED, ROOT, TRAINABLE, rows_of
 
 from turbomp_nn import load, save
-from turbomp_nn.cli import app, evaluate, identity
+from turbomp_nn.cli import app, evaluate, identity, report
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.files.atomic import digest
 from turbomp_nn.link import TdlChannel
@@ -23,6 +23,8 @@ TINY = ["K=60", "M=2", "T=2", "N=24", "progress=false"]
 def released(tmp_path, monkeypatch):
     shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
     monkeypatch.setenv("TURBOMP_FUSED", "0")
+    for module in (evaluate, report):  # drawn, but not rendered
+        monkeypatch.setattr(module, "save_figure", lambda *arguments: None)
 
 
 def contents(folder):
@@ -100,6 +102,17 @@ def test_an_old_evaluation_does_not_pass_for_one_of_a_changed_checkpoint(command
     path = tmp_path / "turbo_mp_nn/checkpoints/best.ckpt"
     save(load(path, max_layers=2), path)
     assert "another checkpoint" in command.refusal("evaluate", *keys)
+
+
+def test_a_finished_experiment_outlives_a_change_of_its_shipped_definition(command, tmp_path):
+    keys = [*TINY, "experiment=nmse_vs_snr", "receiver=oracle", "baseline=null", "frames=1", "snr_db=0"]
+    command("evaluate", *keys, "output_dir=run")
+    edit(tmp_path / "run/job.json", lambda record: record["identity"].update(batch_size=3))
+    assert "batch_size: 3 there" in command.refusal("evaluate", *keys, "output_dir=run")
+    as_if_from_an_earlier_release(tmp_path / "run")
+    assert "Already finished" in command("evaluate", *keys, "output_dir=run").out
+    assert "other settings" in command.refusal("evaluate", *keys, "seed=1", "output_dir=run")
+    assert "other settings" in command.refusal("evaluate", "--config-dir", ".", *keys, "output_dir=run")
 
 
 def test_shards_from_before_and_after_an_upgrade_are_merged(command, tmp_path):

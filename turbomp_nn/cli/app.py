@@ -24,10 +24,18 @@ from turbomp_nn.cli.config_files import read_any_encoding
 from turbomp_nn.cli.sweep import take_share
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice
 from turbomp_nn.link import ChannelModel, Scenario
+from turbomp_nn.memory import friendly_out_of_memory
 from turbomp_nn.plots import backend as backend  # before anything else imports Matplotlib
 from turbomp_nn.resources import shipped
 
 Settings = dict[str, Any]
+
+# By command, the cure for a GPU that has run out of memory.
+SMALLER = {
+    "train": "Lower batch_size, layers, K or M, or use accelerator=cpu.",
+    "evaluate": "Lower batch_size, K or M, or use accelerator=cpu.",
+    "detect": "Lower chunk_frames or max_dense_mb, or use accelerator=cpu.",
+}
 
 OmegaConf.register_new_resolver(
     "turbomp.either", lambda path, default: os.path.expanduser(str(path or default)), replace=True
@@ -85,7 +93,7 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
         if in_sweep:
             take_share(HydraConfig.get(), config.get("devices", 1))
         # A single run ends at its error. In a sweep, Hydra keeps it until the other jobs are done.
-        with _plain_console() if in_sweep else friendly_errors():
+        with _plain_console() if in_sweep else friendly_errors(), friendly_out_of_memory(SMALLER[name]):
             task(config)
 
     with friendly_errors():

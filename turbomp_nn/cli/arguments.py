@@ -19,6 +19,8 @@ _SWEPT = ("input", "pilots_file", "truth_file", "channel.path")
 _LISTED = ("checkpoint", "receiver", "baseline")
 # A comma after one of these ends a path. Any other may be part of a name, such as sweep/M=4,Q=2.
 _SUFFIXES = (".ckpt", ".pt", ".npy", ".npz", ".mat", ".h5", ".hdf5")
+# Quotes, a dict, a sweep over lists, or a sweep function: the user has written Hydra's grammar.
+_HYDRAS_OWN = re.compile(r"""(^|[,[]) *['"{]|^\[.*\],|^choice\(""")
 
 
 def quote_paths(arguments: Sequence[str]) -> list[str]:
@@ -36,10 +38,10 @@ def _quote_argument(argument: str, sweeping: bool) -> str:
         return argument
     if key in _DIRECTORIES:  # Hydra creates these itself
         return f"{prefixed}={_quoted(os.path.expanduser(value))}"
-    if key not in _ONE and re.search(r"""(^|[,[]) *['"{]|^\[.*\],|^choice\(""", value) and not _exists(value):
-        return argument  # written in Hydra's own grammar
+    several = key in _LISTED or (key in _SWEPT and sweeping)
+    if several and _HYDRAS_OWN.search(value) and not _exists(value):
+        return argument
     bracketed = key in _LISTED and value[0] + value[-1] == "[]" and not _exists(value)
-    several = bracketed or key in _LISTED or (key in _SWEPT and sweeping)
     inner = value[1:-1] if bracketed else value
     paths = _split(inner) if several else [value]
     if not bracketed and len(paths) == 1:

@@ -13,17 +13,17 @@ from tqdm import tqdm
 
 from turbomp_nn import __version__
 from turbomp_nn.baselines.statistics import ChannelStatistics
+from turbomp_nn.cli import upgrade
 from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, make_scenario, plain
-from turbomp_nn.cli.identity import flatten, shared_differences
-from turbomp_nn.cli.jobs import Job, data_digest, override_key
+from turbomp_nn.cli.identity import flatten
+from turbomp_nn.cli.jobs import TALLIES_FILE, Job, data_digest, override_key
 from turbomp_nn.cli.lineup import Entrant, lineup
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.evaluation.channel_model import model_rows
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
 from turbomp_nn.evaluation.state_evolution import state_evolution
 from turbomp_nn.evaluation.table import Row, distinct, format_table, read_rows, write_rows
-from turbomp_nn.evaluation.tally import Tally
-from turbomp_nn.files.atomic import digest, read_record, write_record
+from turbomp_nn.files.atomic import digest, write_record
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import ChannelModel, Scenario, make_generator
 from turbomp_nn.plots.channel_model import plot_model
@@ -31,8 +31,6 @@ from turbomp_nn.plots.curves import plot_curves
 from turbomp_nn.plots.figures import save_figure
 from turbomp_nn.resources import shipped
 from turbomp_nn.unfolding import TurboMP
-
-TALLIES_FILE = "tallies.json"
 
 
 class Point(NamedTuple):
@@ -122,35 +120,6 @@ def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
     return rows
 
 
-def _from_another_release(job: Job, identities: list[Settings]) -> list[Row]:
-    """The rows of a job that another release finished, unless a file of the user's has changed since."""
-    records = read_record(job.directory / TALLIES_FILE, POINT_VERSION)["points"]
-    if len(records) != len(identities):
-        raise job.occupied("other receivers")
-    ours = {digest(path) for path in shipped("checkpoints").glob("*.ckpt")}
-    for record, identity in zip(records, identities, strict=True):
-        receiver = {} if identity["receiver"].get("checkpoint") in ours else identity["receiver"]
-        if shared_differences({"receiver": receiver, "channel": identity["channel"]}, record["identity"]):
-            raise job.occupied("another checkpoint, receiver or channel file")
-    print(f"Already finished by release {job.release}. Add overwrite=true to measure again.")
-    with suppress(TurboMPError):
-        return read_rows(job.directory / "results.csv")
-    rows = [
-        record["labels"] | row
-        for record in records
-        for row in labelled_rows(Tally.from_record(record["tally"]), job.settings["measure"])
-    ]
-    write_rows(job.directory / "results.csv", rows)
-    return rows
-
-
-def _set_aside(job: Job) -> None:
-    """Keep the rows of another release's unfinished job, since two releases never add to one tally."""
-    print(f"Release {job.release} began this job. Its counts are kept, and the points are measured anew.")
-    with suppress(FileNotFoundError):
-        (job.directory / "results.csv").replace(job.directory / f"results-{job.release}.csv")
-
-
 def _with_prediction(rows: list[Row], point: Point, entrant: Entrant) -> list[Row]:
     wanted = point.trial.measure == "layers" and point.settings["state_evolution"] and not point.trial.blind
     if wanted and isinstance(receiver := entrant.build(), TurboMP):
@@ -203,12 +172,12 @@ def run(config: DictConfig) -> None:
             inputs = [_identity(point, entrant, device) for point in points for entrant in point.entrants]
             job.claim(within_release={"checkpoints, data, device or release": digest(inputs)})
             if job.release != __version__ and job.finished:
-                rows = _from_another_release(job, inputs)
+                rows = upgrade.finished_rows(job, inputs)
             else:
                 if job.release != __version__:
-                    _set_aside(job)
+                    upgrade.set_aside(job)
                 rows = _measure(job, points, device)
-        _present(job, rows, list(grid))
+        _present(job, rows, [*grid, *upgrade.swept_keys(job)])
 
 
 def main() -> None:

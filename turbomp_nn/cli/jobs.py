@@ -15,18 +15,20 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from turbomp_nn import __version__
-from turbomp_nn.cli.app import Settings
+from turbomp_nn.cli.app import SMALLER, Settings
 from turbomp_nn.cli.identity import INCIDENTAL, differences, essential, flatten
 from turbomp_nn.cli.sweep import planned_jobs
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.atomic import PARTIAL, digest, read_record, write_record, write_text
+from turbomp_nn.memory import friendly_out_of_memory
 
 JOB_FILE, JOB_VERSION = "job.json", 1
-# It did not yet sign its records.
+TALLIES_FILE = "tallies.json"
+# Its records name no release.
 _FIRST_RELEASE = "0.1.0"
 # What a job leaves that another job must not mix with, and what merely accompanies it.
 _RESULTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "points/*.json", "results.csv")
-_COMPANIONS = ("tallies.json", "results.png", "results.pdf")
+_COMPANIONS = (TALLIES_FILE, "results.png", "results.pdf")
 
 
 def override_key(override: str) -> str:
@@ -102,16 +104,25 @@ class Job:
                 raise self.occupied("unknown ones")
             theirs, self.release = earlier["identity"], earlier.get("release", _FIRST_RELEASE)
             exempt = within_release if within_release and self.release != __version__ else ()
-            if changed := [key for key in differences(identity, earlier) if key not in exempt]:
+            changed = [key for key in differences(identity, earlier) if key not in exempt]
+            self.finished = earlier["state"] == "finished"
+            if changed and not self._repeats_an_older_experiment(earlier):
                 examples = (f"{key}: {theirs.get(key)} there, {identity.get(key)} now" for key in changed[:3])
                 raise self.occupied(", ".join(examples))
-            self.finished = earlier["state"] == "finished"
         self._record = {"release": __version__, "identity": identity}
         if self.leads and not self.finished:
             for leftover in self.directory.glob(f"*/.*{PARTIAL}"):
                 leftover.unlink(missing_ok=True)
             self._write("running")
             write_text(self.directory / "config.yaml", OmegaConf.to_yaml(self.settings))
+
+    def _repeats_an_older_experiment(self, earlier: Settings) -> bool:
+        """Whether this very command finished a shipped experiment, as another release defined it."""
+        hydra = HydraConfig.get()
+        own_configs = any(s.provider not in ("hydra", "main", "schema") for s in hydra.runtime.config_sources)
+        named = hydra.runtime.choices.get("experiment") is not None and not own_configs
+        same_command = earlier["overrides"] == own_overrides(self.overrides)
+        return named and same_command and self.finished and self.release != __version__
 
     def occupied(self, difference: str) -> TurboMPError:
         """The refusal of a directory that holds another job's results."""
@@ -124,7 +135,8 @@ class Job:
     def tracked(self) -> Iterator[None]:
         """Record whether the block succeeds, for `turbomp-report`."""
         try:
-            yield
+            with friendly_out_of_memory(SMALLER[self.command]):
+                yield
         except Exception as error:
             if self.in_sweep:
                 print(f"{self.directory} failed: {error}", file=sys.stderr)

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from turbomp_nn.cli.app import Settings, friendly_errors
-from turbomp_nn.cli.evaluate import TALLIES_FILE
 from turbomp_nn.cli.identity import shared_differences
-from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION
+from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION, TALLIES_FILE
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, labelled_rows
 from turbomp_nn.evaluation.table import Row, distinct, format_table, parse, read_rows, write_rows

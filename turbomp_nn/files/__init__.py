@@ -1,1 +1,1 @@
-"""Checkpoints, receivers by name, and users' arrays."""
+"""Reading and writing: checkpoints, results, and users' arrays."""

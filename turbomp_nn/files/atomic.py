@@ -17,6 +17,7 @@ PARTIAL = ".partial"
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A stream whose bytes become `path` only if the block succeeds."""
+    path = Path(path).expanduser()
     partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -49,7 +50,7 @@ def write_record(path: Path, version: int, record: dict[str, Any]) -> None:
 def read_record(path: Path, version: int) -> dict[str, Any]:
     """A file from `write_record`, unless its format is newer than `version`."""
     try:
-        record = json.loads(path.read_bytes())
+        record = json.loads(Path(path).expanduser().read_bytes())
         newer = record["format_version"] > version
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise TurboMPError(f"{path} is damaged or is not from turbomp_nn ({error}). Move it away.") from error
@@ -61,6 +62,6 @@ def read_record(path: Path, version: int) -> dict[str, Any]:
 def digest(value: Any) -> str:
     """A short hash of a file's content, or of plain data."""
     if isinstance(value, Path):
-        with value.open("rb") as stream:
+        with value.expanduser().open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]

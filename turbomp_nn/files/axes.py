@@ -1,17 +1,23 @@
 """Bring an array's axes into our order, given the names of its own."""
 
 from collections.abc import Sequence
+from itertools import combinations, product
 from typing import Any
 
+import numpy as np
+
 from turbomp_nn.errors import TurboMPError
+from turbomp_nn.files.variable import as_complex
 
 # Stacked axes, slow index first: the paper's row is n·T + t, the other t·N + n.
 STACKED = {"TN": ("N", "T"), "TN_by_symbol": ("T", "N")}
+# An axis that holds the real and the imaginary part, and one of size one that means nothing.
+IQ, SPARE = "IQ", "1"
 
 
 def parse_axes(option: str, value: Any, target: Sequence[str]) -> list[str]:
     """Axis names from a list or a comma-separated string, in any letter case."""
-    known = {name.casefold(): name for name in [*target, *(STACKED if "T" in target else ())]}
+    known = {name.casefold(): name for name in [*target, *(STACKED if "T" in target else ()), IQ, SPARE]}
     words = (
         value.replace(",", " ").split()
         if isinstance(value, str)
@@ -20,7 +26,7 @@ def parse_axes(option: str, value: Any, target: Sequence[str]) -> list[str]:
         else [value]
     )
     axes = [known.get(str(word).casefold(), "") for word in words]
-    named = [part for axis in axes for part in STACKED.get(axis, [axis])]
+    named = [part for axis in axes if axis != SPARE for part in STACKED.get(axis, [axis])]
     if "" in axes or len(set(named)) < len(named):
         raise TurboMPError(
             f"{option} must list each axis once, from {', '.join(known.values())}; it is {value!r}."
@@ -38,6 +44,10 @@ def _sizes(shape: Sequence[int], axes: Sequence[str], known: dict[str, int]) -> 
     sizes = {}
     # MATLAB drops trailing axes of size one.
     for axis, size in zip(axes, shape + [1] * (len(axes) - len(shape)), strict=True):
+        if size != {IQ: 2, SPARE: 1}.get(axis, size):
+            return None
+        if axis == SPARE:
+            continue
         if axis not in STACKED:
             sizes[axis] = size
             continue
@@ -54,15 +64,37 @@ def readings(
     """Each different way to read `array` as one of `layouts` with the `known` sizes, with axes `target`.
 
     An axis that a layout does not name has size one. The frame axis may be missing from the array.
+    If nothing fits, spare axes of size one are dropped, as few as will do; and if still nothing fits,
+    the last axis of a real array may hold I and Q.
     """
     known = {axis: size for axis, size in known.items() if axis in target}
-    found = {}
-    for layout in layouts:
-        unframed = [axis for axis in layout if axis != "frames"]
-        for axes in [layout, unframed] if array.ndim < len(layout) else [layout]:
-            if (sizes := _sizes(array.shape, axes, known)) is not None:
-                sizes |= {axis: 1 for axis in target if axis not in sizes}
-                order = [list(sizes).index(axis) for axis in target]
-                meaning = tuple((axis, size) for axis, size in sizes.items() if size > 1)
-                found[meaning] = array.reshape(list(sizes.values())).transpose(order)
-    return list(found.values())
+    if np.iscomplexobj(array):
+        attempts = [[layout for layout in layouts if IQ not in layout]]
+    else:
+        attempts = [list(layouts), [[*layout, IQ] for layout in layouts if IQ not in layout]]
+    ones = [axis for axis, size in enumerate(array.shape) if size == 1]
+    for attempt, count in product(attempts, range(len(ones) + 1)):
+        shapes = dict.fromkeys(np.squeeze(array, spare).shape for spare in combinations(ones, count))
+        found = {
+            tuple((axis, size) for axis, size in sizes.items() if size > 1): sizes
+            for shape, layout in product(shapes, attempt)
+            for axes in _variants(layout, shape)
+            if (sizes := _sizes(shape, axes, known)) is not None
+        }
+        if found:
+            return [_arranged(array, sizes, target) for sizes in found.values()]
+    return []
+
+
+def _variants(layout: Sequence[str], shape: Sequence[int]) -> list[Sequence[str]]:
+    """The layout, and what is left of it in an array with fewer axes."""
+    if len(shape) >= len(layout):
+        return [layout]
+    return [layout, [axis for axis in layout if axis != "frames"]]
+
+
+def _arranged(array: Any, sizes: dict[str, int], target: Sequence[str]) -> Any:
+    sizes = sizes | {axis: 1 for axis in target if axis not in sizes}
+    order = [list(sizes).index(axis) for axis in (IQ, *target) if axis in sizes]
+    array = array.reshape(list(sizes.values())).transpose(order)
+    return as_complex(*array) if IQ in sizes else array

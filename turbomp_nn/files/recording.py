@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ import numpy as np
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.files.arrays import ArrayFile
 from turbomp_nn.files.axes import STACKED, parse_axes, readings
+from turbomp_nn.files.roles import Roles
 
 Source = str | os.PathLike[str]
 
 _Y, _PILOTS, _CHANNEL = ("frames", "M", "T", "N"), ("K", "T", "N"), ("frames", "K", "M", "N")
-SIDE_INFORMATION = ("noise_var", "channel_gain", "activity_rate", "subcarrier_spacing")
+# The first three may differ from frame to frame.
+GRID = ("subcarrier_spacing", "symbol_duration")
+SIDE_INFORMATION = ("noise_var", "channel_gain", "activity_rate", *GRID)
 _ROLES = ("y", "pilots", "N", "T", *SIDE_INFORMATION, "channel", "active")
 
 
@@ -37,84 +41,116 @@ class Recording:
     active: Any = None
 
 
-class _Files:
-    """Finds a role's variable in the first of several files that has it."""
-
-    def __init__(self, files: Sequence[ArrayFile], names: dict[str, str | None]) -> None:
-        self.files, self.names = files, names
-
-    def get(self, role: str) -> Any:
-        option, name = f"names.{role}", self.names.get(role)
-        for file in self.files:
-            if found := name if name in file.variables else file.find(str(name or role), option):
-                return file.read(found)
-        if name is not None:
-            raise self.error(f"There is no variable {name}; correct {option}.")
-        return None
-
-    def need(self, role: str, cure: str = "") -> Any:
-        array, first = self.get(role), self.files[0]
-        if array is None and len(first.variables) == 1 and len(self.files) > 1:
-            array = first.read(*first.variables)  # a file with one array, given for this role
-        if array is None:
-            raise self.error(f"No variable is called {role}. Name it with names.{role}=NAME{cure}.")
-        return array
-
-    def size(self, role: str) -> int | None:
-        """A whole number, which MATLAB stores as a 1 × 1 double."""
-        value = self.get(role)
-        if value is None or (
-            value.size > 1 and self.names.get(role) is None
-        ):  # the paper's N is also its noise
-            return None
-        number = value.flat[0]
-        if value.size > 1 or not np.isfinite(number) or number != int(number.real) or number.real < 1:
-            raise self.error(
-                f"The variable {role} must be one positive whole number. Set {role}= to override it."
-            )
-        return int(number.real)
-
-    def error(self, text: str) -> TurboMPError:
-        return TurboMPError(" ".join([text, *(file.contents() for file in self.files)]))
-
-
-def _read_pilots(files: _Files, axes: Any, known: dict[str, int], y: Any) -> Any:
-    array = files.need("pilots", ", or its file with pilots_file=PATH")
+def _read_pilots(files: Roles, array: Any, axes: Any, known: dict[str, int], y: Any) -> Any:
     layout = parse_axes("pilots_axes", axes or (_PILOTS if array.ndim > 2 else ("TN", "K")), _PILOTS)
     if any(axis in STACKED for axis in layout):
         # The files' own N and T are consulted only here, where the shapes do not tell.
-        known = known or {role: size for role in ("N", "T") if (size := files.size(role))}
+        known = known or files.sizes()
         known = known or ({"N": y.shape[3]} if y.ndim == 4 else {})
         if not known:
             raise files.error(
                 "The pilots are stacked as T·N × K, and nothing says how many subcarriers that is. Set N=72 "
                 "or whatever it is, or describe another layout with pilots_axes."
             )
-    if not (found := readings(array, [layout], _PILOTS, known)):
+    if len(found := readings(array, [layout], _PILOTS, known)) != 1:
         sizes = "".join(f" with {axis}={size}" for axis, size in known.items())
         raise files.error(
-            f"The pilots {list(array.shape)} are not [{', '.join(layout)}]{sizes}. Set N, or give their axis "
-            "order, as in pilots_axes=[N,T,K]."
+            f"The pilots {list(array.shape)} {'can be read in several ways as' if found else 'are not'} "
+            f"[{', '.join(layout)}]{sizes}. Set N, or give their axis order, as in pilots_axes=[N,T,K]."
+            + _hint(array)
         )
     return found[0]
 
 
-def _read_truth(files: _Files, channel_axes: Any, known: dict[str, int]) -> dict[str, Any]:
+def _read_y(files: Roles, array: Any, axes: Any, pilots: Any) -> Any:
+    known = dict(zip(_PILOTS, pilots.shape, strict=True))
+    layouts = [parse_axes("y_axes", axes, _Y)] if axes else [_Y, ("TN", "M", "frames")]
+    found = readings(array, layouts, _Y, known)
+    if not found and not axes and array.ndim == 2:  # one frame on one antenna, as a grid or a row
+        found = readings(array, [("T", "N"), ("frames", "TN")], _Y, known | {"frames": 1})
+    if len(found) != 1:
+        problem = "can be read in more than one way" if found else "does not fit"
+        expected = " or ".join(f"[{', '.join(layout)}]" for layout in layouts)
+        raise files.error(
+            f"y {list(array.shape)} {problem} as {expected}, given pilots with K={known['K']}, "
+            f"T={known['T']} and N={known['N']}. Give the axis orders, as in y_axes=[N,T,M,frames] "
+            f"pilots_axes=[N,T,K].{_hint(array)}{_hint(pilots)}"
+        )
+    return found[0]
+
+
+def _hint(array: Any) -> str:
+    if np.isrealobj(array) and 2 in array.shape:
+        return " An axis that holds the two parts of complex numbers is called IQ."
+    return " A spare axis of size one is called 1." if array.ndim > 3 and 1 in array.shape else ""
+
+
+def _read_signals(
+    files: Roles, pilot_files: Roles, y_axes: Any, pilots_axes: Any, known: dict[str, int]
+) -> tuple[Any, Any]:
+    """y and the pilots. Of several variables with one of these names, those count that fit each other."""
+    ys = files.needed("y")
+    if len(ys) == 1:  # what is wrong with y itself is said first
+        ys = {name: cache(load) for name, load in ys.items()}
+        next(iter(ys.values()))()
+    all_pilots = pilot_files.needed("pilots", ", or its file with pilots_file=PATH")
+    fitting, errors = {}, []
+    for y_name, pilots_name in product(ys, all_pilots):
+        try:
+            array = ys[y_name]()
+            pilots = _read_pilots(pilot_files, all_pilots[pilots_name](), pilots_axes, known, array)
+            fitting[y_name, pilots_name] = _read_y(files, array, y_axes, pilots), pilots
+        except TurboMPError as error:
+            errors.append(error)
+    if not fitting:
+        raise errors[0]
+    for role, names in zip(("y", "pilots"), map(dict.fromkeys, zip(*fitting, strict=True)), strict=True):
+        if len(names) > 1:
+            raise files.error(f"{' and '.join(names)} could each be {role}. Choose with names.{role}=NAME.")
+    return next(iter(fitting.values()))
+
+
+def _read_given(files: Roles, known: dict[str, int]) -> dict[str, Any]:
+    given = {}
+    for role in SIDE_INFORMATION:
+        if (value := files.optional(role)) is None:
+            continue
+        counts = (1,) if role in GRID else (1, known["frames"])
+        # A matrix, or a value for each device or antenna, is some other quantity. A vector of any other
+        # length is left for the receiver to refuse, since the frames may have been misread.
+        other = value.size not in counts and (
+            value.size in (known["K"], known["M"]) or value.squeeze().ndim > 1
+        )
+        other |= role in GRID and value.size > 1
+        if (other or np.iscomplexobj(value)) and not files.names.get(role):
+            each = "" if role in GRID else ", or one for each frame"
+            _pass_over(
+                f"The variable {role} {list(value.shape)} is not used: it should be one real number{each}."
+            )
+        else:
+            given[role] = value.ravel()
+    return given
+
+
+def _pass_over(message: str) -> None:
+    warnings.warn(message, stacklevel=4)
+
+
+def _read_truth(files: Roles, channel_axes: Any, known: dict[str, int]) -> dict[str, Any]:
     layouts = {"channel": [parse_axes("channel_axes", channel_axes or _CHANNEL, _CHANNEL)]}
     layouts["active"] = [["frames", "K"], *([["K", "frames"]] if known["K"] != known["frames"] else [])]
     truth = {}
     for role, target in (("channel", _CHANNEL), ("active", ("frames", "K"))):
-        if (array := files.get(role)) is None:
+        if (array := files.optional(role)) is None:
             continue
         found = readings(array, layouts[role], target, known)
         if len(found) == 1 and (np.isfinite(array) if role == "channel" else np.isin(array, (0, 1))).all():
             truth[role] = found[0] if role == "channel" else found[0] != 0
         else:
             wanted = "finite; channel_axes gives another order" if role == "channel" else "0 or 1"
-            warnings.warn(
+            _pass_over(
                 f"The true {role} {list(array.shape)} is not used for scoring: it should be "
-                f"[{', '.join(target)}] = {[known[axis] for axis in target]} and {wanted}.",
-                stacklevel=3,
+                f"[{', '.join(target)}] = {[known[axis] for axis in target]} and {wanted}."
             )
     if "channel" in truth and "active" not in truth:
         truth["active"] = truth["channel"].any((2, 3))
@@ -127,7 +163,7 @@ def read_recording(
     path: Source,
     pilots_file: Source | None = None,
     truth_file: Source | None = None,
-    names: dict[str, str | None] | None = None,
+    names: dict[str, Any] | None = None,
     y_axes: Any = None,
     pilots_axes: Any = None,
     channel_axes: Any = None,
@@ -139,6 +175,7 @@ def read_recording(
 
     Args:
         names: Variable names by role, where they are not the role's own name in some letter case.
+            False for a role whose name the file uses for something else.
         y_axes, pilots_axes, channel_axes: Axis names in the file's order.
         N, T: Either one splits a stacked axis, if the file holds neither.
     """
@@ -146,31 +183,13 @@ def read_recording(
     for role in names:
         require_choice("key under names", role, _ROLES)
     known = {axis: size for axis, size in (("N", N), ("T", T)) if size is not None}
-    for axis, size in known.items():
-        require_integer(axis, size)
+    known = {axis: require_integer(axis, size) for axis, size in known.items()}
     main = ArrayFile(path, max_input_gb)
     second, third = (
         [] if other is None else [ArrayFile(other, max_input_gb)] for other in (pilots_file, truth_file)
     )
-    files = _Files([main, *second], names)
-
-    array = files.need("y")
-    pilots = _read_pilots(_Files([*second, main], names), pilots_axes, known, array)
-    known = dict(zip(_PILOTS, pilots.shape, strict=True))
-    layouts = [parse_axes("y_axes", y_axes, _Y)] if y_axes else [_Y, ("TN", "M", "frames")]
-    found = readings(array, layouts, _Y, known)
-    if not found and not y_axes and array.ndim == 2:  # one frame on one antenna, as a grid or a row
-        found = readings(array, [("T", "N"), ("frames", "TN")], _Y, known | {"frames": 1})
-    if len(found) != 1:
-        problem = "can be read in more than one way" if found else "does not fit"
-        expected = " or ".join(f"[{', '.join(layout)}]" for layout in layouts)
-        raise files.error(
-            f"y {list(array.shape)} {problem} as {expected}, given pilots with K={known['K']}, "
-            f"T={known['T']} and "
-            f"N={known['N']}. Give the axis orders, as in y_axes=[N,T,M,frames] pilots_axes=[N,T,K]."
-        )
-    known |= dict(zip(_Y, found[0].shape, strict=True))
-    given = {role: value.ravel() for role in SIDE_INFORMATION if (value := files.get(role)) is not None}
-    return Recording(
-        found[0], pilots, given, **_read_truth(_Files([*third, main], names), channel_axes, known)
-    )
+    files = Roles([main, *second], names)
+    y, pilots = _read_signals(files, Roles([*second, main], names), y_axes, pilots_axes, known)
+    known = dict(zip(_PILOTS, pilots.shape, strict=True)) | dict(zip(_Y, y.shape, strict=True))
+    truth = _read_truth(Roles([*third, main], names), channel_axes, known)
+    return Recording(y, pilots, _read_given(files, known), **truth)

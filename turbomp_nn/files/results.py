@@ -18,6 +18,7 @@ _MAT_LIMIT = 2**31
 
 def check_output(path: Path, inputs: Iterable[Path], suffixes: Iterable[str] = INDEX_BASE) -> None:
     """Refuse, before any work, a path that has the wrong suffix or is one of the inputs."""
+    path, inputs = Path(path).expanduser(), [Path(other).expanduser() for other in inputs]
     if path.suffix.lower() not in suffixes or path.is_dir():
         raise TurboMPError(f"Cannot write {path}: name a file that ends in {' or '.join(suffixes)}.")
     if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
@@ -26,6 +27,7 @@ def check_output(path: Path, inputs: Iterable[Path], suffixes: Iterable[str] = I
 
 def write_result(path: Path, arrays: dict[str, Any]) -> None:
     """Replace `path`. `detected_frame` and `detected_device` are given counted from 0."""
+    path = Path(path)
     base = INDEX_BASE[path.suffix.lower()]
     arrays = arrays | {name: arrays[name] + base for name in ("detected_frame", "detected_device")}
     arrays |= {"index_base": np.array(base), "format_version": np.array(FORMAT_VERSION)}

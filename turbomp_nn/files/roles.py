@@ -1,0 +1,92 @@
+"""Which variable of a user's files plays which role. A saved workspace uses the same names for much else."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.files.arrays import ArrayFile
+
+Loaders = dict[str, Callable[[], Any]]
+
+
+class Roles:
+    """Finds a role's variable in the first of several files that has it.
+
+    Attributes:
+        names: By role, the variable that the user named, or False for none.
+    """
+
+    def __init__(self, files: Sequence[ArrayFile], names: dict[str, Any]) -> None:
+        self.files, self.names = files, names
+
+    def needed(self, role: str, cure: str = "") -> Loaders:
+        """The variables that could be `role`: at least one, each with the way to load it."""
+        if found := self._candidates(role):
+            return found
+        first = self.files[0]
+        numeric = [name for name, variable in first.variables.items() if variable.usable]
+        if len(numeric) == 1 and len(self.files) > 1:  # a file with one array, given for this role
+            return {numeric[0]: partial(first.read, numeric[0])}
+        for file in self.files:
+            if unusable := file.matches(role):  # reading it tells the user why
+                return {unusable[0]: partial(file.read, unusable[0])}
+        raise self.error(f"No variable is called {role}. Name it with names.{role}=NAME{cure}.")
+
+    def optional(self, role: str) -> Any:
+        """The values of `role`, or None. Only a variable that the user named can stop the run."""
+        found = self._candidates(role)
+        found = {role: found[role]} if role in found else found
+        try:
+            if len(found) > 1:
+                raise TurboMPError(f"{' and '.join(found)} could each be it. Choose with names.{role}=NAME.")
+            return next(iter(found.values()))() if found else None
+        except TurboMPError as error:
+            if self.names.get(role):
+                raise
+            warnings.warn(f"The files' {role} is not used. {error}", stacklevel=4)
+            return None
+
+    def sizes(self) -> dict[str, int]:
+        """N and T, as far as the files hold them. MATLAB stores a whole number as a 1 × 1 double."""
+        exact: dict[str, int] = {}
+        other_case: dict[str, int] = {}
+        invalid = []
+        for role in ("N", "T"):
+            # The paper's N is also its noise, T is often a duration, and n and t are loop counters.
+            for name, load in self._candidates(role, single=not self.names.get(role)).items():
+                value = load()
+                number = value.flat[0]
+                if value.size > 1 or not np.isfinite(number) or number != int(number.real) or number.real < 1:
+                    invalid.append(role)
+                else:
+                    (exact if name == role or self.names.get(role) else other_case)[role] = int(number.real)
+        if wrong := [role for role in invalid if self.names.get(role) or not (exact or other_case)]:
+            raise self.error(
+                f"The variable {wrong[0]} must be one positive whole number. Set {wrong[0]}= to override it."
+            )
+        return exact or other_case
+
+    def error(self, text: str) -> TurboMPError:
+        """A refusal that lists the files' variables."""
+        return TurboMPError(" ".join([text, *(file.contents() for file in self.files)]))
+
+    def _candidates(self, role: str, single: bool = False) -> Loaders:
+        """Numeric variables of the role's name; with `single`, only those that are one number."""
+        name = self.names.get(role)
+        if name is False:
+            return {}
+        for file in self.files:
+            if name in file.variables:
+                return {name: partial(file.read, name)}
+            found = [own for own in file.matches(str(name or role)) if file.variables[own].usable]
+            found = [own for own in found if not single or math.prod(file.variables[own].shape) == 1]
+            if found:
+                return {own: partial(file.read, own) for own in found}
+        if name is not None:
+            raise self.error(f"There is no variable {name}; correct names.{role}.")
+        return {}
