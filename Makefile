@@ -1,8 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PIP := -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python $(PIP) --editable
+# An environment with no extra, and the tests that show that inference, files and all four commands need none.
+CORE := .venv/core
+CORE_TESTS := $(patsubst %,tests/test_%.py,checkpoints commands detect files link package receivers released \
+	sweeps upgrade workspaces)
 
-.PHONY: install demo test lint bench figures
+.PHONY: install demo test test-slow test-core lint bench figures
 
 install: .venv/.installed
 
@@ -17,6 +22,11 @@ $(BIN)/python:
 	$(INSTALL) '.[dev]'
 	touch $@ .venv/.installed
 
+$(CORE)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(CORE)
+	$(CORE)/bin/python $(PIP) --editable . pytest hypothesis
+	touch $@
+
 demo: install
 	$(BIN)/python train.py frames=800 output_dir=outputs/demo/train overwrite=true
 	$(BIN)/python evaluate.py checkpoint=outputs/demo/train/checkpoints/best.ckpt \
@@ -24,7 +34,13 @@ demo: install
 		frames=48 output_dir=outputs/demo/evaluate overwrite=true
 
 test: .venv/.developing
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -m 'not slow'
+
+test-slow: .venv/.developing
+	$(BIN)/python -m pytest -q -m slow
+
+test-core: $(CORE)/.installed
+	$(CORE)/bin/python -m pytest -q -m 'not slow' $(CORE_TESTS)
 
 lint: .venv/.developing
 	$(BIN)/ruff check .

@@ -4,10 +4,14 @@ import graphlib
 import os
 import zipfile
 
+import pytest
 from conftest import ROOT, SMALL_KEYS, TINY_TRAINING, python
 
-LAYERS = ["link", "kernels", "interface", "operators", "priors", "unfolding", "receivers", "baselines"]
-LAYERS += ["files", "evaluation", "plots", "training", "cli"]
+PACKAGE = ROOT / "turbomp_nn"
+# Folders and top-level modules. Each may import those before it.
+LAYERS = ["errors", "resources", "memory", "precision", "link", "kernels", "interface", "operators", "priors"]
+LAYERS += ["unfolding", "receivers", "baselines", "registry", "files", "factories", "catalog"]
+LAYERS += ["evaluation", "plots", "training", "cli"]
 
 
 def imports(path):
@@ -19,11 +23,20 @@ def imports(path):
 
 
 def test_imports_run_one_way_and_only_the_commands_know_hydra():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "turbomp_nn" / layer).glob("*.py"):
-            for package, *rest in imports(path):
-                assert package != "turbomp_nn" or not rest or rest[0] not in LAYERS[rank + 1 :], path
-                assert package not in ("hydra", "omegaconf") or layer == "cli", path
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        if layer in ("__init__", "aliases"):
+            continue
+        assert layer in LAYERS, f"{layer} needs a place in LAYERS"
+        for package, *rest in imports(path):
+            if package == "turbomp_nn" and rest:
+                assert rest[0] in ["__version__", *LAYERS[: LAYERS.index(layer) + 1]], path
+            assert package not in ("hydra", "omegaconf") or layer == "cli", path
+
+
+def test_each_folder_says_what_it_is_for():
+    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8"))), folder
 
 
 def test_no_module_imports_itself_in_a_circle():
@@ -46,7 +59,9 @@ def test_inference_imports_no_training_stack():
     assert result.stdout.strip() == "set()", result.stderr
 
 
+@pytest.mark.slow
 def test_the_wheel_works_away_from_the_checkout(tmp_path):
+    pytest.importorskip("hatchling")
     built = python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path)
     assert built.returncode == 0, built.stderr
     site = tmp_path / "site"

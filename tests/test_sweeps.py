@@ -16,6 +16,7 @@ def test_job_names_are_stable_safe_and_distinct():
 
 
 def test_training_sweep_through_submitit(command, tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     keys = ["-m", "launcher=local", "Q=2,3", *TINY_TRAINING, "output_dir=sweep"]
     result = python(ROOT / "train.py", *keys, cwd=tmp_path, OMP_NUM_THREADS="1")
     assert result.returncode == 0, result.stderr
@@ -31,6 +32,7 @@ def test_training_sweep_through_submitit(command, tmp_path):
 
 
 def test_one_failed_job_loses_no_other(command, tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     keys = ["-m", "launcher=joblib", "Q=2,5,4", "frames=2", *SMALL_KEYS, "output_dir=sweep"]
     result = python(ROOT / "evaluate.py", *keys, cwd=tmp_path)
     assert result.returncode == 1 and "Traceback" not in result.stderr
@@ -59,6 +61,7 @@ def test_report_names_jobs_that_died_or_never_ran(command, monkeypatch):
     ("name", "overrides", "gpus"), [("train", [], 1), ("train", ["devices=4"], 4), ("evaluate", [], 1)]
 )
 def test_slurm_gets_one_task_per_gpu_and_may_requeue(name, overrides, gpus):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     with initialize_config_dir(str(ROOT / "configs"), version_base="1.3"):
         launcher = compose(name, ["launcher=slurm", *overrides], return_hydra_config=True).hydra.launcher
     assert (launcher.gpus_per_node, launcher.tasks_per_node) == (gpus, gpus) and launcher.max_num_timeout > 0
