@@ -22,7 +22,8 @@ shard: 0
 shards: 1
 
 sweep: {}  # a grid over any keys: +sweep.snr_db=[0,10,20]
-measure: final  # final, layers, thresholds or channel_model
+measure: final  # final, layers, thresholds, symbols or channel_model
+predicted_symbols: 6  # with measure=symbols, how many after the pilots
 layers: null  # null: each frame runs until it has converged
 state_evolution: true  # with measure=layers
 blind: false  # tell the receivers nothing but y and the pilots

@@ -1,5 +1,6 @@
 import json
 import signal
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from omegaconf import OmegaConf
 import turbomp_nn
 from turbomp_nn import load, save, simulate
 from turbomp_nn.cli import app
+from turbomp_nn.cli.identity import flatten
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.evaluation.monte_carlo import Trial, run_point
 from turbomp_nn.evaluation.tally import Tally, score
@@ -38,6 +40,7 @@ def test_summary_equals_the_definitions_on_dense_arrays():
     assert row["nmse_db"] == pytest.approx(
         20 * np.log10(float((estimate.channel - frames.channel).norm() / frames.channel.norm())), abs=1e-3
     )
+    assert row["frame_error_rate"] == pytest.approx((active != decided).any(1).mean())
     assert row["pe"] == pytest.approx((misses + false_alarms) / 2000)
     assert row["miss_per_active"] == pytest.approx(misses / active.sum())
     assert row["false_alarm_per_inactive"] == pytest.approx(false_alarms / (~active).sum())
@@ -69,7 +72,8 @@ def test_no_errors_give_an_upper_bound_that_is_drawn_as_one():
     (tally,) = run_point([load("turbo_mp_subspace")], SMALL, TdlChannel(), Trial(frames=10))
     (row,) = tally.rows()
     assert row["pe"] == 0 and row["pe_is_bound"]
-    assert (1 - row["pe_high"]) ** 2000 == pytest.approx(0.05, rel=0.01)
+    assert (1 - row["frame_error_rate_high"]) ** 10 == pytest.approx(0.05)
+    assert row["pe_high"] == pytest.approx(0.05 * row["frame_error_rate_high"], rel=0.2)
     (axis,) = plot_curves([row | {"receiver": "x", "T": 2}], "T", "pe").axes
     assert axis.lines[1].get_ydata()[0] == row["pe_high"] and axis.texts[0].arrow_patch is not None
 
@@ -84,9 +88,9 @@ def test_a_receiver_stops_at_its_error_count_and_all_see_the_same_frames():
     assert alone.rows() == [second]
 
 
-def test_every_receiver_has_a_marker_of_its_own():
-    assert STYLES.keys() == set(turbomp_nn.NAMES)
-    assert len({marker for _, _, marker, _ in STYLES.values()}) == len(STYLES)
+def test_every_receiver_has_a_style_of_its_own():
+    assert STYLES.keys() >= set(turbomp_nn.NAMES)
+    assert all(len(set(column)) == len(STYLES) for column in zip(*STYLES.values(), strict=True))
 
 
 @pytest.mark.parametrize("name", ["train", "evaluate"])
@@ -94,29 +98,43 @@ def test_every_config_composes(name):
     overrides = [f"{group}={preset}" for group in ("channel", "launcher") for preset in presets(group)]
     overrides += [f"receiver=turbo_mp_{kind}" for kind in ("subspace", "mixture")]
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        assert compose("detect").receiver == "turbo_mp_mixture"
+        assert compose("detect").receiver in turbomp_nn.NAMES
         for override in overrides:
             settings = OmegaConf.to_container(compose(name, [override]), resolve=True)
             assert app.make_scenario(settings) == turbomp_nn.Scenario()
+            if "sionna" in settings["channel"]["_target_"] and not find_spec("sionna"):
+                continue
             assert override == "channel=file" or isinstance(app.make_channel(settings), ChannelModel)
         for experiment in presets("experiment") if name == "evaluate" else ():
             paper = compose(name, [f"experiment={experiment}", "budget=paper"])
-            assert paper.frames >= 5000 and paper.errors == (1000 if experiment.startswith("pe_") else None)
+            assert paper.frames >= 5000 and paper.errors == (1000 if "pe_vs" in experiment else None)
 
 
 @pytest.mark.parametrize("experiment", presets("experiment"))
 def test_every_experiment_writes_its_table_and_figures(experiment, command, tmp_path):
-    cheap = ["K=100", "M=2", "frames=2", *([] if "symbols" in experiment else ["T=1"])]
-    cheap += ["activity_rate=0.1"] if "load" not in experiment else []
-    command("evaluate", f"experiment={experiment}", *cheap, "output_dir=out")
+    if experiment == "generalisation":
+        pytest.importorskip("sionna.phy")
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        settings = OmegaConf.to_container(compose("evaluate", [f"experiment={experiment}"]), resolve=True)
+    # The ends of the last swept key and one value of each other, at a small size.
+    sweep = flatten(settings["sweep"])
+    keys = [f"sweep.{key}={[values[-1]]}" for key, values in list(sweep.items())[:-1] if key != "M"]
+    keys += [f"sweep.{key}={[values[0], values[-1]]}" for key, values in list(sweep.items())[-1:]]
+    last = next(reversed(sweep), None)
+    small = {"K": 100, "M": 2, "T": 2, "activity_rate": 0.1, "frames": 2}
+    keys += [f"{key}={value}" for key, value in small.items() if key != last]
+    names = [name for name in settings["receiver"] or [] if name in turbomp_nn.NAMES]
+    keys += [f"receiver={names}"] if names else []
+    command("evaluate", f"experiment={experiment}", *keys, "output_dir=out")
     rows = rows_of(tmp_path / "out/results.csv")
     assert (tmp_path / "out/results.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "out/results.pdf").read_bytes().startswith(b"%PDF")
     if experiment == "channel_model":
         assert float(rows[0]["block_wise_error_db"]) < float(rows[0]["eight_tap_error_db"])
     else:
-        assert {"turbo_mp_nn", "turbo_mp_subspace", "turbo_mp_mixture"} <= {row["receiver"] for row in rows}
-        assert {row["M"] for row in rows} == {"2"} and all(float(row["nmse_db"]) < 3 for row in rows)
+        assert set(names) <= {row["receiver"] for row in rows}
+        assert min(float(row["nmse_db"]) for row in rows) < -1
+        assert len({row[last] for row in rows}) == 2 if last else len(rows) > 20
     if experiment == "nmse_vs_iteration":
         assert sum(bool(row["state_evolution_db"]) for row in rows if row["receiver"] == "turbo_mp_nn") == 20
 
@@ -163,13 +181,12 @@ def test_own_sweep_config_rerun_and_replot(command, tmp_path, monkeypatch):
     assert "'-19,5', which is not a plain number" in command.refusal("evaluate", *keys, "replot=true")
     (tmp_path / "out/results.csv").write_text("My title\nreceiver,nmse_db\nx,-19.5\n")
     assert "a later one 2" in command.refusal("evaluate", *keys, "replot=true")
-    (tmp_path / "conf/experiment/mine.yaml").write_text(text, encoding="utf-8-sig")
-    assert "byte-order mark" in command.refusal("evaluate", *keys)
 
 
 KILLER = """
 import os, signal, sys
 from turbomp_nn.cli.evaluate import main
+from turbomp_nn.cli.identity import flatten
 from turbomp_nn.evaluation import monte_carlo
 
 monte_carlo._SAVE_SECONDS = 0

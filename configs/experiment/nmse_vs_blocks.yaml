@@ -4,7 +4,7 @@ defaults:
   - base/nmse
 
 T: 10
-baseline: oracle
+baseline: null
 sweep:
   snr_db: [-10, 5, 20]
   Q: [2, 3, 4, 6, 8]

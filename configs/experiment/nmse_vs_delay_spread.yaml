@@ -1,7 +1,7 @@
 # @package _global_
 # Mismatch: the trained receivers keep their checkpoints, while the baselines are told each channel.
 defaults:
-  - base/nmse
+  - base/learned
 
 sweep:
   channel:

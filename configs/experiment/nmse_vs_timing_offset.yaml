@@ -1,8 +1,8 @@
 # @package _global_
-# Mismatch: the trained receivers keep their checkpoints, while the baselines are told each channel.
+# NMSE against the range of the devices' timing offsets.
 defaults:
-  - base/nmse
+  - base/uplink
 
 sweep:
   channel:
-    timing_offset_us: [0, 0.25, 0.5, 1, 2]
+    timing_offset_us: [0, [-0.25, 0.25], [-0.5, 0.5], [-1, 1], [-2, 2]]

@@ -5,13 +5,12 @@ defaults:
 
 T: 10
 snr_db: -15
-baseline: null
 measure: thresholds
 budgets:
-  quick: {frames: 800, errors: null}
+  quick: {frames: 400, errors: null}
   paper: {frames: 50000, errors: null}
 sweep:
-  M: [4, 8]
+  M: [2, 4]  # with 8, few thresholds see 20 errors of both kinds in the quick budget
   Q: [2, 4, 6]
 plot:
   x: false_alarm_per_inactive

@@ -69,12 +69,10 @@ class OracleEstimate(Estimate):
     """The oracle's estimate, which follows the channels in time.
 
     Attributes:
-        is_bound: False if the channels have structure that the oracle is not told of.
         modes: `[D, Q, M, N]` complex, for the D active devices; None where channels are static.
         course: Gives the `[D, S, Q]` weights of the modes at S symbols.
     """
 
-    is_bound: bool = True
     modes: Tensor | None = None
     course: Callable[[Any], Tensor] | None = None
 
@@ -156,9 +154,7 @@ class Oracle(Receiver):
         needed = y.element_size() * len(y) * s.K * s.M * s.N
         require_memory(needed, f"The oracle at K={s.K} and M={s.M}", "Lower batch_size, K or M.", y.device)
         channel, (frame, device) = y.new_zeros(len(y), s.K, s.M, s.N), frames.active.nonzero(as_tuple=True)
-        estimate = OracleEstimate(
-            frames.active.to(y.real), channel, torch.eye(s.N).to(y), is_bound=frames.oracle_is_bound
-        )
+        estimate = OracleEstimate(frames.active.to(y.real), channel, torch.eye(s.N).to(y))
         if len(frame) == 0:
             return estimate
         sent = frames.pilots.select(device).to(torch.complex128)[:, None]

@@ -26,19 +26,17 @@ def _per_frame(x: Tensor, frame: Tensor, count: int) -> Tensor:
     return flat.new_zeros(count).index_add(0, frame, (flat * flat).sum(1) / symbols)
 
 
-def _symbols(estimate: Estimate | None, frames: Frames, symbols: Any) -> Any:
+def _symbols(frames: Frames, symbols: Any) -> Any:
     """The symbols to average over, or None where one instant stands for all the pilot symbols."""
-    changes = frames.changes or (estimate is not None and estimate.frequency_offset is not None)
-    return range(frames.scenario.T) if symbols is None and changes else symbols
+    return range(frames.scenario.T) if symbols is None and frames.changes else symbols
 
 
 def squared_error(estimate: Estimate, frames: Frames, symbols: Any = None) -> Tensor:
     """`[frames]` Σ_k ‖Ĝ_k − G_k‖² over all devices, so misses and false alarms cost. Differentiable.
 
-    Where the channels or their estimates change in time, it is the mean over the pilot symbols, or over
-    the given `symbols`.
+    It is the mean over the given `symbols`, or else over the pilot symbols if the channels change in time.
     """
-    symbols = _symbols(estimate, frames, symbols)
+    symbols = _symbols(frames, symbols)
     truth = frames.response if symbols is None else frames.response_at(symbols)
     frame, device = frames.active.nonzero(as_tuple=True)
     error = _per_frame(estimate.channels_of(frame, device, symbols) - truth, frame, len(frames))
@@ -50,13 +48,27 @@ def squared_error(estimate: Estimate, frames: Frames, symbols: Any = None) -> Te
 
 def channel_energy(frames: Frames, symbols: Any = None) -> Tensor:
     """`[frames]` Σ_k ‖G_k‖², averaged over the symbols as `squared_error` is."""
-    truth = frames.response_at(_symbols(None, frames, symbols)) if frames.changes else frames.response
+    truth = frames.response_at(_symbols(frames, symbols)) if frames.changes else frames.response
     return _per_frame(truth, frames.active.nonzero()[:, 0], len(frames))
 
 
 def nmse_db(estimate: Estimate, frames: Frames) -> float:
     """Σ‖Ĝ − G‖² / Σ‖G‖² in dB, both sums over all devices and frames."""
     return decibels((squared_error(estimate, frames).sum() / channel_energy(frames).sum()).item())
+
+
+def offset_errors(estimate: Estimate, frames: Frames) -> tuple[Tensor, Tensor]:
+    """`[frames]` Σ of the carrier offsets' squared errors in Hz², and the number of devices in that sum.
+
+    Only active devices that were detected count, and none if the receiver gives no offsets.
+    """
+    truth = frames.frequency_offset.new_zeros(frames.active.shape).index_put_(
+        (frames.active,), frames.frequency_offset
+    )
+    if estimate.frequency_offset is None:
+        return truth.new_zeros(len(frames)), truth.new_zeros(len(frames))
+    found = frames.active & estimate.active
+    return (estimate.frequency_offset - truth).where(found, 0).square().sum(1), found.sum(1)
 
 
 def detection_errors(decided: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:

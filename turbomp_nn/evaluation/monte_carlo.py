@@ -4,20 +4,24 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from turbomp_nn.baselines.oracle import Oracle
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
+from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.evaluation.tally import Tally, score
 from turbomp_nn.files.atomic import read_record, write_record
 from turbomp_nn.interface import Estimate, Receiver
-from turbomp_nn.link import ChannelModel, Frames, Scenario, make_pilots, simulate
+from turbomp_nn.link import ChannelModel, Frames, Scenario, as_pilots, make_pilots, simulate
 
-POINT_VERSION = 1
+POINT_VERSION = 2
 _SAVE_SECONDS = 2.0
 # Even steps in log-odds; single precision cannot tell probabilities apart much beyond them.
 THRESHOLDS = torch.arange(-14.0, 14.5, 1.0, dtype=torch.float64).sigmoid()
@@ -32,9 +36,11 @@ class Trial:
         errors: Stop after the batch in which this many misses and false alarms have been seen.
         batch_size: Frames per batch. Batch i is a function of `seed`, i and its size alone.
         shard, shards: Take only the batches with i mod shards = shard.
-        measure: One result at the end ("final"), per layer ("layers") or per threshold ("thresholds").
+        measure: One result at the end ("final"), or one per layer ("layers"), per threshold
+            ("thresholds") or per symbol ("symbols").
         layers: Run exactly this many layers.
         blind: Tell the receivers nothing but y and the pilots.
+        predicted_symbols: How many symbols after the pilots the measure "symbols" goes on for.
     """
 
     frames: int = 200
@@ -46,11 +52,16 @@ class Trial:
     measure: str = "final"
     layers: int | None = None
     blind: bool = False
+    predicted_symbols: int = 6
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.generic):  # a trial is part of a point's record
+                object.__setattr__(self, name, value.item())
+        require_integer("predicted_symbols", self.predicted_symbols, 0)
         for name, least in (("frames", 1), ("batch_size", 1), ("seed", 0), ("shard", 0), ("shards", 1)):
             require_integer(name, getattr(self, name), least)
-        require_choice("measure", self.measure, ["final", "layers", "thresholds"])
+        require_choice("measure", self.measure, ["final", "layers", "thresholds", "symbols"])
         if self.layers is not None or self.measure == "layers":
             require_integer("layers", self.layers)
         if self.errors is not None:
@@ -79,10 +90,12 @@ class Trial:
 
 
 def labelled_rows(tally: Tally, measure: str) -> list[Row]:
-    """A tally's rows, with the layer or threshold that each belongs to."""
+    """A tally's rows, with the layer, threshold or symbol that each belongs to."""
     rows = tally.rows()
     if measure == "thresholds":
         return [{"threshold": value} | row for value, row in zip(THRESHOLDS.tolist(), rows, strict=True)]
+    if measure == "symbols":
+        return [{"symbol": symbol} | row for symbol, row in enumerate(rows)]
     if measure == "layers":  # a receiver that does not iterate has one row, for no layer
         iterates = rows[0]["mean_layers"] is not None or len(rows) > 1
         return [{"layer": depth + 1 if iterates else None} | row for depth, row in enumerate(rows)]
@@ -99,9 +112,22 @@ def _scores(receiver: Any, frames: Frames, trial: Trial) -> Tensor:
         estimate = receiver(frames.y, frames.pilots.dense().to(frames.y), **told)
     if not isinstance(estimate, Estimate) or estimate.activity_prob.shape != frames.active.shape:
         raise TurboMPError("A receiver must return a turbomp_nn.Estimate whose activity_prob is [frames, K].")
+    if trial.measure == "symbols":
+        symbols = range(frames.scenario.T + trial.predicted_symbols)
+        return torch.cat([score(estimate, frames, symbol=symbol) for symbol in symbols])
     if estimate.history:
         return torch.cat([score(layer, frames) for layer in estimate.history])
     return score(estimate, frames, THRESHOLDS if trial.measure == "thresholds" else None)
+
+
+def _notes(receiver: Any, channel: ChannelModel) -> Row:
+    """What a reader of the receiver's rows must know."""
+    notes = {
+        "trained_on": trained_on(receiver),
+        "own_pilots": getattr(receiver, "own_pilots", None) is not None or None,
+        "oracle_is_bound": channel.oracle_is_bound if isinstance(receiver, Oracle) else None,
+    }
+    return {key: value for key, value in notes.items() if value is not None}
 
 
 @torch.inference_mode()
@@ -116,12 +142,14 @@ def run_point(
 ) -> list[Tally]:
     """One tally per receiver.
 
+    A receiver with the attribute `own_pilots` gets the same channels and noise, sent with those pilots.
+
     Args:
         files: One per receiver, where its progress is saved and resumed from. The caller names them
             by everything that determines the result.
         advance: Told the number of batches that were just dealt with.
     """
-    tallies = [Tally() for _ in receivers]
+    tallies = [Tally(notes=_notes(receiver, channel)) for receiver in receivers]
     for index, path in enumerate(files):
         if path.exists():
             tallies[index] = Tally.from_record(read_record(path, POINT_VERSION))
@@ -146,12 +174,16 @@ def run_point(
         if due:
             pilots = pilots or make_pilots(scenario.pilots, scenario.K, scenario.T, scenario.N, trial.seed)
             size = min(trial.batch_size, trial.frames - batch * trial.batch_size)
-            for receiver, _ in due:
+            sent = [
+                pilots if (own := getattr(r, "own_pilots", None)) is None else as_pilots(own) for r, _ in due
+            ]
+            for (receiver, _), used in zip(due, sent, strict=True):
                 if position == 0 and isinstance(receiver, Receiver):  # refuse a size before simulating it
-                    receiver.require_room(size, scenario.M, pilots)
-            frames = simulate(scenario, size, channel, pilots, trial.seed, "test", (batch,), device)
-            for receiver, tally in due:
-                tally.add(_scores(receiver, frames, trial))
+                    receiver.require_room(size, scenario.M, used)
+            for used in dict.fromkeys(sent):
+                frames = simulate(scenario, size, channel, used, trial.seed, "test", (batch,), device)
+                for receiver, tally in compress(due, (own is used for own in sent)):
+                    tally.add(_scores(receiver, frames, trial))
         advance(1)
         if time.monotonic() - last_save > _SAVE_SECONDS:
             save()

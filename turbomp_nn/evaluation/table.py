@@ -11,6 +11,7 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.atomic import write_text
 
 Row = dict[str, Any]
+_EXTRAS = {"frame_error_rate": "frame error rate", "frequency_offset_rmse_hz": "offset error (Hz)"}
 
 
 def write_rows(path: Path, rows: Sequence[Row]) -> None:
@@ -61,6 +62,13 @@ def distinct(rows: Iterable[Row], key: str) -> list[Any]:
     return list(dict.fromkeys(row[key] for row in rows if row.get(key) is not None))
 
 
+def is_false_bound(row: Row) -> bool:
+    """Whether a row is the oracle's on a channel with structure that the oracle is not told of."""
+    if row.get("oracle_is_bound") is not None:
+        return not row["oracle_is_bound"]
+    return row["receiver"] == "oracle" and "channel.path" in row  # release 0.1 has no such column
+
+
 def _scores(row: Row) -> list[str]:
     if row.get("nmse_db") is None:
         return ["", "", "", ""]
@@ -73,14 +81,32 @@ def _scores(row: Row) -> list[str]:
     return [f"{row['nmse_db']:.2f}", interval, f"{row['pe']:.1e}", spread]
 
 
+def _extra(row: Row, key: str) -> str:
+    if row.get(key) is None:
+        return ""
+    if key == "frame_error_rate":
+        return f"{row[key]:.1e}" if row[key] else f"< {row['frame_error_rate_high']:.1e}"
+    return f"{row[key]:.1f}"
+
+
+def _name(row: Row) -> str:
+    remark = " (not a bound)" if is_false_bound(row) else " (own pilots)" if row.get("own_pilots") else ""
+    return f"{row['receiver']}{remark}"
+
+
 def format_table(rows: Sequence[Row], keys: Sequence[str]) -> str:
-    """Receiver, the settings `keys`, NMSE and Pe with their 95% intervals, in aligned columns."""
+    """Receiver, the settings `keys`, NMSE and Pe with their 95% intervals, in aligned columns.
+
+    The frame error rate and the error of the carrier offsets follow, where any row has them.
+    """
+    keys = [*keys, "symbol"] if distinct(rows, "symbol") and "symbol" not in keys else keys
     labels = [*(key for key in keys if key not in ("receiver", "frames")), "frames"]
-    lines = [["receiver", *labels, "NMSE (dB)", "95% interval", "Pe", "95% interval"]]
+    extras = {key: title for key, title in _EXTRAS.items() if distinct(rows, key)}
+    lines = [["receiver", *labels, "NMSE (dB)", "95% interval", "Pe", "95% interval", *extras.values()]]
     for row in rows:
         values = (row.get(key) for key in labels)
         cells = ["" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v) for v in values]
-        lines.append([row["receiver"], *cells, *_scores(row)])
+        lines.append([_name(row), *cells, *_scores(row), *(_extra(row, key) for key in extras)])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()

@@ -35,7 +35,6 @@ class Frames:
         interference: The frames' interferers, if any.
         antenna_phase: `[frames, M]` complex turn of each antenna, or None. It is part of `y` and
             `response`, but not of the three attributes above.
-        oracle_is_bound: As the channel model says.
     """
 
     scenario: Scenario
@@ -48,7 +47,6 @@ class Frames:
     links: Links | None = None
     interference: Interference | None = None
     antenna_phase: Tensor | None = None
-    oracle_is_bound: bool = True
 
     def __len__(self) -> int:
         return len(self.y)
@@ -191,7 +189,5 @@ def simulate(
     if channel.random_phases:
         phase = phasor(uniform(branch(generator, "antennas"), 0, 1, frames, s.M))
         y, response = y * phase[..., None, None], response * phase[frame, :, None]
-    antennas, is_bound = channel.antenna_covariance(s.M), channel.oracle_is_bound
-    return Frames(
-        s, pilots, y, active, response, links.factor, antennas, links, interference, phase, is_bound
-    )
+    antennas = channel.antenna_covariance(s.M)
+    return Frames(s, pilots, y, active, response, links.factor, antennas, links, interference, phase)

@@ -39,4 +39,9 @@ def draw_channel(axis: Any, true: Tensor, other: Tensor, label: str) -> None:
         axis.plot(getattr(true, part).cpu(), color=colour, label=f"true, {part}")
         axis.plot(getattr(other, part).cpu(), ".", color=colour, markersize=4, label=f"{label}, {part}")
     axis.set(xlabel="Subcarrier", ylabel="Channel")
-    axis.legend(fontsize=8)
+    legend_below(axis)
+
+
+def legend_below(axis: Any) -> None:
+    """A legend under the axis's label, where it covers nothing."""
+    axis.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, fontsize=8, frameon=False)

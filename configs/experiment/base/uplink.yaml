@@ -1,0 +1,7 @@
+# @package _global_
+# One impairment at a time. The receivers are told nothing but y and the pilots.
+receiver: [turbo_mp_nn, turbo_mp_mixture, turbo_mp_adaptive]
+baseline: oracle
+blind: true
+budgets:
+  quick: {frames: 24}
