@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 import turbomp_nn
 from turbomp_nn import load, save, simulate
-from turbomp_nn.cli import app
+from turbomp_nn.cli import app, train  # noqa: F401  (train registers its recipes with Hydra)
 from turbomp_nn.cli.identity import flatten
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.evaluation.monte_carlo import Trial, run_point
