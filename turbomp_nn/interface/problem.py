@@ -4,11 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_number
 from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.link.pilots import Pilots, as_tensor
+from turbomp_nn.tracing import has_values
 
 # Given values are held within this factor of the received power, so that their ratios stay finite.
 _RANGE = 1e10
@@ -69,11 +70,6 @@ def checked_frames(y: Any, pilots: Pilots) -> Tensor:
         )
     require_finite(y)
     return y
-
-
-def has_values(x: Tensor) -> bool:
-    """False for a tensor that only stands for values, as in tracing."""
-    return not x.is_meta and type(x) in (Tensor, nn.Parameter)
 
 
 def require_finite(y: Tensor) -> None:

@@ -14,7 +14,6 @@ from turbomp_nn.interface.estimate import Collector, Estimate
 from turbomp_nn.interface.problem import (
     Problem,
     checked_frames,
-    has_values,
     normalise,
     per_frame,
     require_finite,
@@ -24,6 +23,7 @@ from turbomp_nn.link.frames import Frames
 from turbomp_nn.link.pilots import Pilots, as_pilots
 from turbomp_nn.memory import friendly_out_of_memory, require_memory
 from turbomp_nn.precision import full_precision
+from turbomp_nn.tracing import carries_gradient, has_tangent, has_values, is_mapped, transformed
 
 __all__ = ["Problem", "Receiver", "per_frame", "require_finite"]
 
@@ -132,16 +132,21 @@ class Receiver(nn.Module, ABC):
         y, pilots, callers_order = _in_rising_order(y, pilots, subcarrier_order)
         require_band(self, self.serves_sub_bands, pilots)
 
-        gradients = torch.is_grad_enabled() and (
-            pilots.differentiable
-            or any(x is not None and x.requires_grad for x in (y, *given, *self.parameters()))
-        )
+        inputs = [x for x in (y, *given, *self.parameters()) if x is not None]
+        if mapped := [x for x in inputs if is_mapped(x)]:
+            if layers is None:
+                raise TurboMPError("Under vmap a frame cannot stop when it has converged. Pass layers=.")
+            y = y + mapped[0].new_zeros(())  # buffers are made like y, and must have vmap's axis
+        gradients = torch.is_grad_enabled() and (pilots.differentiable or any(map(carries_gradient, inputs)))
+        # With gradients off, the kernels may overwrite their buffers, which neither of these could follow.
+        followed = gradients or (torch.is_grad_enabled() and transformed()) or any(map(has_tangent, inputs))
+        diagnose = diagnose and has_values(y) and has_values(self.anchor)
         estimates = 1 + history * (layers or _MOST_LAYERS)
         depth = layers or (_MOST_LAYERS if history else _USUAL_LAYERS)
         self.require_room(len(y), y.shape[1], pilots, estimates, graph_layers=gradients * depth)
         chunk = self.chunk_size(len(y), y.shape[1], pilots)
         collector, doubts = Collector(len(y)), []
-        with torch.set_grad_enabled(gradients), full_precision(), friendly_out_of_memory():
+        with torch.set_grad_enabled(followed), full_precision(), friendly_out_of_memory():
             for start in range(0, len(y), chunk):
                 where = slice(start, start + chunk)
                 noise, gain, rate = (value if value is None else value[where] for value in given)
@@ -149,12 +154,12 @@ class Receiver(nn.Module, ABC):
                 problem = problem._replace(**settings)
                 part = self.infer(problem, layers, history)
                 with torch.no_grad():
-                    found = self.find_doubts(part, problem) if diagnose and has_values(y) else {}
+                    found = self.find_doubts(part, problem) if diagnose else {}
                 doubts.append((len(problem.y), part.doubts | found))
                 collector.put(where, _for_caller(part, problem, scale, callers_order))
         estimate = collector.result()
         estimate.doubts = _joined(doubts)
-        if diagnose and has_values(y) and estimate.doubts:
+        if diagnose and estimate.doubts:
             counts = torch.stack(list(estimate.doubts.values())).sum(1).tolist()
             if any(counts):
                 message = describe(dict(zip(estimate.doubts, counts, strict=True)), len(y))
@@ -172,8 +177,8 @@ class Receiver(nn.Module, ABC):
         told = {} if blind else {name: known[name] for name in self.side_information}
         grid: dict[str, Any] = {"subcarrier_spacing": scenario.subcarrier_spacing, "diagnose": False}
         # Left out unless set, since a subclass's own `forward` need not know the keyword.
-        if (duration := getattr(scenario, "symbol_duration", None)) is not None:
-            grid["symbol_duration"] = duration
+        if scenario.symbol_duration is not None:
+            grid["symbol_duration"] = scenario.symbol_duration
         return self(frames.y, frames.pilots, **(told | grid | options))
 
     def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from turbomp_nn.errors import TurboMPError, require_integer
 from turbomp_nn.memory import COMPLEX_BYTES, require_memory
+from turbomp_nn.tracing import carries_gradient, is_mapped
 
 Value = TypeVar("Value")
 
@@ -152,10 +152,12 @@ class DftPilots(Pilots):
             roots = torch.exp(-2j * math.pi / self.K * torch.arange(self.K, dtype=torch.float64))
             plain = not self.differentiable and (self.weight == 1).all()
             weight = None if plain else self.weight.to(devices.device, self._precision)
-            return self.rows.to(devices.device), roots.to(devices.device, self._precision), weight
+            index = torch.int32 if self.K**2 < 2**31 else torch.int64  # the shorter division is much faster
+            return self.rows.to(devices.device, index), roots.to(devices.device, self._precision), weight
 
         rows, roots, weight = self.cached(("tables", devices.device), tables)
-        values = roots.take(devices[..., None, None] * rows % self.K)
+        turns = devices[..., None, None].to(rows) * rows % self.K
+        values = roots.index_select(0, turns.flatten()).view(turns.shape)
         return values if weight is None else values * weight
 
     def gram(self, left: Tensor, right: Tensor) -> Tensor:
@@ -209,6 +211,8 @@ class DensePilots(Pilots):
 def as_tensor(name: str, value: Any) -> Tensor:
     """A tensor from a tensor, or from any numeric array whatever its byte order and strides."""
     if isinstance(value, Tensor):
+        if value.layout != torch.strided:
+            value = value.to_dense()
         if value.dtype in (torch.float16, torch.bfloat16, torch.complex32):
             raise TurboMPError(f"{name} is in half precision, which is too coarse. Use single or double.")
         return value.resolve_conj().resolve_neg()
@@ -221,11 +225,6 @@ def as_tensor(name: str, value: Any) -> Tensor:
     single = array.dtype.itemsize <= (8 if array.dtype.kind == "c" else 4)
     dtype = {"c": ("c8", "c16"), "f": ("f4", "f8")}.get(array.dtype.kind, ("i8", "i8"))[not single]
     return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
-
-
-def carries_gradient(x: Tensor) -> bool:
-    """Whether a derivative with respect to `x` is being taken, in reverse or in forward mode."""
-    return x.requires_grad or unpack_dual(x).tangent is not None
 
 
 def _precision(given: Tensor) -> torch.dtype:
@@ -267,6 +266,10 @@ def as_pilots(pilots: Any) -> Pilots:
     if isinstance(pilots, Pilots):
         return pilots
     values = as_tensor("pilots", pilots)
+    if is_mapped(values):
+        raise TurboMPError(
+            "vmap cannot run over pilots, since their values choose the algorithm. Use a loop."
+        )
     if carries_gradient(values):
         return DensePilots(values)
     for seen, known in _recent:
