@@ -72,7 +72,7 @@ def test_no_errors_give_an_upper_bound_that_is_drawn_as_one():
     (tally,) = run_point([load("turbo_mp_subspace")], SMALL, TdlChannel(), Trial(frames=10))
     (row,) = tally.rows()
     assert row["pe"] == 0 and row["pe_is_bound"]
-    assert (1 - row["frame_error_rate_high"]) ** 10 == pytest.approx(0.05)
+    assert (1 - row["frame_error_rate_high"]) ** 10 == pytest.approx(0.025)
     assert row["pe_high"] == pytest.approx(0.05 * row["frame_error_rate_high"], rel=0.2)
     (axis,) = plot_curves([row | {"receiver": "x", "T": 2}], "T", "pe").axes
     assert axis.lines[1].get_ydata()[0] == row["pe_high"] and axis.texts[0].arrow_patch is not None

@@ -89,6 +89,8 @@ class OracleEstimate(Estimate):
         return channel
 
     def channel_at(self, symbols: Any) -> Tensor:
+        if self.modes is None:
+            return super().channel_at(symbols)
         x = self.coefficients
         needed = 2 * x.element_size() * x.numel() * len(as_symbols(symbols))
         require_memory(needed, "The dense channel estimate", "Use `estimate.detected(symbols)`.", x.device)

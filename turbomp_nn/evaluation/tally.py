@@ -156,8 +156,8 @@ def _rate(products: Any, name: str, top: str, bottom: str, burst: float) -> Row:
 
 
 def _none_in(frames: float) -> float:
-    """The largest probability per frame at which so many frames pass without an event 5% of the time."""
-    return -math.expm1(math.log(0.05) / frames)
+    """The probability per frame at which so many frames pass without an event 2.5% of the time."""
+    return -math.expm1(math.log(0.025) / frames)
 
 
 def _frame_errors(bad: int, frames: int) -> Row:
@@ -167,7 +167,7 @@ def _frame_errors(bad: int, frames: int) -> Row:
         return dict.fromkeys(names)
     low = float(special.betaincinv(bad, frames - bad + 1, 0.025)) if bad else 0.0
     high = float(special.betaincinv(bad + 1, frames - bad, 0.975)) if bad < frames else 1.0
-    return dict(zip(names, (bad, bad / frames, low, high if bad else _none_in(frames)), strict=True))
+    return dict(zip(names, (bad, bad / frames, low, high), strict=True))
 
 
 def _summary(products: Any) -> Row:

@@ -46,10 +46,15 @@ def read_channels(
         )
     array = file.read(name)
     found = readings(array, [parse_axes("channel.axes", axes or _AXES, _AXES)], _AXES, {})
-    if not found or (axes is None and array.ndim != 3):
+    if not found or (axes is None and array.ndim < 3):
         raise TurboMPError(
             f"{name} is not [samples, M, N]. Give its axis order, as in channel.axes=[samples,N]. "
             f"{file.contents()}"
+        )
+    if len(found) > 1:
+        raise TurboMPError(
+            f"{name} has axes of size one, and it is not clear which are spare. Name every axis, with 1 for "
+            f"a spare one, as in channel.axes=[samples,1,M,N]. {file.contents()}"
         )
     samples = as_tensor(name, found[0])
     return SampleChannel(samples, validation_share, _groups(file, group, len(samples)), **impairments)

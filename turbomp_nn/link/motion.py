@@ -77,7 +77,7 @@ def jakes(taps: Taps, doppler: Tensor, generator: torch.Generator) -> Fading:
     """Gaussian fading that passes through `taps` at t = 0, with the `[D]` largest Doppler shifts in Hz."""
     D, L, M = taps.gain.shape
     device = generator.device
-    arrival = uniform(generator, 0, 1, D, 1) + torch.arange(_WAVES, device=device) / _WAVES
+    arrival = uniform(generator, 0, 1, D, 1) + torch.arange(_WAVES, device=device).float() / _WAVES
     waves = complex_normal(generator, D, L, M if taps.spread is None else taps.spread.shape[-1], _WAVES)
     # Given their sum, independent Gaussians are equal shares of it plus what is left of a fresh draw.
     waves = (waves - waves.mean(-1, keepdim=True)) / math.sqrt(_WAVES)

@@ -47,6 +47,10 @@ class Scenario:
         require_choice("pilot family", self.pilots, FAMILIES)
         if self.symbol_duration is not None:
             require_number("symbol_duration (s)", self.symbol_duration, 0)
+            if self.symbol_duration >= 1 and self.symbol_duration * self.subcarrier_spacing > 1e4:
+                raise TurboMPError(
+                    f"symbol_duration is in seconds, such as 71.4e-6, not {self.symbol_duration:g}."
+                )
             if self.symbol_duration * self.subcarrier_spacing < 0.999:
                 raise TurboMPError(
                     f"symbol_duration={self.symbol_duration:g} s is shorter than 1/subcarrier_spacing = "
