@@ -12,7 +12,9 @@ from turbomp_nn.evaluation.metrics import decibels, nmse_db, squared_error
 from turbomp_nn.evaluation.state_evolution import state_evolution
 from turbomp_nn.link import ChannelModel, Draw, SampleChannel, TdlChannel, make_generator
 from turbomp_nn.link.seeding import complex_normal
+from turbomp_nn.receivers import TurboMPNN
 from turbomp_nn.training.fit import fit_mixture, fit_subspace
+from turbomp_nn.unfolding import safeguards
 
 MIXED = TdlChannel("C", [30, 1000], [0, 2], [-10, 10])
 
@@ -56,13 +58,17 @@ def test_lmmse_is_the_dense_conditional_mean(own, correlated):
         ("td_vector_amp", -14.2),
         ("td_gturbo_mmv_flat", -12.1),
         ("td_vector_amp_flat", -12.1),
-        ("fd_gmmv_amp", -0.3),
+        ("fd_gmmv_amp", -0.5),
         ("covariance_ml", -27.3),
         ("oracle", -27.5),
     ],
 )
 def test_reference_setting(name, limit):
-    assert level(name, frames_at(32)) < limit
+    frames = frames_at(32)
+    estimate = load(name).on_frames(frames)
+    assert nmse_db(estimate, frames) < limit
+    # Declaring nobody active would be wrong on 5% of the devices.
+    assert (estimate.active != frames.active).float().mean() < (0.03 if name == "fd_gmmv_amp" else 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -76,6 +82,30 @@ def test_safeguards_are_what_keeps_short_pilots_stable():
     frames = frames_at(T=3)
     bare = load("turbo_mp_nn", damping=1.0, residual_rule=False)
     assert nmse_db(bare.on_frames(frames), frames) > level("turbo_mp_nn", frames) + 2
+
+
+@pytest.mark.parametrize("name", ["turbo_mp_subspace", "turbo_mp_mixture"])
+def test_abstention_keeps_fitted_noise_out(name):
+    frames = frames_at(8)
+    wrong = make_pilots("dft", 1000, 8, 72, seed=5)
+    found = [
+        load(name, abstain=abstain)(frames.y, wrong, 0.1, diagnose=False).active.sum()
+        for abstain in (True, False)
+    ]
+    assert 5 * found[0] < found[1]
+
+
+def test_the_crowding_term_keeps_a_few_strong_devices_stable(monkeypatch):
+    frames = frames_at(8, activity_rate=0.002, snr_db=30, T=2)
+    assert level("turbo_mp_subspace", frames, layers=12) < -40
+    monkeypatch.setattr(safeguards, "residual_noise", lambda power, colour, explained: power - explained)
+    assert level("turbo_mp_subspace", frames, layers=12) > -30
+
+
+def test_training_beats_the_papers_start_values():
+    frames = frames_at(32)
+    untrained = nmse_db(TurboMPNN().requires_grad_(False).on_frames(frames), frames)
+    assert level("turbo_mp_nn", frames) < untrained - 0.2
 
 
 def test_printed_noise_update_raises_false_alarms():
@@ -168,7 +198,8 @@ def test_state_evolution_copes_with_strongly_correlated_columns():
 
 class OwnPrior(ChannelModel):
     def __init__(self, receiver):
-        parts = zip(receiver.basis(72), receiver.priors, strict=True)
+        system = receiver.prepare(make_pilots("dft", 1000, 8, 72), randn(1))
+        parts = zip(system.matrices, receiver.priors, strict=True)
         self.factor = torch.cat([matrix * prior.variances().sqrt() for matrix, prior in parts], 1).to(
             torch.complex64
         )
@@ -183,7 +214,6 @@ class OwnPrior(ChannelModel):
 @pytest.mark.parametrize("name", ["turbo_mp_nn", "turbo_mp_subspace", "td_gturbo_mmv"])
 def test_state_evolution_predicts_every_layer_on_the_receivers_own_prior(name, setting):
     receiver, scenario = load(name), Scenario(**setting)
-    receiver.prepare(make_pilots("dft", 1000, 8, 72), randn(1))
     channel = OwnPrior(receiver)
     frames = simulate(scenario, 64, channel, seed=21)
     measured = [

@@ -2,6 +2,7 @@
 
 import ctypes
 import platform
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -11,7 +12,8 @@ from hypothesis import strategies as st
 
 import turbomp_nn
 from turbomp_nn import DftPilots, make_pilots
-from turbomp_nn.kernels import mkl, reference
+from turbomp_nn.kernels import backend, mkl, reference
+from turbomp_nn.kernels.layout import Sampling
 from turbomp_nn.operators.operator import DenseOperator, FftOperator
 
 
@@ -29,35 +31,44 @@ def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
     )
     a, b = (randn(frames, antennas, R, seed=seed, dtype=torch.float32) for seed in (5, 6))
     prob = (20 * randn(frames, K, dtype=torch.float32)).sigmoid()
-    taps = reference.Taps(randn(K).real.argsort()[:9], weight, packed=True)
+    sampling = Sampling(randn(K).real.argsort()[:9], weight, K, distinct=True)
+    before = x.clone(), old.clone()
+    for name, *arguments in [
+        ("sampled_dft", x / K**0.5, sampling),
+        ("add_adjoint", x, z, a, sampling),
+        ("energy", x, a),
+        ("spatial_moments", z, 0.1, 2.0),
+        ("weigh", x, a, b, prob[:, : K if R % 2 else 1]),
+        ("blend", old, 0.3, x, a, prob, b),
+        ("blend", old, torch.tensor(0.3), x, None, prob, b),
+        ("blend", None, 0.0, x, a, prob, b),
+    ]:
+        found = getattr(backend.loops(), name)(*arguments)
+        if found is not None or mkl.plan(K):
+            expected = getattr(reference, name).__wrapped__(*arguments)
+            torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
+    assert torch.equal(x, before[0]) and torch.equal(old, before[1])
 
-    def everything():
-        return [
-            reference.collect(x, taps),
-            reference.spread(x.clone(), z, a, taps),
-            reference.energy(x, a),
-            *reference.spatial_moments(z),
-            *reference.weigh(x, a, 9 * b[:, 0, 0], prob[:, : K if R % 2 else 1]),
-            reference.blend(old.clone(), 0.3, x, a, prob, b),
-            reference.blend(None, 0.0, x, a, prob, b),
-        ]
 
-    assert reference.fused_for(x) is None
-    expected = everything()
-    with torch.no_grad():
-        assert reference.fused_for(x) is not None
-        torch.testing.assert_close(everything(), expected, rtol=1e-4, atol=1e-4)
+@pytest.mark.parametrize("name", [name for name in PRACTICAL if name.startswith(("turbo", "td_", "fd_"))])
+def test_every_path_gives_the_same_estimate(name, small_frames, monkeypatch):
+    pytest.importorskip("numba")
+    receiver, calls, run = turbomp_nn.load(name), [], backend.loops().run
 
+    def estimate():
+        return receiver(small_frames.y, small_frames.pilots, 0.1, layers=6, diagnose=False)
 
-@pytest.mark.parametrize("name", PRACTICAL)
-def test_inference_equals_the_differentiable_path(name, small_frames):
-    receiver = turbomp_nn.load(name)
-    fast = receiver(small_frames.y, small_frames.pilots, 0.1, layers=6, diagnose=False)
-    y = small_frames.y.clone().requires_grad_(name != "covariance_ml")
-    plain = receiver(y, small_frames.pilots, 0.1, layers=6, diagnose=False)
-    assert plain.channel.requires_grad == y.requires_grad
-    torch.testing.assert_close(fast.channel, plain.channel, rtol=0, atol=5e-3)
-    torch.testing.assert_close(fast.activity_prob, plain.activity_prob, rtol=0, atol=5e-3)
+    monkeypatch.setattr(backend.loops(), "run", lambda *arguments: calls.append(run(*arguments)))
+    fast = estimate()
+    assert calls and backend.loops() and fast.channel.abs().max() > 0.1
+    calls.clear()
+    monkeypatch.setenv("TURBOMP_FUSED", "0")
+    for as_on_a_gpu in (False, True):
+        monkeypatch.setattr(reference, "_few_operations", lambda x, few=as_on_a_gpu: few)
+        plain = estimate()
+        torch.testing.assert_close(fast.channel, plain.channel, rtol=0, atol=5e-3)
+        torch.testing.assert_close(fast.activity_prob, plain.activity_prob, rtol=0, atol=5e-3)
+    assert not calls
 
 
 def assert_operator_is_dense(K, antennas=3, repeated=False, made=torch.no_grad, used=torch.no_grad):
@@ -106,6 +117,7 @@ def test_without_mkl_the_operator_keeps_to_torch_fft(library, monkeypatch):
     monkeypatch.setattr(mkl, "plan", mkl.plan.__wrapped__)
     assert mkl.plan(64) is None
     assert_operator_is_dense(64)
+    assert backend._loops != [None] or not find_spec("numba"), "a loop has failed"
 
 
 @torch.no_grad()

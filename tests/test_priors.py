@@ -48,7 +48,7 @@ def test_bernoulli_gaussian_is_bayes(antennas):
     assert prob.min() < 0.1 and prob.max() > 0.9
     torch.testing.assert_close(posterior.prob[0], prob)
     torch.testing.assert_close(posterior.mean(), mean)
-    torch.testing.assert_close(posterior.variance, variance.mean(3))
+    torch.testing.assert_close(posterior.variance, variance.mean(3).view(1, antennas, -1, R).mean(2))
     torch.testing.assert_close(posterior.device_variance(torch.ones(R).double()), variance.sum(2).mean(1))
     torch.testing.assert_close(posterior.power, (variance + mean.abs() ** 2).sum(3).mean(1))
 
@@ -70,6 +70,6 @@ def test_screening_silent_devices_changes_little(small_frames):
     full, screened = (
         turbomp_nn.load("turbo_mp_mixture", screen=s).on_frames(small_frames) for s in (False, True)
     )
-    assert torch.equal(full.active, screened.active)
+    assert torch.equal(full.active, small_frames.active) and torch.equal(full.active, screened.active)
     error = (full.channel - small_frames.channel).norm().item()
     assert (screened.channel - small_frames.channel).norm().item() == pytest.approx(error, rel=0.005)

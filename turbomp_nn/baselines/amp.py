@@ -16,7 +16,7 @@ from turbomp_nn.operators.basis import DelayBasis
 from turbomp_nn.operators.operator import DenseOperator, Operator, make_operator
 from turbomp_nn.priors.bernoulli_gaussian import denoise
 from turbomp_nn.priors.contract import Gaussian
-from turbomp_nn.unfolding import calibration
+from turbomp_nn.unfolding import calibration, safeguards
 
 
 class _Amp(Receiver):
@@ -35,10 +35,9 @@ class _Amp(Receiver):
 
     def __init__(self, damping: float, max_layers: int, tolerance: float, threshold: float) -> None:
         super().__init__(threshold)
-        require_number("damping", damping, 0, 1, "(]")
-        require_number("tolerance", tolerance, 0, 1, "[)")
-        require_integer("max_layers", max_layers)
-        self.damping, self.max_layers, self.tolerance = damping, max_layers, tolerance
+        self.damping = require_number("damping", damping, 0, 1, "(]")
+        self.tolerance = require_number("tolerance", tolerance, 0, 1, "[)")
+        self.max_layers = require_integer("max_layers", max_layers)
 
     @abstractmethod
     def _model(self, problem: Problem) -> tuple[Operator, Tensor, Tensor, int]:
@@ -50,8 +49,8 @@ class _Amp(Receiver):
         length = y.shape[-1] * problem.pilots.occupancy / systems
         gain, rate = calibration.start_gain_and_rate(problem, 0.05, problem.rate is None)
         z, image = y, operator.zero(y)
-        x = torch.zeros_like(image.origin)
-        size = problem.power.new_full((len(y), 1, operator.R), 1 / length)
+        x = image.origin
+        inverse_length = problem.power.new_full((len(y), 1, operator.R), 1 / length)
         count, kept = torch.zeros_like(gain, dtype=torch.long), []
         settled = count > 0
         pace, last = torch.full_like(gain, self.damping), torch.full_like(gain, torch.inf)
@@ -62,8 +61,8 @@ class _Amp(Receiver):
             power = mean_power(z.unflatten(2, (systems, -1)).transpose(1, 2).flatten(0, 1)).view(
                 -1, 1, systems
             )
-            tau = (power / problem.pilots.occupancy + calibration.LEAST_NOISE) * size
-            u = operator.step(image, z, size)
+            tau = (power / problem.pilots.occupancy + safeguards.LEAST_NOISE) * inverse_length
+            u = operator.step(image, z, inverse_length)
             posterior = denoise(Gaussian(u, tau), gain[:, None, None] * variances, rate.logit()[:, None])
             slope = K * (posterior.variance / tau).unflatten(2, (systems, -1)).sum(3) / length
             mean = posterior.mean()
@@ -81,16 +80,16 @@ class _Amp(Receiver):
             learning = moving & ~settled
             if problem.gain is None:
                 found = (posterior.power / variances.sum()).sum(1) / (posterior.prob.sum(1) + 1e-6)
-                gain = found.maximum(calibration.least_gain(problem.pilots, power.mean((1, 2)))).where(
+                gain = found.maximum(safeguards.least_gain(problem.pilots, power.mean((1, 2)))).where(
                     learning, gain
                 )
             if problem.rate is None:
-                rate = calibration.feasible_rate(posterior.prob.mean(1), K).where(learning, rate)
+                rate = safeguards.feasible_rate(posterior.prob.mean(1), K).where(learning, rate)
             estimate = Estimate(
                 posterior.prob, mean.permute(0, 3, 1, 2), basis, converged=settled, layers=count
             )
             if history:
-                kept.append(replace(estimate, coefficients=estimate.coefficients.clone()))
+                kept.append(estimate)
             elif layers is None and not moving.any():
                 break
         return replace(estimate, history=tuple(kept))
@@ -122,7 +121,7 @@ class TimeDomainAmp(_Amp):
 
     def _model(self, problem: Problem) -> tuple[Operator, Tensor, Tensor, int]:
         N = problem.pilots.N
-        power, _ = delay_profile(self.basis, self.statistics.covariance(N), self.flat)
+        power, _ = delay_profile(self.basis, self.statistics.at(problem.spacing).covariance(N), self.flat)
         basis = self.basis(N)[0].to(problem.y)
         return make_operator(problem.pilots, basis), basis, power.to(problem.power), 1
 

@@ -1,17 +1,21 @@
 """The truncated time-domain channel model, and TD-Gturbo-MMV on the Turbo-MP engine."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from turbomp_nn.baselines.statistics import ChannelStatistics
+from turbomp_nn.interface import Estimate, Problem
+from turbomp_nn.kernels.hoisting import hoisted
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.operators.basis import DelayBasis
+from turbomp_nn.operators.basis import Basis, DelayBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
-from turbomp_nn.unfolding.linear import System
 from turbomp_nn.unfolding.network import TurboMP
 from turbomp_nn.unfolding.schedule import Schedule
+from turbomp_nn.unfolding.state import State
+from turbomp_nn.unfolding.system import System
 
 # Keeps logarithms finite for a channel that lies wholly on the kept taps, or misses one of them.
 _LEAST_POWER = 1e-8
@@ -26,8 +30,22 @@ def delay_profile(basis: DelayBasis, covariance: Tensor, flat: bool) -> tuple[Te
     return power.mean().expand_as(power) if flat else power, max(truncated, _LEAST_POWER)
 
 
+class _WeightedTaps(Basis):
+    """Ψ with each tap's amplitude in its column, so that every coefficient has the variance 1."""
+
+    def __init__(self, taps: Basis, power: Tensor) -> None:
+        super().__init__()
+        self.taps, self.amplitude = taps, power.sqrt()
+
+    def forward(self, N: int) -> tuple[Tensor, ...]:
+        return (self.taps(N)[0] * self.amplitude,)
+
+
 class TimeDomainTurbo(TurboMP):
     """TD-Gturbo-MMV: one variance per tap, all taps at once. The truncated taps count as noise.
+
+    The profile depends on N and Δf, which only the data tell. So it is part of each call's `System`, and the
+    parameters are factors on it.
 
     Args:
         statistics: The population whose power-delay profile is known.
@@ -47,14 +65,31 @@ class TimeDomainTurbo(TurboMP):
         threshold: float = 0.5,
         **schedule: Any,
     ) -> None:
-        prior = BernoulliGaussian(torch.ones(head + tail))
-        super().__init__(DelayBasis(head, tail), [prior], Schedule(**schedule), threshold=threshold)
+        basis = DelayBasis(head, tail)
+        prior = BernoulliGaussian(torch.ones(len(basis.taps)))
+        super().__init__(basis, [prior], Schedule(**schedule), mismatch=1.0, threshold=threshold)
         self.statistics, self.flat = statistics or ChannelStatistics(), flat
 
-    def prepare(self, pilots: Pilots, like: Tensor) -> System:
+    @hoisted
+    def _profile(self, N: int, spacing: float | None) -> tuple[Tensor, float]:
         assert isinstance(self.basis, DelayBasis)
-        # The profile depends on N, which only the data tell.
-        power, truncated = delay_profile(self.basis, self.statistics.covariance(pilots.N), self.flat)
-        self.get_parameter("layer.priors.0.log_variance").data.copy_(power.log())
-        self.log_mismatch.data.fill_(truncated).log_()
-        return super().prepare(pilots, like)
+        return delay_profile(self.basis, self.statistics.at(spacing).covariance(N), self.flat)
+
+    def prepare(self, pilots: Pilots, like: Tensor, spacing: float | None = None) -> System:
+        return System(pilots, _WeightedTaps(self.basis, self._profile(pilots.N, spacing)[0]), like)
+
+    def system_for(self, problem: Problem) -> System:
+        return self.prepare(problem.pilots, problem.y, problem.spacing)
+
+    def mismatch(self, problem: Problem) -> Tensor:
+        return super().mismatch(problem) * self._profile(problem.pilots.N, problem.spacing)[1]
+
+    def _estimate(
+        self, problem: Problem, system: System, state: State, settled: Tensor, depth: int
+    ) -> Estimate:
+        """With the taps themselves as coefficients."""
+        estimate = super()._estimate(problem, system, state, settled, depth)
+        amplitude = system.shares[0].sqrt()
+        return replace(
+            estimate, coefficients=estimate.coefficients * amplitude, basis=system.basis / amplitude
+        )

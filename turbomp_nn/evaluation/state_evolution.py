@@ -14,6 +14,7 @@ integrated out by Gauss-Hermite quadrature.
 """
 
 import math
+from copy import deepcopy
 
 import numpy as np
 import torch
@@ -29,8 +30,9 @@ from turbomp_nn.operators.covariance import ClusterCovariance
 from turbomp_nn.priors.contract import Gaussian
 from turbomp_nn.unfolding import TurboMP, calibration
 from turbomp_nn.unfolding.layer import variances
-from turbomp_nn.unfolding.linear import System, extrinsic_variance
+from turbomp_nn.unfolding.linear import extrinsic_variance
 from turbomp_nn.unfolding.state import State
+from turbomp_nn.unfolding.system import System
 
 _NODES = 5
 _ACTIVE_SAMPLES = 400
@@ -51,7 +53,7 @@ class _Sample:
 
         response = channel.draw(
             int(counts.max()), s.M, s.N, s.subcarrier_spacing, generator, "validation"
-        ).response
+        ).response.to(system.basis)
         x = response @ torch.linalg.pinv(system.basis).T
         active = (torch.arange(len(x)) < counts[:, None]) / self.unit[:, None].sqrt()
         self.x = torch.nn.functional.pad(x.permute(1, 2, 0) * active[:, None, None], (0, self.size - len(x)))
@@ -64,7 +66,7 @@ class _Sample:
         self.floor = self.noise[:, None] + s.K * self.truncation
         # A device does not interfere with itself.
         self.others = (1 - 1 / (s.K * rate)).clamp_min(0)
-        self.thermal = complex_normal(generator, *self.x.shape[1:])
+        self.thermal = complex_normal(generator, *self.x.shape[1:]).to(self.x)
         self.scramble = complex_normal(generator, self.size).sgn()
 
 
@@ -94,20 +96,23 @@ def _observe(system: System, sample: _Sample, state: State, noise: Tensor, group
         return system.pilots.T * (psi.mH * weight[..., None, :]) @ psi
 
     information = gram(inverse)
-    size = information.diagonal(dim1=2, dim2=3).real.reciprocal()
-    gain, outer = size[..., None] * information, size[..., None] * size[..., None, :]
-    interference = outer * gram(left * inverse.square()) - gain @ covariance @ gain.mH
+    inverse_gamma = information.diagonal(dim1=2, dim2=3).real.reciprocal()
+    feedback, outer = (
+        inverse_gamma[..., None] * information,
+        inverse_gamma[..., None] * inverse_gamma[..., None, :],
+    )
+    interference = outer * gram(left * inverse.square()) - feedback @ covariance @ feedback.mH
     mixing = _power(interference * sample.others[:, None, None, None], 0.5) @ _power(covariance, -0.5)
     thermal = _power(outer * gram(sample.floor[:, None] * inverse.square()), 0.5)
     mixed = torch.fft.fft(error * sample.scramble, norm="ortho")
     columns = system.columns[group]
-    deviation = error[:, :, columns] - gain[:, :, columns] @ error + mixing[:, :, columns] @ mixed
+    deviation = error[:, :, columns] - feedback[:, :, columns] @ error + mixing[:, :, columns] @ mixed
     mean = (
         sample.x[:, :, columns]
         + deviation.to(sample.x)
         + thermal[:, :, columns].to(sample.x) @ sample.thermal
     )
-    return Gaussian(mean, extrinsic_variance(size.float(), assumed)[..., columns])
+    return Gaussian(mean, extrinsic_variance(inverse_gamma.float(), assumed)[..., columns])
 
 
 @torch.no_grad()
@@ -120,17 +125,23 @@ def state_evolution(
     messages alone.
     """
     s, schedule = scenario, receiver.schedule
+    if receiver.anchor.dtype != torch.float32:
+        receiver = deepcopy(receiver).float()
     pilots = make_pilots(s.pilots, s.K, s.T, s.N, seed)
-    system = receiver.prepare(pilots, torch.zeros((), dtype=torch.complex64))
+    y, ones = torch.zeros(_NODES, s.M, 1, dtype=torch.complex64), torch.ones(_NODES, dtype=torch.float32)
+    problem = Problem(y, pilots, ones, None, None, None, s.subcarrier_spacing)
+    system = receiver.system_for(problem)
     if not isinstance(pilots, DftPilots) or isinstance(system.covariance, ClusterCovariance):
         raise TurboMPError("State evolution holds only for distinct DFT rows. Use pilots=dft and T·N ≤ K.")
     if schedule.noise_update in ("printed", "full"):
         raise TurboMPError("State evolution does not cover this noise update. Use noise_update=residual.")
     sample = _Sample(system, s, channel, seed)
     known = {"noise_var": sample.noise, "channel_gain": 1 / sample.unit}
-    known["activity_rate"] = torch.full((_NODES,), s.activity_rate)
-    told = (value if name in receiver.side_information else None for name, value in known.items())
-    problem = Problem(torch.zeros(_NODES, s.M, 1, dtype=torch.complex64), pilots, torch.ones(_NODES), *told)
+    known["activity_rate"] = s.activity_rate * ones
+    noise, gain, rate = (
+        value if name in receiver.side_information else None for name, value in known.items()
+    )
+    problem = problem._replace(noise=noise, gain=gain, rate=rate)
     state, learn = receiver.start(system, problem), receiver.learns(problem)
     starts = zip(state.groups, system.columns, strict=True)
     zeros = [group._replace(mean=torch.zeros_like(sample.x[:, :, columns])) for group, columns in starts]
@@ -141,7 +152,9 @@ def state_evolution(
         layer = receiver.layer_at(depth)
         for index in schedule.order:
             message = _observe(system, sample, state, layer.noise(system, state), index)
-            state.groups[index] = layer.denoise(state, index, message, receiver.damping(depth))
+            groups = list(state.groups)
+            groups[index] = layer.denoise(state, index, message, receiver.damping(depth))
+            state = state._replace(groups=groups)
             power = _errors(system, sample, state)[2].mean((1, 2)).float() + sample.floor.mean(1)
             state = state._replace(power=power)
         state = calibration.update(layer, system, state, depth, learn)

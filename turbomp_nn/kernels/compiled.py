@@ -1,23 +1,22 @@
-"""Compiled CPU versions of the passes in `passes`, which documents them. Needs the extra `fast`.
+"""Compiled CPU versions of the passes in `reference`, which documents them. Needs the extra `fast`.
 
-Each loop reads its data once. Complex rows are walked as interleaved real numbers, which vectorises.
-`transform` and `advance` also run the FFT, line by line, so that each spectrum is used while in cache.
+Each loop reads its data once, for the tasks from `first` to `last`. Complex rows are walked as interleaved
+real numbers, which vectorises. No loop checks bounds, so its wrapper brings every array to its exact shape.
 """
 
-from functools import lru_cache
+import logging
+from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 import torch
-from numba import prange
+from numba.core import event
 from torch import Tensor
 
-from turbomp_nn.kernels.layout import LOGIT_LIMIT, Taps
-from turbomp_nn.kernels.mkl import Plan
-
-_compiled = numba.njit(parallel=True, fastmath=True, cache=True, nogil=True, error_model="numpy")
-_helper = numba.njit(fastmath=True, cache=True, nogil=True, error_model="numpy")
+from turbomp_nn.kernels import mkl
+from turbomp_nn.kernels.layout import LOGIT_LIMIT, Sampling
+from turbomp_nn.kernels.threads import run
 
 # Devices per task, so that the threads can share a large frame.
 _TILE = 1024
@@ -29,44 +28,89 @@ _LEAST = 1 / (1 + np.exp(LOGIT_LIMIT))
 # than ours. This block, just under its limit of 32 MiB, is never touched.
 np.empty(31 << 20, np.uint8)
 
-
-@lru_cache(maxsize=1)
-def share_threads(threads: int) -> None:
-    """Use as many threads as PyTorch does."""
-    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-    # Numba's first start resets the OpenMP thread count, which PyTorch shares.
-    torch.set_num_threads(threads)
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError("NUMBA_DISABLE_JIT is set")
 
 
-def _array(x: Tensor) -> Any:
-    return np.ascontiguousarray(x.numpy(force=x.requires_grad or x.is_conj()))
+class _Announcer(event.Listener):
+    """Explains the pause. Numba reports only real compilations, not loads from its cache."""
+
+    said, cached = False, True
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and getattr(started.data["dispatcher"].py_func, "__module__", "") == __name__:
+            self.said = True
+            later = "Later runs reuse them." if self.cached else "To keep them, set NUMBA_CACHE_DIR."
+            logging.getLogger("turbomp_nn").warning(f"Compiling the CPU kernels, for some seconds. {later}")
+
+    def on_end(self, ended: Any) -> None:
+        pass
 
 
-def _reals(x: Tensor) -> Any:
-    return _array(x).view(np.float32)
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
 
 
-@numba.njit(inline="always")
-def _at(values: Any, f: int, m: int, r: int) -> Any:
-    """values[f, m, r], with the last two axes broadcast."""
-    return values[f, min(m, values.shape[1] - 1), min(r, values.shape[2] - 1)]
+def _loop(function: Callable[..., None]) -> Any:
+    options: dict[str, Any] = {
+        "fastmath": True,
+        "nogil": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable
+        _announcer.cached = False
+        return numba.njit(**options)(function)
 
 
-def _tables(taps: Taps, K: int) -> tuple[Any, ...]:
-    """The rows, and the weights' real and imaginary parts by row, each `[R, K]`."""
-    if taps.tables is None:
-        rows, *parts = taps.arrays
-        by_row = np.zeros((2, len(taps.weight), K), np.float32)
-        by_row[..., rows] = parts
-        taps.tables = rows, *by_row
-    return taps.tables
+def _reals(x: Tensor, shape: tuple[int, ...]) -> Any:
+    """Complex x, broadcast to `shape`, with real and imaginary parts in turn."""
+    x = x if x.shape == shape else x.expand(shape)
+    array = x.numpy(force=x.requires_grad or x.is_conj() or x.is_neg())
+    return np.ascontiguousarray(array, np.complex64).view(np.float32)
 
 
-@_compiled
-def _collect(spectrum: Any, out: Any, rows: Any, real: Any, imag: Any) -> None:
-    frames, M, R, _ = spectrum.shape
-    K = real.shape[1]
-    for task in prange(frames * M):
+def _filled(x: Tensor, shape: tuple[int, ...]) -> Any:
+    """A copy of a small real tensor, broadcast to `shape`."""
+    out = np.empty(shape, np.float32)
+    out[...] = x.numpy(force=x.requires_grad or x.is_neg())
+    return out
+
+
+def _new(shape: tuple[int, ...]) -> tuple[Tensor, Any]:
+    """An uninitialised complex tensor, and its memory as real numbers."""
+    out = torch.empty(shape, dtype=torch.complex64, device="cpu")
+    return out, out.numpy().view(np.float32)
+
+
+@_loop
+def _transform(first: int, last: int, x: Any, out: Any, sampling: Any, fft: Any, handle: int) -> None:
+    rows, real, imag = sampling
+    M, R = x.shape[1], x.shape[2]
+    # One int64 holds a complex number, and moves faster than its two parts.
+    line, picked = np.empty(x.shape[3] // 2, np.int64), np.empty(len(rows), np.int64)
+    parts = picked.view(np.float32)
+    for task in range(first, last):
+        f, m = task // M, task % M
+        total = out[f, m]
+        for r in range(R):
+            fft(handle, x[f, m, r].ctypes.data, line.ctypes.data)
+            for i in range(len(rows)):
+                picked[i] = line[rows[i]]
+            u, v = real[r], imag[r]
+            for i in range(len(rows)):
+                a, b = parts[2 * i], parts[2 * i + 1]
+                total[2 * i] += u[i] * a - v[i] * b
+                total[2 * i + 1] += u[i] * b + v[i] * a
+
+
+@_loop
+def _collect(first: int, last: int, spectrum: Any, out: Any, sampling: Any) -> None:
+    rows, real, imag = sampling
+    M, (R, K) = spectrum.shape[1], real.shape
+    for task in range(first, last):
         f, m = task // M, task % M
         a, b = np.zeros(K, np.float32), np.zeros(K, np.float32)
         for r in range(R):
@@ -80,218 +124,216 @@ def _collect(spectrum: Any, out: Any, rows: Any, real: Any, imag: Any) -> None:
             total[2 * i], total[2 * i + 1] = a[rows[i]], b[rows[i]]
 
 
-def collect(spectrum: Tensor, taps: Taps) -> Tensor:
-    out = spectrum.new_empty(*spectrum.shape[:2], len(taps.rows))
-    _collect(_reals(spectrum), _reals(out), *_tables(taps, spectrum.shape[-1]))
-    return out
+def _walks_spectrum(sampling: Sampling) -> bool:
+    """Whether the rows fill so much of the spectrum that walking all of it beats gathering."""
+    return sampling.distinct and 8 * len(sampling.rows) >= sampling.K
 
 
-@_compiled
-def _spread(spectrum: Any, z: Any, size: Any, rows: Any, real: Any, imag: Any) -> None:
-    frames, M, R, _ = spectrum.shape
-    K = real.shape[1]
-    scale = np.float32(1 / K)
-    for task in prange(frames * M):
-        f, m = task // M, task % M
-        a, b, source = np.zeros(K, np.float32), np.zeros(K, np.float32), z[f, m]
-        for i in range(len(rows)):
-            a[rows[i]], b[rows[i]] = source[2 * i], source[2 * i + 1]
-        for r in range(R):
-            line, u, v, s = spectrum[f, m, r], real[r], imag[r], _at(size, f, m, r)
-            for k in range(K):
-                x, y = u[k] * a[k] + v[k] * b[k], u[k] * b[k] - v[k] * a[k]
-                line[2 * k], line[2 * k + 1] = scale * line[2 * k] + s * x, scale * line[2 * k + 1] + s * y
-
-
-def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
-    spectrum = spectrum.contiguous()
-    _spread(_reals(spectrum), _reals(z), _array(size), *_tables(taps, spectrum.shape[-1]))
-    return spectrum
-
-
-@_helper
-def _transform_lines(x: Any, total: Any, taps: Any, fft: Any, handle: int) -> None:
-    rows, real, imag = taps
-    # One int64 holds a complex number, and moves faster than its two parts.
-    line, picked = np.empty(x.shape[1], np.int64), np.empty(len(rows), np.int64)
-    parts = picked.view(np.float32)
-    for r in range(len(x)):
-        fft(handle, x[r].ctypes.data, line.ctypes.data)
-        for i in range(len(rows)):
-            picked[i] = line[rows[i]]
-        u, v = real[r], imag[r]
-        for i in range(len(rows)):
-            a, b = parts[2 * i], parts[2 * i + 1]
-            total[2 * i] += u[i] * a - v[i] * b
-            total[2 * i + 1] += u[i] * b + v[i] * a
-
-
-@_compiled
-def _transform(x: Any, out: Any, taps: Any, fft: Any, handle: int) -> None:
-    frames, M = x.shape[:2]
-    for task in prange(frames * M):
-        f, m = task // M, task % M
-        _transform_lines(x[f, m], out[f, m], taps, fft, handle)
-
-
-def transform(x: Tensor, taps: Taps, plan: Plan) -> Tensor:
-    """`collect(fft(x), taps)`, for a plan of x's length K."""
-    out = np.zeros((*x.shape[:2], 2 * len(taps.rows)), np.float32)
-    _transform(_array(x), out, taps.arrays, plan.forward, plan.handle)
+def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor | None:
+    """With MKL the loop runs the FFTs itself, line by line, so that each spectrum is used while in cache."""
+    (frames, M), plan = x.shape[:2], mkl.plan(sampling.K)
+    shape = frames, M, len(sampling.weight), sampling.K
+    out = np.zeros((frames, M, 2 * len(sampling.rows)), np.float32)
+    if plan:
+        run(
+            _transform,
+            frames * M,
+            x.numel(),
+            _reals(x, shape),
+            out,
+            sampling.by_element,
+            plan.forward,
+            plan.handle,
+        )
+    elif _walks_spectrum(sampling):
+        run(_collect, frames * M, x.numel(), _reals(torch.fft.fft(x), shape), out, sampling.by_row)
+    else:
+        return None
     return torch.from_numpy(out.view(np.complex64))
 
 
-@_helper
-def _advance_lines(x: Any, z: Any, size: Any, out: Any, taps: Any, ifft: Any, handle: int) -> None:
-    rows, real, imag = taps
-    line, picked = np.zeros(x.shape[1] // 2, np.int64), np.empty(len(rows), np.int64)
+@_loop
+def _advance(
+    first: int, last: int, x: Any, z: Any, scale: Any, out: Any, sampling: Any, ifft: Any, handle: int
+) -> None:
+    rows, real, imag = sampling
+    M, R = x.shape[1], x.shape[2]
+    line, picked = np.zeros(x.shape[3] // 2, np.int64), np.empty(len(rows), np.int64)
     parts = picked.view(np.float32)
-    for r in range(len(x)):
-        u, v, s, new, old = real[r], imag[r], size[r], out[r], x[r]
-        for i in range(len(rows)):
-            a, b = s * z[2 * i], s * z[2 * i + 1]
-            parts[2 * i], parts[2 * i + 1] = u[i] * a + v[i] * b, u[i] * b - v[i] * a
-        for i in range(len(rows)):
-            line[rows[i]] = picked[i]
-        ifft(handle, line.ctypes.data, new.ctypes.data)
-        for j in range(len(new)):
-            new[j] += old[j]
-
-
-@_compiled
-def _advance(x: Any, z: Any, size: Any, out: Any, taps: Any, ifft: Any, handle: int) -> None:
-    frames, M = x.shape[:2]
-    for task in prange(frames * M):
+    for task in range(first, last):
         f, m = task // M, task % M
-        _advance_lines(x[f, m], z[f, m], size[f, m], out[f, m], taps, ifft, handle)
+        source = z[f, m]
+        for r in range(R):
+            u, v, s, new, old = real[r], imag[r], scale[f, m, r], out[f, m, r], x[f, m, r]
+            for i in range(len(rows)):
+                a, b = s * source[2 * i], s * source[2 * i + 1]
+                parts[2 * i], parts[2 * i + 1] = u[i] * a + v[i] * b, u[i] * b - v[i] * a
+            for i in range(len(rows)):
+                line[rows[i]] = picked[i]
+            ifft(handle, line.ctypes.data, new.ctypes.data)
+            for j in range(len(new)):
+                new[j] += old[j]
 
 
-def advance(x: Tensor, z: Tensor, size: Tensor, taps: Taps, plan: Plan) -> Tensor:
-    """x plus the unnormalised inverse FFT of `spread(0, z, size, taps)`. The rows must be distinct."""
-    out, size = x.new_empty(x.shape), size.expand(x.shape[:-1])
-    z = z.expand(*x.shape[:2], len(taps.rows))
-    _advance(_reals(x), _reals(z), _array(size), _reals(out), taps.arrays, plan.backward, plan.handle)
-    return out
+@_loop
+def _spread(first: int, last: int, z: Any, scale: Any, spectrum: Any, sampling: Any) -> None:
+    rows, real, imag = sampling
+    M, (R, K) = spectrum.shape[1], real.shape
+    a, b = np.zeros(K, np.float32), np.zeros(K, np.float32)
+    for task in range(first, last):
+        f, m = task // M, task % M
+        source = z[f, m]
+        for i in range(len(rows)):
+            a[rows[i]], b[rows[i]] = source[2 * i], source[2 * i + 1]
+        for r in range(R):
+            line, u, v, s = spectrum[f, m, r], real[r], imag[r], scale[f, m, r]
+            for k in range(K):
+                line[2 * k], line[2 * k + 1] = (
+                    s * (u[k] * a[k] + v[k] * b[k]),
+                    s * (u[k] * b[k] - v[k] * a[k]),
+                )
 
 
-@_helper
-def _tile(task: int, K: int) -> tuple[Any, ...]:
-    """The frame and the range of devices that a task covers."""
-    f, tile = divmod(np.int64(task), _tiles(K))
-    return f, tile * _TILE, min(tile * _TILE + _TILE, K)
+def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tensor | None:
+    (frames, M), plan = x.shape[:2], mkl.plan(sampling.K)
+    if not (sampling.distinct if plan else _walks_spectrum(sampling)):
+        return None
+    shape = frames, M, len(sampling.weight), sampling.K
+    out, memory = _new(shape)
+    arrays = _reals(z, (frames, M, len(sampling.rows))), _filled(scale, shape[:3]), memory
+    if plan:
+        run(
+            _advance,
+            frames * M,
+            x.numel(),
+            _reals(x, shape),
+            *arrays,
+            sampling.by_element,
+            plan.backward,
+            plan.handle,
+        )
+        return out
+    run(_spread, frames * M, x.numel(), *arrays, sampling.by_row)
+    return torch.fft.ifft(out, norm="forward").add_(x)
 
 
-@_helper
 def _tiles(K: int) -> int:
     return (K + _TILE - 1) // _TILE
 
 
-@_helper
-def _tile_energy(x: Any, weight: Any, f: int, start: int, stop: int, out: Any) -> None:
-    total = np.zeros(2 * (stop - start), np.float32)
-    for m in range(x.shape[1]):
-        for r in range(x.shape[2]):
-            line, w = x[f, m, r, 2 * start :], _at(weight, f, m, r)
-            for j in range(len(total)):
-                total[j] += w * line[j] * line[j]
-    for k in range(stop - start):
-        out[k] = total[2 * k] + total[2 * k + 1]
-
-
-@_compiled
-def _energy(x: Any, weight: Any, out: Any) -> None:
-    frames, K = out.shape
-    for task in prange(frames * _tiles(K)):
-        f, start, stop = _tile(task, K)
-        _tile_energy(x, weight, f, start, stop, out[f, start:])
+@_loop
+def _energy(first: int, last: int, x: Any, weight: Any, out: Any, tiles: int) -> None:
+    for task in range(first, last):
+        f, start = task // tiles, task % tiles * _TILE
+        own = out[f, start : start + _TILE]
+        total = np.zeros(2 * len(own), np.float32)
+        for m in range(x.shape[1]):
+            for r in range(x.shape[2]):
+                line, w = x[f, m, r, 2 * start :], weight[f, m, r]
+                for j in range(len(total)):
+                    total[j] += w * line[j] * line[j]
+        for k in range(len(own)):
+            own[k] = total[2 * k] + total[2 * k + 1]
 
 
 def energy(x: Tensor, weight: Tensor) -> Tensor:
-    out = weight.new_empty(len(x), x.shape[-1])
-    _energy(_reals(x), _array(weight), out.numpy())
-    return out
+    frames, tiles = len(x), _tiles(x.shape[3])
+    out = np.empty((frames, x.shape[3]), np.float32)
+    run(_energy, frames * tiles, x.numel(), _reals(x, x.shape), _filled(weight, x.shape[:3]), out, tiles)
+    return torch.from_numpy(out)
 
 
-@_compiled
-def _weigh(x: Any, weight: Any, offset: Any, prior: Any, evidence: Any, prob: Any) -> Any:
-    (frames, M, R, _), K = x.shape, prob.shape[1]
-    sums = np.empty((frames * _tiles(K), 2, M, R), np.float32)
-    for task in prange(len(sums)):
-        f, start, stop = _tile(task, K)
-        e, p, odds = evidence[f, start:stop], prob[f, start:], prior[f, min(start, prior.shape[1] - 1) :]
-        _tile_energy(x, weight, f, start, stop, e)
-        likely, count = np.empty(len(e), np.uint32), 0
+@_loop
+def _weigh(
+    first: int, last: int, x: Any, weight: Any, offset: Any, evidence: Any, prob: Any, sums: Any, tiles: int
+) -> None:
+    """`prob` comes in holding the prior log-odds."""
+    likely = np.empty(_TILE, np.int64)
+    for task in range(first, last):
+        f, start = task // tiles, task % tiles * _TILE
+        _energy(task, task + 1, x, weight, evidence, tiles)
+        e, p, count = evidence[f, start : start + _TILE], prob[f, start:], 0
         for k in range(len(e)):
             e[k] -= offset[f]
-            logit = e[k] + odds[min(k, len(odds) - 1)]
+            logit = e[k] + p[k]
             p[k] = _LEAST if logit <= -LOGIT_LIMIT else 1 / (1 + np.exp(-min(logit, LOGIT_LIMIT)))
             likely[count] = k
             count += p[k] > _NEGLIGIBLE
-        for m in range(M):
-            for r in range(R):
+        for m in range(x.shape[1]):
+            for r in range(x.shape[2]):
                 line = x[f, m, r, 2 * start :]
-                first = second = np.float32(0)
-                for k in likely[:count]:
-                    power = p[k] * (line[2 * k] ** 2 + line[2 * k + 1] ** 2)
-                    first += power
-                    second += power * (np.float32(1) - p[k])
-                sums[task, 0, m, r], sums[task, 1, m, r] = first, second
-    return sums
+                power = doubt = np.float32(0)
+                for i in range(count):
+                    j = likely[i]
+                    a, b = line[np.uint64(2 * j)], line[np.uint64(2 * j + 1)]
+                    own = p[np.uint64(j)]
+                    term = own * (a * a + b * b)
+                    power += term
+                    doubt += term * (np.float32(1) - own)
+                sums[0, task, m, r], sums[1, task, m, r] = power, doubt
 
 
 def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
-    devices = np.empty((2, len(x), x.shape[-1]), np.float32)
-    sums = _weigh(_reals(x), _array(weight), _array(offset), _array(prior_logit), *devices)
-    sums = sums.reshape(len(x), -1, *sums.shape[1:]).sum(1)
-    return tuple(map(torch.from_numpy, (*devices, sums[:, 0], sums[:, 1])))
+    (frames, M, R, K), tiles = x.shape, _tiles(x.shape[3])
+    evidence, prob = np.empty((frames, K), np.float32), _filled(prior_logit, (frames, K))
+    sums: Any = np.empty((2, frames * tiles, M, R), np.float32)
+    inputs = _reals(x, x.shape), _filled(weight, (frames, M, R)), _filled(offset, (frames, M, R)).sum((1, 2))
+    run(_weigh, frames * tiles, x.numel(), *inputs, evidence, prob, sums, tiles)
+    shared = M // weight.shape[1]
+    means = sums.reshape(2, frames, tiles, -1, shared, R).sum((2, 4)) / np.float32(shared * K)
+    return tuple(map(torch.from_numpy, (evidence, prob, prob.mean(1)[:, None, None], *means)))
 
 
-@_compiled
-def _blend(out: Any, keep: Any, x: Any, slope: Any, prob: Any, shift: Any) -> None:
-    (frames, M, R, _), K = x.shape, prob.shape[1]
-    for task in prange(frames * _tiles(K)):
-        f, start, stop = _tile(task, K)
-        p, own = np.empty(2 * (stop - start), np.float32), prob[f, start:]
-        for k in range(stop - start):
-            p[2 * k] = p[2 * k + 1] = own[k]
-        for m in range(M):
-            for r in range(R):
-                new, line = out[f, m, r, 2 * start :], x[f, m, r, 2 * start :]
-                a, b = _at(slope, f, m, r), _at(shift, f, m, r)
-                if keep == 0:  # `out` may be uninitialised
-                    for j in range(len(p)):
-                        new[j] = (a * p[j] - b) * line[j]
-                else:
-                    for j in range(len(p)):
-                        new[j] = keep * new[j] + (a * p[j] - b) * line[j]
+@_loop
+def _blend(
+    first: int, last: int, out: Any, old: Any, keep: Any, x: Any, slope: Any, prob: Any, shift: Any
+) -> None:
+    M, R, length = x.shape[1], x.shape[2], x.shape[3]
+    p, frame = np.empty(length, np.float32), -1
+    for task in range(first, last):
+        f, m, r = task // (M * R), task // R % M, task % R
+        if f != frame:
+            own, frame = prob[f], f
+            for k in range(len(own)):
+                p[2 * k] = p[2 * k + 1] = own[k]
+        new, before, line, a, b = out[f, m, r], old[f, m, r], x[f, m, r], slope[f, m, r], shift[f, m, r]
+        for j in range(length):
+            new[j] = keep * before[j] + (a * p[j] - b) * line[j]
 
 
 def blend(
-    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
+    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor | None, prob: Tensor, shift: Tensor
 ) -> Tensor:
-    out, keep = (x.new_empty(x.shape), 0.0) if old is None else (old.contiguous(), float(keep))
-    _blend(_reals(out), np.float32(keep), _reals(x), _array(slope), _array(prob), _array(shift))
+    (frames, M, R, K), (out, memory), source = x.shape, _new(x.shape), _reals(x, x.shape)
+    keep = 0.0 if old is None else float(keep)
+    before = source if old is None or not keep else _reals(old, x.shape)
+    slopes = np.zeros((frames, M, R), np.float32) if slope is None else _filled(slope, (frames, M, R))
+    factors = slopes, _filled(prob, (frames, K)), _filled(shift, (frames, M, R))
+    run(_blend, frames * M * R, x.numel(), memory, before, np.float32(keep), source, *factors)
     return out
 
 
-@_compiled
-def _spatial_moments(x: Any, out: Any) -> None:
-    frames, M, elements = x.shape
-    for f in prange(frames):
-        real, imag = x[f].real.copy(), x[f].imag.copy()
+@_loop
+def _spatial_moments(first: int, last: int, x: Any, out: Any) -> None:
+    M, elements = x.shape[1], x.shape[2] // 2
+    real, imag = np.empty((M, elements), np.float32), np.empty((M, elements), np.float32)
+    for f in range(first, last):
         trace = squares = 0.0
         for a in range(M):
+            line = x[f, a]
+            for i in range(elements):
+                real[a, i], imag[a, i] = line[2 * i], line[2 * i + 1]
             for b in range(a + 1):
-                first = second = np.float32(0)
+                u = v = np.float32(0)
                 for i in range(elements):
-                    first += real[a, i] * real[b, i] + imag[a, i] * imag[b, i]
-                    second += imag[a, i] * real[b, i] - real[a, i] * imag[b, i]
-                trace += float(first) * (a == b)
-                squares += (2 - (a == b)) * (float(first) ** 2 + float(second) ** 2)
-        out[0, f], out[1, f] = trace, squares / (trace + 1e-12) ** 2
+                    u += real[a, i] * real[b, i] + imag[a, i] * imag[b, i]
+                    v += imag[a, i] * real[b, i] - real[a, i] * imag[b, i]
+                trace += np.float64(u) * (a == b)
+                squares += (2 - (a == b)) * (np.float64(u) * u + np.float64(v) * v)
+        out[0, f], out[1, f] = trace, squares / (trace * trace + 1e-24)
 
 
-def spatial_moments(x: Tensor) -> tuple[Tensor, ...]:
+def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, ...]:
     out = np.empty((2, len(x)), np.float32)
-    _spatial_moments(_array(x), out)
-    return torch.from_numpy(out).unbind()
+    run(_spatial_moments, len(x), x.numel() * x.shape[1] // 4, _reals(x, x.shape), out)
+    return torch.from_numpy(out[0] * np.float32(first)), torch.from_numpy(out[1] * np.float32(second))

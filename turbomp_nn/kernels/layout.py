@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 # Log-odds are cut here, which keeps products with the probability clear of slow subnormal numbers.
@@ -11,23 +12,34 @@ LOGIT_LIMIT = 30.0
 
 
 @dataclass
-class Taps:
-    """How a column's spectrum reaches the I resource elements.
+class Sampling:
+    """Where the I resource elements sample each column's spectrum of length K, and with which weights.
 
     Attributes:
         rows: `[I]` DFT row of each element.
         weight: `[R, I]` complex; pilot weight times basis entry.
-        packed: The rows are distinct and fill so much of the spectrum that walking all of it beats gathering.
-        tables: `arrays` with the weights laid out by row, made by `fused` on first use.
+        distinct: Whether no row occurs twice.
     """
 
     rows: Tensor
     weight: Tensor
-    packed: bool
-    tables: tuple[Any, ...] | None = None
+    K: int
+    distinct: bool
 
     @cached_property
-    def arrays(self) -> tuple[Any, ...]:
+    def by_element(self) -> tuple[Any, ...]:
         """The rows and the weights' real and imaginary parts, in NumPy."""
         weight = self.weight.numpy(force=True)
-        return self.rows.numpy().astype("uint32"), weight.real.copy(), weight.imag.copy()
+        return (
+            self.rows.numpy().astype("uint32"),
+            weight.real.astype("f4", "C"),
+            weight.imag.astype("f4", "C"),
+        )
+
+    @cached_property
+    def by_row(self) -> tuple[Any, ...]:
+        """`by_element`, with the weights laid out as `[R, K]`."""
+        rows, *parts = self.by_element
+        tables = np.zeros((2, len(self.weight), self.K), np.float32)
+        tables[..., rows] = parts
+        return rows, *tables

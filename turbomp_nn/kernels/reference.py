@@ -1,38 +1,15 @@
-"""The few passes that touch every device, in plain PyTorch.
+"""The few passes that touch every device, in plain PyTorch. Each returns new tensors.
 
-They are the whole cost of a layer beside its FFTs. When no gradient is wanted, single-precision CPU
-tensors go to the equivalent compiled loops in `fused`, which work in place where the docstring says so.
+They are nearly the whole cost of a layer. On a GPU each operation is a launch, so they are written in few.
 Coefficients are `[frames, M, R, K]` throughout, so that the FFTs run along contiguous memory.
 """
-
-import os
-from functools import cache
-from importlib.util import find_spec
-from types import ModuleType
 
 import torch
 from torch import Tensor
 
-from turbomp_nn.kernels.layout import LOGIT_LIMIT, Taps
-
-
-@cache
-def _load_fused() -> ModuleType | None:
-    if find_spec("numba") is None:
-        return None
-    from turbomp_nn.kernels import compiled
-
-    return compiled
-
-
-def fused_for(x: Tensor) -> ModuleType | None:
-    """The compiled passes, if they apply to `x`. TURBOMP_FUSED=0 in the environment turns them off."""
-    plain = type(x) is Tensor and x.is_cpu and x.dtype == torch.complex64
-    if not plain or torch.is_grad_enabled() or os.environ.get("TURBOMP_FUSED") == "0":
-        return None
-    if fused := _load_fused():
-        fused.share_threads(torch.get_num_threads())
-    return fused
+from turbomp_nn.kernels.backend import with_loop
+from turbomp_nn.kernels.hoisting import hoisted, repeated
+from turbomp_nn.kernels.layout import LOGIT_LIMIT, Sampling
 
 
 def probability(logit: Tensor) -> Tensor:
@@ -40,9 +17,36 @@ def probability(logit: Tensor) -> Tensor:
     return logit.clamp(-LOGIT_LIMIT, LOGIT_LIMIT).sigmoid()
 
 
+def _few_operations(x: Tensor) -> bool:
+    """Whether to take the form with the fewest launches, where a CPU is faster with another."""
+    return not x.is_cpu
+
+
+def shares_of(exponents: Tensor) -> tuple[Tensor, Tensor]:
+    """ln Σ exp over the last axis, and each term's share of that sum."""
+    if _few_operations(exponents):
+        return exponents.logsumexp(-1), exponents.softmax(-1)
+    peak = exponents.detach().amax(-1, keepdim=True)
+    terms = (exponents - peak).clamp_min(-LOGIT_LIMIT).exp()  # subnormal numbers are slow on a CPU
+    total = terms.sum(-1, keepdim=True)
+    return (peak + total.log()).squeeze(-1), terms / total
+
+
 def squared(x: Tensor) -> Tensor:
     """|x|² of a complex tensor, without the square root of `abs` and its undefined gradient at 0."""
-    return x.real.square() + x.imag.square()
+    real, imag = torch.view_as_real(x.resolve_conj()).unbind(-1)
+    return torch.addcmul(real.square(), imag, imag)
+
+
+def summed_squares(x: Tensor, axis: int) -> Tensor:
+    """Σ |x|² over one axis, counted from the front."""
+    squares = torch.view_as_real(x).square()
+    return squares.sum((axis, -1)) if _few_operations(x) else torch.add(*squares.sum(axis).unbind(-1))
+
+
+def _norm(x: Tensor) -> Tensor:
+    """The Frobenius norm of each frame's matrix."""
+    return torch.linalg.vector_norm(x if _few_operations(x) else torch.view_as_real(x).flatten(2), dim=(1, 2))
 
 
 def mean_power(x: Tensor) -> Tensor:
@@ -51,62 +55,92 @@ def mean_power(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(flat, dim=1).square() * (2 / flat.shape[1])
 
 
-def collect(spectrum: Tensor, taps: Taps) -> Tensor:
-    """out[f, m, i] = Σ_r weight[r, i] · spectrum[f, m, r, rows[i]]."""
-    if taps.packed and (fused := fused_for(spectrum)):
-        return fused.collect(spectrum, taps)
-    return (spectrum.gather(-1, taps.rows.expand(*spectrum.shape[:-1], -1)) * taps.weight).sum(2)
+def pool(x: Tensor, axis: int) -> Tensor:
+    """The mean over an axis, which stays."""
+    return x if x.shape[axis] == 1 else x.mean(axis, keepdim=True)
 
 
-def spread(spectrum: Tensor, z: Tensor, size: Tensor, taps: Taps) -> Tensor:
-    """spectrum/K, plus size[f, m, r]·weight*[r, i]·z[f, m, i] at rows[i]; may overwrite `spectrum`."""
-    if taps.packed and (fused := fused_for(spectrum)):
-        return fused.spread(spectrum, z, size, taps)
-    values = z[:, :, None] * (size[..., None] * taps.weight.conj())
-    scale = 1 / spectrum.shape[-1]
-    spectrum = spectrum * scale if torch.is_grad_enabled() else spectrum.mul_(scale)
-    return spectrum.scatter_add_(-1, taps.rows.expand(values.shape), values)
+@with_loop
+def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor:
+    """out[f, m, i] = Σ_r weight[r, i] · DFT(x[f, m, r])[rows[i]]."""
+    rows = repeated(sampling.rows, *x.shape[:-1])
+    return (torch.fft.fft(x).gather(-1, rows) * sampling.weight).sum(2)
 
 
+@hoisted
+def _adjoint_parts(sampling: Sampling, *shape: int) -> tuple[Tensor, Tensor]:
+    return sampling.weight.conj_physical(), sampling.weight.new_zeros(()).expand(shape)
+
+
+@with_loop
+def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tensor:
+    """x + scale[f, m, r] · (the adjoint of `sampled_dft`, applied to z)."""
+    weight, empty = _adjoint_parts(sampling, *x.shape)
+    spectrum = empty.scatter_add(-1, repeated(sampling.rows, *x.shape[:-1]), z.unsqueeze(2) * weight)
+    return torch.addcmul(x, scale.unsqueeze(-1), torch.fft.ifft(spectrum, norm="forward"))
+
+
+def _powers(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """|x|² as `[frames, L, K]` with its weights `[frames, 1, L]`. Antennas of equal weight are summed."""
+    if weight.shape[1] == 1:
+        return summed_squares(x, 1), weight
+    return squared(x).flatten(1, 2), weight.flatten(1).unsqueeze(1)
+
+
+@with_loop
 def energy(x: Tensor, weight: Tensor) -> Tensor:
-    """out[f, k] = Σ_{m,r} weight[f, m, r] · |x[f, m, r, k]|²."""
-    if fused := fused_for(x):
-        return fused.energy(x, weight)
-    return _weighted(squared(x), weight)
+    """out[f, k] = Σ_{m,r} weight[f, m, r] · |x[f, m, r, k]|², for weights `[frames, M or 1, R]`."""
+    power, weight = _powers(x, weight)
+    return weight.bmm(power).squeeze(1)
 
 
-def _weighted(power: Tensor, weight: Tensor) -> Tensor:
-    return (weight.expand(power.shape[:-1]).flatten(1)[:, None] @ power.flatten(1, 2))[:, 0]
-
-
+@with_loop
 def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
-    """The evidence `energy(x, weight) − offset[f]` and the probability p that it gives, each `[frames, K]`.
+    """The evidence Σ_{m,r} weight·|x|² − offset and the probability p that it gives, each `[frames, K]`.
 
-    Then Σ_k p·|x|² and Σ_k p(1−p)·|x|², each `[frames, M, R]`.
+    Then the means over the devices of p, `[frames, 1, 1]`, and of p·|x|² and p(1−p)·|x|². The last two are
+    `[frames, M or 1, R]` like `weight` and `offset`, and with 1 they are also means over the antennas.
     """
-    if fused := fused_for(x):
-        return fused.weigh(x, weight, offset, prior_logit)
-    power = squared(x)
-    evidence = _weighted(power, weight) - offset[:, None]
+    (_, M, _, K), (power, flat) = x.shape, _powers(x, weight)
+    shared = M // weight.shape[1]
+    evidence = torch.baddbmm(offset.sum((1, 2), keepdim=True), flat, power, beta=-shared).squeeze(1)
     prob = probability(evidence + prior_logit)
-    sums = power.flatten(1, 2) @ torch.stack([prob, prob * (1 - prob)], -1)
-    return evidence, prob, sums[..., 0].view(x.shape[:-1]), sums[..., 1].view(x.shape[:-1])
+    p, power = prob.unsqueeze(1), power.mT
+    # With beta=0, baddbmm is a scaled product.
+    means = [
+        torch.baddbmm(flat, factor, power, beta=0, alpha=1 / (shared * K))
+        for factor in (p, torch.addcmul(p, p, p, value=-1))
+    ]
+    if weight.shape[1] > 1:
+        means = [mean.view(weight.shape) for mean in means]
+    return evidence, prob, p.mean(2, keepdim=True), *means
 
 
+@with_loop
 def blend(
-    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
+    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor | None, prob: Tensor, shift: Tensor
 ) -> Tensor:
-    """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x; may overwrite `old`, if there is one."""
-    if fused := fused_for(x):
-        return fused.blend(old, keep, x, slope, prob, shift)
-    new = x * torch.addcmul(-shift[..., None], slope[..., None], prob[:, None, None])
-    return new if old is None else new + keep * old
+    """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x, without the terms that are None."""
+    if slope is None:
+        shift = shift.unsqueeze(-1)
+        return x * -shift if old is None else (keep * old).addcmul_(shift, x, value=-1)
+    factor = slope.unsqueeze(-1) * prob.view(len(prob), 1, 1, -1) - shift.unsqueeze(-1)
+    new = x * factor
+    if old is None:
+        return new
+    return new.addcmul_(keep, old) if isinstance(keep, Tensor) else new.add_(old, alpha=keep)
 
 
-def spatial_moments(x: Tensor) -> tuple[Tensor, ...]:
-    """tr(C) and tr(C²)/tr(C)², each `[frames]`, of C = x xᴴ for a grid `[frames, M, I]`."""
-    if fused := fused_for(x):
-        return fused.spatial_moments(x)
-    spatial = torch.view_as_real(x @ x.mH)
-    trace = spatial[..., 0].diagonal(dim1=1, dim2=2).sum(1)
-    return trace, (spatial / (trace[:, None, None, None] + 1e-12)).square().sum((1, 2, 3))
+@hoisted
+def _tiny(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.full((), 1e-18, dtype=dtype, device=device)
+
+
+@with_loop
+def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, ...]:
+    """`first`·tr(C) and `second`·tr(C²)/tr(C)², each `[frames]`, of C = x xᴴ for a grid `[frames, M, I]`."""
+    norm = _norm(x)
+    tiny = _tiny(norm.dtype, norm.device)
+    trace = torch.addcmul(tiny, norm, norm, value=first)
+    ratio = _norm(x.bmm(x.mH)) / trace
+    return trace, torch.addcmul(tiny, ratio, ratio, value=second * first**2)

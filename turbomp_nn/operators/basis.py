@@ -22,7 +22,7 @@ class Basis(nn.Module):
 
 
 class BlockLinearBasis(Basis):
-    """The paper's [E₁, E₂]: a mean and a slope on each of Q sub-blocks.
+    """The paper's [E₁, E₂] (Section II-B): a mean and a slope on each of Q sub-blocks.
 
     On a sub-block of n subcarriers, E₁ is 1 and E₂ is d = [1 − n/2, …, n/2]. If Q does not divide N,
     the widths differ by one.
@@ -30,8 +30,7 @@ class BlockLinearBasis(Basis):
 
     def __init__(self, Q: int) -> None:
         super().__init__()
-        require_integer("Q", Q)
-        self.Q = Q
+        self.Q = require_integer("Q", Q)
 
     def bands(self, N: int) -> tuple[int, ...]:
         if 2 * self.Q > N:
@@ -53,8 +52,7 @@ class DelayBasis(Basis):
 
     def __init__(self, head: int = 4, tail: int = 4) -> None:
         super().__init__()
-        require_integer("head", head)
-        require_integer("tail", tail, 0)
+        head, tail = require_integer("head", head), require_integer("tail", tail, 0)
         self.taps = [*range(head), *range(-tail, 0)]
 
     def forward(self, N: int) -> tuple[Tensor, ...]:
@@ -73,7 +71,8 @@ class LearnedBasis(Basis):
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
-        self.matrix = nn.Parameter(torch.view_as_real(matrix.to(torch.complex64)).contiguous().clone())
+        matrix = torch.as_tensor(matrix).to(torch.get_default_dtype().to_complex()).resolve_conj()
+        self.matrix = nn.Parameter(torch.view_as_real(matrix).contiguous().clone())
 
     def forward(self, N: int) -> tuple[Tensor, ...]:
         if len(self.matrix) != N:

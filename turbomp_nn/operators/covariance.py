@@ -1,4 +1,4 @@
-"""The covariance Σ = Σ_r v_r·A_r A_rᴴ + σ² I of the residual y − A x.
+"""The covariance Σ = Σ_r v_r·A_r A_rᴴ + σ² I of the residual y − A x: the paper's (20) and (21).
 
 Entry (i, j) of A_r A_rᴴ is G_ij·Ψ[n_i, r]·Ψ*[n_j, r], with G the pilots' Gram matrix over the devices.
 So two resource elements are coupled only if their pilots overlap and a basis column spans both.
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
+from turbomp_nn.kernels.hoisting import hoisted, repeated
 from turbomp_nn.link.pilots import DftPilots, Pilots
 
 # Correlation below which two resource elements' pilots count as orthogonal.
@@ -42,7 +43,7 @@ def _labels(pilots: Pilots, elements: Tensor) -> Tensor:
         return pilots.rows.T.flatten()[elements].where(pilots.used.T.flatten()[elements], -1 - elements)
     from scipy.sparse.csgraph import connected_components  # slow to import, and DFT pilots never need it
 
-    coupled = pilots.gram(elements[:, None], elements).abs() > _ORTHOGONAL * pilots.K
+    coupled = pilots.gram(elements[:, None], elements).detach().abs() > _ORTHOGONAL * pilots.K
     return torch.from_numpy(connected_components(coupled.numpy(), directed=False)[1])
 
 
@@ -62,16 +63,21 @@ class Covariance:
         self.load = power.T.repeat_interleave(pilots.T, 1) * pilots.cached(
             ("diagonal", basis.device, basis.dtype), diagonal
         )
-        self._mean_load = self.load.mean(1)
+        self._load_per_device = self.load.T / pilots.K
+
+    @hoisted
+    def _mean_load(self, antennas: int) -> Tensor:
+        return self.load.mean(1).repeat(antennas) / antennas
 
     def explained(self, variance: Tensor) -> Tensor:
         """The part of the residual's mean power that the variances account for, `[frames]`."""
-        return variance.mean(1) @ self._mean_load
+        return variance.flatten(1) @ self._mean_load(variance.shape[1])
 
     def solve(self, residual: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Σ⁻¹·residual, and γ_r = tr(A_rᴴ Σ⁻¹ A_r)/K shaped like `variance`."""
-        inverse = (variance @ self.load + noise[:, None, None]).reciprocal()
-        return residual * inverse, inverse @ self.load.T / self.K
+        frames = len(variance)
+        inverse = torch.baddbmm(noise.view(-1, 1, 1), variance, repeated(self.load, frames)).reciprocal()
+        return residual * inverse, inverse.bmm(repeated(self._load_per_device, frames))
 
 
 class ClusterCovariance(Covariance):

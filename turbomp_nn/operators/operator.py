@@ -1,5 +1,7 @@
 """The map A from basis coefficients to the received grid, and its adjoint.
 
+Under the block-wise linear basis, its two groups of columns are the paper's A and B (Section II-B).
+
 (A x)[m, n·T + t] = Σ_k pilots[k, t, n] · Σ_r Ψ[n, r] · x[m, r, k], with the normalised pilots.
 """
 
@@ -10,13 +12,13 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.kernels import mkl, reference
-from turbomp_nn.kernels.layout import Taps
+from turbomp_nn.kernels.layout import Sampling
+from turbomp_nn.kernels.reference import add_adjoint, sampled_dft
 from turbomp_nn.link.pilots import DftPilots, Pilots
 
 
 class Image(NamedTuple):
-    """A x as `signal`, `[frames, M, N·T]`, and the form of x from which `Operator.step` starts."""
+    """A x as `signal`, `[frames, M, N·T]`, and x itself as `origin`."""
 
     signal: Tensor
     origin: Tensor
@@ -38,7 +40,7 @@ class Operator(ABC):
 
     @abstractmethod
     def step(self, image: Image, z: Tensor, size: Tensor) -> Tensor:
-        """x + size · Aᴴ z, for the x behind `image`, which this uses up; `size` is `[frames, M or 1, R]`."""
+        """x + size · Aᴴ z, for the x behind `image` and a step size `[frames, M or 1, R]`."""
 
     def zero(self, like: Tensor) -> Image:
         """The image of x = 0, for as many frames and antennas as the grid `like`."""
@@ -50,38 +52,27 @@ class Operator(ABC):
 
 
 class FftOperator(Operator):
-    """DFT rows as pilots: one length-K FFT per column and antenna, each way.
-
-    Where the compiled passes can run the FFTs themselves, an image's origin is x. Elsewhere it is x's
-    spectrum: adding in that saves clearing a buffer and a pass over the result.
-    """
+    """DFT rows as pilots (the paper's Section IV-F): one length-K FFT per column and antenna, each way."""
 
     def __init__(self, pilots: DftPilots, basis: Tensor) -> None:
         super().__init__(pilots, basis.shape[1])
         rows, weight = pilots.cached(
-            ("taps", basis.device, basis.dtype),
+            ("sampling", basis.device, basis.dtype),
             lambda: (pilots.rows.T.flatten().to(basis.device), pilots.weight.T.flatten().to(basis)),
         )
         distinct = pilots.cached("distinct", lambda: len(pilots.rows.unique()) == len(rows))
         weight = basis.T.repeat_interleave(pilots.T, 1) * weight
-        self.taps = Taps(rows, weight, packed=distinct and 8 * len(rows) >= pilots.K)
-        self._keeps_x = bool(distinct and reference.fused_for(basis) and mkl.plan(self.K))
+        self.sampling = Sampling(rows, weight, pilots.K, distinct)
 
     def forward(self, x: Tensor) -> Image:
-        if x.shape[2:] != (self.R, self.K):  # the compiled loops check no bounds
+        if x.shape[2:] != (self.R, self.K):
             raise TurboMPError(
                 f"x must be [frames, M, R, K] with R={self.R} and K={self.K}, not {list(x.shape)}."
             )
-        if self._keeps_x and (fused := reference.fused_for(x)):
-            return Image(fused.transform(x, self.taps, mkl.plan(self.K)), x)
-        spectrum = torch.fft.fft(x)
-        return Image(reference.collect(spectrum, self.taps), x if self._keeps_x else spectrum)
+        return Image(sampled_dft(x, self.sampling), x)
 
     def step(self, image: Image, z: Tensor, size: Tensor) -> Tensor:
-        if self._keeps_x and (fused := reference.fused_for(image.origin)):
-            return fused.advance(image.origin, z, size, self.taps, mkl.plan(self.K))
-        spectrum = torch.fft.fft(image.origin) if self._keeps_x else image.origin
-        return torch.fft.ifft(reference.spread(spectrum, z, size, self.taps), norm="forward")
+        return add_adjoint(image.origin, z, size, self.sampling)
 
 
 class DenseOperator(Operator):

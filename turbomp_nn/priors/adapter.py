@@ -86,6 +86,8 @@ def _checked(name: str, answer: Any, noisy: Tensor) -> tuple[Tensor, ...]:
 class _Dense(Posterior):
     """x_ext, x_post and Var(x), each `[frames, M, R, K]`."""
 
+    overwrites_old = False
+
     observed: Tensor
     means: Tensor
     variances: Tensor
@@ -108,6 +110,10 @@ class DenoiserPrior(Prior):
         super().__init__()
         self.denoiser = denoiser
 
+    @property
+    def states_variances(self) -> bool:
+        return hasattr(self.denoiser, "variances")
+
     def variances(self) -> Tensor:
         own = getattr(self.denoiser, "variances", None)
         if own is None:
@@ -116,9 +122,12 @@ class DenoiserPrior(Prior):
 
     def column_variances(self, shares: Tensor) -> Tensor:
         """The module's own, or else equal ones that give the channel the power 1."""
-        if hasattr(self.denoiser, "variances"):
+        if self.states_variances:
             return self.variances().to(shares)
         return shares.sum(0, keepdim=True).reciprocal()
+
+    def workspace(self, M: int, R: int, K: int) -> int:
+        return 8 * M * R * K  # without the module's own activations
 
     def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
         gain = gain.view(-1, 1, 1, 1)

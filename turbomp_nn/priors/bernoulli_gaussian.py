@@ -6,11 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.kernels import reference
+from turbomp_nn.kernels.hoisting import hoisted
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 
 
 @dataclass
 class _Shrunk(Posterior):
+    overwrites_old = False
+
     message: Gaussian
     shrink: Tensor
 
@@ -27,7 +30,7 @@ class _Shrunk(Posterior):
 class BernoulliGaussian(Prior):
     """x[m, r] ~ CN(0, s_r) independently if the device is active, with s_r = gain·ϑ_r.
 
-    For the message CN(x, v) and c = s/(s + v):
+    For the message CN(x, v) and c = s/(s + v), the paper's (30) to (34) and (40) to (45) are:
 
         evidence = Σ_{m,r} c·|x|²/v − ln(1 + s/v)
         x_post   = p·c·x,    Var = p·c·v + p(1−p)·c²·|x|²
@@ -38,29 +41,29 @@ class BernoulliGaussian(Prior):
 
     def __init__(self, variances: Tensor | float) -> None:
         super().__init__()
-        self.log_variance = nn.Parameter(torch.as_tensor(variances, dtype=torch.float32).log().reshape(-1))
+        variances = torch.as_tensor(variances, dtype=torch.get_default_dtype())
+        self.log_variance = nn.Parameter(variances.log().reshape(-1))
 
+    @hoisted
     def variances(self) -> Tensor:
         return self.log_variance.exp()
 
     def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
-        return denoise(message, gain[:, None, None] * self.variances(), prior_logit)
+        return _denoise(message, self.signal_variances(gain), prior_logit)
 
 
 def denoise(message: Gaussian, variance: Tensor, prior_logit: Tensor) -> Posterior:
-    """The denoiser of `BernoulliGaussian`, for prior variances s of shape `[frames, 1, R or 1]`."""
+    """The denoiser of `BernoulliGaussian` for s `[frames, 1, R or 1]`, with a variance per antenna."""
     x, v = message
-    _, M, _, K = x.shape
-    ratio = variance / v
-    shrink = ratio / (1 + ratio)
-    offset = M * ratio.log1p().mean(1).sum(1)
-    evidence, prob, power, doubt = reference.weigh(x, shrink / v, offset, prior_logit)
-    spread, squared = prob.sum(1)[:, None, None] * shrink * v, shrink.square()
-    return _Shrunk(
-        evidence,
-        prob,
-        torch.addcmul(spread, squared, doubt) / K,
-        torch.addcmul(spread, squared, power).mean(1),
-        message,
-        shrink,
-    )
+    return _denoise(Gaussian(x, v.expand(x.shape[:3])), variance, prior_logit)
+
+
+def _denoise(message: Gaussian, s: Tensor, prior_logit: Tensor) -> Posterior:
+    x, v = message
+    total = s + v
+    c = s / total
+    # Means over the devices of p, p·|x|² and p(1−p)·|x|².
+    evidence, prob, rate, power, doubt = reference.weigh(x, c / v, (total / v).log(), prior_logit)
+    spread, c2 = rate * c * v, c.square()
+    power = torch.addcmul(spread, c2, power).mean(1) * x.shape[3]
+    return _Shrunk(evidence, prob, torch.addcmul(spread, c2, doubt), power, message, c)

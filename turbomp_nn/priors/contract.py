@@ -6,10 +6,12 @@ with the message that follows it.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from turbomp_nn.kernels.hoisting import hoisted
 
 
 class Gaussian(NamedTuple):
@@ -28,7 +30,10 @@ class Posterior(ABC):
         prob: `[frames, K]` posterior probability of activity.
         variance: `[frames, M or 1, R]` posterior variance, averaged over the devices.
         power: `[frames, R]` Σ_k prob_k·E[|x|² | active], averaged over the antennas.
+        overwrites_old: Whether `blend` may overwrite `old`. If so, the engine hands it a copy.
     """
+
+    overwrites_old: ClassVar[bool] = True
 
     evidence: Tensor
     prob: Tensor
@@ -37,7 +42,10 @@ class Posterior(ABC):
 
     @abstractmethod
     def blend(self, old: Tensor | None, keep: Tensor | float, gain: Tensor, shift: Tensor) -> Tensor:
-        """keep·old + gain·x_post − shift·x_ext, in one pass that may overwrite `old`."""
+        """keep·old + gain·x_post − shift·x_ext, with factors `[frames, M or 1, R or 1]`.
+
+        `gain` is the factor on x_post, and no channel gain. If `old` is None, its term is left out.
+        """
 
     @abstractmethod
     def device_variance(self, shares: Tensor) -> Tensor:
@@ -51,9 +59,23 @@ class Posterior(ABC):
 class Prior(nn.Module, ABC):
     """The distribution of an active device's coefficients; an inactive device's are zero."""
 
+    @property
+    def states_variances(self) -> bool:
+        """Whether `variances` knows the answer."""
+        return True
+
     @abstractmethod
     def variances(self) -> Tensor:
         """E|x_r|² of an active device at channel gain 1, `[R]` or `[1]`."""
+
+    @hoisted
+    def signal_variances(self, gain: Tensor) -> Tensor:
+        """s = gain·ϑ, `[frames, 1, R or 1]`."""
+        return gain.view(-1, 1, 1) * self.variances()
+
+    def workspace(self, M: int, R: int, K: int) -> int:
+        """Complex numbers per frame that the denoiser needs beside the messages, for the memory guard."""
+        return 0
 
     def column_variances(self, shares: Tensor) -> Tensor:
         """`variances`, for a basis whose columns have the mean powers `shares`, `[R]`."""

@@ -1,52 +1,57 @@
-"""A Gaussian-mixture prior: each device has one of J kinds of channel, the same on all its antennas."""
+"""A Gaussian mixture in the place of the paper's Module B: each device has one of J kinds of channel."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn.errors import TurboMPError, require_integer
 from turbomp_nn.kernels import reference
+from turbomp_nn.kernels.backend import is_readable
+from turbomp_nn.kernels.hermitian import filtered, pack, scatter_matrices, unpack
+from turbomp_nn.kernels.hoisting import hoisted
 from turbomp_nn.kernels.layout import LOGIT_LIMIT
-from turbomp_nn.kernels.reference import probability
+from turbomp_nn.kernels.reference import probability, shares_of
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
+
+__all__ = ["GaussianMixture", "pack", "unpack"]
 
 # A device goes on to the mixture if its energy is this many standard deviations above a silent one's.
 _SCREEN = 1.5
+# Counting those would stall an accelerator, so there this many of the strongest go on. It is about as many
+# as the reference setting has resource elements, and so more than it can resolve.
+_CANDIDATES = 512
 
 
-def pack(hermitian: Tensor) -> Tensor:
-    """Re H + Im H as `[..., R²]` real. It loses nothing, and tr(A B) is the dot product of packed A and B."""
-    return (hermitian.real + hermitian.imag).flatten(-2)
-
-
-def unpack(packed: Tensor) -> Tensor:
-    """The inverse of `pack`."""
-    square = packed.unflatten(-1, (round(packed.shape[-1] ** 0.5), -1))
-    return torch.complex(square + square.mT, square - square.mT) / 2
+@hoisted
+def _index(devices: Tensor, M: int, R: int) -> Tensor:
+    return devices.view(*devices.shape, 1, 1).expand(-1, -1, M, R)
 
 
 @dataclass
 class _Mixed(Posterior):
     """The posterior of C candidates per frame; all other devices are silent."""
 
+    overwrites_old = False
+
     observed: Tensor
     devices: Tensor  # [frames, C]
-    means: Tensor  # [frames, M, R, C], given activity
-    variances: Tensor  # [frames, C, R]
+    p: Tensor  # [frames, C, 1]
+    means: Tensor  # [frames, C, M, R], x_post/p
+    variances: Tensor  # [frames, C, R], Var(x)/p
 
     def blend(self, old: Tensor | None, keep: Tensor | float, gain: Tensor, shift: Tensor) -> Tensor:
-        out = reference.blend(old, keep, self.observed, torch.zeros_like(shift), self.prob, shift)
-        index = self.devices[:, None, None].expand(self.means.shape)
-        return out.scatter_add_(
-            -1, index, (gain[..., None] * self.prob.gather(1, self.devices)[:, None, None]) * self.means
-        )
+        out = reference.blend(old, keep, self.observed, None, self.prob, shift)
+        means = gain.unsqueeze(1) * self.p.unsqueeze(3) * self.means
+        out.permute(0, 3, 1, 2).scatter_add_(1, _index(self.devices, *means.shape[2:]), means)
+        return out
 
     def device_variance(self, shares: Tensor) -> Tensor:
-        return torch.zeros_like(self.prob).scatter(1, self.devices, self.variances @ shares)
+        return torch.zeros_like(self.prob).scatter(1, self.devices, (self.p * self.variances) @ shares)
 
 
 class GaussianMixture(Prior):
-    """x[m, :] ~ CN(0, gain·C_j) with probability w_j, where C_j = U_j diag(e_j) U_jᴴ.
+    """x[m, :] ~ CN(0, gain·C_j) with probability w_j on all antennas m, where C_j = U_j diag(e_j) U_jᴴ.
 
     With the message's variance pooled into one v, the Wiener filter of component j is
     W_j = U_j diag(s/(s + v)) U_jᴴ for s = gain·e_j, so nothing is inverted. A device enters through its
@@ -55,26 +60,38 @@ class GaussianMixture(Prior):
         evidence = ln Σ_j w_j·exp(tr(W_j S)/v − M·Σ_i ln(1 + s_ji/v))
         x_post   = p·Σ_j r_j·W_j·x,    with r_j the share of term j in that sum
 
-    The weights w and the eigenvalues e are trainable.
+    Hermitian matrices are held as real vectors (`pack`), whose dot product is tr(A B). The weights w and
+    the eigenvalues e are trainable.
 
     Args:
         weights: `[J]`.
         eigenvalues: `[J, R]`, positive.
         eigenvectors: `[J, R, R]` complex, in the columns.
-        screen: On the CPU, skip devices that are clearly silent.
+        screen: Skip devices that are clearly silent.
+        candidates: Weigh this many of the strongest devices per frame. By default the CPU weighs all that
+            are not clearly silent, and other devices weigh 512.
     """
 
     eigenvectors: Tensor
     projectors: Tensor
 
     def __init__(
-        self, weights: Tensor, eigenvalues: Tensor, eigenvectors: Tensor, screen: bool = True
+        self,
+        weights: Tensor,
+        eigenvalues: Tensor,
+        eigenvectors: Tensor,
+        screen: bool = True,
+        candidates: int | None = None,
     ) -> None:
         super().__init__()
-        self.screen = screen
-        self.log_weight = nn.Parameter(weights.float().log())
-        self.log_eigenvalue = nn.Parameter(eigenvalues.float().log())
-        vectors = eigenvectors.to(torch.complex64).contiguous()
+        if candidates is not None and not screen:
+            raise TurboMPError("screen=False weighs every device. Leave out either it or candidates.")
+        self.screen = bool(screen)
+        self.candidates = None if candidates is None else require_integer("candidates", candidates)
+        real = torch.get_default_dtype()
+        self.log_weight = nn.Parameter(weights.to(real).log())
+        self.log_eigenvalue = nn.Parameter(eigenvalues.to(real).log())
+        vectors = eigenvectors.to(real.to_complex()).resolve_conj().contiguous()
         self.register_buffer("eigenvectors", torch.view_as_real(vectors).clone())
         self.register_buffer("projectors", self._projectors(), persistent=False)
         self.register_load_state_dict_post_hook(GaussianMixture._refresh)
@@ -87,61 +104,93 @@ class GaussianMixture(Prior):
     def _refresh(self, _: object) -> None:
         self.projectors = self._projectors()
 
+    @hoisted
+    def _components(self) -> tuple[Tensor, Tensor]:
+        """ln w as `[J, 1, 1]`, and e as `[J, 1, R]`."""
+        return self.log_weight.log_softmax(0).view(-1, 1, 1), self.log_eigenvalue.exp().unsqueeze(1)
+
+    @hoisted
+    def _signal_eigenvalues(self, gain: Tensor) -> Tensor:
+        """s, `[J, frames, R]`."""
+        return gain.unsqueeze(1) * self._components()[1]
+
+    @hoisted
     def variances(self) -> Tensor:
         diagonals = self.projectors[..., :: self.projectors.shape[1] + 1]
         return torch.einsum("j,ji,jir->r", self.log_weight.softmax(0), self.log_eigenvalue.exp(), diagonals)
 
-    def _candidates(self, message: Gaussian, gain: Tensor) -> tuple[Tensor, Tensor]:
-        """`[frames, C]` devices worth a look, and which entries are not padding."""
+    def limit(self, K: int) -> int | None:
+        """How many of K devices are weighed in every frame, or None if that follows from the frame."""
+        if not self.screen:
+            return K
+        if self.candidates is None and is_readable(self.projectors):
+            return None
+        return min(K, self.candidates or _CANDIDATES)
+
+    def workspace(self, M: int, R: int, K: int) -> int:
+        # The screen passes the active devices, and about a tenth of the silent ones.
+        candidates, J = self.limit(K) or min(K, _CANDIDATES + K // 5), len(self.log_weight)
+        return candidates * (2 * J + 4 * R**2 + 4 * M * R) + J * R**2
+
+    @torch.no_grad()
+    def _screen(self, message: Gaussian, gain: Tensor) -> tuple[Tensor, Tensor | None]:
+        """`[frames, C]` devices worth a look and, if there is padding, which entries are none."""
         x, v = message
         frames, M, _, K = x.shape
-        if not (self.screen and type(x) is Tensor and x.is_cpu):  # counting would stall an accelerator
-            everyone = torch.arange(K, device=x.device).expand(frames, K)
-            return everyone, torch.ones_like(everyone, dtype=torch.bool)
-        with torch.no_grad():
-            signal = gain[:, None, None] * self.variances()
-            weight = (signal / (signal + v)).expand(-1, M, -1)
-            bar = weight.sum((1, 2)) + _SCREEN * weight.square().sum((1, 2)).sqrt()
-            margin = reference.energy(x, weight / v) - bar[:, None]
-            margin, devices = margin.topk(max(1, int((margin > 0).sum(1).max())), sorted=False)
+        if (limit := self.limit(K)) == K:
+            return torch.arange(K, device=x.device).expand(frames, K), None
+        s = self.signal_variances(gain)
+        weight = s / (s + v)
+        energy = reference.energy(x, weight / v)
+        if limit:
+            return energy.topk(limit, sorted=False).indices, None
+        weight = weight.expand(-1, M, -1)
+        margin = energy - (weight.sum((1, 2)) + _SCREEN * weight.square().sum((1, 2)).sqrt())[:, None]
+        margin, devices = margin.topk(max(1, int((margin > 0).sum(1).max())), sorted=False)
         return devices, margin > 0
+
+    def _filters(self, gain: Tensor, v: Tensor, M: int) -> tuple[Tensor, Tensor]:
+        """Packed W_j, `[frames, J, R²]`, and ln w_j − M·Σ_i ln(1 + s_ji/v), `[frames, 1, J]`."""
+        log_weight, ratio = self._components()[0], self._signal_eigenvalues(gain) / v.squeeze(1)
+        filters = (ratio / (1 + ratio)).bmm(self.projectors)
+        constants = torch.sub(log_weight, ratio.log1p().sum(2, keepdim=True), alpha=M)
+        return filters.transpose(0, 1), constants.permute(1, 2, 0)
 
     def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
         frames, M, R, K = message.mean.shape
-        devices, present = self._candidates(message, gain)
-        v = message.variance.mean((1, 2))[:, None]
-        ratio = (gain[:, None] / v) * self.log_eigenvalue.exp()[:, None]  # [J, frames, R]
-        shrink = ratio / (1 + ratio)
-        filters = (shrink @ self.projectors).transpose(0, 1)  # [frames, J, R²]
-        bias = self.log_weight.log_softmax(0) - M * ratio.log1p().sum(2).T
+        devices, present = self._screen(message, gain)
+        x = message.mean.permute(0, 3, 1, 2).gather(1, _index(devices, M, R))
+        v = message.variance.mean((1, 2), keepdim=True)
+        filters, constants = self._filters(gain, v, M)
 
-        chosen = message.mean.gather(-1, devices[:, None, None].expand(-1, M, R, -1))
-        real, imag = chosen.real.permute(0, 3, 1, 2), chosen.imag.permute(0, 3, 1, 2)
-        # On packed matrices the complex products become real ones with (1+j)x and (1−j)x.
-        x = torch.cat([real, imag], 2)
-        difference, total = x[:, :, :M] - x[:, :, M:], x[:, :, :M] + x[:, :, M:]
-        plus, minus = torch.cat([difference, total], 2), torch.cat([total, -difference], 2)
-        scatter = (x.mT @ plus).flatten(2)
-        terms = (scatter @ filters.mT) / v[..., None] + bias[:, None]
-        peak = terms.detach().amax(2, keepdim=True)
-        shares = (terms - peak).clamp_min(-LOGIT_LIMIT).exp()
-        mass = shares.sum(2, keepdim=True)
-        evidence = (peak + mass.log())[..., 0].where(present, -LOGIT_LIMIT)
-        p = probability(evidence + prior_logit.expand(-1, K).gather(1, devices)) * present
+        exponents = torch.addcdiv(constants, scatter_matrices(x).bmm(filters.mT), v)
+        evidence, shares = shares_of(exponents)
+        prior_logit = prior_logit if prior_logit.shape[1] == 1 else prior_logit.gather(1, devices)
+        prob = probability(evidence + prior_logit)
+        if present is not None:
+            evidence, prob = evidence.where(present, -LOGIT_LIMIT), prob * present
 
-        wiener = ((shares / mass) @ filters).unflatten(2, (R, R))
-        mean = (plus @ wiener.mT + minus @ wiener) / 2
-        spread, strength = v[..., None] * wiener.diagonal(dim1=2, dim2=3), mean.square().sum(2) / M
-        variances = p[..., None] * (spread + (1 - p[..., None]) * strength)
-        all_devices = v.new_zeros(frames, K)
+        wiener = shares.bmm(filters)  # Σ_j r_j·W_j
+        means, energy = filtered(wiener, x)
+        p, spread = prob.unsqueeze(2), v * wiener[..., :: R + 1]
+        variances = torch.addcmul(spread, 1 - p, energy, value=1 / M)
+        mean_variance = torch.baddbmm(v, p.mT, variances, beta=0, alpha=1 / K)  # Σ_k Var(x_k) / K
+        silent, impossible = _nobody(self.projectors, frames, K)
         return _Mixed(
-            evidence=(all_devices - LOGIT_LIMIT).scatter(1, devices, evidence),
-            prob=all_devices.scatter(1, devices, p),
+            evidence=impossible.scatter(1, devices, evidence),
+            prob=silent.scatter(1, devices, prob),
             # Rescaled per column, so that its ratio to v_ext is the filter's divergence.
-            variance=variances.sum(1, keepdim=True) * message.variance / (K * v[..., None]),
-            power=(p[..., None] * (spread + strength)).sum(1),
+            variance=mean_variance * message.variance / v,
+            power=(p * spread.add(energy, alpha=1 / M)).sum(1),
             observed=message.mean,
             devices=devices,
-            means=torch.complex(mean[:, :, :M], mean[:, :, M:]).permute(0, 2, 3, 1),
+            p=p,
+            means=means,
             variances=variances,
         )
+
+
+@hoisted
+def _nobody(like: Tensor, frames: int, K: int) -> tuple[Tensor, Tensor]:
+    """The probability and the evidence of devices that were not weighed."""
+    return like.new_zeros(frames, K), like.new_full((frames, K), -LOGIT_LIMIT)

@@ -1,10 +1,12 @@
-"""The receivers whose basis and prior are learned from channel draws."""
+"""The paper's iteration, with a basis and a prior that are learned from channel draws."""
 
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from turbomp_nn.errors import require_integer
+from turbomp_nn.errors import plain_number, require_integer, require_number
+from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.operators.basis import LearnedBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.priors.contract import Prior
@@ -12,9 +14,18 @@ from turbomp_nn.priors.mixture import GaussianMixture
 from turbomp_nn.receivers.trained import TrainedReceiver
 from turbomp_nn.unfolding.schedule import Schedule
 
+_SHORT_LIST = (
+    "Nearly all the devices that the mixture weighs are active, so it may have missed others. Raise its "
+    "option `candidates`."
+)
+
 
 class _LearnedReceiver(TrainedReceiver):
-    """Starts with placeholders of the right shapes, which a fit or a checkpoint fills in."""
+    """Starts with placeholders of the right shapes, which a fit or a checkpoint fills in.
+
+    The layers' trained dampings belong to the `damping` that training started from, which a checkpoint
+    records as `trained_damping`. Any other `damping` takes their place in every layer.
+    """
 
     def __init__(
         self,
@@ -25,16 +36,33 @@ class _LearnedReceiver(TrainedReceiver):
         damped_layers: int = 8,
         threshold: float = 0.5,
         untied_layers: int = 0,
+        trained_damping: float | None = None,
         **schedule: Any,
     ) -> None:
+        N = require_integer("N", N)
+        spacing = require_number("subcarrier_spacing (Hz)", subcarrier_spacing, 0)
         basis = LearnedBasis(N**0.5 * torch.eye(N, rank))
-        schedule = {"abstain": True} | schedule
+        schedule = {"abstain": True} | {name: plain_number(value) for name, value in schedule.items()}
         super().__init__(
             basis, [prior], Schedule(**schedule), damped_layers=damped_layers, threshold=threshold
         )
-        self.options = {"N": N, "rank": rank, "subcarrier_spacing": subcarrier_spacing}
-        self.options |= {"damped_layers": damped_layers, "threshold": threshold, **schedule}
+        self.options = {"N": N, "rank": rank, "subcarrier_spacing": spacing, "threshold": self.threshold}
+        self.options |= {"damped_layers": len(self.damping_logit), **schedule}
+        self.options["trained_damping"] = self.schedule.damping
+        self._weights_damping = trained_damping
+        self.register_load_state_dict_post_hook(_LearnedReceiver._apply_damping)
         self.untie(untied_layers)
+
+    @torch.no_grad()
+    def _apply_damping(self, _: object) -> None:
+        """After weights have been loaded: replace dampings that were trained from another start."""
+        start, self._weights_damping = self._weights_damping, None
+        if start is None and len(self.damping_logit) and not self.damping_logit.is_meta:
+            # Release 0.1 recorded no start, but never trained the last entry, which thus shows the default.
+            untouched = abs(float(self.damping_logit[-1].sigmoid()) - Schedule.damping) < 1e-6
+            start = Schedule.damping if untouched else None
+        if start not in (None, self.schedule.damping):
+            self.damping_logit.fill_(self.schedule.damping).logit_(eps=1e-3)
 
 
 class SubspaceReceiver(_LearnedReceiver):
@@ -43,20 +71,39 @@ class SubspaceReceiver(_LearnedReceiver):
     kind = "turbo_mp_subspace"
 
     def __init__(self, N: int, rank: int, **options: Any) -> None:
-        require_integer("rank", rank)
+        rank = require_integer("rank", rank)
         super().__init__(BernoulliGaussian(torch.ones(rank) / rank), N, rank, **options)
 
 
 class MixtureReceiver(_LearnedReceiver):
-    """A learned N × `rank` basis, with a mixture of `components` Gaussians over it."""
+    """A learned N × `rank` basis, with a mixture of `components` Gaussians over it.
+
+    `screen` and `candidates` are those of `GaussianMixture`.
+    """
 
     kind = "turbo_mp_mixture"
     retrain_with = " channel=broad"
 
-    def __init__(self, N: int, rank: int, components: int, screen: bool = True, **options: Any) -> None:
-        require_integer("rank", rank)
-        require_integer("components", components)
+    def __init__(
+        self,
+        N: int,
+        rank: int,
+        components: int,
+        screen: bool = True,
+        candidates: int | None = None,
+        **options: Any,
+    ) -> None:
+        rank = require_integer("rank", rank)
+        components = require_integer("components", components)
         axes = torch.eye(rank).expand(components, -1, -1)
-        prior = GaussianMixture(torch.ones(components), torch.ones(components, rank) / rank, axes, screen)
+        prior = GaussianMixture(
+            torch.ones(components), torch.ones(components, rank) / rank, axes, screen, candidates
+        )
         super().__init__(prior, N, rank, **options)
-        self.options |= {"components": components, "screen": screen}
+        self.options |= {"components": components, "screen": prior.screen, "candidates": prior.candidates}
+
+    def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
+        doubts, prior, K = super().find_doubts(estimate, problem), self.priors[0], problem.pilots.K
+        if isinstance(prior, GaussianMixture) and (limit := prior.limit(K) or K) < K:
+            doubts[_SHORT_LIST] = estimate.activity_prob.sum(1) > 0.9 * limit
+        return doubts

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from turbomp_nn.errors import require_choice, require_integer, require_number
+from turbomp_nn.errors import plain_number, require_choice, require_integer, require_number
 from turbomp_nn.interface.receiver import Problem
 from turbomp_nn.operators.basis import BlockLinearBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.receivers.trained import TrainedReceiver
-from turbomp_nn.unfolding import calibration
+from turbomp_nn.unfolding import calibration, safeguards
 from turbomp_nn.unfolding.network import TurboMP
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Theta
@@ -25,7 +25,7 @@ def _parts(
 
 
 class TurboMPNN(TrainedReceiver):
-    """Turbo-MP-NN: θ = {ϑ_H, ϑ_C, σ_w², λ} is trained, and σ_w² = σ_N² + mismatch · signal power.
+    """Turbo-MP-NN (Section V-B): θ = {ϑ_H, ϑ_C, σ_w², λ} is trained; σ_w² = σ_N² + mismatch·power.
 
     Args:
         Q: Number of sub-blocks.
@@ -48,12 +48,15 @@ class TurboMPNN(TrainedReceiver):
         untied_layers: int = 0,
         **schedule: Any,
     ) -> None:
-        require_number("subcarrier_spacing (Hz)", subcarrier_spacing, 0)
+        Q, N = require_integer("Q", Q), require_integer("N", N)
+        h_updates = require_integer("h_updates", h_updates)
+        subcarrier_spacing = require_number("subcarrier_spacing (Hz)", subcarrier_spacing, 0)
+        schedule = {name: plain_number(value) for name, value in schedule.items()}
         super().__init__(
             *_parts(Q, h_updates, **schedule), mismatch=1e-2, activity_rate=RATE, threshold=threshold
         )
         self.options = {"Q": Q, "N": N, "subcarrier_spacing": subcarrier_spacing, "h_updates": h_updates}
-        self.options |= {"threshold": threshold, **schedule}
+        self.options |= {"threshold": self.threshold, **schedule}
         self.untie(untied_layers)
 
     def theta(self) -> dict[str, float]:
@@ -68,7 +71,7 @@ class TurboMPNN(TrainedReceiver):
 
 
 class TurboMPEM(TurboMP):
-    """Turbo-MP-EM: θ is estimated from each frame, so nothing is trained.
+    """Turbo-MP-EM (Section V-A): θ is estimated from each frame, so nothing is trained.
 
     A given `channel_gain` scales the start values; a given `noise_var` is a floor for the default update.
 
@@ -108,4 +111,4 @@ class TurboMPEM(TurboMP):
     def start_theta(self, problem: Problem) -> Theta:
         """The paper's: ϑ_H = 1, ϑ_C = 10⁻³, λ = 0.1, and σ_w² equal to the received power."""
         gain, rate = calibration.start_gain_and_rate(problem, RATE, learn_rate=problem.gain is None)
-        return Theta(gain[:, None].expand(-1, 2), problem.power + calibration.LEAST_NOISE, rate)
+        return Theta(gain[:, None].expand(-1, 2), problem.power + safeguards.LEAST_NOISE, rate)

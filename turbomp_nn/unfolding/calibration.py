@@ -1,23 +1,21 @@
-"""θ within a frame: start values from the received power, and EM updates between the layers."""
+"""θ within a frame: start values from the received power, and EM updates between the layers.
 
-from typing import NamedTuple
+The updates are the paper's Section V-A, and line 16 of its Algorithm 1.
+"""
+
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from turbomp_nn.interface.receiver import Problem
+from turbomp_nn.kernels.hoisting import hoisted
 from turbomp_nn.kernels.reference import mean_power
-from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.priors.contract import Prior
 from turbomp_nn.unfolding.layer import Layer, unexplained
-from turbomp_nn.unfolding.linear import System
+from turbomp_nn.unfolding.safeguards import LEAST_NOISE, feasible_rate, least_gain, most_gain
 from turbomp_nn.unfolding.state import State
-
-# In units of the received power: an unknown noise starts here, and the residual rule raises it.
-LEAST_NOISE = 1e-8
-# Beyond this λ, a frame of pure noise could be read as every device being active.
-_MAX_RATE = 0.45
-# A device must bring this many times the noise over all its pilots, or EM would fit gain and λ to noise.
-_LEAST_PILOT_SNR = 1.5
+from turbomp_nn.unfolding.system import System
 
 
 class Learn(NamedTuple):
@@ -47,16 +45,6 @@ def start_gain_and_rate(
     return signal / (pilots.K * rate) if problem.gain is None else problem.gain, rate
 
 
-def feasible_rate(rate: Tensor, K: int) -> Tensor:
-    """λ, held where EM can recover from it."""
-    return rate.clamp(min(0.5 / K, 0.05), _MAX_RATE)
-
-
-def least_gain(pilots: Pilots, noise: Tensor) -> Tensor:
-    """The weakest gain that EM may choose."""
-    return _LEAST_PILOT_SNR / (pilots.T * pilots.N) * (noise + LEAST_NOISE)
-
-
 def update(layer: Layer, system: System, state: State, depth: int, learn: Learn) -> State:
     """The updates that the schedule asks for after the layer `depth`, counted from 0."""
     if layer.schedule.noise_update != "none":
@@ -66,22 +54,27 @@ def update(layer: Layer, system: System, state: State, depth: int, learn: Learn)
     return state
 
 
+@hoisted
+def _relative_shares(prior: Prior, shares: Tensor) -> Tensor:
+    """Weights that turn the columns' powers into a gain."""
+    return shares / (prior.column_variances(shares) * shares).sum()
+
+
 def _update_gain_and_rate(layer: Layer, system: System, state: State, learn: Learn) -> State:
     """λ = mean_k p_k, and gain·ϑ = Σ_k p_k·E[|x|² | active] / Σ_k p_k, weighted by the columns' power."""
     theta, pilots = state.theta, system.pilots
     if learn.rate:
         theta = theta._replace(rate=feasible_rate(state.posteriors[-1].prob.mean(1), pilots.K))
     if learn.gain:
+        least, most = least_gain(pilots, layer.noise(system, state)), most_gain(pilots.K, theta.rate)
         gains = []
         for posterior, prior, shares in zip(state.posteriors, layer.priors, system.shares, strict=True):
-            expected = (posterior.prob.sum(1) + 1e-6) * (prior.column_variances(shares) * shares).sum()  # type: ignore[operator]
-            gains.append(posterior.power @ shares / expected)
+            power = posterior.power @ _relative_shares(cast(Prior, prior), shares)
+            gains.append((power / (posterior.prob.sum(1) + 1e-6)).clamp(least, most))
             if not layer.schedule.gain_per_group:  # the first group carries nearly all the power
+                gains *= len(layer.priors)
                 break
-        least = least_gain(pilots, layer.noise(system, state))
-        most = 2 / (pilots.K * theta.rate)  # the devices cannot have sent much more than arrived
-        gain = torch.stack(gains, 1).maximum(least[:, None]).minimum(most[:, None])
-        theta = theta._replace(gain=gain.expand_as(theta.gain))
+        theta = theta._replace(gain=torch.stack(gains, 1))
     return state._replace(theta=theta)
 
 

@@ -1,25 +1,24 @@
-"""One layer: Modules A, B, C and D, one group of columns after the other."""
+"""One layer, lines 2–15 of the paper's Algorithm 1: Modules A to D, one group of columns after the other."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.kernels.reference import spatial_moments
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.kernels.hoisting import hoisted
+from turbomp_nn.kernels.reference import pool, spatial_moments
 from turbomp_nn.priors.adapter import as_prior
 from turbomp_nn.priors.contract import Gaussian, Posterior
-from turbomp_nn.unfolding.linear import LinearModule, System
+from turbomp_nn.unfolding import safeguards
+from turbomp_nn.unfolding.linear import LinearModule
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State
-
-# α = v_post/v_ext above 1 would give the outgoing message a negative variance.
-_MAX_ALPHA = 0.9
-# A residual of up to this colour counts as white. Fifty devices on 8 antennas give about 1.13.
-_WHITE = 1.25
+from turbomp_nn.unfolding.system import System
 
 
 class ActivityModule(nn.Module):
-    """Module D: log-odds of activity, ln(λ/(1−λ)) plus the evidence of the given posteriors."""
+    """Module D, the paper's (47) to (56) in log-odds: ln(λ/(1−λ)) plus the given posteriors' evidence."""
 
     def forward(self, rate: Tensor, posteriors: Sequence[Posterior | None]) -> Tensor:
         """`[frames, K]`, or `[frames, 1]` while there is no evidence."""
@@ -35,13 +34,28 @@ def measure(residual: Tensor, occupancy: float) -> tuple[Tensor, Tensor]:
     """A residual's mean power, and its colour M·tr(C²)/tr(C)² over that of white noise; C is `[M, M]`."""
     _, M, elements = residual.shape
     used = elements * occupancy
-    trace, concentration = spatial_moments(residual)
-    return trace / (M * used), concentration * (M / (1 + M / used))
+    power, colour = spatial_moments(residual, 1 / (M * used), M / (1 + M / used))
+    return power, colour
+
+
+def _explained(system: System, variance: Tensor) -> Tensor:
+    explained = system.covariance.explained(variance)
+    return explained if system.occupancy == 1 else explained / system.occupancy
 
 
 def unexplained(system: System, state: State) -> Tensor:
     """`[frames]` power of the residual less the part that the message variances account for."""
-    return state.power - system.covariance.explained(variances(state.groups)) / system.occupancy
+    return state.power - _explained(system, variances(state.groups))
+
+
+@hoisted
+def _raised_noise(system: System, noise: Tensor, power: Tensor, colour: Tensor, variance: Tensor) -> Tensor:
+    return noise.maximum(safeguards.residual_noise(power, colour, _explained(system, variance)))
+
+
+@hoisted
+def _by_group(layer: nn.Module, gain: Tensor) -> tuple[Tensor, ...]:
+    return gain.unbind(1)
 
 
 class Layer(nn.Module):
@@ -59,6 +73,11 @@ class Layer(nn.Module):
 
     def __init__(self, priors: Sequence[nn.Module], schedule: Schedule) -> None:
         super().__init__()
+        if set(schedule.order) != set(range(len(priors))):
+            raise TurboMPError(
+                f"The Schedule's order {schedule.order} must name each of the {len(priors)} group(s) of "
+                f"columns, counted from 0, and no other. Pass order={tuple(range(len(priors)))}."
+            )
         self.linear = LinearModule()
         self.priors = nn.ModuleList(map(as_prior, priors))
         self.activity = ActivityModule()
@@ -67,7 +86,7 @@ class Layer(nn.Module):
         self.register_parameter("rate_shift", None)
 
     def forward(self, system: System, state: State, damping: Tensor | float) -> State:
-        """The next state. It uses up `state`, whose groups it replaces in place."""
+        """The next state. `state` stays as it is."""
         for index in self.schedule.order:
             state = self._turn(system, state, index, damping)
         return state
@@ -76,10 +95,7 @@ class Layer(nn.Module):
         """σ_w², raised under the residual rule to whatever the residual shows."""
         noise = state.theta.noise
         if self.schedule.residual_rule:
-            # The denoisers take the antennas as independent. When a few devices dominate, the residual is
-            # not, and silent devices that line up with it would pass for active and feed on their own echo.
-            crowding = (state.colour / _WHITE - 1).clamp_min(0)
-            noise = noise.maximum(torch.addcmul(unexplained(system, state), crowding, state.power))
+            noise = _raised_noise(system, noise, state.power, state.colour, variances(state.groups))
         return noise if self.log_noise_factor is None else noise * self.log_noise_factor.exp()
 
     def log_odds(self, rate: Tensor, posteriors: Sequence[Posterior | None]) -> Tensor:
@@ -90,27 +106,27 @@ class Layer(nn.Module):
     def denoise(self, state: State, index: int, message: Gaussian, damping: Tensor | float) -> Group:
         """One group's posterior and its damped message back to Module A, still with the old image.
 
-        With α = v_post/v_ext, the message has mean (x_post − α·x_ext)/(1 − α) and variance v_post/(1 − α).
+        With α = v_post/v_ext, the paper's (37) and (46) give it the mean (x_post − α·x_ext)/(1 − α) and the
+        variance v_post/(1 − α).
         """
         old, theta = state.groups[index], state.theta
-        others = [group.posterior for group in state.groups if group is not old]
-        posterior = self.priors[index](message, theta.gain[:, index], self.log_odds(theta.rate, others))
+        others = [group.posterior for other, group in enumerate(state.groups) if other != index]
+        gain = _by_group(self, theta.gain)[index]
+        posterior = self.priors[index](message, gain, self.log_odds(theta.rate, others))
         pooled = 1 if self.schedule.variance_per == "column" else 2
-        alpha = (posterior.variance / message.variance).mean(pooled, keepdim=True).clamp_max(_MAX_ALPHA)
-        gain, keep = damping / (1 - alpha), 1 - damping
-        variance = torch.addcmul(keep * old.variance, gain, posterior.variance.mean(pooled, keepdim=True))
-        return Group(posterior.blend(old.mean, keep, gain, gain * alpha), variance, old.image, posterior)
+        alpha = pool(posterior.variance / message.variance, pooled).clamp_max(safeguards.MAX_ALPHA)
+        weight, keep = torch.div(damping, 1 - alpha), 1 - damping
+        variance = torch.addcmul(keep * old.variance, weight, pool(posterior.variance, pooled))
+        old_mean = old.mean.clone() if posterior.overwrites_old else old.mean
+        return Group(posterior.blend(old_mean, keep, weight, weight * alpha), variance, old.image, posterior)
 
     def _turn(self, system: System, state: State, index: int, damping: Tensor | float) -> State:
-        groups, noise = state.groups, self.noise(system, state)
-        # Large arrays are let go once spent, so that the next one gets its memory while in cache.
-        groups[index] = groups[index]._replace(posterior=None)
+        groups, noise = list(state.groups), self.noise(system, state)
         message = self.linear(system, index, groups[index].image, state.residual, variances(groups), noise)
-        groups[index] = groups[index]._replace(image=groups[index].image.spent())
         new = self.denoise(state, index, message, damping)
         groups[index] = new._replace(image=system.operators[index].forward(new.mean))
         residual = state.y
         for group in groups:
             residual = residual - group.image.signal
         power, colour = measure(residual, system.occupancy)
-        return state._replace(residual=residual, power=power, colour=colour)
+        return state._replace(groups=groups, residual=residual, power=power, colour=colour)

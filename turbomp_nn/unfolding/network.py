@@ -1,4 +1,7 @@
-"""The engine: a basis, one prior per group of its columns, and a schedule."""
+"""The engine: a basis, one prior per group of its columns, and a schedule.
+
+It is the loop of the paper's Algorithm 1, unfolded into a network as in its Section V-B.
+"""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -11,19 +14,17 @@ from torch import Tensor, nn
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface.estimate import Collector, Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.kernels.hoisting import hoisted, hoisting
 from turbomp_nn.kernels.reference import mean_power, probability
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import Basis, BlockLinearBasis
 from turbomp_nn.operators.covariance import clusters
 from turbomp_nn.priors.contract import Prior
-from turbomp_nn.unfolding import calibration
+from turbomp_nn.unfolding import calibration, safeguards
 from turbomp_nn.unfolding.layer import Layer, measure
-from turbomp_nn.unfolding.linear import System
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State, Theta, take
-
-# For `Schedule.abstain`: the residual's share of the received power, and the log-odds that still count.
-_NOTHING_EXPLAINED, _BEYOND_DOUBT = 0.96, 25.0
+from turbomp_nn.unfolding.system import System, prepared
 
 
 class TurboMP(Receiver):
@@ -36,7 +37,8 @@ class TurboMP(Receiver):
         mismatch: σ_w² − σ_N² per unit of received signal power: what the basis cannot represent. In this
             form one training serves every SNR. Trainable.
         activity_rate: λ, or EM's start value for it. Trainable.
-        damped_layers: This many layers after the first have a trainable damping of their own.
+        damped_layers: This many layers after the first have a trainable damping of their own. A layer's
+            damping shapes only the message to the next, so training L layers reaches L − 2 of them.
         threshold: Probability from which a device counts as active.
         untied_layers: This many layers have parameters of their own (see `untie`); 0 shares them all.
     """
@@ -55,11 +57,13 @@ class TurboMP(Receiver):
         super().__init__(threshold)
         require_number("mismatch", mismatch, 0)
         require_number("activity_rate (λ)", activity_rate, 0, 1)
-        require_integer("damped_layers", damped_layers, 0)
+        damped_layers = require_integer("damped_layers", damped_layers, 0)
         if not isinstance(priors, Sequence | nn.ModuleList) or not len(priors):
             raise TurboMPError("priors must be a list with one prior per group of columns, such as [prior].")
         self.basis = basis
         self.layer = Layer(priors, schedule or Schedule(order=tuple(range(len(priors)))))
+        if self.schedule.gain_per_group and not all(prior.states_variances for prior in self.priors[1:]):
+            raise TurboMPError("gain_per_group needs each later group's module to have a method variances().")
         self.log_mismatch = nn.Parameter(torch.tensor(float(mismatch)).log())
         self.rate_logit = nn.Parameter(torch.tensor(float(activity_rate)).logit())
         start = torch.full((damped_layers,), self.schedule.damping).logit(eps=1e-3)
@@ -73,7 +77,7 @@ class TurboMP(Receiver):
 
         It works in place and changes no answer: each new layer starts as a copy of the one before it.
         """
-        require_integer("untied_layers", layers, self.untied_layers)
+        layers = require_integer("untied_layers", layers, self.untied_layers)
         if not layers:
             return self
         if not self.untied_layers:
@@ -83,7 +87,7 @@ class TurboMP(Receiver):
         while self.untied_layers < layers:
             self.later_layers.append(deepcopy(self.layer_at(layers)))
         if isinstance(options := getattr(self, "options", None), dict):
-            options["untied_layers"] = int(layers)
+            options["untied_layers"] = layers
         return self
 
     @property
@@ -118,8 +122,16 @@ class TurboMP(Receiver):
     def damping(self, depth: int) -> Tensor | float:
         """Weight of the new message in the layer `depth`, counted from 0. The first has no old message."""
         if 0 < depth <= len(self.damping_logit) and self.schedule.damping < 1:
-            return self.damping_logit[depth - 1].sigmoid()
+            return self._trained_dampings()[depth - 1]
         return self.schedule.damping if depth else 1.0
+
+    @hoisted
+    def _trained_dampings(self) -> tuple[Tensor, ...]:
+        return self.damping_logit.sigmoid().unbind()
+
+    def mismatch(self, problem: Problem) -> Tensor:
+        """σ_w² − σ_N² per unit of received signal power."""
+        return self.log_mismatch.exp()
 
     def theta(self) -> dict[str, float]:
         """The trainable scalars by name, for logs."""
@@ -136,13 +148,24 @@ class TurboMP(Receiver):
     def workspace(self, pilots: Pilots, M: int) -> int:
         members = clusters(pilots, self.basis.bands(pilots.N))
         matrices = 0 if members is None else members.numel() * members.shape[1]
-        return super().workspace(pilots, M) + 5 * matrices * (
-            M if self.schedule.variance_per == "antenna" else 1
-        )
+        antennas = M if self.schedule.variance_per == "antenna" else 1
+        groups = zip(self.priors, self.basis(pilots.N), strict=False)
+        denoisers = sum(prior.workspace(M, matrix.shape[1], pilots.K) for prior, matrix in groups)
+        # With few devices, the arrays over the resource elements are the larger ones.
+        grids = 3 * M * self.coefficient_count(pilots.N) * pilots.N * pilots.T
+        return super().workspace(pilots, M) + 5 * matrices * antennas + denoisers + grids
+
+    def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
+        turns = len(self.schedule.order) / len(self.priors)
+        return int(layers * turns * self.workspace(pilots, M))
 
     def prepare(self, pilots: Pilots, like: Tensor) -> System:
         """The operators for these pilots, on the device and in the precision of `like`."""
-        return System(pilots, self.basis, like)
+        return prepared(pilots, self.basis, like)
+
+    def system_for(self, problem: Problem) -> System:
+        """The operators for a problem."""
+        return self.prepare(problem.pilots, problem.y)
 
     def learns(self, problem: Problem) -> calibration.Learn:
         """What EM estimates per frame: by default, whatever was not given."""
@@ -153,73 +176,95 @@ class TurboMP(Receiver):
         gain, rate = calibration.start_gain_and_rate(
             problem, self.rate_logit.sigmoid(), self.learns(problem).rate
         )
-        noise = self.log_mismatch.exp() * calibration.signal_power(problem) + _noise_floor(problem)
+        noise = self.mismatch(problem) * calibration.signal_power(problem) + _noise_floor(problem)
         return Theta(gain[:, None].expand(-1, len(self.priors)), noise, rate)
 
     def start(self, system: System, problem: Problem) -> State:
         """Messages of mean 0 and variance λ·gain·ϑ."""
         y, theta = problem.y, self.start_theta(problem)
         antennas = y.shape[1] if self.schedule.variance_per == "antenna" else 1
+        if len(system.operators) != len(self.priors):
+            raise TurboMPError(
+                f"The basis has {len(system.operators)} group(s) of columns, but there are "
+                f"{len(self.priors)} prior(s). Give one per group, and name each in the Schedule's order."
+            )
         groups = []
         for index, (prior, operator) in enumerate(zip(self.priors, system.operators, strict=True)):
-            variance = (theta.rate * theta.gain[:, index])[:, None, None] * prior.column_variances(
-                system.shares[index]
-            )
-            image = operator.zero(y)
-            groups.append(
-                Group(torch.zeros_like(image.origin), variance.expand(-1, antennas, operator.R), image, None)
-            )
+            own, image = prior.column_variances(system.shares[index]), operator.zero(y)
+            if own.numel() not in (1, operator.R):
+                raise TurboMPError(
+                    f"Prior {index} has {own.numel()} variances, but its group of the basis has {operator.R} "
+                    "columns. Give it one variance per column, or one for all."
+                )
+            variance = (theta.rate * theta.gain[:, index])[:, None, None] * own
+            groups.append(Group(image.origin, variance.expand(-1, antennas, operator.R), image, None))
         return State(y, y, *measure(y, system.occupancy), groups, theta, _noise_floor(problem))
+
+    def advance(self, system: System, state: State, depth: int, learn: calibration.Learn) -> State:
+        """The layer `depth`, counted from 0, and its EM updates."""
+        layer = self.layer_at(depth)
+        return calibration.update(layer, system, layer(system, state, self.damping(depth)), depth, learn)
 
     def step(
         self, system: System, state: State, depth: int, learn: calibration.Learn
     ) -> tuple[State, Tensor]:
-        """One layer and its EM updates. Also returns where the iteration has converged, `[frames]`."""
-        schedule, damping, previous = self.schedule, self.damping(depth), state.residual
-        layer = self.layer_at(depth)
-        state = calibration.update(layer, system, layer(system, state, damping), depth, learn)
-        change = mean_power((state.residual - previous).detach())
-        settled = change <= schedule.tolerance * damping**2 * state.power
+        """`advance`, and where the iteration has converged, `[frames]`."""
+        new = self.advance(system, state, depth, learn)
+        change = mean_power((new.residual - state.residual).detach())
+        settled = change <= self.schedule.tolerance * self.damping(depth) ** 2 * new.power
         # A small step means little while θ still has its start values.
-        return state, settled & (depth >= schedule.theta_every)
+        return new, settled & (depth >= self.schedule.theta_every)
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        system = self.prepare(problem.pilots, problem.y)
+        with hoisting():
+            return self._unfold(problem, layers, history)
+
+    def _unfold(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
+        system = self.system_for(problem)
         state, learn = self.start(system, problem), self.learns(problem)
         stop_early = layers is None and not history and self.schedule.tolerance > 0
         last = layers or self.schedule.max_layers
         collector, kept = Collector(len(problem.y)), []
         running = torch.arange(len(problem.y), device=problem.y.device)
+        # Convergence is checked only where someone looks, which includes a subclass with its own `step`.
+        watched = stop_early or history or type(self).step is not TurboMP.step
         for depth in range(1, last + 1):
+            if depth < last and not watched:
+                state = self.advance(system, state, depth - 1, learn)
+                continue
             state, settled = self.step(system, state, depth - 1, learn)
             if history:
-                kept.append(self._estimate(system, state, settled, depth))
+                kept.append(self._estimate(problem, system, state, settled, depth))
             finished = int(settled.sum()) if stop_early else 0
             if depth == last or finished == len(running):
-                collector.put(running, self._estimate(system, state, settled, depth))
+                collector.put(running, self._estimate(problem, system, state, settled, depth))
                 break
             if finished:
                 done, rest = settled.nonzero()[:, 0], (~settled).nonzero()[:, 0]
-                collector.put(running[done], self._estimate(system, take(state, done), settled[done], depth))
+                collector.put(
+                    running[done], self._estimate(problem, system, take(state, done), settled[done], depth)
+                )
                 state, running = take(state, rest), running[rest]
         return replace(collector.result(), history=tuple(kept))
 
-    def _estimate(self, system: System, state: State, settled: Tensor, depth: int) -> Estimate:
+    def _estimate(
+        self, problem: Problem, system: System, state: State, settled: Tensor, depth: int
+    ) -> Estimate:
+        """Line 17 of Algorithm 1, and its output."""
         theta, posteriors = state.theta, state.posteriors
         layer = self.layer_at(depth - 1)
         logit, noise = layer.log_odds(theta.rate, posteriors), layer.noise(system, state)
         prob = probability(logit)
         if self.schedule.abstain:
-            lost = (state.power > _NOTHING_EXPLAINED) & (noise > (1 + state.noise_floor) / 2)
-            kept = ~lost[:, None] | (logit > _BEYOND_DOUBT)
+            kept = safeguards.reportable(logit, state.power, noise, state.noise_floor)
             prob, posteriors = prob * kept, [replace(p, prob=p.prob * kept) for p in posteriors]
         means = [posterior.mean() for posterior in posteriors]
-        outside_basis = prob * self.log_mismatch.exp() * theta.gain[:, :1]
+        outside_basis = prob * self.mismatch(problem) * theta.gain[:, :1]
         errors = (p.device_variance(shares) for p, shares in zip(posteriors, system.shares, strict=True))
         return Estimate(
             activity_prob=prob,
             coefficients=(means[0] if len(means) == 1 else torch.cat(means, 2)).permute(0, 3, 1, 2),
-            basis=system.basis,
+            basis=system.basis.clone(),  # the system may serve again
             error_var=sum(errors, outside_basis),
             converged=settled,
             layers=torch.full_like(settled, depth, dtype=torch.long),
@@ -234,9 +279,10 @@ class TurboMP(Receiver):
 def _spread_shared_weights(receiver: TurboMP, weights: dict[str, Any], prefix: str, *_: Any) -> None:
     """Let an untied receiver load the weights of a shared one, as `untie` would have copied them."""
     first = f"{prefix}layer."
-    if not receiver.untied_layers or f"{first}rate_shift" in weights:
+    if not receiver.untied_layers or any(name.startswith(f"{prefix}later_layers.") for name in weights):
         return
-    weights |= {first + name: torch.zeros(()) for name in ("log_noise_factor", "rate_shift")}
+    for name in ("log_noise_factor", "rate_shift"):
+        weights.setdefault(first + name, torch.zeros(()))
     own = {name.removeprefix(first): value for name, value in weights.items() if name.startswith(first)}
     for index in range(len(receiver.later_layers)):
         weights |= {f"{prefix}later_layers.{index}.{name}": value for name, value in own.items()}
@@ -245,5 +291,5 @@ def _spread_shared_weights(receiver: TurboMP, weights: dict[str, Any], prefix: s
 def _noise_floor(problem: Problem) -> Tensor:
     return (
         torch.zeros_like(problem.power).add(0 if problem.noise is None else problem.noise)
-        + calibration.LEAST_NOISE
+        + safeguards.LEAST_NOISE
     )

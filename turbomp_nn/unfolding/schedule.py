@@ -1,8 +1,9 @@
-"""How the layers run: order, safeguards, depth and the learning of θ within a frame."""
+"""How the layers run: the order and the stopping criterion of the paper's Algorithm 1, and the safeguards."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from turbomp_nn.errors import require_choice, require_integer, require_number
+from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,14 @@ class Schedule:
     def __post_init__(self) -> None:
         require_choice("variance_per", self.variance_per, ["column", "antenna"])
         require_choice("noise_update", self.noise_update, ["none", "residual", "printed", "full"])
-        require_number("damping", self.damping, 0, 1, "(]")
-        require_number("tolerance", self.tolerance, 0, 1, "[)")
-        require_integer("max_layers", self.max_layers)
-        require_integer("theta_every", self.theta_every)
+        if not isinstance(self.order, Iterable):
+            raise TurboMPError(f"order must list groups of columns, such as (0, 1), not {self.order!r}.")
+        plain = {
+            "order": tuple(require_integer("Each entry of order", index, 0) for index in self.order),
+            "damping": require_number("damping", self.damping, 0, 1, "(]"),
+            "tolerance": require_number("tolerance", self.tolerance, 0, 1, "[)"),
+            "max_layers": require_integer("max_layers", self.max_layers),
+            "theta_every": require_integer("theta_every", self.theta_every),
+        }
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)

@@ -1,9 +1,10 @@
-"""What passes from one layer to the next. Every tensor leads with the frame axis."""
+"""What passes from one layer to the next. Every tensor leads with the frame axis, and none is overwritten."""
 
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from turbomp_nn.operators.operator import Image
 from turbomp_nn.priors.contract import Posterior
@@ -12,7 +13,7 @@ Record = TypeVar("Record")
 
 
 class Theta(NamedTuple):
-    """A frame's parameters, in units of its received power.
+    """A frame's θ (the paper's Section V), in units of its received power.
 
     Attributes:
         gain: `[frames, groups]` factor on each prior's variances.
@@ -60,17 +61,15 @@ class State(NamedTuple):
 
 def take(record: Record, frames: Tensor | slice) -> Record:
     """The same nested record, for some of the frames."""
-    return _take(record, frames, {})
+    taken: dict[int, Tensor] = {}
 
-
-def _take(value: Any, frames: Tensor | slice, taken: dict[int, Tensor]) -> Any:
-    if isinstance(value, Tensor):
-        if id(value) not in taken:  # a group's mean may also be its image's origin
+    def pick(value: Any) -> Any:
+        if is_dataclass(value) and not isinstance(value, type):  # a leaf to PyTorch, unless it is registered
+            return replace(value, **tree_map(pick, {f.name: getattr(value, f.name) for f in fields(value)}))
+        if not isinstance(value, Tensor):
+            return value
+        if id(value) not in taken:  # a group's mean is also its image's origin
             taken[id(value)] = value[frames] if isinstance(frames, slice) else value.index_select(0, frames)
         return taken[id(value)]
-    if isinstance(value, tuple | list):
-        items = [_take(item, frames, taken) for item in value]
-        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(value, **{f.name: _take(getattr(value, f.name), frames, taken) for f in fields(value)})
-    return value
+
+    return tree_map(pick, record)

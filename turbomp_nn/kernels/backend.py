@@ -1,0 +1,93 @@
+"""The choice between a pass in plain PyTorch and its compiled loop. Whatever goes wrong, PyTorch serves."""
+
+import logging
+import os
+from collections.abc import Callable
+from functools import wraps
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from turbomp_nn.kernels.threads import share_cores
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# Empty until first asked; then the module `compiled`, or None.
+_loops: list[ModuleType | None] = []
+# Older releases of PyTorch lack it.
+_compile_callback = getattr(torch._C._dynamo.eval_frame, "get_eval_frame_callback", lambda: None)
+
+
+def is_traced() -> bool:
+    """Whether a compiler, a tracer, `torch.func` or forward-mode autograd must see every operation."""
+    return bool(
+        torch.compiler.is_compiling()
+        or _compile_callback() not in (None, False)  # a function that `torch.compile` left to Python
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch.jit.is_tracing()
+        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    )
+
+
+def is_readable(x: Tensor) -> bool:
+    """Whether Python may read the values of `x` at no cost, and with no harm to a trace."""
+    return not is_traced() and type(x) in (Tensor, nn.Parameter) and x.is_cpu
+
+
+def loops() -> ModuleType | None:
+    """The compiled loops, if Numba is there and works. TURBOMP_FUSED=0 in the environment turns them off."""
+    if os.environ.get("TURBOMP_FUSED") == "0":
+        return None
+    if not _loops:
+        try:
+            _loops.append(import_module("turbomp_nn.kernels.compiled") if find_spec("numba") else None)
+        except Exception as error:  # a Numba that does not match NumPy or LLVM raises all kinds
+            _give_up(error)
+    return _loops[0]
+
+
+def _give_up(error: Exception) -> None:
+    _loops[:] = [None]
+    reason = str(error).strip().partition("\n")[0]
+    logging.getLogger("turbomp_nn").warning(
+        f"The compiled kernels are off ({type(error).__name__}: {reason}). Plain PyTorch gives the same "
+        "results more slowly. Reinstall numba, or set TURBOMP_FUSED=0 to silence this."
+    )
+
+
+def _single(value: Any) -> bool:
+    return not isinstance(value, Tensor) or (
+        type(value) in (Tensor, nn.Parameter)
+        and value.is_cpu
+        and value.dtype in (torch.complex64, torch.float32)
+    )
+
+
+def with_loop(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Hand single-precision inference on the CPU to the function of the same name in `compiled`.
+
+    That function overwrites none of its arguments, and returns None for a case that it does not cover.
+    """
+
+    @wraps(plain)
+    def choose(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if is_traced() or keywords or not all(map(_single, arguments)):
+            return plain(*arguments, **keywords)
+        share_cores()
+        if torch.is_grad_enabled() or (compiled := loops()) is None:
+            return plain(*arguments, **keywords)
+        try:
+            result = getattr(compiled, plain.__name__)(*arguments)
+        except Exception as error:
+            result = plain(*arguments, **keywords)  # if this raises too, the loop was not at fault
+            _give_up(error)
+        return plain(*arguments, **keywords) if result is None else result
+
+    return choose

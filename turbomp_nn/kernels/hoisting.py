@@ -1,0 +1,62 @@
+"""Compute once per call what stays the same from layer to layer.
+
+No tensor of the engine is ever overwritten, so the same arguments give the same result. Results are kept
+only inside `hoisting()`, within which the parameters stand still; so none can go stale.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_thread = threading.local()
+
+
+@contextmanager
+def hoisting() -> Iterator[None]:
+    """The span in which `hoisted` functions remember."""
+    outer, _thread.results = getattr(_thread, "results", None), {}
+    try:
+        yield
+    finally:
+        _thread.results = outer
+
+
+def hoisted(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Reuse the latest result for a first argument while the others are the same objects or equal numbers.
+
+    The first argument is kept until `hoisting()` ends, so it should be the owner: a module or a constant.
+    """
+
+    @wraps(function)
+    def remembering(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if (
+            torch.compiler.is_compiling()
+            or keywords
+            or (results := getattr(_thread, "results", None)) is None
+        ):
+            return function(*arguments, **keywords)
+        key = function, id(arguments[0]), torch.is_grad_enabled()
+        known = results.get(key)
+        if known is None or len(known[0]) != len(arguments) or not all(map(_same, known[0], arguments)):
+            known = results[key] = arguments, function(*arguments, **keywords)
+        return known[1]
+
+    return remembering
+
+
+def _same(a: Any, b: Any) -> bool:
+    return a is b or (type(a) is type(b) and type(a) in (int, float, torch.device) and a == b)
+
+
+@hoisted
+def repeated(constant: Tensor, *leading: int) -> Tensor:
+    """A view of `constant` with further axes in front."""
+    return constant.expand(*leading, *constant.shape)

@@ -1,0 +1,62 @@
+"""What keeps the iteration stable outside the paper's setting, each constant with its reason.
+
+The paper has none of this. `Schedule` switches the damping, the residual rule and abstention; the limits
+are always on. Powers are in units of the received power.
+"""
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.link.pilots import Pilots
+
+# α = v_post/v_ext above 1 would give the message to Module A a negative variance.
+MAX_ALPHA = 0.9
+# Where the grid determines a column outright, 1/γ − v is pure rounding; this share of 1/γ is kept.
+LEAST_SHARE = 1e-4
+# An unknown noise starts here, and the residual rule raises it. Zero would make Σ singular.
+LEAST_NOISE = 1e-8
+# A residual of up to this colour counts as white. Fifty devices on 8 antennas give about 1.13.
+WHITE = 1.25
+# Beyond this λ, a frame of pure noise could be read as every device being active.
+MAX_RATE = 0.45
+# A device must bring this many times the noise over all its pilots, or EM would fit gain and λ to noise.
+LEAST_PILOT_SNR = 1.5
+# A residual of this share of the received power leaves only what a fit to noise would remove.
+NOTHING_EXPLAINED = 0.96
+# Log-odds that fitted noise does not reach.
+BEYOND_DOUBT = 25.0
+
+
+def residual_noise(power: Tensor, colour: Tensor, explained: Tensor) -> Tensor:
+    """The residual rule: power that the message variances do not explain counts as noise.
+
+    The denoisers take the antennas as independent. When a few devices dominate, the residual is not, and
+    silent devices that line up with it would pass for active and feed on their own echo. Against this
+    crowding, the power is raised by the factor by which the colour exceeds `WHITE`.
+    """
+    return torch.addcmul(-explained, power, colour.clamp_min(WHITE), value=1 / WHITE)
+
+
+def reportable(logit: Tensor, power: Tensor, noise: Tensor, noise_floor: Tensor) -> Tensor:
+    """Abstention: `[frames, K]` bool, false for doubtful devices of a frame that the model fails to explain.
+
+    In such a frame the residual keeps its power, and the estimated noise lies nearer to all of the received
+    power than to the stated noise.
+    """
+    lost = (power > NOTHING_EXPLAINED) & (noise > (1 + noise_floor) / 2)
+    return ~lost[:, None] | (logit > BEYOND_DOUBT)
+
+
+def feasible_rate(rate: Tensor, K: int) -> Tensor:
+    """λ, held where EM can recover from it: from half a device up."""
+    return rate.clamp(min(0.5 / K, 0.05), MAX_RATE)
+
+
+def least_gain(pilots: Pilots, noise: Tensor) -> Tensor:
+    """The weakest gain that EM may choose."""
+    return LEAST_PILOT_SNR / (pilots.T * pilots.N) * (noise + LEAST_NOISE)
+
+
+def most_gain(K: int, rate: Tensor) -> Tensor:
+    """The strongest gain that EM may choose: the devices cannot have sent twice what arrived."""
+    return (K / 2 * rate).reciprocal()
