@@ -296,6 +296,12 @@ def test_impossible_settings_are_named(build, cause):
         build()
 
 
+def test_groups_that_cannot_be_read_are_not_passed_over_in_silence(tmp_path):
+    np.savez(tmp_path / "h.npz", H=RECORDED.numpy(), link=["a", "b", "c", "d"] * 50)
+    with pytest.warns(UserWarning, match="split by position"):
+        read_channels(tmp_path / "h.npz")
+
+
 def test_spare_axes_of_a_channel_file_are_dropped_only_where_that_is_clear(tmp_path):
     np.save(tmp_path / "clear.npy", RECORDED[:, None].numpy())
     assert read_channels(tmp_path / "clear.npy").training.shape == (180, 4, 24)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from typing import Any
 
 from turbomp_nn.errors import TurboMPError
@@ -65,7 +66,13 @@ def _groups(file: ArrayFile, group: str | bool | None, samples: int) -> Any:
         return None
     if group is not None:
         return file.read(file.named(str(group), "channel.group"))
-    for name in filter(None, (file.find(usual, "channel.group") for usual in _GROUP_NAMES)):
-        if math.prod(file.variables[name].shape) == samples:
+    for name in (own for usual in _GROUP_NAMES for own in file.matches(usual)):
+        if not file.variables[name].usable:
+            warnings.warn(
+                f"{name} in {file.path.name} is not numeric, so the samples are split by position. To split "
+                "by it, save its labels as numbers; channel.group=false silences this.",
+                stacklevel=3,
+            )
+        elif math.prod(file.variables[name].shape) == samples:
             return file.read(name)
     return None
