@@ -101,8 +101,9 @@ EXPERIMENT = "# @package _global_\n# 3 µs\nsnr_db: -3\n"
         EXPERIMENT.encode("cp1252"),
         f"---\n{EXPERIMENT}".encode(),
         f"%YAML 1.1\n--- \n# A title\n\n{EXPERIMENT}...\n".encode(),
+        f"{EXPERIMENT}plot:\nsweep:\noptions:\n".encode(),
     ],
-    ids=["mark", "utf-16", "big-endian", "unmarked", "code page", "dashes", "title"],
+    ids=["mark", "utf-16", "big-endian", "unmarked", "code page", "dashes", "title", "bare keys"],
 )
 def test_experiment_files_as_editors_save_them(command, tmp_path, data):
     (tmp_path / "conf/experiment").mkdir(parents=True)

@@ -155,6 +155,7 @@ def run(config: DictConfig) -> None:
     require_choice("budget", config.budget, map(str, config.budgets))
     settings = plain(config)
     del settings["budgets"]
+    settings["plot"] = settings["plot"] or {"x": None, "y": "nmse_db"}  # a bare `plot:` in an experiment
     job = Job("evaluate", settings)
     with job.tracked():
         grid = _grid(config, job.overrides)

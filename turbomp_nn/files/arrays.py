@@ -52,8 +52,8 @@ class ArrayFile:
         if head[126:128] in (b"IM", b"MI") or head.startswith(b"MATLAB"):
             return list_mat(self.path)
         raise TurboMPError(
-            f"{self.path} is not a NumPy, MAT or HDF5 file, or is cut short. Save it with numpy.savez, or "
-            "with save('-v7', ...) in MATLAB or Octave."
+            f"{self.path} is not a NumPy, HDF5 or MAT file (v5 or later), or is cut short. Save it with "
+            "numpy.savez, or with save('-v7', ...) in MATLAB or Octave."
         )
 
     @contextmanager
