@@ -33,9 +33,9 @@ class Problem(NamedTuple):
     noise: Tensor | None
     gain: Tensor | None
     rate: Tensor | None
-    spacing: Any = None
-    symbol_duration: Any = None
-    threshold: Any = 0.5
+    spacing: float | None = None
+    symbol_duration: float | None = None
+    threshold: float = 0.5
 
 
 def normalise(
