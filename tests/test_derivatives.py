@@ -92,3 +92,13 @@ def test_torch_func_agrees_with_autograd_and_with_a_loop():
         torch.vmap(lambda y: receiver(y, frames.pilots).channel)(frames.y[:, None])
     with pytest.raises(TurboMPError, match="vmap cannot run over pilots"):
         torch.vmap(lambda pilots: receiver(frames.y, pilots, layers=1).channel)(frames.pilots.dense()[None])
+
+
+@pytest.mark.filterwarnings("ignore:Dynamo")
+def test_a_compiled_receiver_gives_the_same_estimate():
+    frames, receiver = simulate(Scenario(K=160, M=2, T=2)), load("turbo_mp_subspace")
+    plain, compiled = (
+        call(frames.y, frames.pilots, 0.1, layers=1, diagnose=False)
+        for call in (receiver, torch.compile(receiver, backend="eager"))
+    )
+    torch.testing.assert_close(compiled.channel, plain.channel, rtol=0, atol=1e-4)

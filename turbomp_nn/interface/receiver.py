@@ -21,9 +21,9 @@ from turbomp_nn.interface.problem import (
 from turbomp_nn.interface.sub_bands import require_band
 from turbomp_nn.link.frames import Frames
 from turbomp_nn.link.pilots import Pilots, as_pilots
+from turbomp_nn.link.tracing import carries_gradient, has_tangent, has_values, is_mapped, transformed
 from turbomp_nn.memory import friendly_out_of_memory, require_memory
 from turbomp_nn.precision import full_precision
-from turbomp_nn.tracing import carries_gradient, has_tangent, has_values, is_mapped, transformed
 
 __all__ = ["Problem", "Receiver", "per_frame", "require_finite"]
 
