@@ -9,9 +9,9 @@ from conftest import ROOT, SMALL_KEYS, TINY_TRAINING, python
 
 PACKAGE = ROOT / "turbomp_nn"
 # Folders and top-level modules. Each may import those before it.
-LAYERS = ["errors", "resources", "memory", "precision", "link", "kernels", "interface", "operators", "priors"]
-LAYERS += ["unfolding", "receivers", "baselines", "registry", "files", "factories", "catalog"]
-LAYERS += ["evaluation", "plots", "training", "cli"]
+LAYERS = ["errors", "resources", "memory", "precision", "tracing", "link", "kernels", "interface"]
+LAYERS += ["operators", "priors", "unfolding", "receivers", "baselines", "registry", "files"]
+LAYERS += ["factories", "catalog", "evaluation", "plots", "training", "cli"]
 
 
 def imports(path):

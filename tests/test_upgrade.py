@@ -14,6 +14,7 @@ from turbomp_nn.cli import app, evaluate, identity, report
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.files.atomic import digest
 from turbomp_nn.link import TdlChannel
+from turbomp_nn.plots.figures import save_figure
 
 COMMANDS = {name: line.split() for name, line in json.loads((RELEASED / "commands.json").read_text()).items()}
 TINY = ["K=60", "M=2", "T=2", "N=24", "progress=false"]
@@ -47,6 +48,15 @@ def test_a_finished_training_stays_finished(command, tmp_path, kind):
     assert (
         f"{float(rows_of(tmp_path / kind / 'results.csv')[0]['nmse_db']):.2f}" in command("report", kind).out
     )
+
+
+def test_trainings_without_a_detection_error_are_drawn(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "save_figure", save_figure)
+    for kind in TRAINABLE[:2]:
+        shutil.copytree(tmp_path / kind, tmp_path / "both" / kind)
+    table = tmp_path / "both/turbo_mp_nn/results.csv"
+    table.write_text(table.read_text().rpartition(",")[0] + ",0.0\n")
+    assert "report_pe_vs_receiver.png" in command("report", "both").out
 
 
 def test_a_killed_training_ends_like_the_uninterrupted_one(command, tmp_path):

@@ -32,6 +32,9 @@ from turbomp_nn.plots.figures import save_figure
 from turbomp_nn.resources import shipped
 from turbomp_nn.unfolding import TurboMP
 
+# The columns along which one receiver at one setting has several rows.
+INNER_KEYS = ("layer", "threshold", "symbol")
+
 
 class Point(NamedTuple):
     """One setting of the sweep, checked and ready to run."""
@@ -134,7 +137,7 @@ def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
     if "tap_power_db" in rows[0]:
         figure = plot_model(rows)
     else:
-        inner: list[str] = [key for key in ("layer", "threshold") if key in rows[0]]
+        inner: list[str] = [key for key in INNER_KEYS if key in rows[0]]
         varying = [
             key for key in dict.fromkeys([*swept, *asdict(Scenario()), "Q"]) if len(distinct(rows, key)) > 1
         ]

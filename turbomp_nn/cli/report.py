@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from turbomp_nn.cli.app import Settings, friendly_errors
+from turbomp_nn.cli.evaluate import INNER_KEYS
 from turbomp_nn.cli.identity import shared_differences
 from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION, TALLIES_FILE
 from turbomp_nn.errors import TurboMPError
@@ -116,15 +117,17 @@ def _extra(overrides: Row, row: Row) -> Row:
 
 def _plot(root: Path, rows: list[Row], keys: list[str]) -> list[Path]:
     written = []
-    inner = [key for key in ("layer", "threshold") if distinct(rows, key)]
+    inner = [key for key in INNER_KEYS if distinct(rows, key)]
     for x in inner or keys or ["receiver"]:
         split, count = [key for key in keys if key != x], 1
         for key in split:
             count *= len(distinct(rows, key))
         for y in ("nmse_db", "pe") if count <= _MAX_PANELS else ():
-            if distinct(rows, y):
+            # A training's Pe has no interval, so a zero has no place on the logarithmic axis.
+            shown = [row for row in rows if y != "pe" or row.get("pe") or row.get("pe_high")]
+            if distinct(shown, y):
                 stem = f"report_{y}_vs_{re.sub(r'[^A-Za-z0-9]+', '_', x)}"
-                save_figure(plot_curves(rows, x, y, split), root / f"{stem}.png", root / f"{stem}.pdf")
+                save_figure(plot_curves(shown, x, y, split), root / f"{stem}.png", root / f"{stem}.pdf")
                 written.append(root / f"{stem}.png")
     return written
 
@@ -140,7 +143,7 @@ def main(arguments: Any = None) -> None:
             hidden = ("receiver", "frames", "baseline")
             keys = [k for k in [*keys, "frames_setting"] if k not in hidden and len(distinct(rows, k)) > 1]
             write_rows(root / "report.csv", rows)
-            print(format_table(rows, keys + [key for key in ("layer", "threshold") if distinct(rows, key)]))
+            print(format_table(rows, keys + [key for key in INNER_KEYS if distinct(rows, key)]))
             print(
                 f"Results: {root / 'report.csv'}",
                 *(f"Plot: {path}" for path in _plot(root, rows, keys)),
