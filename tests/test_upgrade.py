@@ -54,9 +54,8 @@ def test_trainings_without_a_detection_error_are_drawn(command, tmp_path, monkey
     monkeypatch.setattr(report, "save_figure", save_figure)
     for kind in TRAINABLE[:2]:
         shutil.copytree(tmp_path / kind, tmp_path / "both" / kind)
-    table = tmp_path / "both/turbo_mp_nn/results.csv"
-    table.write_text(table.read_text().rpartition(",")[0] + ",0.0\n")
     assert "report_pe_vs_receiver.png" in command("report", "both").out
+    assert [float(row["pe"]) > 0 for row in rows_of(tmp_path / "both/report.csv")] == [True, False]
 
 
 def test_a_killed_training_ends_like_the_uninterrupted_one(command, tmp_path):
