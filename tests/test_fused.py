@@ -32,6 +32,7 @@ def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
     a, b = (randn(frames, antennas, R, seed=seed, dtype=torch.float32) for seed in (5, 6))
     prob = (20 * randn(frames, K, dtype=torch.float32)).sigmoid()
     sampling = Sampling(randn(K).real.argsort()[:9], weight, K, distinct=True)
+    devices = prob.argsort()[:, :4]
     before = x.clone(), old.clone()
     for name, *arguments in [
         ("sampled_dft", x / K**0.5, sampling),
@@ -40,7 +41,8 @@ def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
         ("spatial_moments", z, 0.1, 2.0),
         ("weigh", x, a, b, prob[:, : K if R % 2 else 1]),
         ("blend", old, 0.3, x, a, prob, b),
-        ("blend", old, torch.tensor(0.3), x, None, prob, b),
+        ("pick", x, devices),
+        ("blend_listed", old, torch.tensor(0.3), x, b, devices, randn(frames, 4, 3, R).cfloat()),
         ("blend", None, 0.0, x, a, prob, b),
     ]:
         found = getattr(backend.loops(), name)(*arguments)

@@ -14,10 +14,12 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from turbomp_nn.kernels.threads import share_cores
+from turbomp_nn.tracing import transformed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_ORDINARY, _SINGLE = {Tensor, nn.Parameter}, {torch.complex64, torch.float32, torch.int64}
 # Empty until first asked; then the module `compiled`, or None.
 _loops: list[ModuleType | None] = []
 # Older releases of PyTorch lack it.
@@ -29,7 +31,7 @@ def is_traced() -> bool:
     return bool(
         torch.compiler.is_compiling()
         or _compile_callback() not in (None, False)  # a function that `torch.compile` left to Python
-        or torch._C._are_functorch_transforms_active()
+        or transformed()
         or forward_ad._current_level >= 0
         or torch.jit.is_tracing()
         or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
@@ -38,7 +40,7 @@ def is_traced() -> bool:
 
 def is_readable(x: Tensor) -> bool:
     """Whether Python may read the values of `x` at no cost, and with no harm to a trace."""
-    return not is_traced() and type(x) in (Tensor, nn.Parameter) and x.is_cpu
+    return not is_traced() and type(x) in _ORDINARY and x.is_cpu
 
 
 def loops() -> ModuleType | None:
@@ -62,12 +64,15 @@ def _give_up(error: Exception) -> None:
     )
 
 
-def _single(value: Any) -> bool:
-    return not isinstance(value, Tensor) or (
-        type(value) in (Tensor, nn.Parameter)
-        and value.is_cpu
-        and value.dtype in (torch.complex64, torch.float32)
-    )
+def _single(arguments: tuple[Any, ...]) -> bool:
+    """Whether all tensors are ordinary ones, on the CPU and in single precision."""
+    for x in arguments:
+        if type(x) in _ORDINARY:
+            if not x.is_cpu or x.dtype not in _SINGLE:
+                return False
+        elif hasattr(x, "__torch_function__"):  # a subclass
+            return False
+    return True
 
 
 def with_loop(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -78,7 +83,7 @@ def with_loop(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
     @wraps(plain)
     def choose(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if is_traced() or keywords or not all(map(_single, arguments)):
+        if is_traced() or keywords or not _single(arguments):
             return plain(*arguments, **keywords)
         share_cores()
         if torch.is_grad_enabled() or (compiled := loops()) is None:

@@ -65,17 +65,25 @@ def _loop(function: Callable[..., None]) -> Any:
         return numba.njit(**options)(function)
 
 
+def _array(x: Tensor) -> Any:
+    try:
+        return x.numpy()
+    except RuntimeError:  # a parameter, or a lazy conjugate
+        return x.numpy(force=True)
+
+
 def _reals(x: Tensor, shape: tuple[int, ...]) -> Any:
     """Complex x, broadcast to `shape`, with real and imaginary parts in turn."""
-    x = x if x.shape == shape else x.expand(shape)
-    array = x.numpy(force=x.requires_grad or x.is_conj() or x.is_neg())
+    array = _array(x)
+    if array.shape != shape:
+        array = np.broadcast_to(array, shape).copy()
     return np.ascontiguousarray(array, np.complex64).view(np.float32)
 
 
 def _filled(x: Tensor, shape: tuple[int, ...]) -> Any:
     """A copy of a small real tensor, broadcast to `shape`."""
     out = np.empty(shape, np.float32)
-    out[...] = x.numpy(force=x.requires_grad or x.is_neg())
+    out[...] = _array(x)
     return out
 
 
@@ -237,7 +245,7 @@ def _energy(first: int, last: int, x: Any, weight: Any, out: Any, tiles: int) ->
 
 
 def energy(x: Tensor, weight: Tensor) -> Tensor:
-    frames, tiles = len(x), _tiles(x.shape[3])
+    frames, tiles = x.shape[0], _tiles(x.shape[3])
     out = np.empty((frames, x.shape[3]), np.float32)
     run(_energy, frames * tiles, x.numel(), _reals(x, x.shape), _filled(weight, x.shape[:3]), out, tiles)
     return torch.from_numpy(out)
@@ -247,20 +255,27 @@ def energy(x: Tensor, weight: Tensor) -> Tensor:
 def _weigh(
     first: int, last: int, x: Any, weight: Any, offset: Any, evidence: Any, prob: Any, sums: Any, tiles: int
 ) -> None:
-    """`prob` comes in holding the prior log-odds."""
-    likely = np.empty(_TILE, np.int64)
+    """`prob` comes in holding the prior log-odds. `sums` is `[tiles, 3, frames, M or 1, R]`, and zero."""
+    likely, (M, R), antennas = np.empty(_TILE, np.int64), x.shape[1:3], sums.shape[3]
+    share = np.float32(antennas / (M * prob.shape[1]))
     for task in range(first, last):
         f, start = task // tiles, task % tiles * _TILE
         _energy(task, task + 1, x, weight, evidence, tiles)
         e, p, count = evidence[f, start : start + _TILE], prob[f, start:], 0
+        own_sums, constant, mass = sums[task % tiles], 0.0, 0.0
+        for m in range(M):
+            for r in range(R):
+                constant += offset[f, m, r]
         for k in range(len(e)):
-            e[k] -= offset[f]
+            e[k] -= constant
             logit = e[k] + p[k]
             p[k] = _LEAST if logit <= -LOGIT_LIMIT else 1 / (1 + np.exp(-min(logit, LOGIT_LIMIT)))
             likely[count] = k
             count += p[k] > _NEGLIGIBLE
-        for m in range(x.shape[1]):
-            for r in range(x.shape[2]):
+            mass += p[k]
+        own_sums[0, f, 0, 0] = mass / prob.shape[1]
+        for m in range(M):
+            for r in range(R):
                 line = x[f, m, r, 2 * start :]
                 power = doubt = np.float32(0)
                 for i in range(count):
@@ -270,18 +285,18 @@ def _weigh(
                     term = own * (a * a + b * b)
                     power += term
                     doubt += term * (np.float32(1) - own)
-                sums[0, task, m, r], sums[1, task, m, r] = power, doubt
+                own_sums[1, f, m % antennas, r] += share * power
+                own_sums[2, f, m % antennas, r] += share * doubt
 
 
 def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
     (frames, M, R, K), tiles = x.shape, _tiles(x.shape[3])
     evidence, prob = np.empty((frames, K), np.float32), _filled(prior_logit, (frames, K))
-    sums: Any = np.empty((2, frames * tiles, M, R), np.float32)
-    inputs = _reals(x, x.shape), _filled(weight, (frames, M, R)), _filled(offset, (frames, M, R)).sum((1, 2))
+    sums: Any = np.zeros((tiles, 3, frames, weight.shape[1], R), np.float32)
+    inputs = _reals(x, x.shape), _filled(weight, (frames, M, R)), _filled(offset, (frames, M, R))
     run(_weigh, frames * tiles, x.numel(), *inputs, evidence, prob, sums, tiles)
-    shared = M // weight.shape[1]
-    means = sums.reshape(2, frames, tiles, -1, shared, R).sum((2, 4)) / np.float32(shared * K)
-    return tuple(map(torch.from_numpy, (evidence, prob, prob.mean(1)[:, None, None], *means)))
+    rate, power, doubt = sums[0] if tiles == 1 else sums.sum(0)
+    return tuple(map(torch.from_numpy, (evidence, prob, rate[:, :1, :1], power, doubt)))
 
 
 @_loop
@@ -301,20 +316,84 @@ def _blend(
             new[j] = keep * before[j] + (a * p[j] - b) * line[j]
 
 
+def _blended(old: Tensor | None, keep: Tensor | float, x: Tensor) -> tuple[Any, ...]:
+    """`old`, `keep` and x as a loop takes them. Where `old` does not count, x stands in and spares a read."""
+    source, keep = _reals(x, x.shape), 0.0 if old is None else float(keep)
+    return source if old is None or not keep else _reals(old, x.shape), np.float32(keep), source
+
+
 def blend(
-    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor | None, prob: Tensor, shift: Tensor
+    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
 ) -> Tensor:
-    (frames, M, R, K), (out, memory), source = x.shape, _new(x.shape), _reals(x, x.shape)
-    keep = 0.0 if old is None else float(keep)
-    before = source if old is None or not keep else _reals(old, x.shape)
-    slopes = np.zeros((frames, M, R), np.float32) if slope is None else _filled(slope, (frames, M, R))
-    factors = slopes, _filled(prob, (frames, K)), _filled(shift, (frames, M, R))
-    run(_blend, frames * M * R, x.numel(), memory, before, np.float32(keep), source, *factors)
+    (frames, M, R, K), (out, memory) = x.shape, _new(x.shape)
+    factors = _filled(slope, (frames, M, R)), _filled(prob, (frames, K)), _filled(shift, (frames, M, R))
+    run(_blend, frames * M * R, x.numel(), memory, *_blended(old, keep, x), *factors)
+    return out
+
+
+def _listed(devices: Tensor, x: Tensor) -> Any:
+    listed = devices.expand(len(x), -1).numpy().astype(np.uint64, "C")
+    if listed.max() >= x.shape[3]:
+        raise IndexError("A device's number is out of range.")
+    return listed
+
+
+@_loop
+def _pick(first: int, last: int, x: Any, devices: Any, out: Any) -> None:
+    M = x.shape[1]
+    for task in range(first, last):
+        f, m = task // M, task % M
+        for c in range(devices.shape[1]):
+            k = devices[f, c]
+            for r in range(x.shape[2]):
+                out[f, c, m, r] = x[f, m, r, k]
+
+
+def pick(x: Tensor, devices: Tensor) -> Tensor:
+    frames, M, R, _ = x.shape
+    out, memory = _new((frames, devices.shape[1], M, R))
+    source = _reals(x, x.shape).view(np.int64)
+    run(_pick, frames * M, out.numel(), source, _listed(devices, x), memory.view(np.int64))
     return out
 
 
 @_loop
-def _spatial_moments(first: int, last: int, x: Any, out: Any) -> None:
+def _blend_listed(
+    first: int, last: int, out: Any, old: Any, keep: Any, x: Any, shift: Any, devices: Any, listed: Any
+) -> None:
+    M, R, length = x.shape[1], x.shape[2], x.shape[3]
+    for task in range(first, last):
+        f, m = task // M, task % M
+        for r in range(R):
+            new, before, line, b = out[f, m, r], old[f, m, r], x[f, m, r], shift[f, m, r]
+            for j in range(length):
+                new[j] = keep * before[j] - b * line[j]
+        for c in range(devices.shape[1]):
+            at = 2 * np.int64(devices[f, c])
+            for r in range(R):
+                out[f, m, r, at] += listed[f, c, m, 2 * r]
+                out[f, m, r, at + 1] += listed[f, c, m, 2 * r + 1]
+
+
+def blend_listed(
+    old: Tensor | None, keep: Tensor | float, x: Tensor, shift: Tensor, devices: Tensor, listed: Tensor
+) -> Tensor:
+    (frames, M, R, _), (out, memory) = x.shape, _new(x.shape)
+    sparse = _listed(devices, x), _reals(listed, (frames, devices.shape[1], M, R))
+    run(
+        _blend_listed,
+        frames * M,
+        x.numel(),
+        memory,
+        *_blended(old, keep, x),
+        _filled(shift, x.shape[:3]),
+        *sparse,
+    )
+    return out
+
+
+@_loop
+def _spatial_moments(first: int, last: int, x: Any, out: Any, on_trace: float, on_ratio: float) -> None:
     M, elements = x.shape[1], x.shape[2] // 2
     real, imag = np.empty((M, elements), np.float32), np.empty((M, elements), np.float32)
     for f in range(first, last):
@@ -330,10 +409,11 @@ def _spatial_moments(first: int, last: int, x: Any, out: Any) -> None:
                     v += imag[a, i] * real[b, i] - real[a, i] * imag[b, i]
                 trace += np.float64(u) * (a == b)
                 squares += (2 - (a == b)) * (np.float64(u) * u + np.float64(v) * v)
-        out[0, f], out[1, f] = trace, squares / (trace * trace + 1e-24)
+        out[0, f], out[1, f] = on_trace * trace, on_ratio * squares / (trace * trace + 1e-24)
 
 
 def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, ...]:
-    out = np.empty((2, len(x)), np.float32)
-    run(_spatial_moments, len(x), x.numel() * x.shape[1] // 4, _reals(x, x.shape), out)
-    return torch.from_numpy(out[0] * np.float32(first)), torch.from_numpy(out[1] * np.float32(second))
+    frames, M, elements = shape = x.shape
+    out = np.empty((2, frames), np.float32)
+    run(_spatial_moments, frames, frames * elements * M * M // 4, _reals(x, shape), out, first, second)
+    return torch.from_numpy(out[0]), torch.from_numpy(out[1])

@@ -45,15 +45,18 @@ def hoisted(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
             return function(*arguments, **keywords)
         key = function, id(arguments[0]), torch.is_grad_enabled()
         known = results.get(key)
-        if known is None or len(known[0]) != len(arguments) or not all(map(_same, known[0], arguments)):
+        if known is None or not _same(known[0], arguments):
             known = results[key] = arguments, function(*arguments, **keywords)
         return known[1]
 
     return remembering
 
 
-def _same(a: Any, b: Any) -> bool:
-    return a is b or (type(a) is type(b) and type(a) in (int, float, torch.device) and a == b)
+def _same(before: tuple[Any, ...], now: tuple[Any, ...]) -> bool:
+    for a, b in zip(before, now, strict=False):
+        if a is not b and not (type(a) is type(b) and type(a) in (int, float, torch.device) and a == b):
+            return False
+    return len(before) == len(now)
 
 
 @hoisted

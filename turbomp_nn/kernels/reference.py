@@ -118,17 +118,36 @@ def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tup
 
 @with_loop
 def blend(
-    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor | None, prob: Tensor, shift: Tensor
+    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
 ) -> Tensor:
-    """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x, without the terms that are None."""
-    if slope is None:
-        shift = shift.unsqueeze(-1)
-        return x * -shift if old is None else (keep * old).addcmul_(shift, x, value=-1)
+    """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x, without the first term if `old` is None."""
     factor = slope.unsqueeze(-1) * prob.view(len(prob), 1, 1, -1) - shift.unsqueeze(-1)
     new = x * factor
     if old is None:
         return new
     return new.addcmul_(keep, old) if isinstance(keep, Tensor) else new.add_(old, alpha=keep)
+
+
+@hoisted
+def _index(devices: Tensor, M: int, R: int) -> Tensor:
+    return devices.view(*devices.shape, 1, 1).expand(-1, -1, M, R)
+
+
+@with_loop
+def pick(x: Tensor, devices: Tensor) -> Tensor:
+    """The coefficients of the devices `[frames, C]`, as `[frames, C, M, R]`."""
+    return x.permute(0, 3, 1, 2).gather(1, _index(devices, *x.shape[1:3]))
+
+
+@with_loop
+def blend_listed(
+    old: Tensor | None, keep: Tensor | float, x: Tensor, shift: Tensor, devices: Tensor, listed: Tensor
+) -> Tensor:
+    """keep·old − shift[f, m, r]·x, plus `listed` `[frames, C, M, R]` at the devices `[frames, C]`."""
+    shift = shift.unsqueeze(-1)
+    new = x * -shift if old is None else (keep * old).addcmul_(shift, x, value=-1)
+    new.permute(0, 3, 1, 2).scatter_add_(1, _index(devices, *x.shape[1:3]), listed)
+    return new
 
 
 @hoisted

@@ -25,8 +25,7 @@ def _pool() -> ThreadPoolExecutor:
 
 def run(loop: Callable[..., None], tasks: int, size: int, *arguments: Any) -> None:
     """`loop(first, last, *arguments)` over `tasks` tasks on `size` numbers, with PyTorch's thread count."""
-    threads = min(torch.get_num_threads(), tasks, size // _GRAIN)
-    if threads < 2:
+    if size < 2 * _GRAIN or (threads := min(torch.get_num_threads(), tasks, size // _GRAIN)) < 2:
         return loop(0, tasks, *arguments)
     edges = [tasks * index // threads for index in range(threads + 1)]
     others = [_pool().submit(loop, edges[i], edges[i + 1], *arguments) for i in range(1, threads)]

@@ -20,6 +20,10 @@ class Basis(nn.Module):
         """Edges of the bands of subcarriers that no column crosses."""
         return (0, N)
 
+    def widths(self, N: int) -> tuple[int, ...]:
+        """R_g, the number of columns in each group."""
+        return tuple(matrix.shape[1] for matrix in self(N))
+
 
 class BlockLinearBasis(Basis):
     """The paper's [E₁, E₂] (Section II-B): a mean and a slope on each of Q sub-blocks.
@@ -40,10 +44,13 @@ class BlockLinearBasis(Basis):
             )
         return tuple(q * N // self.Q for q in range(self.Q + 1))
 
+    def widths(self, N: int) -> tuple[int, ...]:
+        return (len(self.bands(N)) - 1,) * 2
+
     def forward(self, N: int) -> tuple[Tensor, ...]:
-        widths = [stop - start for start, stop in pairwise(self.bands(N))]
-        means = torch.block_diag(*(torch.ones(n, 1) for n in widths))
-        slopes = torch.block_diag(*(torch.arange(1, n + 1)[:, None] - n / 2 for n in widths))
+        sizes = [stop - start for start, stop in pairwise(self.bands(N))]
+        means = torch.block_diag(*(torch.ones(n, 1) for n in sizes))
+        slopes = torch.block_diag(*(torch.arange(1, n + 1)[:, None] - n / 2 for n in sizes))
         return means, slopes
 
 
@@ -54,6 +61,9 @@ class DelayBasis(Basis):
         super().__init__()
         head, tail = require_integer("head", head), require_integer("tail", tail, 0)
         self.taps = [*range(head), *range(-tail, 0)]
+
+    def widths(self, N: int) -> tuple[int, ...]:
+        return (len(self.taps),)
 
     def forward(self, N: int) -> tuple[Tensor, ...]:
         if len(self.taps) > N:

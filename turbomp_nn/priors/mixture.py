@@ -23,11 +23,6 @@ _SCREEN = 1.5
 _CANDIDATES = 512
 
 
-@hoisted
-def _index(devices: Tensor, M: int, R: int) -> Tensor:
-    return devices.view(*devices.shape, 1, 1).expand(-1, -1, M, R)
-
-
 @dataclass
 class _Mixed(Posterior):
     """The posterior of C candidates per frame; all other devices are silent."""
@@ -41,10 +36,8 @@ class _Mixed(Posterior):
     variances: Tensor  # [frames, C, R], Var(x)/p
 
     def blend(self, old: Tensor | None, keep: Tensor | float, gain: Tensor, shift: Tensor) -> Tensor:
-        out = reference.blend(old, keep, self.observed, None, self.prob, shift)
         means = gain.unsqueeze(1) * self.p.unsqueeze(3) * self.means
-        out.permute(0, 3, 1, 2).scatter_add_(1, _index(self.devices, *means.shape[2:]), means)
-        return out
+        return reference.blend_listed(old, keep, self.observed, shift, self.devices, means)
 
     def device_variance(self, shares: Tensor) -> Tensor:
         return torch.zeros_like(self.prob).scatter(1, self.devices, (self.p * self.variances) @ shares)
@@ -159,7 +152,7 @@ class GaussianMixture(Prior):
     def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
         frames, M, R, K = message.mean.shape
         devices, present = self._screen(message, gain)
-        x = message.mean.permute(0, 3, 1, 2).gather(1, _index(devices, M, R))
+        x = reference.pick(message.mean, devices)
         v = message.variance.mean((1, 2), keepdim=True)
         filters, constants = self._filters(gain, v, M)
 

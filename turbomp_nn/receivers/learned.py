@@ -48,7 +48,9 @@ class _LearnedReceiver(TrainedReceiver):
         )
         self.options = {"N": N, "rank": rank, "subcarrier_spacing": spacing, "threshold": self.threshold}
         self.options |= {"damped_layers": len(self.damping_logit), **schedule}
-        self.options["trained_damping"] = self.schedule.damping
+        if trained_damping is not None:
+            trained_damping = require_number("trained_damping", trained_damping, 0, 1, "(]")
+        self.options["trained_damping"] = trained_damping or self.schedule.damping
         self._weights_damping = trained_damping
         self.register_load_state_dict_post_hook(_LearnedReceiver._apply_damping)
         self.untie(untied_layers)
@@ -57,6 +59,7 @@ class _LearnedReceiver(TrainedReceiver):
     def _apply_damping(self, _: object) -> None:
         """After weights have been loaded: replace dampings that were trained from another start."""
         start, self._weights_damping = self._weights_damping, None
+        self.options["trained_damping"] = self.schedule.damping
         if start is None and len(self.damping_logit) and not self.damping_logit.is_meta:
             # Release 0.1 recorded no start, but never trained the last entry, which thus shows the default.
             untouched = abs(float(self.damping_logit[-1].sigmoid()) - Schedule.damping) < 1e-6
@@ -100,7 +103,9 @@ class MixtureReceiver(_LearnedReceiver):
             torch.ones(components), torch.ones(components, rank) / rank, axes, screen, candidates
         )
         super().__init__(prior, N, rank, **options)
-        self.options |= {"components": components, "screen": prior.screen, "candidates": prior.candidates}
+        self.options |= {"components": components, "screen": prior.screen}
+        if candidates is not None:
+            self.options["candidates"] = prior.candidates
 
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
         doubts, prior, K = super().find_doubts(estimate, problem), self.priors[0], problem.pilots.K

@@ -88,6 +88,7 @@ class Layer(nn.Module):
     def forward(self, system: System, state: State, damping: Tensor | float) -> State:
         """The next state. `state` stays as it is."""
         for index in self.schedule.order:
+            state = state.without_posterior(index)
             state = self._turn(system, state, index, damping)
         return state
 

@@ -143,17 +143,23 @@ class TurboMP(Receiver):
         return values | {f"damping_{depth + 2:02}": value for depth, value in enumerate(damping)}
 
     def coefficient_count(self, N: int) -> int:
-        return sum(matrix.shape[1] for matrix in self.basis(N))
+        return sum(self.basis.widths(N))
 
     def workspace(self, pilots: Pilots, M: int) -> int:
         members = clusters(pilots, self.basis.bands(pilots.N))
         matrices = 0 if members is None else members.numel() * members.shape[1]
         antennas = M if self.schedule.variance_per == "antenna" else 1
-        groups = zip(self.priors, self.basis(pilots.N), strict=False)
-        denoisers = sum(prior.workspace(M, matrix.shape[1], pilots.K) for prior, matrix in groups)
+        groups = zip(self.priors, self.basis.widths(pilots.N), strict=False)
+        denoisers = sum(prior.workspace(M, R, pilots.K) for prior, R in groups)
         # With few devices, the arrays over the resource elements are the larger ones.
         grids = 3 * M * self.coefficient_count(pilots.N) * pilots.N * pilots.T
         return super().workspace(pilots, M) + 5 * matrices * antennas + denoisers + grids
+
+    def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
+        if not self.anchor.is_cpu or len(self.layer.priors) > 1:  # a turn then touches only some columns
+            return super().chunk_size(frames, M, pilots)
+        # A layer overwrites nothing, so three arrays over all devices must stay in cache and not two.
+        return min(frames, max(1, 2 * super().chunk_size(2 * frames, M, pilots) // 3))
 
     def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
         turns = len(self.schedule.order) / len(self.priors)
@@ -229,6 +235,7 @@ class TurboMP(Receiver):
         # Convergence is checked only where someone looks, which includes a subclass with its own `step`.
         watched = stop_early or history or type(self).step is not TurboMP.step
         for depth in range(1, last + 1):
+            state = state.without_posterior(self.schedule.order[0])
             if depth < last and not watched:
                 state = self.advance(system, state, depth - 1, learn)
                 continue

@@ -58,6 +58,14 @@ class State(NamedTuple):
         """The posteriors of the groups that have had a turn."""
         return [group.posterior for group in self.groups if group.posterior is not None]
 
+    def without_posterior(self, index: int) -> "State":
+        """For a group's turn, so that its new posterior gets the old one's memory while in cache."""
+        if self.groups[index].posterior is None:
+            return self
+        groups = list(self.groups)
+        groups[index] = groups[index]._replace(posterior=None)
+        return self._replace(groups=groups)
+
 
 def take(record: Record, frames: Tensor | slice) -> Record:
     """The same nested record, for some of the frames."""
