@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from turbomp_nn.kernels.threads import share_cores
-from turbomp_nn.tracing import transformed
+from turbomp_nn.link.tracing import transformed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
