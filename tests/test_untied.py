@@ -2,10 +2,12 @@
 
 import pytest
 import torch
-from conftest import TRAINABLE
+from conftest import SMALL, TRAINABLE
 
 import turbomp_nn
 from turbomp_nn.evaluation.metrics import squared_error
+from turbomp_nn.link import TdlChannel
+from turbomp_nn.training.fit import fit_mixture, fit_subspace
 
 
 @pytest.mark.parametrize("name", TRAINABLE)
@@ -36,3 +38,15 @@ def test_each_layer_trains_its_own_parameters(depth, reached, small_frames):
     assert receiver.layer_at(7) is receiver.layer_at(2)
     with pytest.raises(turbomp_nn.TurboMPError, match="at least 3"):
         receiver.untie(2)
+
+
+@pytest.mark.parametrize(
+    ("fit", "options"), [(fit_subspace, {}), (fit_mixture, {"components": 3, "steps": 2})]
+)
+def test_a_fit_reaches_every_untied_layer(fit, options, small_frames):
+    shared, untied = (
+        fit(TdlChannel(), SMALL, draws=100, untied_layers=layers, **options) for layers in (0, 3)
+    )
+    assert untied.untied_layers == 3
+    with torch.no_grad():
+        torch.testing.assert_close(*(r.on_frames(small_frames, layers=4).channel for r in (shared, untied)))

@@ -7,7 +7,7 @@ Coefficients are `[frames, M, R, K]` throughout, so that the FFTs run along cont
 import torch
 from torch import Tensor
 
-from turbomp_nn.kernels.backend import with_loop
+from turbomp_nn.kernels.backend import is_traced, with_loop
 from turbomp_nn.kernels.hoisting import hoisted, repeated
 from turbomp_nn.kernels.layout import LOGIT_LIMIT, Sampling
 
@@ -116,6 +116,11 @@ def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tup
     return evidence, prob, p.mean(2, keepdim=True), *means
 
 
+def _add_product(own: Tensor, a: Tensor, b: Tensor, factor: float = 1) -> Tensor:
+    """own + factor·a·b, in the memory of `own` unless `vmap`, which has no rule for that, may be at work."""
+    return own.addcmul(a, b, value=factor) if is_traced() else own.addcmul_(a, b, value=factor)
+
+
 @with_loop
 def blend(
     old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
@@ -125,7 +130,7 @@ def blend(
     new = x * factor
     if old is None:
         return new
-    return new.addcmul_(keep, old) if isinstance(keep, Tensor) else new.add_(old, alpha=keep)
+    return _add_product(new, keep, old) if isinstance(keep, Tensor) else new.add_(old, alpha=keep)
 
 
 @hoisted
@@ -145,7 +150,7 @@ def blend_listed(
 ) -> Tensor:
     """keep·old − shift[f, m, r]·x, plus `listed` `[frames, C, M, R]` at the devices `[frames, C]`."""
     shift = shift.unsqueeze(-1)
-    new = x * -shift if old is None else (keep * old).addcmul_(shift, x, value=-1)
+    new = x * -shift if old is None else _add_product(keep * old, shift, x, -1)
     new.permute(0, 3, 1, 2).scatter_add_(1, _index(devices, *x.shape[1:3]), listed)
     return new
 

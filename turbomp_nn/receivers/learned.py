@@ -53,7 +53,20 @@ class _LearnedReceiver(TrainedReceiver):
         self.options["trained_damping"] = trained_damping or self.schedule.damping
         self._weights_damping = trained_damping
         self.register_load_state_dict_post_hook(_LearnedReceiver._apply_damping)
+        self._placeholders = True
+        self.register_load_state_dict_pre_hook(_LearnedReceiver._fill_later_layers)
         self.untie(untied_layers)
+
+    def _fill_later_layers(self, weights: dict[str, Any], prefix: str, *_: Any) -> None:
+        """A fit fills in the first layer and hands back the others' placeholders. They get its values."""
+        fresh, self._placeholders = self._placeholders, False
+        first = self.layer.state_dict()
+        for index, layer in enumerate(self.later_layers if fresh else ()):
+            for name, own in layer.state_dict().items():
+                key = f"{prefix}later_layers.{index}.{name}"
+                handed_back = key in weights and own.data_ptr() == weights[key].data_ptr()
+                if handed_back and not own.is_meta and own.equal(first[name]):
+                    weights[key] = weights.get(f"{prefix}layer.{name}", own)
 
     @torch.no_grad()
     def _apply_damping(self, _: object) -> None:
