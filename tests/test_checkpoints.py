@@ -2,11 +2,13 @@ import errno
 import os
 import pickle
 
+import numpy as np
 import pytest
 import torch
-from conftest import ROOT, TRAINABLE, python
+from conftest import RELEASED, ROOT, TRAINABLE, python
 
 from turbomp_nn import TurboMPError, catalog, load, save
+from turbomp_nn.receivers import TurboMPNN
 
 
 @pytest.mark.parametrize("name", TRAINABLE)
@@ -83,3 +85,21 @@ def test_a_write_that_the_system_cuts_short_leaves_the_previous_checkpoint(tmp_p
     result = python("-c", code + "t.save(t.load('turbo_mp_mixture'), 'last.ckpt')", cwd=tmp_path)
     assert "Cannot write last.ckpt" in result.stderr
     assert load(tmp_path / "last.ckpt").kind == "turbo_mp_nn"
+
+
+def test_numpy_scalars_and_a_home_directory(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    receiver = TurboMPNN(np.int64(2), np.int32(48), np.float32(30e3), damping=np.float64(0.5))
+    save(receiver, "~/x.ckpt", training={"snr_db": np.arange(2), "from": tmp_path})
+    assert (tmp_path / "x.ckpt").is_file()
+    assert load("~/x.ckpt").options.items() >= {"Q": 2, "subcarrier_spacing": 30e3, "damping": 0.5}.items()
+
+
+@pytest.mark.parametrize("name", TRAINABLE)
+def test_version_1_is_claimed_only_for_what_release_0_1_wrote(name):
+    path = RELEASED / name / "checkpoints/best.ckpt"
+    released, now = torch.load(path, weights_only=True)["turbomp_nn"], catalog.describe(load(path))
+    assert now["format_version"] == (1 if now["options"] == released["options"] else 2)
+    assert now["format_version"] == 1 or name != "turbo_mp_nn"
+    torch.testing.assert_close(now["weights"], released["weights"])
+    assert catalog.describe(load(path).untie(2))["format_version"] == 2

@@ -30,8 +30,7 @@ def no_pictures(monkeypatch):
     """Drawing them would take most of the time."""
     from turbomp_nn.training.module import UnfoldedTraining
 
-    validate = UnfoldedTraining.validate
-    monkeypatch.setattr(UnfoldedTraining, "validate", lambda self, pictures: validate(self, False))
+    monkeypatch.setattr(UnfoldedTraining, "draw", lambda *_: None)
     own.CALLS.clear()
 
 

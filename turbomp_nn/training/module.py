@@ -133,15 +133,21 @@ class UnfoldedTraining(lightning.LightningModule):
             if not math.isnan(value)
         }
         self._record({f"val/{name}": value for name, value in self.scores.items()} | by_layer)
-        if pictures and self.trainer.is_global_zero and isinstance(self.logger, TensorBoardLogger):
+        if pictures and self.trainer.is_global_zero:
+            self.draw(curve, example)
+
+    def draw(self, curve: list[float], example: tuple[Tensor, Tensor] | None) -> None:
+        """Show NMSE against layer, and a true channel with its estimate, in TensorBoard."""
+        if not isinstance(self.logger, TensorBoardLogger):
+            return
+        figure, (axis,) = panels(1)
+        axis.plot(range(1, len(curve) + 1), curve, "o-")
+        axis.set(xlabel="Layer", ylabel="NMSE (dB)")
+        self.logger.experiment.add_figure("val/nmse_vs_layer", figure, self.global_step)
+        if example is not None:
             figure, (axis,) = panels(1)
-            axis.plot(range(1, plan.layers + 1), curve, "o-")
-            axis.set(xlabel="Layer", ylabel="NMSE (dB)")
-            self.logger.experiment.add_figure("val/nmse_vs_layer", figure, self.global_step)
-            if example is not None:
-                figure, (axis,) = panels(1)
-                draw_channel(axis, *example, "estimate")
-                self.logger.experiment.add_figure("val/channel", figure, self.global_step)
+            draw_channel(axis, *example, "estimate")
+            self.logger.experiment.add_figure("val/channel", figure, self.global_step)
 
     def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
         contents[checkpoint.KEY] = catalog.describe(self.receiver, self.settings)

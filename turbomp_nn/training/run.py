@@ -22,6 +22,15 @@ from turbomp_nn.training.plan import LESS_MEMORY
 from turbomp_nn.training.ranks import placement, spawning
 
 
+def _quieten() -> None:
+    """Hide Lightning's advice on what we do on purpose."""
+    for name in ("pytorch", "pytorch.utilities.rank_zero", "fabric"):
+        logging.getLogger(f"lightning.{name}").setLevel(logging.WARNING)
+    warnings.filterwarnings(
+        "ignore", ".*(does not have many workers|LeafSpec|before the epoch ended|`srun` command).*"
+    )
+
+
 class _AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, contents: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         checkpoint.write(contents, Path(path))
@@ -37,6 +46,7 @@ class _Rounds(lightning.Callback):
         self.folder, self.progress = folder, progress
 
     def setup(self, trainer: lightning.Trainer, module: Any, stage: str) -> None:
+        _quieten()  # in a spawned rank too
         self.on_sigterm = signal.getsignal(signal.SIGTERM)
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
@@ -85,12 +95,8 @@ def train(
     if done >= module.plan.steps:
         return
     spread, environment = placement(ranks)
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*(does not have many workers|LeafSpec|before the epoch ended|`srun` command).*"
-        )
+        _quieten()
         trainer = lightning.Trainer(
             accelerator=accelerator,
             **spread,
