@@ -18,7 +18,7 @@ class Lamp(nn.Module):
         self.register_buffer("basis", N**0.5 * polynomials)
         self.mix = nn.Parameter(torch.zeros(R, R))  # B is Aᴴ, and then a learned mix of the columns
         self.log_alpha = nn.Parameter(torch.full((layers,), 0.3))
-        self.log_beta = nn.Parameter(torch.zeros(layers, R))
+        self.log_beta = nn.Parameter(-0.2 * torch.arange(R).repeat(layers, 1))  # it diverges from β = 1
 
     def forward(self, y, pilots, noise_var=None, channel_gain=None, layers=None):
         (K, T, N), R = pilots.shape, len(self.mix)
@@ -42,7 +42,7 @@ if __name__ == "__main__":
     frames, layers = size.pop("frames", 800), size.pop("layers", 10)
     scenario = Scenario(**size)
     untrained, receiver = (Lamp(scenario.N, layers=layers) for _ in range(2))
-    train(receiver, scenario, frames=frames, layers=layers, learning_rate=0.03, validation_frames=8)
+    train(receiver, scenario, frames=frames, layers=layers, learning_rate=0.08, validation_frames=8)
     save(receiver, "lamp.ckpt")
     trained = load("lamp.ckpt", factory=lambda: Lamp(scenario.N, layers=layers))
 

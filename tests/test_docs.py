@@ -2,12 +2,16 @@
 
 import re
 import shlex
+import sys
 
 import numpy as np
 import pytest
-from conftest import ROOT, code_blocks, rows_of
+from conftest import ROOT, SMALL_KEYS, code_blocks, rows_of
+
+from turbomp_nn import load
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BRIEF = ["frames=8", "layers=2", "first_depth=2", "validation_frames=2", "progress=false"]
 
 
 def run_python(page):
@@ -17,9 +21,10 @@ def run_python(page):
 
 
 def shell_lines(page):
-    for line in code_blocks(page, "sh"):
-        program, *arguments = shlex.split(line.removeprefix("PYTHONPATH=. "))
-        yield program.removeprefix("turbomp-"), *arguments
+    for block in code_blocks(page, "sh"):
+        for line in block.replace("\\\n", " ").splitlines():
+            program, *arguments = shlex.split(line)
+            yield program.removeprefix("turbomp-"), *arguments
 
 
 def save_experiment(page, folder):
@@ -42,12 +47,36 @@ def test_from_own_samples_to_detection(command, tmp_path):
 
 
 def test_receivers_from_outside_the_package(command, tmp_path, monkeypatch):
-    (tmp_path / "my_receivers.py").write_text("\n".join(code_blocks("docs/extending.md")), encoding="utf-8")
-    save_experiment("docs/extending.md", tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    command(*next(shell_lines("docs/extending.md")))
+    page = "docs/extending.md"
+    *module, loading, looking = code_blocks(page)
+    (tmp_path / "my_receivers.py").write_text("\n".join(module), encoding="utf-8")
+    save_experiment(page, tmp_path)
+    monkeypatch.setattr(sys, "path", [entry for entry in sys.path if entry])  # as in an installed command
+    train, *evaluations = shell_lines(page)
+    command(*train, *SMALL_KEYS, *BRIEF)
+    for line in evaluations:
+        command(*line, *SMALL_KEYS, "frames=8")
     level = {row["receiver"]: float(row["nmse_db"]) for row in rows_of(tmp_path / "mine/results.csv")}
-    assert level["oracle"] < level["polynomial"] < level["turbo_mp_nn"] < level["matched"] < 0
+    assert level["oracle"] < level["trained"] < level["turbo_mp_nn"] < level["matched"] < 0
+
+    names = {}
+    exec(loading + looking, names)
+    receiver, power = names["receiver"], names["residual_power"]
+    assert len(set(power)) == 5 and power[-1] < power[0]
+    by_matrix = names["my_receivers"].OnMatrices(receiver.basis, receiver.priors)
+    by_matrix.load_state_dict(receiver.state_dict())
+    again = by_matrix.on_frames(names["frames"], layers=5).channel.detach()
+    np.testing.assert_allclose(again, names["estimate"].channel, atol=1e-3)
+
+
+def test_the_trainings_and_evaluations_of_the_manual(command, tmp_path):
+    for line in shell_lines("docs/training.md"):
+        command(*line, "K=60", "M=2", "T=2", *BRIEF)
+    assert len(list(tmp_path.glob("*/checkpoints/best.ckpt"))) == 4
+    assert run_python("docs/training.md")["receiver"].theta() != load("turbo_mp_nn").theta()
+    for line in shell_lines("docs/configuration.md"):
+        command(*line, "K=60", "M=2", "T=2", "snr_db=0", "frames=1", "progress=false")
+    assert len(list(tmp_path.glob("outputs/evaluate/*/results.csv"))) == 3
 
 
 def test_an_experiment_of_ones_own(command, tmp_path):

@@ -71,6 +71,14 @@ def test_each_checkpoint_finds_its_own_target(command, tmp_path):
     assert "fits 2 of" in command.refusal("evaluate", *GRID, twins, "checkpoint=b.ckpt")
 
 
+def test_a_factory_of_one_of_ours_is_evaluated_with_its_checkpoint(command):
+    target = "receiver={_target_:turbomp_nn.receivers.TurboMPNN,N:24,name:mine}"
+    command("train", *KEYS, "frames=0", target, "output_dir=run")
+    command("evaluate", *GRID, target, "checkpoint=run/checkpoints/best.ckpt", "frames=1", "output_dir=out")
+    assert [row["receiver"] for row in rows_of("out/results.csv")] == ["mine"]
+    assert type(load("run/checkpoints/best.ckpt")) is TurboMPNN
+
+
 def test_a_factory_gets_the_arguments_that_it_was_trained_with(command):
     command("train", *KEYS, "frames=0", SCALED.replace("}", ",depth:2,sharpness:${M}}"), "output_dir=a")
     assert load("a/checkpoints/best.ckpt", factory=own.Scaled).sharpness == 2
@@ -236,6 +244,8 @@ def test_learned_pilots_keep_their_constraint_and_go_with_the_receiver(constrain
         < 0.3
     )
     assert entry("run/checkpoints/best.ckpt")["format_version"] == 2
+    command("evaluate", *GRID, "checkpoint=run/checkpoints/best.ckpt", "frames=1", "output_dir=out")
+    assert rows_of("out/results.csv")[0]["own_pilots"]
     frames = simulate(TINY, 2, pilots=receiver.own_pilots)
     np.save("y.npy", frames.y.numpy())
     files = ["input=y.npy", "pilots_file=run/checkpoints/pilots.npy", "output=out.npz"]

@@ -14,6 +14,7 @@ KEYS = [*TINY_TRAINING, "frames=16", "layers=2", "validation_frames=2", "devices
 PATH = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
 
 
+@pytest.mark.slow
 def test_under_joblib_with_a_users_receiver_and_loss(tmp_path):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     own = ["receiver={_target_:own_receivers.Scaled,depth:2}", "loss={_target_:own_receivers.estimate_power}"]
@@ -23,6 +24,7 @@ def test_under_joblib_with_a_users_receiver_and_loss(tmp_path):
     assert rows_of(next(tmp_path.glob("sweep/*/results.csv")))[0]["receiver"] == "Scaled"
 
 
+@pytest.mark.slow
 def test_as_two_tasks_of_a_slurm_step_with_learned_pilots(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

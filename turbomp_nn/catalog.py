@@ -91,9 +91,9 @@ def describe(receiver: Any, training: dict[str, Any] | None = None) -> dict[str,
             f"Only {', '.join(KINDS)} and your own receivers have checkpoints. Load the others by name."
         )
     entry: dict[str, Any] = {"kind": kind_of(receiver)}
-    if entry["kind"] == CUSTOM:
+    if entry["kind"] == CUSTOM or hasattr(receiver, "factory_arguments"):
         entry |= factories.record(receiver)
-    else:
+    if entry["kind"] != CUSTOM:
         entry["options"] = plain(receiver.options | {"threshold": receiver.threshold})  # type: ignore[operator]
     entry["weights"] = {
         name: value.cpu() if isinstance(value, Tensor) else plain(value)

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -58,6 +57,22 @@ def _external(node: Settings, label: str, path: Path | None = None) -> Entrant:
     return Entrant(label, identity, partial(build_receiver, node, path))
 
 
+def _fits(node: Settings, path: Path) -> bool:
+    try:
+        build_receiver(node, path)
+    except TurboMPError:
+        return False
+    return True
+
+
+def _needs_target(path: Path, nodes: list[Settings]) -> bool:
+    """Whether a checkpoint holds a user's receiver, or one of ours that such a factory has built."""
+    entry = read(path)[KEY]
+    return entry.get("kind") == catalog.CUSTOM or (
+        "arguments" in entry and any(_fits(n, path) for n in nodes)
+    )
+
+
 def _share_out(nodes: list[Settings], paths: list[Path]) -> list[list[Path]]:
     """For each `_target_`, the checkpoints of users' receivers that it can load."""
     if paths and not nodes:
@@ -66,11 +81,7 @@ def _share_out(nodes: list[Settings], paths: list[Path]) -> list[list[Path]]:
         return [paths]
     shares: list[list[Path]] = [[] for _ in nodes]
     for path in paths:
-        fitting = []
-        for share, node in zip(shares, nodes, strict=True):
-            with suppress(TurboMPError):
-                build_receiver(node, path)
-                fitting.append(share)
+        fitting = [share for share, node in zip(shares, nodes, strict=True) if _fits(node, path)]
         if len(fitting) != 1:
             raise TurboMPError(
                 f"{path} fits {len(fitting)} of the receivers with a _target_, and must fit one. Name it "
@@ -107,7 +118,7 @@ def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
     given: dict[str, list[tuple[Path, Any]]] = {}
     custom = []
     for path in (Path(str(path)).expanduser() for path in paths):
-        if read(path)[KEY].get("kind") == catalog.CUSTOM:
+        if _needs_target(path, nodes):
             custom.append(path)
         else:
             receiver = catalog.restore(path)
