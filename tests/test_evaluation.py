@@ -98,7 +98,7 @@ def test_every_config_composes(name):
     overrides = [f"{group}={preset}" for group in ("channel", "launcher") for preset in presets(group)]
     overrides += [f"receiver=turbo_mp_{kind}" for kind in ("subspace", "mixture")]
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        assert compose("detect").receiver in turbomp_nn.NAMES
+        assert compose("detect").receiver is None
         for override in overrides:
             settings = OmegaConf.to_container(compose(name, [override]), resolve=True)
             assert app.make_scenario(settings) == turbomp_nn.Scenario()
@@ -123,8 +123,7 @@ def test_every_experiment_writes_its_table_and_figures(experiment, command, tmp_
     last = next(reversed(sweep), None)
     small = {"K": 100, "M": 2, "T": 2, "activity_rate": 0.1, "frames": 2}
     keys += [f"{key}={value}" for key, value in small.items() if key != last]
-    names = [name for name in settings["receiver"] or [] if name in turbomp_nn.NAMES]
-    keys += [f"receiver={names}"] if names else []
+    names = settings["receiver"] or []
     command("evaluate", f"experiment={experiment}", *keys, "output_dir=out")
     rows = rows_of(tmp_path / "out/results.csv")
     assert (tmp_path / "out/results.png").read_bytes().startswith(b"\x89PNG")

@@ -179,7 +179,7 @@ def run_point(
             ]
             for (receiver, _), used in zip(due, sent, strict=True):
                 if position == 0 and isinstance(receiver, Receiver):  # refuse a size before simulating it
-                    receiver.require_room(size, scenario.M, used)
+                    receiver.quickest(used).require_room(size, scenario.M, used)
             for used in dict.fromkeys(sent):
                 frames = simulate(scenario, size, channel, used, trial.seed, "test", (batch,), device)
                 for receiver, tally in compress(due, (own is used for own in sent)):

@@ -105,6 +105,10 @@ class Estimate:
         """With subcarrier n taken from `subcarriers[n]`."""
         return replace(self, basis=self.basis[subcarriers])
 
+    def completed(self, parts: list[tuple[Tensor | slice, "Estimate"]]) -> Self:
+        """With what a subclass stores beside its per-frame tensors, from estimates of some of the frames."""
+        return self
+
     @property
     def H(self) -> Tensor:
         """`[frames, K, M, Q]` means of the sub-blocks."""
@@ -131,19 +135,22 @@ class Collector:
         self._frames = frames
         self._whole: Estimate | None = None
         self._history: list[Collector] = []
+        self._parts: list[tuple[Tensor | slice, Estimate]] = []
 
     def put(self, where: Tensor | slice, part: Estimate) -> None:
-        """Store `part` as the frames `where`, which ascend."""
+        """Store `part` as the frames `where`, which ascend. It replaces what was put there before."""
         if len(part.activity_prob) == self._frames:
             self._whole = part
             return
-        values = {f.name: getattr(part, f.name) for f in fields(part) if f.name != "basis"}
+        values = {f.name: getattr(part, f.name) for f in fields(part) if f.init and f.name != "basis"}
         values = {name: value for name, value in values.items() if isinstance(value, Tensor)}
         if self._whole is None:
             self._whole = replace(part, **{name: self._allocate(value) for name, value in values.items()})  # type: ignore[arg-type]
             self._history = [Collector(self._frames) for _ in part.history]
         for name, value in values.items():
             getattr(self._whole, name)[where] = value
+        if type(part) is not Estimate:
+            self._parts.append((where, part))
         for collector, layer in zip(self._history, part.history, strict=True):
             collector.put(where, layer)
 
@@ -157,4 +164,5 @@ class Collector:
     def result(self) -> Estimate:
         """The estimate of all frames."""
         assert self._whole is not None
-        return replace(self._whole, history=tuple(c.result() for c in self._history) or self._whole.history)
+        whole = self._whole.completed(self._parts) if self._parts else self._whole
+        return replace(whole, history=tuple(c.result() for c in self._history) or whole.history)

@@ -1,7 +1,9 @@
 """The interface that all receivers share: checks, scaling and chunking."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +21,8 @@ from turbomp_nn.interface.problem import (
     require_finite,
 )
 from turbomp_nn.interface.sub_bands import require_band
+from turbomp_nn.kernels.backend import is_traced
+from turbomp_nn.kernels.threads import each, side_by_side
 from turbomp_nn.link.frames import Frames
 from turbomp_nn.link.pilots import Pilots, as_pilots
 from turbomp_nn.link.tracing import carries_gradient, has_tangent, has_values, is_mapped, transformed
@@ -29,6 +33,8 @@ __all__ = ["Problem", "Receiver", "per_frame", "require_finite"]
 
 # Coefficients per chunk of frames: enough to amortise PyTorch's overhead, few enough to stay in cache.
 _CPU_CHUNK, _GPU_CHUNK = 2**21, 2**25
+# A frame with a larger workspace has long operations, and too much memory to hold once per thread.
+_SMALL_FRAME = 2**24
 # For the memory guard, if `layers` is not given: a history runs to the end, other calls stop early.
 _MOST_LAYERS, _USUAL_LAYERS = 60, 10
 
@@ -40,10 +46,12 @@ class Receiver(nn.Module, ABC):
         side_information: The arguments of `forward` that training and evaluation pass on.
         serves_sub_bands: Whether it serves pilots that leave a device only part of the band. False
             refuses them. None leaves it to the shares in `sub_bands.py`, which were measured for our own.
+        short_operations: On a CPU its threads should each take frames of their own, not share an operation.
     """
 
     side_information: tuple[str, ...] = ("noise_var", "channel_gain")
     serves_sub_bands: bool | None = None
+    short_operations = False
     anchor: Tensor
 
     def __init__(self, threshold: float = 0.5) -> None:
@@ -71,6 +79,10 @@ class Receiver(nn.Module, ABC):
     def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
         """Complex numbers per frame that are kept for the backward pass through `layers` layers."""
         return layers * self.workspace(pilots, M)
+
+    def quickest(self, pilots: Pilots) -> "Receiver":
+        """Who works on a call that wants only the converged answer: no gradient, and no set layers."""
+        return self
 
     def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
         """Object to a grid that the receiver was not made for."""
@@ -143,20 +155,28 @@ class Receiver(nn.Module, ABC):
         diagnose = diagnose and has_values(y) and has_values(self.anchor)
         estimates = 1 + history * (layers or _MOST_LAYERS)
         depth = layers or (_MOST_LAYERS if history else _USUAL_LAYERS)
-        self.require_room(len(y), y.shape[1], pilots, estimates, graph_layers=gradients * depth)
-        chunk = self.chunk_size(len(y), y.shape[1], pilots)
+        worker = self if followed or layers or history else self.quickest(pilots)
+        worker.require_room(len(y), y.shape[1], pilots, estimates, graph_layers=gradients * depth)
+        chunk = worker.chunk_size(len(y), y.shape[1], pilots)
+        threads = 0 if followed else worker._frame_threads(pilots, y.shape[1])
+        chunk = min(chunk, math.ceil(len(y) / max(threads, 1)))
+
+        def work(where: slice) -> tuple[Estimate, dict[str, Tensor]]:
+            noise, gain, rate = (value if value is None else value[where] for value in given)
+            problem, scale = normalise(y[where], pilots, noise, gain, rate, self.anchor)
+            problem = problem._replace(**settings)
+            part = worker.infer(problem, layers, history)
+            with torch.no_grad():
+                found = self.find_doubts(part, problem) if diagnose else {}
+            return _for_caller(part, problem, scale, callers_order), part.doubts | found
+
         collector, doubts = Collector(len(y)), []
-        with torch.set_grad_enabled(followed), full_precision(), friendly_out_of_memory():
-            for start in range(0, len(y), chunk):
-                where = slice(start, start + chunk)
-                noise, gain, rate = (value if value is None else value[where] for value in given)
-                problem, scale = normalise(y[where], pilots, noise, gain, rate, self.anchor)
-                problem = problem._replace(**settings)
-                part = self.infer(problem, layers, history)
-                with torch.no_grad():
-                    found = self.find_doubts(part, problem) if diagnose else {}
-                doubts.append((len(problem.y), part.doubts | found))
-                collector.put(where, _for_caller(part, problem, scale, callers_order))
+        chunks = [slice(start, start + chunk) for start in range(0, len(y), chunk)]
+        parts = each(work, chunks) if threads else (work(where) for where in chunks)
+        with torch.set_grad_enabled(followed), full_precision(), friendly_out_of_memory(), closing(parts):
+            for where, (part, found) in zip(chunks, parts, strict=True):
+                doubts.append((len(part.activity_prob), found))
+                collector.put(where, part)
         estimate = collector.result()
         estimate.doubts = _joined(doubts)
         if diagnose and estimate.doubts:
@@ -202,12 +222,24 @@ class Receiver(nn.Module, ABC):
             self.anchor.device,
         )
 
+    @property
+    def hooked(self) -> bool:
+        """Whether a forward hook watches one of its parts."""
+        parts = (module for module in self.modules() if module is not self)
+        return any(module._forward_hooks or module._forward_pre_hooks for module in parts)
+
+    def _frame_threads(self, pilots: Pilots, M: int) -> int:
+        """How many chunks to work on at once, each on one core; 0 leaves the threads to PyTorch."""
+        if not (self.short_operations and self.anchor.is_cpu) or is_traced() or self.hooked:
+            return 0
+        return side_by_side() if self.workspace(pilots, M) <= _SMALL_FRAME else 0
+
     def _check_arithmetic(self) -> None:
         device = self.anchor.device.type
         if device == "mps":
             raise TurboMPError(
                 "Apple's MPS lacks the double precision and the complex linear algebra that the receivers "
-                'need. Use the CPU: receiver.to("cpu"), or device=cpu in a command.'
+                'need. Use the CPU: receiver.to("cpu"), or accelerator=cpu in a command.'
             )
         if self.anchor.dtype not in (torch.float32, torch.float64) or (
             device != "meta" and torch.is_autocast_enabled(device)

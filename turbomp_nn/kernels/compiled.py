@@ -4,17 +4,16 @@ Each loop reads its data once, for the tasks from `first` to `last`. Complex row
 real numbers, which vectorises. No loop checks bounds, so its wrapper brings every array to its exact shape.
 """
 
-import logging
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import torch
-from numba.core import event
 from torch import Tensor
 
 from turbomp_nn.kernels import mkl
+from turbomp_nn.kernels.compiled_shortlist import settle as settle
+from turbomp_nn.kernels.compiled_shortlist import spectrum_power as spectrum_power
+from turbomp_nn.kernels.jit import filled, loop, new_complex, reals
 from turbomp_nn.kernels.layout import LOGIT_LIMIT, Sampling
 from turbomp_nn.kernels.threads import run
 
@@ -24,76 +23,8 @@ _TILE = 1024
 _NEGLIGIBLE = 1e-9
 _LEAST = 1 / (1 + np.exp(LOGIT_LIMIT))
 
-# glibc returns freed memory to the system, and faults it in again, unless it has once freed a block larger
-# than ours. This block, just under its limit of 32 MiB, is never touched.
-np.empty(31 << 20, np.uint8)
 
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-    raise ImportError("NUMBA_DISABLE_JIT is set")
-
-
-class _Announcer(event.Listener):
-    """Explains the pause. Numba reports only real compilations, not loads from its cache."""
-
-    said, cached = False, True
-
-    def on_start(self, started: Any) -> None:
-        if not self.said and getattr(started.data["dispatcher"].py_func, "__module__", "") == __name__:
-            self.said = True
-            later = "Later runs reuse them." if self.cached else "To keep them, set NUMBA_CACHE_DIR."
-            logging.getLogger("turbomp_nn").warning(f"Compiling the CPU kernels, for some seconds. {later}")
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-_announcer = _Announcer()
-event.register("numba:compile", _announcer)
-
-
-def _loop(function: Callable[..., None]) -> Any:
-    options: dict[str, Any] = {
-        "fastmath": True,
-        "nogil": True,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder is writable
-        _announcer.cached = False
-        return numba.njit(**options)(function)
-
-
-def _array(x: Tensor) -> Any:
-    try:
-        return x.numpy()
-    except RuntimeError:  # a parameter, or a lazy conjugate
-        return x.numpy(force=True)
-
-
-def _reals(x: Tensor, shape: tuple[int, ...]) -> Any:
-    """Complex x, broadcast to `shape`, with real and imaginary parts in turn."""
-    array = _array(x)
-    if array.shape != shape:
-        array = np.broadcast_to(array, shape).copy()
-    return np.ascontiguousarray(array, np.complex64).view(np.float32)
-
-
-def _filled(x: Tensor, shape: tuple[int, ...]) -> Any:
-    """A copy of a small real tensor, broadcast to `shape`."""
-    out = np.empty(shape, np.float32)
-    out[...] = _array(x)
-    return out
-
-
-def _new(shape: tuple[int, ...]) -> tuple[Tensor, Any]:
-    """An uninitialised complex tensor, and its memory as real numbers."""
-    out = torch.empty(shape, dtype=torch.complex64, device="cpu")
-    return out, out.numpy().view(np.float32)
-
-
-@_loop
+@loop
 def _transform(first: int, last: int, x: Any, out: Any, sampling: Any, fft: Any, handle: int) -> None:
     rows, real, imag = sampling
     M, R = x.shape[1], x.shape[2]
@@ -114,7 +45,7 @@ def _transform(first: int, last: int, x: Any, out: Any, sampling: Any, fft: Any,
                 total[2 * i + 1] += u[i] * b + v[i] * a
 
 
-@_loop
+@loop
 def _collect(first: int, last: int, spectrum: Any, out: Any, sampling: Any) -> None:
     rows, real, imag = sampling
     M, (R, K) = spectrum.shape[1], real.shape
@@ -147,20 +78,20 @@ def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor | None:
             _transform,
             frames * M,
             x.numel(),
-            _reals(x, shape),
+            reals(x, shape),
             out,
             sampling.by_element,
             plan.forward,
             plan.handle,
         )
     elif _walks_spectrum(sampling):
-        run(_collect, frames * M, x.numel(), _reals(torch.fft.fft(x), shape), out, sampling.by_row)
+        run(_collect, frames * M, x.numel(), reals(torch.fft.fft(x), shape), out, sampling.by_row)
     else:
         return None
     return torch.from_numpy(out.view(np.complex64))
 
 
-@_loop
+@loop
 def _advance(
     first: int, last: int, x: Any, z: Any, scale: Any, out: Any, sampling: Any, ifft: Any, handle: int
 ) -> None:
@@ -183,7 +114,7 @@ def _advance(
                 new[j] += old[j]
 
 
-@_loop
+@loop
 def _spread(first: int, last: int, z: Any, scale: Any, spectrum: Any, sampling: Any) -> None:
     rows, real, imag = sampling
     M, (R, K) = spectrum.shape[1], real.shape
@@ -207,14 +138,14 @@ def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tens
     if not (sampling.distinct if plan else _walks_spectrum(sampling)):
         return None
     shape = frames, M, len(sampling.weight), sampling.K
-    out, memory = _new(shape)
-    arrays = _reals(z, (frames, M, len(sampling.rows))), _filled(scale, shape[:3]), memory
+    out, memory = new_complex(shape)
+    arrays = reals(z, (frames, M, len(sampling.rows))), filled(scale, shape[:3]), memory
     if plan:
         run(
             _advance,
             frames * M,
             x.numel(),
-            _reals(x, shape),
+            reals(x, shape),
             *arrays,
             sampling.by_element,
             plan.backward,
@@ -229,7 +160,7 @@ def _tiles(K: int) -> int:
     return (K + _TILE - 1) // _TILE
 
 
-@_loop
+@loop
 def _energy(first: int, last: int, x: Any, weight: Any, out: Any, tiles: int) -> None:
     for task in range(first, last):
         f, start = task // tiles, task % tiles * _TILE
@@ -247,11 +178,11 @@ def _energy(first: int, last: int, x: Any, weight: Any, out: Any, tiles: int) ->
 def energy(x: Tensor, weight: Tensor) -> Tensor:
     frames, tiles = x.shape[0], _tiles(x.shape[3])
     out = np.empty((frames, x.shape[3]), np.float32)
-    run(_energy, frames * tiles, x.numel(), _reals(x, x.shape), _filled(weight, x.shape[:3]), out, tiles)
+    run(_energy, frames * tiles, x.numel(), reals(x, x.shape), filled(weight, x.shape[:3]), out, tiles)
     return torch.from_numpy(out)
 
 
-@_loop
+@loop
 def _weigh(
     first: int, last: int, x: Any, weight: Any, offset: Any, evidence: Any, prob: Any, sums: Any, tiles: int
 ) -> None:
@@ -291,15 +222,15 @@ def _weigh(
 
 def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
     (frames, M, R, K), tiles = x.shape, _tiles(x.shape[3])
-    evidence, prob = np.empty((frames, K), np.float32), _filled(prior_logit, (frames, K))
+    evidence, prob = np.empty((frames, K), np.float32), filled(prior_logit, (frames, K))
     sums: Any = np.zeros((tiles, 3, frames, weight.shape[1], R), np.float32)
-    inputs = _reals(x, x.shape), _filled(weight, (frames, M, R)), _filled(offset, (frames, M, R))
+    inputs = reals(x, x.shape), filled(weight, (frames, M, R)), filled(offset, (frames, M, R))
     run(_weigh, frames * tiles, x.numel(), *inputs, evidence, prob, sums, tiles)
     rate, power, doubt = sums[0] if tiles == 1 else sums.sum(0)
     return tuple(map(torch.from_numpy, (evidence, prob, rate[:, :1, :1], power, doubt)))
 
 
-@_loop
+@loop
 def _blend(
     first: int, last: int, out: Any, old: Any, keep: Any, x: Any, slope: Any, prob: Any, shift: Any
 ) -> None:
@@ -318,15 +249,15 @@ def _blend(
 
 def _blended(old: Tensor | None, keep: Tensor | float, x: Tensor) -> tuple[Any, ...]:
     """`old`, `keep` and x as a loop takes them. Where `old` does not count, x stands in and spares a read."""
-    source, keep = _reals(x, x.shape), 0.0 if old is None else float(keep)
-    return source if old is None or not keep else _reals(old, x.shape), np.float32(keep), source
+    source, keep = reals(x, x.shape), 0.0 if old is None else float(keep)
+    return source if old is None or not keep else reals(old, x.shape), np.float32(keep), source
 
 
 def blend(
     old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
 ) -> Tensor:
-    (frames, M, R, K), (out, memory) = x.shape, _new(x.shape)
-    factors = _filled(slope, (frames, M, R)), _filled(prob, (frames, K)), _filled(shift, (frames, M, R))
+    (frames, M, R, K), (out, memory) = x.shape, new_complex(x.shape)
+    factors = filled(slope, (frames, M, R)), filled(prob, (frames, K)), filled(shift, (frames, M, R))
     run(_blend, frames * M * R, x.numel(), memory, *_blended(old, keep, x), *factors)
     return out
 
@@ -338,7 +269,7 @@ def _listed(devices: Tensor, x: Tensor) -> Any:
     return listed
 
 
-@_loop
+@loop
 def _pick(first: int, last: int, x: Any, devices: Any, out: Any) -> None:
     M = x.shape[1]
     for task in range(first, last):
@@ -351,13 +282,13 @@ def _pick(first: int, last: int, x: Any, devices: Any, out: Any) -> None:
 
 def pick(x: Tensor, devices: Tensor) -> Tensor:
     frames, M, R, _ = x.shape
-    out, memory = _new((frames, devices.shape[1], M, R))
-    source = _reals(x, x.shape).view(np.int64)
+    out, memory = new_complex((frames, devices.shape[1], M, R))
+    source = reals(x, x.shape).view(np.int64)
     run(_pick, frames * M, out.numel(), source, _listed(devices, x), memory.view(np.int64))
     return out
 
 
-@_loop
+@loop
 def _blend_listed(
     first: int, last: int, out: Any, old: Any, keep: Any, x: Any, shift: Any, devices: Any, listed: Any
 ) -> None:
@@ -378,21 +309,21 @@ def _blend_listed(
 def blend_listed(
     old: Tensor | None, keep: Tensor | float, x: Tensor, shift: Tensor, devices: Tensor, listed: Tensor
 ) -> Tensor:
-    (frames, M, R, _), (out, memory) = x.shape, _new(x.shape)
-    sparse = _listed(devices, x), _reals(listed, (frames, devices.shape[1], M, R))
+    (frames, M, R, _), (out, memory) = x.shape, new_complex(x.shape)
+    sparse = _listed(devices, x), reals(listed, (frames, devices.shape[1], M, R))
     run(
         _blend_listed,
         frames * M,
         x.numel(),
         memory,
         *_blended(old, keep, x),
-        _filled(shift, x.shape[:3]),
+        filled(shift, x.shape[:3]),
         *sparse,
     )
     return out
 
 
-@_loop
+@loop
 def _spatial_moments(first: int, last: int, x: Any, out: Any, on_trace: float, on_ratio: float) -> None:
     M, elements = x.shape[1], x.shape[2] // 2
     real, imag = np.empty((M, elements), np.float32), np.empty((M, elements), np.float32)
@@ -415,5 +346,5 @@ def _spatial_moments(first: int, last: int, x: Any, out: Any, on_trace: float, o
 def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, ...]:
     frames, M, elements = shape = x.shape
     out = np.empty((2, frames), np.float32)
-    run(_spatial_moments, frames, frames * elements * M * M // 4, _reals(x, shape), out, first, second)
+    run(_spatial_moments, frames, frames * elements * M * M // 4, reals(x, shape), out, first, second)
     return torch.from_numpy(out[0]), torch.from_numpy(out[1])

@@ -1,20 +1,23 @@
-"""PyTorch's own FFT, one line at a time, in a form that a compiled loop can call.
+"""PyTorch's own FFT and matrix products, in a form that a compiled loop can call.
 
 PyTorch's x86 builds link Intel's MKL and export its C interface. Elsewhere there is no plan, and the
 operator stays with `torch.fft`.
 """
 
 import ctypes
+import sys
 import weakref
-from ctypes import c_int, c_long, c_size_t
+from ctypes import c_int, c_int64, c_long, c_size_t
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 import torch
 
 # From MKL's mkl_dfti.h.
 _COMPLEX, _PLACEMENT, _NOT_IN_PLACE, _THREAD_LIMIT = 32, 11, 44, 27
 _Transform = ctypes.CFUNCTYPE(c_long, c_size_t, c_size_t, c_size_t)
+_Product = ctypes.CFUNCTYPE(None, *[c_int64] * 13)
 
 
 @cache
@@ -58,3 +61,16 @@ def plan(length: int) -> Plan | None:
     except (OSError, AttributeError):
         return None
     return made if (out - torch.fft.fft(x)).norm() <= 1e-4 * length else None
+
+
+@cache
+def products() -> tuple[Any, Any] | None:
+    """BLAS's sgemm and cgemm, or None. Their whole numbers may be passed in 8 bytes, whatever their width."""
+    try:
+        return (
+            (_Product(("sgemm_", _library())), _Product(("cgemm_", _library())))
+            if sys.byteorder == "little"
+            else None
+        )
+    except (OSError, AttributeError):
+        return None

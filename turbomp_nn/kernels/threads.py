@@ -7,12 +7,16 @@ threading layers are never started: each of them fails after a fork, or under se
 import ctypes
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # Complex numbers per thread, below which waking the thread costs more than it saves.
 _GRAIN = 2**16
@@ -35,6 +39,45 @@ def run(loop: Callable[..., None], tasks: int, size: int, *arguments: Any) -> No
         wait(others)
     for other in others:
         other.result()
+
+
+def side_by_side() -> int:
+    """How many calls `each` runs at once: PyTorch's thread count, or 0 if it cannot run here."""
+    # A mode holds for the calling thread alone.
+    modes = torch._C._len_torch_dispatch_stack() + torch._C._len_torch_function_stack()
+    return 0 if modes or _gnu_openmp() is None else torch.get_num_threads()
+
+
+def each(work: Callable[[Item], Result], items: Sequence[Item]) -> Generator[Result, None, None]:
+    """`map(work, items)` without gradients, `side_by_side()` at a time and each on one core.
+
+    A shortlist's operations are too short for PyTorch to share out one by one.
+    """
+    threads, inference = side_by_side(), torch.is_inference_mode_enabled()
+
+    def alone(item: Item) -> Result:
+        with _one_thread(), torch.inference_mode(inference), torch.no_grad():
+            return work(item)
+
+    if min(threads, len(items)) < 2:
+        yield from map(alone, items)
+        return
+    with ThreadPoolExecutor(threads, "turbomp-frames") as pool:
+        yield from pool.map(alone, items)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """For this thread alone. `torch.set_num_threads` would reach the whole process."""
+    openmp, before = _gnu_openmp(), torch.get_num_threads()
+    mkl = getattr(openmp, "MKL_Set_Num_Threads_Local", lambda threads: 0)
+    openmp.omp_set_num_threads(1)
+    mkl_before = mkl(1)
+    try:
+        yield
+    finally:
+        mkl(mkl_before)
+        openmp.omp_set_num_threads(before)
 
 
 @cache

@@ -147,13 +147,21 @@ class DftPilots(Pilots):
         rows = self.rows[self.used]
         return "DFT rows" if len(rows.unique()) == len(rows) else "DFT rows, some repeated"
 
+    def roots(self, device: torch.device) -> Tensor:
+        """exp(−j2π·i/K), `[K]`."""
+
+        def roots() -> Tensor:
+            turns = torch.arange(self.K, dtype=torch.float64, device="cpu")
+            return torch.exp(-2j * math.pi / self.K * turns).to(device, self._precision)
+
+        return self.cached(("roots", device), roots)
+
     def unit(self, devices: Tensor) -> Tensor:
         def tables() -> tuple[Tensor, Tensor, Tensor | None]:
-            roots = torch.exp(-2j * math.pi / self.K * torch.arange(self.K, dtype=torch.float64))
             plain = not self.differentiable and (self.weight == 1).all()
             weight = None if plain else self.weight.to(devices.device, self._precision)
             index = torch.int32 if self.K**2 < 2**31 else torch.int64  # the shorter division is much faster
-            return self.rows.to(devices.device, index), roots.to(devices.device, self._precision), weight
+            return self.rows.to(devices.device, index), self.roots(devices.device), weight
 
         rows, roots, weight = self.cached(("tables", devices.device), tables)
         turns = devices[..., None, None].to(rows) * rows % self.K

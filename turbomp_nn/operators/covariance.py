@@ -8,6 +8,7 @@ single element; with random pilots it is a whole band.
 
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -15,6 +16,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from turbomp_nn.kernels.hoisting import hoisted, repeated
 from turbomp_nn.link.pilots import DftPilots, Pilots
+from turbomp_nn.link.tracing import transformed
 
 # Correlation below which two resource elements' pilots count as orthogonal.
 _ORTHOGONAL = 1e-5
@@ -39,12 +41,17 @@ def clusters(pilots: Pilots, bands: tuple[int, ...]) -> Tensor | None:
 
 
 def _labels(pilots: Pilots, elements: Tensor) -> Tensor:
+    if pilots.differentiable and not isinstance(pilots, DftPilots):
+        # Elements that are orthogonal now would be coupled after any step, and the gradient must see that.
+        return torch.zeros_like(elements)
     if isinstance(pilots, DftPilots):
         return pilots.rows.T.flatten()[elements].where(pilots.used.T.flatten()[elements], -1 - elements)
     from scipy.sparse.csgraph import connected_components  # slow to import, and DFT pilots never need it
 
     coupled = pilots.gram(elements[:, None], elements).detach().abs() > _ORTHOGONAL * pilots.K
-    return torch.from_numpy(connected_components(coupled.numpy(), directed=False)[1])
+    # `torch.func` lets no tensor become an array.
+    graph = np.array(coupled.tolist()) if transformed() else coupled.numpy()
+    return torch.tensor(connected_components(graph, directed=False)[1])
 
 
 class Covariance:

@@ -1,1 +1,3 @@
 """Pictures of results."""
+
+from turbomp_nn.plots import backend as backend

@@ -81,6 +81,10 @@ class Prior(nn.Module, ABC):
         """`variances`, for a basis whose columns have the mean powers `shares`, `[R]`."""
         return self.variances()
 
+    def on_shortlist(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
+        """`forward` for devices that have all been found worth a look."""
+        return self(message, gain, prior_logit)
+
     @abstractmethod
     def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
         """Combine `message` with the prior at channel gain `[frames]` and log-odds `[frames, K or 1]`."""

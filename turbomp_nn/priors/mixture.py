@@ -1,6 +1,6 @@
 """A Gaussian mixture in the place of the paper's Module B: each device has one of J kinds of channel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +21,9 @@ _SCREEN = 1.5
 # Counting those would stall an accelerator, so there this many of the strongest go on. It is about as many
 # as the reference setting has resource elements, and so more than it can resolve.
 _CANDIDATES = 512
+# On all devices, pooling v_ext overstates the strongest columns' noise by about this factor, which keeps
+# false alarms down. On a shortlist the columns' variances are alike, so the factor is put in.
+SHORTLIST_CAUTION = 1.05
 
 
 @dataclass
@@ -129,9 +132,9 @@ class GaussianMixture(Prior):
     def _screen(self, message: Gaussian, gain: Tensor) -> tuple[Tensor, Tensor | None]:
         """`[frames, C]` devices worth a look and, if there is padding, which entries are none."""
         x, v = message
-        frames, M, _, K = x.shape
+        _, M, _, K = x.shape
         if (limit := self.limit(K)) == K:
-            return torch.arange(K, device=x.device).expand(frames, K), None
+            return _everyone(x), None
         s = self.signal_variances(gain)
         weight = s / (s + v)
         energy = reference.energy(x, weight / v)
@@ -142,21 +145,44 @@ class GaussianMixture(Prior):
         margin, devices = margin.topk(max(1, int((margin > 0).sum(1).max())), sorted=False)
         return devices, margin > 0
 
+    @hoisted
+    def _shrinkage(self, gain: Tensor, v: Tensor) -> Tensor:
+        """s/(s + v), `[J, frames, R]`."""
+        s = self._signal_eigenvalues(gain)
+        return s / (s + v.squeeze(1))
+
     def _filters(self, gain: Tensor, v: Tensor, M: int) -> tuple[Tensor, Tensor]:
         """Packed W_j, `[frames, J, R²]`, and ln w_j − M·Σ_i ln(1 + s_ji/v), `[frames, 1, J]`."""
         log_weight, ratio = self._components()[0], self._signal_eigenvalues(gain) / v.squeeze(1)
-        filters = (ratio / (1 + ratio)).bmm(self.projectors)
+        filters = self._shrinkage(gain, v).bmm(self.projectors)
         constants = torch.sub(log_weight, ratio.log1p().sum(2, keepdim=True), alpha=M)
         return filters.transpose(0, 1), constants.permute(1, 2, 0)
 
     def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
+        return self._weigh(message, gain, prior_logit, *self._screen(message, gain))
+
+    def on_shortlist(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
+        """It also counts the spread between the components' means, without which the echo is too weak."""
+        cautious = Gaussian(message.mean, SHORTLIST_CAUTION * message.variance)
+        posterior = self._weigh(cautious, gain, prior_logit, _everyone(message.mean), None, between=True)
+        return replace(posterior, variance=posterior.variance / SHORTLIST_CAUTION)
+
+    def _weigh(
+        self,
+        message: Gaussian,
+        gain: Tensor,
+        prior_logit: Tensor,
+        devices: Tensor,
+        present: Tensor | None,
+        between: bool = False,
+    ) -> Posterior:
         frames, M, R, K = message.mean.shape
-        devices, present = self._screen(message, gain)
         x = reference.pick(message.mean, devices)
         v = message.variance.mean((1, 2), keepdim=True)
         filters, constants = self._filters(gain, v, M)
 
-        exponents = torch.addcdiv(constants, scatter_matrices(x).bmm(filters.mT), v)
+        scatter = scatter_matrices(x)
+        exponents = torch.addcdiv(constants, scatter.bmm(filters.mT), v)
         evidence, shares = shares_of(exponents)
         prior_logit = prior_logit if prior_logit.shape[1] == 1 else prior_logit.gather(1, devices)
         prob = probability(evidence + prior_logit)
@@ -166,6 +192,10 @@ class GaussianMixture(Prior):
         wiener = shares.bmm(filters)  # Σ_j r_j·W_j
         means, energy = filtered(wiener, x)
         p, spread = prob.unsqueeze(2), v * wiener[..., :: R + 1]
+        if between:  # Σ_j r_j·|W_j x|² − |Σ_j r_j·W_j x|², shared out like the variance within a component
+            squares = (self._shrinkage(gain, v).square().bmm(self.projectors)).transpose(0, 1)
+            more = (shares * scatter.bmm(squares.mT)).sum(2, keepdim=True) - energy.sum(2, keepdim=True)
+            spread = spread * (1 + more.clamp_min(0) / (M * spread.sum(2, keepdim=True) + 1e-30))
         variances = torch.addcmul(spread, 1 - p, energy, value=1 / M)
         mean_variance = torch.baddbmm(v, p.mT, variances, beta=0, alpha=1 / K)  # Σ_k Var(x_k) / K
         silent, impossible = _nobody(self.projectors, frames, K)
@@ -181,6 +211,10 @@ class GaussianMixture(Prior):
             means=means,
             variances=variances,
         )
+
+
+def _everyone(x: Tensor) -> Tensor:
+    return torch.arange(x.shape[3], device=x.device).expand(len(x), -1)
 
 
 @hoisted

@@ -5,15 +5,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from turbomp_nn.errors import plain_number, require_integer, require_number
-from turbomp_nn.interface import Estimate, Problem
+from turbomp_nn.errors import TurboMPError, plain_number, require_integer, require_number
+from turbomp_nn.interface import Estimate, Problem, Receiver
+from turbomp_nn.kernels.backend import is_traced
+from turbomp_nn.link.pilots import DftPilots, Pilots
+from turbomp_nn.link.tracing import has_values
 from turbomp_nn.operators.basis import LearnedBasis
+from turbomp_nn.operators.covariance import clusters
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.priors.contract import Prior
 from turbomp_nn.priors.mixture import GaussianMixture
 from turbomp_nn.receivers.trained import TrainedReceiver
 from turbomp_nn.unfolding.schedule import Schedule
+from turbomp_nn.unfolding.shortlisted import Shortlisted
 
+# With distinct DFT rows, transforming few devices is as quick as a shortlist. For many, it never is.
+_FEW, _MANY = 500, 4000
 _SHORT_LIST = (
     "Nearly all the devices that the mixture weighs are active, so it may have missed others. Raise its "
     "option `candidates`."
@@ -25,6 +32,9 @@ class _LearnedReceiver(TrainedReceiver):
 
     The layers' trained dampings belong to the `damping` that training started from, which a checkpoint
     records as `trained_damping`. Any other `damping` takes their place in every layer.
+
+    `shortlist` says whether a call that wants only the converged answer runs on a shortlist of devices. By
+    default it does wherever that is faster.
     """
 
     def __init__(
@@ -37,6 +47,7 @@ class _LearnedReceiver(TrainedReceiver):
         threshold: float = 0.5,
         untied_layers: int = 0,
         trained_damping: float | None = None,
+        shortlist: bool | None = None,
         **schedule: Any,
     ) -> None:
         N = require_integer("N", N)
@@ -51,11 +62,41 @@ class _LearnedReceiver(TrainedReceiver):
         if trained_damping is not None:
             trained_damping = require_number("trained_damping", trained_damping, 0, 1, "(]")
         self.options["trained_damping"] = trained_damping or self.schedule.damping
+        if shortlist is not None:
+            if not isinstance(plain_number(shortlist), bool):
+                raise TurboMPError(f"shortlist must be True, False or None, not {shortlist!r}.")
+            self.options["shortlist"] = bool(shortlist)
         self._weights_damping = trained_damping
         self.register_load_state_dict_post_hook(_LearnedReceiver._apply_damping)
         self._placeholders = True
         self.register_load_state_dict_pre_hook(_LearnedReceiver._fill_later_layers)
         self.untie(untied_layers)
+        if shortlist and (obstacle := self._needs_all_devices()):
+            raise TurboMPError(f"shortlist=True cannot be combined with {obstacle}. Leave out one of them.")
+
+    def quickest(self, pilots: Pilots) -> Receiver:
+        wanted = self.options.get("shortlist")
+        if wanted is False or is_traced() or not has_values(self.anchor) or self._needs_all_devices():
+            return self
+        if wanted:
+            return Shortlisted(self, choosy=False)
+        # A subclass or a hook expects the layers on all devices to run.
+        if self.hooked or type(self) not in (SubspaceReceiver, MixtureReceiver):
+            return self
+        by_fft = isinstance(pilots, DftPilots) and clusters(pilots, (0, pilots.N)) is None
+        if by_fft and pilots.K < _FEW:
+            return self
+        return Shortlisted(self, choosy=by_fft and pilots.K < _MANY)
+
+    def _needs_all_devices(self) -> str | None:
+        """The setting, if any, that only the layers on all devices know."""
+        prior, usual = self.priors[0], Schedule()
+        if self.untied_layers:
+            return "untied_layers"
+        if isinstance(prior, GaussianMixture) and (not prior.screen or prior.candidates):
+            return "screen=False or candidates"
+        changed = (name for name, value in vars(self.schedule).items() if value != getattr(usual, name))
+        return next((name for name in changed if name not in ("abstain", "max_layers", "tolerance")), None)
 
     def _fill_later_layers(self, weights: dict[str, Any], prefix: str, *_: Any) -> None:
         """A fit fills in the first layer and hands back the others' placeholders. They get its values."""

@@ -55,7 +55,7 @@ def update(layer: Layer, system: System, state: State, depth: int, learn: Learn)
 
 
 @hoisted
-def _relative_shares(prior: Prior, shares: Tensor) -> Tensor:
+def relative_shares(prior: Prior, shares: Tensor) -> Tensor:
     """Weights that turn the columns' powers into a gain."""
     return shares / (prior.column_variances(shares) * shares).sum()
 
@@ -69,7 +69,7 @@ def _update_gain_and_rate(layer: Layer, system: System, state: State, learn: Lea
         least, most = least_gain(pilots, layer.noise(system, state)), most_gain(pilots.K, theta.rate)
         gains = []
         for posterior, prior, shares in zip(state.posteriors, layer.priors, system.shares, strict=True):
-            power = posterior.power @ _relative_shares(cast(Prior, prior), shares)
+            power = posterior.power @ relative_shares(cast(Prior, prior), shares)
             gains.append((power / (posterior.prob.sum(1) + 1e-6)).clamp(least, most))
             if not layer.schedule.gain_per_group:  # the first group carries nearly all the power
                 gains *= len(layer.priors)

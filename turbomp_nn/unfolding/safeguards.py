@@ -48,8 +48,13 @@ def reportable(logit: Tensor, power: Tensor, noise: Tensor, noise_floor: Tensor)
 
 
 def feasible_rate(rate: Tensor, K: int) -> Tensor:
-    """λ, held where EM can recover from it: from half a device up."""
-    return rate.clamp(min(0.5 / K, 0.05), MAX_RATE)
+    """λ, held where EM can recover from it."""
+    return rate.clamp(least_rate(K), MAX_RATE)
+
+
+def least_rate(K: int) -> float:
+    """The lowest λ that EM may choose: half a device."""
+    return min(0.5 / K, 0.05)
 
 
 def least_gain(pilots: Pilots, noise: Tensor) -> Tensor:

@@ -67,8 +67,10 @@ class State(NamedTuple):
         return self._replace(groups=groups)
 
 
-def take(record: Record, frames: Tensor | slice) -> Record:
-    """The same nested record, for some of the frames."""
+def take(record: Record, frames: Tensor | slice | None) -> Record:
+    """The same nested record, for some of the frames; None stands for all."""
+    if frames is None:
+        return record
     taken: dict[int, Tensor] = {}
 
     def pick(value: Any) -> Any:

@@ -1,0 +1,131 @@
+"""The shortlist: its operators against dense algebra, and its answers against the layers on all devices."""
+
+import pytest
+import torch
+from conftest import randn
+from hypothesis import given
+from hypothesis import strategies as st
+
+from turbomp_nn import DftPilots, Scenario, TurboMPError, load, make_pilots, simulate
+from turbomp_nn.baselines.oracle import lmmse
+from turbomp_nn.evaluation.metrics import nmse_db
+from turbomp_nn.link import TdlChannel
+from turbomp_nn.link.pilot_families import FAMILIES
+from turbomp_nn.operators.listed import correlate, superpose
+from turbomp_nn.operators.matched import matched_power
+from turbomp_nn.unfolding import shortlist
+from turbomp_nn.unfolding.shortlisted import Shortlisted
+
+LEARNED = ["turbo_mp_subspace", "turbo_mp_mixture"]
+
+
+@given(D=st.integers(1, 5), T=st.integers(1, 4), Q=st.integers(1, 3), M=st.integers(1, 3))
+def test_listed_operator_is_the_sum_over_devices_and_has_its_adjoint(D, T, Q, M):
+    sent, channels, grid = randn(2, 6, D, T), randn(2, 6, D, Q, M, seed=1), randn(2, 6, T, M, seed=2)
+    time = randn(T, Q).real
+    heard = superpose(sent, channels, time)
+    torch.testing.assert_close(heard, torch.einsum("fndt,tq,fndqm->fntm", sent, time.to(sent), channels))
+    torch.testing.assert_close(
+        (grid.conj() * heard).sum(), (correlate(sent, grid, time).conj() * channels).sum()
+    )
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=["compiled", "plain"])
+@given(family=st.sampled_from(sorted(FAMILIES)), K=st.sampled_from([7, 64, 300]), T=st.integers(1, 5))
+def test_scan_is_the_dense_matched_filter(dtype, family, K, T):
+    pilots, grid, waves = make_pilots(family, K, T, 6), randn(2, 6, T, 3), randn(5, 6, seed=1)
+    outputs = torch.einsum("ktn,rn,fntm->frkm", pilots.dense().to(grid).conj(), waves.conj(), grid)
+    found = matched_power(pilots, grid.to(dtype), waves.to(dtype)) * pilots.amplitude.square()
+    torch.testing.assert_close(found, outputs.abs().square().sum(3), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["dft", "qpsk", "gaussian"])
+def test_it_settles_at_the_lmmse_estimate_of_the_active_devices(family):
+    frames = simulate(Scenario(K=400, M=4, T=4, pilots=family), seed=3)
+    receiver = load("turbo_mp_subspace", shortlist=True, tolerance=1e-9, max_layers=200)
+    estimate = receiver.on_frames(frames)
+    root = receiver.basis(72)[0] * receiver.priors[0].variances().sqrt()
+    sent = frames.pilots.select(frames.active[0].nonzero()[:, 0])
+    exact = lmmse(frames.y[0].mT.flatten(1), sent, (root @ root.mH)[None], estimate.noise_var[0])
+    assert torch.equal(estimate.active, frames.active)
+    assert (estimate.detected().channel - exact).norm() < 0.05 * (exact - frames.response).norm()
+
+
+@pytest.mark.parametrize("blind", [False, True])
+@pytest.mark.parametrize("setting", [{}, {"T": 4, "snr_db": 0}, {"T": 14}], ids=str)
+@pytest.mark.parametrize("name", LEARNED)
+def test_it_is_as_good_as_the_layers_on_all_devices(name, setting, blind):
+    frames = simulate(Scenario(**setting), 4, seed=8)
+    short, full = (load(name, shortlist=wanted).on_frames(frames, blind) for wanted in (True, False))
+    assert (short.activity_prob == 0).sum() > 0.9 * short.activity_prob.numel()
+    assert (short.active != frames.active).sum() <= (full.active != frames.active).sum() + 1 < 8
+    assert nmse_db(short, frames) == pytest.approx(nmse_db(full, frames), abs=0.05)
+    torch.testing.assert_close(short.error_var.sum(), full.error_var.sum(), rtol=0.15, atol=0)
+
+
+@pytest.mark.parametrize("told", [(), (0.1,), (0.1, 1.0, 0.05)])
+@pytest.mark.parametrize("family", ["dft", "qpsk", "holes"])
+@pytest.mark.parametrize("name", LEARNED)
+def test_compiled_frame_equals_the_plain_layers(name, family, told, monkeypatch):
+    pytest.importorskip("numba")
+    if family == "holes":
+        pilots = DftPilots(
+            make_pilots("dft", 300, 5, 72).rows, 300, (randn(5, 72).real > -1) * randn(5, 72).sgn()
+        )
+    else:
+        pilots = make_pilots(family, 300, 5, 72)
+    frames = simulate(Scenario(K=300, M=3, T=5), 3, TdlChannel(gain_db=[-6, 6]), pilots)
+    y, receiver = torch.cat([frames.y, 0 * frames.y[:1]]), load(name, shortlist=True)
+    with monkeypatch.context() as patch:
+        patch.delattr(shortlist, "iterate")
+        fast = receiver(y, pilots, *told, diagnose=False)
+    monkeypatch.setenv("TURBOMP_FUSED", "0")
+    plain = receiver(y, pilots, *told, diagnose=False)
+    assert torch.equal(fast.layers, plain.layers) and fast.active.sum() > 30
+    for field in ("channel", "activity_prob", "error_var", "noise_var", "channel_gain", "activity_rate"):
+        torch.testing.assert_close(
+            getattr(fast, field), getattr(plain, field), rtol=2e-3, atol=1e-3, msg=field
+        )
+
+
+def test_a_later_scan_finds_the_devices_that_strong_ones_hid(monkeypatch):
+    frames = simulate(Scenario(snr_db=25), 2, TdlChannel(gain_db=[-15, 15]), seed=2)
+    receiver = load("turbo_mp_mixture", shortlist=True).double()
+
+    def misses():
+        return int((frames.active & ~receiver.on_frames(frames).active).sum())
+
+    assert misses() == 0
+    monkeypatch.setattr(Shortlisted, "_has_room", lambda *_: False)
+    monkeypatch.setattr(shortlist, "LEAST_GAP", 1000)
+    assert misses() > 10
+
+
+def test_it_is_chosen_only_where_it_pays_and_nobody_watches():
+    receiver, dft = load("turbo_mp_subspace"), make_pilots("dft", 1000, 8, 72)
+
+    def chosen(receiver, pilots):
+        return isinstance(receiver.quickest(pilots), Shortlisted)
+
+    assert chosen(receiver, dft) and chosen(receiver, make_pilots("qpsk", 100, 2, 72))
+    assert not chosen(receiver, make_pilots("dft", 200, 2, 72))
+    assert not chosen(load("turbo_mp_nn"), dft) and not chosen(load("turbo_mp_subspace", damping=0.5), dft)
+    receiver.layer.register_forward_hook(lambda *_: None)
+    assert not chosen(receiver, dft)
+    with pytest.raises(TurboMPError, match="shortlist=True cannot be combined with damping"):
+        load("turbo_mp_subspace", shortlist=True, damping=0.5)
+
+
+@pytest.mark.parametrize("name", LEARNED)
+def test_frames_that_do_not_suit_it_get_the_layers_on_all_devices(name):
+    clear, noisy = (simulate(Scenario(snr_db=snr_db), seed=4) for snr_db in (10, -22))
+    y = torch.cat([noisy.y, clear.y, noisy.y])
+    auto, full = (load(name, shortlist=wanted)(y, clear.pilots, diagnose=False) for wanted in (None, False))
+    torch.testing.assert_close(auto.channel[::2], full.channel[::2], rtol=0, atol=1e-4)
+    assert torch.equal(auto.active[1], clear.active[0]) and not torch.equal(auto.channel[1], full.channel[1])
+
+
+@pytest.mark.parametrize("name", LEARNED)
+def test_a_frame_that_does_not_converge_is_done_again(name, small_frames):
+    short, full = (load(name, shortlist=w, max_layers=3).on_frames(small_frames) for w in (True, False))
+    torch.testing.assert_close(short.channel, full.channel)
