@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 
 from turbomp_nn.baselines import CovarianceML, FrequencyDomainAmp, Oracle, TimeDomainAmp, TimeDomainTurbo
 from turbomp_nn.interface import Receiver
-from turbomp_nn.receivers import MixtureReceiver, SubspaceReceiver, TurboMPEM, TurboMPNN
+from turbomp_nn.receivers import (
+    AdaptiveReceiver,
+    MixtureReceiver,
+    SpatialReceiver,
+    SubspaceReceiver,
+    TurboMPEM,
+    TurboMPNN,
+)
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,24 @@ TRAINABLE: dict[str, Trainable] = {
             MixtureReceiver,
             _on_engine(T_range=(2, 12), snr_db_range=(-10, 20), max_snr_db=20),
             start="turbomp_nn.training.fit:fit_mixture",
+        ),
+        Trainable(
+            AdaptiveReceiver,
+            Recipe(frames=800, batch_size=2, learning_rate=0.01, T_range=(3, 12), snr_db_range=(-15, 25)),
+        ),
+        Trainable(
+            SpatialReceiver,
+            Recipe(
+                frames=400,
+                layers=8,
+                batch_size=1,
+                learning_rate=1e-4,
+                T_range=(2, 8),
+                snr_db_range=(-10, 15),
+                draws=20_000,
+                steps=16_000,
+            ),
+            start="turbomp_nn.training.fit_beams:fit_spatial",
         ),
     )
 }

@@ -25,7 +25,7 @@ from turbomp_nn.link import Pilots, as_pilots
 from turbomp_nn.plots.figures import save_figure
 from turbomp_nn.plots.findings import plot_findings
 
-DEFAULT_RECEIVER = "turbo_mp_mixture"
+DEFAULT_RECEIVER = "turbo_mp_adaptive"
 # The default of release 0.1, whose options a command may still set without naming it.
 _EARLIER_DEFAULT = "turbo_mp_mixture"
 _READER = (

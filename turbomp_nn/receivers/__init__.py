@@ -1,6 +1,15 @@
 """Our receivers, each made of the engine's parts."""
 
+from turbomp_nn.receivers.adaptive import AdaptiveReceiver
 from turbomp_nn.receivers.learned import MixtureReceiver, SubspaceReceiver
 from turbomp_nn.receivers.paper import TurboMPEM, TurboMPNN
+from turbomp_nn.receivers.spatial import SpatialReceiver
 
-__all__ = ["MixtureReceiver", "SubspaceReceiver", "TurboMPEM", "TurboMPNN"]
+__all__ = [
+    "AdaptiveReceiver",
+    "MixtureReceiver",
+    "SpatialReceiver",
+    "SubspaceReceiver",
+    "TurboMPEM",
+    "TurboMPNN",
+]

@@ -1,0 +1,175 @@
+"""The parts of the adaptive receivers, against dense algebra and closed forms."""
+
+import math
+
+import pytest
+import torch
+from conftest import randn
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+from turbomp_nn import make_pilots
+from turbomp_nn.interface.tracked import Courses
+from turbomp_nn.link.antennas import Panel
+from turbomp_nn.operators.beams import COLUMNS, beam_matrix, delay_columns
+from turbomp_nn.operators.modes import centred, eigen, find_modes, reweighted, square_roots, wave
+from turbomp_nn.priors.alignment import recentre
+from turbomp_nn.priors.beams import BeamPrior
+from turbomp_nn.priors.population import Reading, adapted_weights, locate
+from turbomp_nn.priors.profiles import PROFILES, frequency_covariances
+from turbomp_nn.priors.repertoire import Ranges, Repertoire
+from turbomp_nn.unfolding.interference import jamming, measure_noise
+from turbomp_nn.unfolding.shortlist import noise_energy
+
+LIKE = torch.zeros((), dtype=torch.complex128)
+
+
+def repertoire(T=6, N=24, family="dft"):
+    return Repertoire(make_pilots(family, 200, T, N), 3e4, Ranges(0.09, 0.04, -0.1, 0.2), LIKE)
+
+
+@given(seed=st.integers(0, 99), silent=st.integers(0, 5))
+def test_modes_give_the_wiener_filter_on_any_points_and_in_any_noise(seed, silent):
+    root, u = randn(1, 9, 3, seed=seed), randn(9, seed=seed + 1)
+    covariance, used = root @ root.mH, torch.arange(9) >= silent
+    weight = (0.2 + randn(1, 9, seed=seed + 2).abs()) * used
+    rows, variance = (part[0] for part in reweighted(find_modes(square_roots(covariance), used), weight))
+    found = (variance / (1 + variance) * ((weight[0] * u) @ rows.mH)) @ rows
+    total = covariance[0, used][:, used] + weight[0, used].reciprocal().diag()
+    torch.testing.assert_close(
+        found, covariance[0, :, used] @ torch.linalg.solve(total, u[used]), rtol=0, atol=1e-3
+    )
+
+
+def test_eigen_has_the_gradient_of_eigh_and_survives_equal_eigenvalues():
+    def root(x):
+        values, vectors = eigen(x @ x.mH + torch.eye(4))
+        return (vectors * values.sqrt()) @ vectors.mH
+
+    assert torch.autograd.gradcheck(root, randn(4, 4).requires_grad_())
+    zero = torch.zeros(4, 4, dtype=torch.complex128, requires_grad=True)
+    assert torch.autograd.grad(root(zero).real.sum(), zero)[0].isfinite().all()
+
+
+def test_a_profiles_covariance_is_the_transform_of_its_decay():
+    cluster, tail, share = PROFILES[12]
+    x = (torch.arange(4000).double() + 0.5) / 4000
+    delay = 1e-9 * torch.cat([6 * cluster * x, 4 * tail * x])
+    power = torch.cat([(1 - share) * (-6 * x).softmax(0), share * (-4 * x).softmax(0)])
+    taps = wave(-15e3 * (delay - power @ delay), torch.arange(40))
+    torch.testing.assert_close(
+        frequency_covariances(40, 15e3)[12], (taps.T * power) @ taps.conj(), rtol=0, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("family", ["dft", "half_band"])
+def test_profile_likelihoods_are_the_gaussian_densities(family):
+    kinds, M, level = repertoire(family=family), 2, 9
+    support = kinds.support_of(torch.tensor([[0, 199, 1, 198]]))
+    u = randn(1, 4, M, 24)
+    found = kinds.log_likelihoods(
+        kinds.mode_energies(u, support), torch.ones(1, M).double(), torch.tensor([M]), support
+    )
+    for d, used in enumerate(kinds.supports[support[0]]):
+        total = frequency_covariances(24, 3e4)[:, used][:, :, used] * kinds.levels[level] / 24 + torch.eye(
+            int(used.sum())
+        )
+        x = u[0, d][:, used].T
+        exact = x.abs().square().sum() - (x.conj() * torch.linalg.solve(total, x)).real.sum((1, 2))
+        torch.testing.assert_close(found[0, d, :, level], exact - M * total.logdet().real, rtol=0, atol=2e-3)
+
+
+@given(motion=st.integers(0, 7), offset=st.floats(-0.08, 0.08))
+def test_a_channel_at_any_symbol_is_the_conditional_mean_under_jakes(motion, offset):
+    kinds, symbols = repertoire(), torch.tensor([0, 2.5, 7, 9.5]).double()
+    doppler, t = float(kinds.doppler[motion]), torch.arange(6).double()
+    within, across = (special.j0(2 * math.pi * doppler * (s[:, None] - t)) for s in (t, symbols))
+    # A channel that its first polynomials determine.
+    weights = kinds.time @ randn(kinds.time.shape[1]).real
+    coefficients = (kinds.time.T @ within @ weights).to(LIKE).view(1, -1, 1, 1)
+    courses = Courses(coefficients, torch.tensor([offset]), kinds.doppler[[motion]], kinds.kriging[[motion]])
+    expected = (across @ weights) * (2j * math.pi * offset * (symbols - 2.5)).exp()
+    torch.testing.assert_close(courses.at(torch.tensor([0]), symbols).flatten(), expected, rtol=0, atol=1e-3)
+
+
+def test_recentre_is_unbiased_and_reaches_the_cramer_rao_bound():
+    n, rate = 16, 0.004
+    noisy = 6 * wave(torch.tensor(rate).double(), centred(n, LIKE)) + randn(1, 4000, n)
+    flat = noisy.mean(2, keepdim=True).expand_as(noisy)
+    lagged = (flat[..., :-1].conj() * flat[..., 1:]).sum(2)
+    reading = recentre(flat.conj() * noisy, lagged, torch.ones(n, dtype=torch.bool), 1.0)
+    bound = 6 / ((2 * math.pi) ** 2 * 36 * n * (n**2 - 1))
+    assert reading.value.mean() == pytest.approx(rate, rel=0.03)
+    assert reading.value.var() == pytest.approx(bound, rel=0.1)
+    assert reading.variance.mean() == pytest.approx(bound, rel=0.05)
+
+
+def test_locate_is_bayes_rule_on_a_grid():
+    own = Reading(torch.tensor([[0.3, 0.1, -0.4]]).double(), torch.tensor([[0.04, 0.01, 0.02]]).double())
+    prob, grid = torch.tensor([[0.9, 1.0, 0.5]]).double(), torch.linspace(-3, 3, 6001).double()
+    mean, cost = locate(own, own, prob, 6.0, torch.tensor(2.0))
+    bells = (-((grid - own.value.T) ** 2) / (2 * own.variance.T)).exp()
+    density = 2 / 6 + (prob.T * bells / (2 * math.pi * own.variance.T).sqrt())[1:].sum(0)
+    joint = density / 3.5 * bells[0] * 1e-3
+    assert float(cost[0, 0]) == pytest.approx(float(joint.sum().log()), abs=1e-4)
+    assert float(mean[0, 0]) == pytest.approx(float(joint @ grid / joint.sum()), abs=1e-4)
+
+
+def test_a_device_does_not_vouch_for_itself():
+    shares, prob = torch.tensor([[[1.0, 0], [0, 1], [0, 1]]]), torch.tensor([[1, 1, 0.5]])
+    torch.testing.assert_close(
+        adapted_weights(torch.ones(2), shares, prob)[0, 0], torch.tensor([1, 2.5]) / 3.5
+    )
+
+
+@pytest.mark.parametrize("count", [1, 8, 64])
+def test_noise_energy_is_the_gamma_quantile(count):
+    assert noise_energy(torch.tensor(float(count)), 1e-3) == pytest.approx(
+        stats.gamma.isf(1e-3, count), rel=0.03
+    )
+
+
+def test_white_noise_is_levelled_and_an_interferer_is_not():
+    white, direction = randn(1, 72, 8, 8), randn(8, seed=1).sgn()
+    assert measure_noise(white, 576, torch.zeros(1)).variance.flatten().tolist() == pytest.approx(
+        [1] * 8, rel=0.05
+    )
+    noise = measure_noise(white + 10 * randn(1, 72, 8, 1, seed=2) * direction, 576, torch.zeros(1))
+    assert noise.variance.flatten().tolist() == pytest.approx([1] * 7 + [801], rel=0.1)
+    assert (noise.axes[0, :, -1].conj() @ direction).abs() == pytest.approx(8**0.5, rel=1e-3)
+
+
+def test_only_a_jammed_subcarrier_is_marked():
+    residual = randn(1, 72, 8, 8)
+    residual[:, 5] *= 30
+    factor = jamming(residual, torch.ones(1, 72, 8), torch.ones(72, 8, dtype=torch.bool)).flatten()
+    assert (factor > 1).nonzero().tolist() == [[5]] and 300 < factor[5] < 900
+
+
+@pytest.mark.parametrize("panel", [Panel(1, 1), Panel(1, 5), Panel(4, 2, 2)], ids=str)
+def test_beams_are_a_tight_frame_and_gather_a_plane_wave(panel):
+    beams, M = beam_matrix(panel, LIKE), math.prod(panel)
+    torch.testing.assert_close(beams.mH @ beams, len(beams) / M * torch.eye(M).to(LIKE))
+    response = beams @ panel.steering(torch.tensor(0.4), torch.tensor(-0.2)).to(LIKE)
+    assert response.abs().square().max() > 0.65 * M
+
+
+def test_delay_columns_mean_the_same_on_every_grid():
+    def coefficients(N):
+        columns = delay_columns(torch.ones(N, dtype=torch.bool), LIKE)
+        return wave(torch.tensor(-0.7 / N).double(), centred(N, LIKE)) @ columns.mH / N**0.5
+
+    assert coefficients(72).norm() == pytest.approx(1, abs=1e-6)
+    assert (coefficients(72) - coefficients(300)).norm() < 0.01
+
+
+def test_without_its_network_the_beam_priors_variance_is_its_divergence():
+    prior, v = BeamPrior(width=0).double(), torch.tensor(0.01).double()
+    prior.shape_slope.data.zero_()
+    x = (0.1 * randn(1, 1, 2, COLUMNS) + 0.4 * (torch.arange(COLUMNS) < 3)).requires_grad_()
+    jacobian = torch.autograd.functional.jacobian(
+        lambda parts: torch.view_as_real(prior(torch.view_as_complex(parts), v)[0]), torch.view_as_real(x)
+    )
+    divergence = jacobian.reshape(2 * x.numel(), -1).trace() / 2
+    assert float(prior(x, v)[2].sum().detach() / v) == pytest.approx(float(divergence), rel=1e-3)

@@ -1,0 +1,43 @@
+"""Bases over the antennas and over the band, in which a prior sees a channel by direction and delay."""
+
+import math
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.link.antennas import Panel
+from turbomp_nn.operators.modes import centred, polynomials, wave
+
+# Polynomials over the band. They hold the delays within about 4.5 resolution cells of their centre, which
+# lies this many cells after the mean delay since echoes come late.
+COLUMNS, _CENTRE = 16, 1.5
+
+
+def beam_grid(panel: Panel) -> tuple[int, int, int]:
+    """Beams per axis of the panel: its polarisations, and twice its columns and rows where it has several."""
+    return panel.polarisations, *(2 * size if size > 1 else 1 for size in (panel.columns, panel.rows))  # type: ignore[return-value]
+
+
+def beam_matrix(panel: Panel, like: Tensor) -> Tensor:
+    """W, `[beams, M]`: the oversampled DFT along each axis. Its rows have norm 1, and WᴴW = (beams/M)·I."""
+    sizes, options = (
+        (panel.polarisations, panel.columns, panel.rows),
+        {"device": like.device, "dtype": like.real.dtype},
+    )
+    axes = [
+        wave(-torch.arange(beams, **options) / beams, torch.arange(size, **options)) / math.sqrt(size)  # type: ignore[call-overload]
+        for size, beams in zip(sizes, beam_grid(panel), strict=True)
+    ]
+    return reduce(torch.kron, axes)
+
+
+def delay_columns(used: Tensor, like: Tensor) -> Tensor:
+    """`[COLUMNS, N]` orthonormal responses on the subcarriers `used`, for a channel of mean delay 0.
+
+    They are functions of the place in the band, so a coefficient means the same on every grid.
+    """
+    points = used.nonzero()
+    width = points[-1, 0] - points[0, 0] + 1
+    shift = wave(-_CENTRE / width.to(like.real), centred(len(used), like))
+    return polynomials(used, COLUMNS).T.to(like) * shift

@@ -1,0 +1,95 @@
+"""Bases over time or frequency for a device that sends on only some points of the axis."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# A mode with less than this share of the power is left out: −60 dB.
+_LEAST_SHARE = 1e-6
+# Keeps a factorisation defined where the weights hide a mode altogether.
+_LEAST_PRECISION = 1e-5
+
+
+class Modes(NamedTuple):
+    """The Karhunen-Loève modes of covariances over an axis of n points.
+
+    Let g ~ CN(0, C) be seen as u, in noise whose precision on each point is w; that is 0 where the device is
+    silent. The entries of x = (w·u)·rowsᴴ are independent, with the variances `variance` plus 1. And
+    E[g | u] = E[x | u]·rows, also on the points that were not seen.
+
+    Attributes:
+        rows: `[..., R, n]` complex.
+        variance: `[..., R]`, zero beyond a covariance's rank.
+    """
+
+    rows: Tensor
+    variance: Tensor
+
+
+def square_roots(covariance: Tensor) -> Tensor:
+    """`[J, n, R]` factors with C = F Fᴴ, but for the weakest modes."""
+    values, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance))
+    kept = values > _LEAST_SHARE * covariance.shape[-1]
+    return (vectors * (values * kept).sqrt()[:, None])[..., : int(kept.sum(1).max())]
+
+
+def find_modes(roots: Tensor, used: Tensor) -> Modes:
+    """From covariances' `square_roots`, for the points `used`, `[n]` bool. The strongest mode comes first."""
+    seen = roots[:, used]
+    values, mixing = (part.flip(-1) for part in torch.linalg.eigh(seen.mH @ seen))
+    kept = values > _LEAST_SHARE * used.sum() / 2
+    return Modes((roots @ mixing * (kept / values.where(kept, 1).sqrt())[:, None]).mT, values * kept)
+
+
+def reweighted(modes: Modes, weight: Tensor) -> Modes:
+    """The modes of the same covariances in noise whose precision is `weight`, `[..., n]`.
+
+    The rows are whitened by the Cholesky factor L of their precision, and turned to the eigenvectors of
+    Lᴴ·diag(variance)·L.
+    """
+    kept = modes.variance > 0
+    rows = modes.rows * kept[..., None]
+    precision = ((rows * weight[..., None, :]) @ rows.mH).mT + torch.diag_embed(~kept + _LEAST_PRECISION)
+    root = torch.linalg.cholesky_ex(precision.to(torch.complex128)).L
+    variance, axes = eigen((root.mH * modes.variance[..., None, :]) @ root)
+    mixing = torch.linalg.solve_triangular(root.mH, axes, upper=True).to(rows)
+    return Modes(mixing.mT @ rows, variance.clamp_min(0).to(weight))
+
+
+def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, with a gradient that survives equal eigenvalues."""
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    if not matrix.requires_grad:
+        return values, vectors
+    # First-order perturbation by a matrix of zeros, which carries the gradient.
+    change, gap = vectors.mH @ (matrix - matrix.detach()) @ vectors, values[..., None, :] - values[..., None]
+    least = 100 * torch.finfo(values.dtype).eps * values[..., -1:, None] + 1e-12
+    vectors = vectors + vectors @ (change * (gap / (gap.square() + least.square())))
+    return values + change.diagonal(dim1=-2, dim2=-1).real, vectors
+
+
+def polynomials(used: Tensor, count: int) -> Tensor:
+    """`[n, count]` float64 polynomials of degree 0, 1, …, orthonormal on the points `used`, else zero.
+
+    Columns beyond the number of used points are zero.
+    """
+    points = used.nonzero()[:, 0].double()
+    points = (2 * points - points[0] - points[-1]) / (points[-1] - points[0]).clamp_min(1)
+    degrees = torch.arange(min(count, len(points)), device=used.device)
+    columns, triangle = torch.linalg.qr((points.acos()[:, None] * degrees).cos())  # from Chebyshev's
+    basis = columns.new_zeros(len(used), count)
+    basis[used, : len(degrees)] = columns * triangle.diagonal().sign()
+    return basis
+
+
+def centred(count: int, like: Tensor) -> Tensor:
+    """0 … count−1, less their mean, in the real precision of `like`."""
+    return torch.arange(count, device=like.device, dtype=like.dtype.to_real()) - (count - 1) / 2
+
+
+def wave(cycles: Tensor, points: Tensor) -> Tensor:
+    """exp(j2π·cycles·points), `[..., points]`."""
+    phase = cycles[..., None] * (2 * math.pi * points)
+    return torch.complex(phase.cos(), phase.sin())

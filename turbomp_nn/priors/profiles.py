@@ -1,0 +1,44 @@
+"""The kinds of channel that a device may have, stated in delay and Doppler so that they serve any grid."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# A delay profile is one cluster, or a cluster and a tail. Both start together and decay exponentially.
+# Each entry is the cluster's time constant in ns, the tail's in ns, and the tail's share of the power.
+PROFILES = (
+    *((cluster, cluster, 0.0) for cluster in (5, 25, 60, 120, 220, 400, 700, 1200, 2000)),
+    *((cluster, 6 * cluster, 0.15) for cluster in (15, 35, 70, 120, 190, 290, 430)),
+    *((cluster, tail, 0.02) for cluster, tail in ((20, 500), (20, 1500), (150, 1200), (400, 2500))),
+    *((cluster, tail, 0.2) for cluster, tail in ((10, 300), (20, 800), (40, 2000))),
+    # A scan may find a device by a late cluster. These reach back to the early ones, and recentre it.
+    (500, -1000, 0.4),
+    (1300, -2500, 0.4),
+)
+# A decay ends after this many time constants.
+_CLUSTER_LENGTH, _TAIL_LENGTH = 6.0, 4.0
+# Largest Doppler shifts of the Jakes spectra, as shares of the highest one.
+DOPPLER_SHARES = (0.0, 0.04, 0.085, 0.17, 0.28, 0.45, 0.67, 1.0)
+
+
+def _decay(turn: Tensor, length: float) -> tuple[Tensor, float]:
+    """E[exp(−j·turn·x)] and E[x], for x of density ∝ exp(−x) on [0, length]."""
+    rate, mass = 1 + 1j * turn, 1 - math.exp(-length)
+    return (1 - (-length * rate).exp()) / (rate * mass), 1 - length * math.exp(-length) / mass
+
+
+def frequency_covariances(N: int, spacing: float) -> Tensor:
+    """`[profiles, N, N]` complex128 for subcarriers `spacing` Hz apart, each moved to a mean delay of 0."""
+    cluster, tail, share = torch.tensor(PROFILES, dtype=torch.float64, device="cpu").T[..., None, None]
+    n = torch.arange(N, dtype=torch.float64, device="cpu")
+    turn_per_ns = 2e-9 * math.pi * spacing * (n[:, None] - n)
+    early, early_mean = _decay(turn_per_ns * cluster, _CLUSTER_LENGTH)
+    late, late_mean = _decay(turn_per_ns * tail, _TAIL_LENGTH)
+    mean = (1 - share) * early_mean * cluster + share * late_mean * tail
+    return ((1 - share) * early + share * late) * (1j * turn_per_ns * mean).exp()
+
+
+def jakes(doppler: Tensor, lag: Tensor) -> Tensor:
+    """J₀(2π·doppler·lag), `[spectra, *lag.shape]`, with Doppler shifts in cycles per unit of `lag`."""
+    return torch.special.bessel_j0(2 * math.pi * doppler.view(-1, *[1] * lag.ndim) * lag)

@@ -1,0 +1,170 @@
+"""The kinds of channel in `profiles`, laid out on one grid for one set of pilots."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.kernels.reference import squared
+from turbomp_nn.link.pilots import DftPilots, Pilots
+from turbomp_nn.operators.modes import Modes, centred, find_modes, polynomials, reweighted, square_roots
+from turbomp_nn.priors.profiles import DOPPLER_SHARES, PROFILES, frequency_covariances, jakes
+
+# A device's energy on one antenna over the noise is one of these levels: from −3 to 82 dB, 2.5 dB apart.
+_LEAST_LEVEL, _LEVELS, LEVEL_STEP = 0.5, 35, math.log(10) / 4
+# The time basis may leave out this share of the fastest channel's power.
+_LEFT_OUT = 5e-4
+
+
+class Ranges(NamedTuple):
+    """What a receiver looks for: offset and Doppler in cycles per symbol, delays in cycles per subcarrier."""
+
+    offset: float
+    doppler: float
+    earliest: float
+    latest: float
+
+
+class _Band(NamedTuple):
+    """The profiles' modes on one set of subcarriers.
+
+    Attributes:
+        filters, places: `[N, modes]` that give the coefficients in all profiles, and their places in J·R.
+        shrink, cost: `[J, R, levels]` s/(1 + s) and `[J, levels]` Σ_r ln(1 + s), for a mode's SNR s.
+    """
+
+    modes: Modes
+    filters: Tensor
+    places: Tensor
+    shrink: Tensor
+    cost: Tensor
+
+
+@lru_cache(maxsize=4)
+def _profile_roots(N: int, spacing: float) -> Tensor:
+    return square_roots(frequency_covariances(N, spacing))
+
+
+@lru_cache(maxsize=128)
+def _band(used: tuple[bool, ...], spacing: float, device: torch.device, dtype: torch.dtype) -> _Band:
+    with torch.inference_mode(False):  # a later call may need the tables in a graph
+        like = torch.zeros((), device=device, dtype=dtype)
+        roots = _profile_roots(len(used), spacing)
+        points = torch.tensor(used, device="cpu")
+        rows, variance = find_modes(roots, points)
+        places = (roots != 0).any(1).flatten().nonzero()[:, 0]
+        filters, variance = (rows.flatten(0, 1)[places] * points).mH, variance.to(like.real)
+        snr = variance[..., None] * _levels(like) / len(used)
+        modes = Modes(rows.contiguous().to(like), variance)
+        return _Band(
+            modes, filters.resolve_conj().to(like), places.to(device), snr / (1 + snr), snr.log1p().sum(1)
+        )
+
+
+def _levels(like: Tensor) -> Tensor:
+    return _LEAST_LEVEL * (LEVEL_STEP * torch.arange(_LEVELS, device=like.device).to(like.real)).exp()
+
+
+class Repertoire:
+    """Tables for the device and precision of the complex `like`.
+
+    Attributes:
+        supports: `[G, N]` bool, the different sets of subcarriers that devices send on.
+        symbols: `[T]` bool, the symbols that carry pilots.
+        time: `[T, Q]` polynomials over those symbols. A channel is held as its Q coefficients in them.
+        doppler: `[C]` float64 largest shift of each Doppler class, in cycles per symbol.
+        motion_axes, motion_variance: `[C, Q, Q]` eigenvectors and `[C, Q]` eigenvalues of the coefficients'
+            covariance in each class, if the first coefficient has the variance 1.
+        kriging: `[C, T, Q]` float64 that take the coefficients to any symbol; see `interface.tracked`.
+    """
+
+    def __init__(self, pilots: Pilots, spacing: float, ranges: Ranges, like: Tensor) -> None:
+        self.T, self.N, self.spacing, self.ranges = pilots.T, pilots.N, spacing, ranges
+        self.offset_span, self.delay_span = 2 * ranges.offset, ranges.latest - ranges.earliest
+        self._like, self.levels = like.new_zeros(()), _levels(like)
+        if isinstance(pilots, DftPilots):
+            supports, self._support = pilots.used.any(0)[None], None
+        else:
+            used = (pilots.unit(torch.arange(pilots.K, device="cpu")) != 0).any(1)
+            supports, support = used.unique(dim=0, return_inverse=True)
+            self._support = support.to(like.device)
+        self._keys = [tuple(row) for row in supports.tolist()]
+        symbols = pilots.used.any(1)
+        self.supports, self.symbols = supports.to(like.device), symbols.to(like.device)
+
+        doppler = ranges.doppler * torch.tensor(DOPPLER_SHARES, dtype=torch.float64, device="cpu")
+        t, count = centred(self.T, doppler), int(symbols.sum())
+        time = polynomials(symbols, count)
+        covariance = time.T @ jakes(doppler, t[:, None] - t) @ time
+        held = covariance[-1].diagonal().cumsum(0) / count
+        # The slope is always kept, since it is what shows an offset.
+        Q = min(count, max(2, 1 + int((held < 1 - _LEFT_OUT).sum())))
+        time, covariance = time[:, :Q], covariance[:, :Q, :Q]
+        values, vectors = torch.linalg.eigh(covariance / covariance[:, :1, :1])
+        self.time, self.doppler = time.to(like.real), doppler.to(like.device)
+        self.motion_axes, self.motion_variance = vectors.to(like.real), values.clamp_min(0).to(like.real)
+        self.kriging = (time @ torch.linalg.pinv(covariance, rtol=1e-10, hermitian=True)).to(like.device)
+
+    def support_of(self, devices: Tensor) -> Tensor:
+        """Which of `supports` each device sends on."""
+        return torch.zeros_like(devices) if self._support is None else self._support[devices]
+
+    def mode_energies(self, steady: Tensor, support: Tensor) -> Tensor:
+        """`[frames, D, M, modes]` |x|² of `steady` `[frames, D, M, N]` in the modes of all profiles."""
+        return self._per_support(lambda band, steady: (squared(steady @ band.filters),), support, steady)[0]
+
+    def log_likelihoods(self, energies: Tensor, weight: Tensor, antennas: Tensor, support: Tensor) -> Tensor:
+        """`[frames, D, J, levels]` Σ_r (Σ_m weight[m]·|x[m, r]|²)·s_r/(1 + s_r) − antennas·ln(1 + s_r)."""
+
+        def of(band: _Band, energy: Tensor, count: Tensor) -> tuple[Tensor]:
+            J, R, _ = band.shrink.shape
+            energy = energy.new_zeros(J * R, len(energy)).index_copy(0, band.places, energy.T).view(J, R, -1)
+            return ((energy.mT @ band.shrink).transpose(0, 1) - count[:, None, None] * band.cost,)
+
+        energy = (weight[:, None, None] @ energies)[:, :, 0]
+        return self._per_support(of, support, energy, antennas[:, None].expand(support.shape))[0]
+
+    def frequency_modes(
+        self, support: Tensor, profile: Tensor, least: Tensor, weight: Tensor
+    ) -> list[Tensor]:
+        """Each device's `Modes` at the precision `weight` `[frames, N]`: rows, |rows|² and variances.
+
+        Devices of one frame, support and profile share them. Modes that are weaker than every such device's
+        `least` variance, `[frames, D]`, are left out.
+        """
+        G, J = len(self._keys), len(PROFILES)
+        frame = torch.arange(len(weight), device=weight.device)[:, None]
+        shared, whose = ((frame * G + support) * J + profile).flatten().unique(return_inverse=True)
+        least = least.new_full(shared.shape, torch.inf).scatter_reduce(
+            0, whose, least.detach().flatten(), "amin"
+        )
+        frame, on, of = shared // (G * J), (shared // J % G)[None], (shared % J)[None]
+        variance = self._per_support(lambda band, j: (band.modes.variance[j],), on, of)[0][0]
+        variance = variance * (variance > least[:, None])
+        R = max(1, int((variance > 0).sum(1).max()))
+        rows = self._per_support(lambda band, j: (band.modes.rows[j, :R],), on, of)[0][0]
+        rows, variance = reweighted(Modes(rows, variance[:, :R]), weight[frame] * self.supports[on[0]])
+        return [x.index_select(0, whose).unflatten(0, support.shape) for x in (rows, squared(rows), variance)]
+
+    def _per_support(
+        self, compute: Callable[..., tuple[Tensor, ...]], support: Tensor, *arguments: Tensor
+    ) -> list[Tensor]:
+        """`compute(band, *arguments)` on the devices of each support, all as `[frames, D, ...]`."""
+
+        def band(index: int) -> _Band:
+            return _band(self._keys[index], self.spacing, self._like.device, self._like.dtype)
+
+        rows = [argument.flatten(0, 1) for argument in arguments]
+        if len(self._keys) == 1:
+            return [result.unflatten(0, support.shape) for result in compute(band(0), *rows)]
+        indices, order = support.flatten().sort(stable=True)
+        indices, counts = (values.tolist() for values in indices.unique_consecutive(return_counts=True))
+        groups = zip(indices, order.split(counts), strict=True)
+        results = [compute(band(index), *(x[members] for x in rows)) for index, members in groups]
+        return [
+            torch.cat(parts)[order.argsort()].unflatten(0, support.shape)
+            for parts in zip(*results, strict=True)
+        ]
