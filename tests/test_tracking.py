@@ -68,16 +68,19 @@ def test_profile_likelihoods_are_the_gaussian_densities(family):
     kinds, M, level = repertoire(family=family), 2, 9
     support = kinds.support_of(torch.tensor([[0, 199, 1, 198]]))
     u = randn(1, 4, M, 24)
-    found = kinds.log_likelihoods(
-        kinds.mode_energies(u, support), torch.ones(1, M).double(), torch.tensor([M]), support
+    energy, J = kinds.mode_energies(u, support).sum(2), len(PROFILES)
+    this_level = torch.eye(len(kinds.levels)).double()[level].log().expand(1, 4, -1)
+    evidence, shares, _ = kinds.posterior(
+        energy, torch.tensor([M]), support, torch.zeros(1, 4, J), this_level
     )
+    found = evidence[..., None] + shares.log()
     for d, used in enumerate(kinds.supports[support[0]]):
         total = frequency_covariances(24, 3e4)[:, used][:, :, used] * kinds.levels[level] / 24 + torch.eye(
             int(used.sum())
         )
         x = u[0, d][:, used].T
         exact = x.abs().square().sum() - (x.conj() * torch.linalg.solve(total, x)).real.sum((1, 2))
-        torch.testing.assert_close(found[0, d, :, level], exact - M * total.logdet().real, rtol=0, atol=2e-3)
+        torch.testing.assert_close(found[0, d], exact - M * total.logdet().real, rtol=0, atol=2e-3)
 
 
 @given(motion=st.integers(0, 7), offset=st.floats(-0.08, 0.08))

@@ -13,6 +13,11 @@ from torch import Tensor
 from turbomp_nn.kernels import mkl
 from turbomp_nn.kernels.compiled_shortlist import settle as settle
 from turbomp_nn.kernels.compiled_shortlist import spectrum_power as spectrum_power
+from turbomp_nn.kernels.compiled_tracking import grid_posterior as grid_posterior
+from turbomp_nn.kernels.compiled_tracking import match_and_lag as match_and_lag
+from turbomp_nn.kernels.compiled_tracking import mixed_filters as mixed_filters
+from turbomp_nn.kernels.compiled_tracking import row_products as row_products
+from turbomp_nn.kernels.compiled_tracking import scatter_by_mode as scatter_by_mode
 from turbomp_nn.kernels.jit import filled, loop, new_complex, reals
 from turbomp_nn.kernels.layout import LOGIT_LIMIT, Sampling
 from turbomp_nn.kernels.threads import run

@@ -436,7 +436,7 @@ def _settle(
             converged = change <= rules.tolerance * power and complete and age >= rules.least_gap
             if finding:
                 pace = 1.0
-            elif change > last_change and age >= rules.least_gap:
+            elif change > rules.lingering * last_change and age >= rules.least_gap:
                 pace = max(pace * rules.retreat, rules.least_pace)
             last_power, last_change = power, change
             due = depth % int(rules.least_gap) == 0 and not complete and (stalled or age >= rules.most_gap)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 # Log-odds are cut here, which keeps products with the probability clear of slow subnormal numbers.
 LOGIT_LIMIT = 30.0
+# Exponents are cut here, which keeps products clear of slow subnormal numbers.
+LEAST_EXPONENT = -30.0
 
 
 @dataclass
@@ -63,6 +65,7 @@ class Rules(NamedTuple):
     stalled_while_finding: float
     least_gap: float
     most_gap: float
+    lingering: float
     retreat: float
     least_pace: float
     white: float

@@ -22,5 +22,7 @@ def correlate(sent: Tensor, grid: Tensor, time: Tensor | None = None) -> Tensor:
     """The adjoint of `superpose`."""
     if time is None:
         return sent.conj() @ grid
-    by_mode = grid[:, :, :, None] * time[..., None]
-    return (sent.conj() @ by_mode.flatten(3)).unflatten(3, by_mode.shape[3:])
+    by_mode = grid.transpose(0, 1)[:, :, :, None] * time[..., None]
+    # With the subcarriers outermost in memory, a product over them needs no copy.
+    product = sent.transpose(0, 1).conj() @ by_mode.flatten(3)
+    return product.unflatten(3, by_mode.shape[3:]).transpose(0, 1)

@@ -7,6 +7,7 @@ import math
 
 from torch import Tensor
 
+from turbomp_nn.kernels.tracking import match_and_lag, row_products
 from turbomp_nn.operators.modes import centred
 from turbomp_nn.priors.population import Reading
 from turbomp_nn.priors.repertoire import Repertoire
@@ -35,10 +36,10 @@ def recentre(match: Tensor, lagged: Tensor, used: Tensor, span: float) -> Readin
 
 def offset_left(noisy: Tensor, mean: Tensor, motion: Tensor, kinds: Repertoire) -> Reading:
     """How much f is too low, from `[frames, D, Q, M, R]` whitened coefficients and their filtered form."""
-    M = mean.shape[3]
-    time, noisy, mean = kinds.time.to(mean), noisy.flatten(3), mean.flatten(3)
-    match = ((time @ (noisy @ mean.mH)) * time).sum(3)
-    lagged = ((mean @ mean.mH) * (time[1:].T @ time[:-1])).sum((2, 3))
+    frames, D, Q, M, _ = mean.shape
+    time, noisy, mean = kinds.time.to(mean), noisy.reshape(frames * D, Q, -1), mean.reshape(frames * D, Q, -1)
+    match = row_products(noisy, mean).view(frames, D, -1) @ (time[:, :, None] * time[:, None]).flatten(1).T
+    lagged = row_products(mean, mean).view(frames, D, -1) @ (time[1:].T @ time[:-1]).flatten()
     turn = recentre(match, lagged, kinds.symbols, kinds.offset_span)
     # Fading turns the channel too: the mean Doppler shift of one antenna's few paths has about this variance.
     fading = kinds.doppler[motion].square().to(turn.variance) / 4
@@ -47,7 +48,7 @@ def offset_left(noisy: Tensor, mean: Tensor, motion: Tensor, kinds: Repertoire) 
 
 def delay_left(noisy: Tensor, mean: Tensor, support: Tensor, kinds: Repertoire) -> Reading:
     """How much τ is too low, from `[frames, D, M, N]` responses in unit noise and their filtered form."""
-    conjugate = mean.conj().resolve_conj()
-    lagged = (conjugate[..., :-1] * mean[..., 1:]).sum((2, 3))
-    slope = recentre((conjugate * noisy).sum(2), lagged, kinds.supports[support], kinds.delay_span)
+    sums = match_and_lag(noisy.flatten(0, 1), mean.flatten(0, 1))
+    match, lagged = (part.unflatten(0, support.shape) for part in sums)
+    slope = recentre(match, lagged, kinds.supports[support], kinds.delay_span)
     return Reading(-slope.value, slope.variance)

@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from turbomp_nn.errors import require_integer
 from turbomp_nn.kernels.reference import squared
+from turbomp_nn.kernels.tracking import mixed_filters
 from turbomp_nn.link.antennas import Panel, panel_of
 from turbomp_nn.operators.beams import COLUMNS, beam_grid, delay_columns
 from turbomp_nn.operators.modes import wave
-from turbomp_nn.priors.population import LEAST_EXPONENT
 
 # A beam's energy over the noise is one of these levels: from −12 to 54 dB, 6 dB apart.
 _LEAST_LEVEL, _LEVEL_STEP, _LEVELS = 1 / 16, 4.0, 12
@@ -49,16 +49,23 @@ class BeamNetwork(nn.Module):
 
     def forward(self, features: Tensor, grid: tuple[int, int, int]) -> Tensor:
         """`[devices, beams, inputs]` to `[devices, beams, outputs]`, for the beams of `beam_grid`."""
-        hidden = self.first(features).unflatten(1, grid)
-        axes = [axis for axis in (2, 3) if hidden.shape[axis] > 1] or [2]
+        hidden, beams = (
+            self.first(features),
+            torch.arange(features.shape[1], device=features.device).view(grid),
+        )
+        axes = [axis for axis in (1, 2) if grid[axis] > 1] or [1]
         for index, convolution in enumerate(self.convolutions):
             active, step = nn.functional.silu(hidden), 2 if index == 2 else 1
             if index == 1:
-                pooled = active.mean((1, 2, 3), keepdim=True), active.mean(1, keepdim=True)
-                hidden = hidden + self.context(torch.cat(torch.broadcast_tensors(*pooled), 4))
-            around = [torch.cat([active.roll(step * lag, axis) for lag in range(-2, 3)], 4) for axis in axes]
-            hidden = hidden + convolution(sum(around[1:], around[0]) / len(around))
-        return self.last(nn.functional.silu(hidden)).flatten(1, 3)
+                by_direction = active.unflatten(1, (grid[0], -1)).mean(1)
+                pooled = torch.cat([active.mean(1, keepdim=True).expand_as(by_direction), by_direction], 2)
+                hidden = hidden + self.context(pooled).repeat(1, grid[0], 1)
+            neighbours = [torch.stack([beams.roll(step * lag, a) for lag in range(-2, 3)], 3) for a in axes]
+            around = [
+                active.index_select(1, some.flatten()).view(*active.shape[:2], -1) for some in neighbours
+            ]
+            hidden = hidden + convolution(around[0] if len(axes) == 1 else around[0].lerp(around[1], 0.5))
+        return self.last(nn.functional.silu(hidden))
 
 
 class BeamPrior(nn.Module):
@@ -104,20 +111,15 @@ class BeamPrior(nn.Module):
         c = atoms.conj() @ white.T
         energy = squared(c).unflatten(0, (len(snr), -1))
         shape_logit, level_logit, log_spread = self._log_weights(energy, squared(white).sum(1), v, levels)
-        bias = level_logit - snr.log1p().sum(2, keepdim=True) + shape_logit[:, None]
-        terms = torch.baddbmm(bias, shrink, energy)
-        peak = terms.detach().amax((0, 1))
-        shares = (terms - peak).clamp_min(LEAST_EXPONENT).exp()
-        moments = torch.cat([shrink, shrink.square(), torch.ones_like(shrink[..., :1])], 2).mT @ shares
-        mass = moments[:, -1].sum(0)
-        gain, second = (part.flatten(0, 1) / mass for part in moments[:, :-1].chunk(2, 1))
+        evidence, *means = mixed_filters(energy, shrink, snr.log1p().sum(2), shape_logit, level_logit)
+        gain, second = (part.flatten(0, 1) for part in means)
 
         estimate = (gain * c).T @ atoms
         within = gain.T @ squared(atoms)
         between = ((second * energy.flatten(0, 1)).sum(0) - squared(estimate).sum(1)).clamp_min(0)
         spread = within * (1 + log_spread.exp() * between / (within.sum(1) + 1e-12))[:, None]
         # Each antenna shows in several beams.
-        evidence = (peak + mass.log()).view(*noisy.shape[:3]).sum(2) * (math.prod(self._panel(beams)) / beams)
+        evidence = evidence.view(*noisy.shape[:3]).sum(2) * (math.prod(self._panel(beams)) / beams)
         v = v.view(*noisy.shape[:3], 1)
         return estimate.view(noisy.shape) * v.sqrt(), evidence, spread.view(noisy.shape) * v
 

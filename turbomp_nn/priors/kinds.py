@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from turbomp_nn.kernels.layout import LEAST_EXPONENT
 from turbomp_nn.kernels.reference import summed_squares
-from turbomp_nn.priors.population import LEAST_EXPONENT, Reading
+from turbomp_nn.kernels.tracking import scatter_by_mode
+from turbomp_nn.priors.population import Reading
 from turbomp_nn.priors.repertoire import Repertoire
 
 # A device counts as active only if it could be told from noise: by this many nats, on average.
@@ -57,20 +59,24 @@ def weigh_profiles(
 ) -> Verdict:
     """From whitened responses `[frames, D, M, N]`, and the profiles' and levels' weights for each device."""
     energies, log_power = kinds.mode_energies(steady, support), log_powers(noise, kinds)
-    every, profiles = torch.ones_like(noise), profiles.log()[..., None]
-    prior = profiles + (levels.log() + _detectable(noise.shape[1], kinds)).log_softmax(2)[:, :, None]
+    every, profiles = torch.ones_like(noise), profiles.log()
+    levels = (levels.log() + _detectable(noise.shape[1], kinds)).log_softmax(2)
 
-    def verdict(weight: Tensor, counted: Tensor, prior: Tensor) -> Verdict:
-        return _bayes(kinds.log_likelihoods(energies, weight, counted.sum(1), support) + prior, log_power)
+    def verdict(weight: Tensor, counted: Tensor, levels: Tensor) -> Verdict:
+        energy = (weight[:, None, None] @ energies)[:, :, 0]
+        evidence, by_profile, by_level = kinds.posterior(energy, counted.sum(1), support, profiles, levels)
+        mean = (by_level * log_power).sum(2)
+        variance = (by_level * (log_power - mean[..., None]).square()).sum(2)
+        return Verdict(evidence, by_profile, Reading(mean, variance))
 
-    plain = verdict(every, every, prior)
+    plain = verdict(every, every, levels)
     if not (noise[:, -1] > noise[:, 0]).any():
         return plain
     # Or the device lies along the noisy axes alone, where beside M independent ones it would not show.
     along = 1 - noise[:, :1] / noise
-    any_level = _detectable(along.sum(1)[:, None, None, None], kinds) - math.log(len(kinds.levels))
-    directed = verdict(along, along, profiles + any_level).evidence + (along[:, -1:] + 1e-30).log()
-    return verdict(emphasis(noise), every, prior)._replace(evidence=plain.evidence.logaddexp(directed))
+    any_level = _detectable(along.sum(1)[:, None, None], kinds) - math.log(len(kinds.levels))
+    directed = verdict(along, along, any_level.expand_as(levels)).evidence + (along[:, -1:] + 1e-30).log()
+    return verdict(emphasis(noise), every, levels)._replace(evidence=plain.evidence.logaddexp(directed))
 
 
 def weigh_motions(x: Tensor, snr: Tensor, weights: Tensor, kinds: Repertoire) -> Tensor:
@@ -81,8 +87,7 @@ def weigh_motions(x: Tensor, snr: Tensor, weights: Tensor, kinds: Repertoire) ->
         snr: `[frames, D, R]` of the first time polynomial.
     """
     # |aᵀx|² = Σ a_p·a_q·Re(x_p·x_q*), so one set of products serves every class.
-    parts, axes = torch.view_as_real(x), kinds.motion_axes
-    scatter = torch.add(*(parts[:, :, :, None] * parts[:, :, None]).sum(4).unbind(-1)).flatten(2, 3)
+    scatter, axes = scatter_by_mode(x.flatten(0, 1)).view(*x.shape[:2], -1, x.shape[4]), kinds.motion_axes
     products = (axes[:, :, None] * axes[:, None]).flatten(1, 2).mT.flatten(0, 1)
     energy = (products @ scatter).unflatten(2, kinds.motion_variance.shape)
     ratio = kinds.motion_variance[..., None] * snr[:, :, None, None]
@@ -110,16 +115,3 @@ def least_energy(x: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
 def _detectable(antennas: Tensor | int, kinds: Repertoire) -> Tensor:
     """A log-weight that rules out the levels at which a device could not be told from noise."""
     return logsigmoid(antennas * (kinds.levels - kinds.levels.log1p()) - _DETECTABLE)
-
-
-def _bayes(terms: Tensor, log_power: Tensor) -> Verdict:
-    """From the logs of weight times likelihood, `[frames, D, J, levels]`."""
-    peak = terms.detach().amax((2, 3), keepdim=True)
-    shares = (terms - peak).clamp_min(LEAST_EXPONENT).exp()
-    profiles, levels = shares.sum(3), shares.sum(2)
-    mass = profiles.sum(2, keepdim=True)
-    mean = (levels * log_power).sum(2, keepdim=True) / mass
-    variance = (levels * (log_power - mean).square()).sum(2, keepdim=True) / mass
-    return Verdict(
-        (peak[..., 0] + mass.log())[..., 0], profiles / mass, Reading(mean[..., 0], variance[..., 0])
-    )

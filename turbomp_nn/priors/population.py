@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Exponents are cut here, which keeps products clear of slow subnormal numbers.
-LEAST_EXPONENT = -30.0
+from turbomp_nn.kernels.layout import LEAST_EXPONENT
 
 
 class Reading(NamedTuple):

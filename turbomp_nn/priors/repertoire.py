@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.kernels.reference import squared
+from turbomp_nn.kernels.tracking import grid_posterior
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.modes import Modes, centred, find_modes, polynomials, reweighted, square_roots
 from turbomp_nn.priors.profiles import DOPPLER_SHARES, PROFILES, frequency_covariances, jakes
@@ -116,16 +117,23 @@ class Repertoire:
         """`[frames, D, M, modes]` |x|² of `steady` `[frames, D, M, N]` in the modes of all profiles."""
         return self._per_support(lambda band, steady: (squared(steady @ band.filters),), support, steady)[0]
 
-    def log_likelihoods(self, energies: Tensor, weight: Tensor, antennas: Tensor, support: Tensor) -> Tensor:
-        """`[frames, D, J, levels]` Σ_r (Σ_m weight[m]·|x[m, r]|²)·s_r/(1 + s_r) − antennas·ln(1 + s_r)."""
+    def posterior(
+        self, energy: Tensor, antennas: Tensor, support: Tensor, profiles: Tensor, levels: Tensor
+    ) -> list[Tensor]:
+        """The evidence `[frames, D]`, and the posterior shares of the profiles and of the levels.
 
-        def of(band: _Band, energy: Tensor, count: Tensor) -> tuple[Tensor]:
-            J, R, _ = band.shrink.shape
-            energy = energy.new_zeros(J * R, len(energy)).index_copy(0, band.places, energy.T).view(J, R, -1)
-            return ((energy.mT @ band.shrink).transpose(0, 1) - count[:, None, None] * band.cost,)
+        A profile and a level have the log-likelihood ratio Σ_r energy_r·s_r/(1 + s_r) − antennas·ln(1 + s_r).
 
-        energy = (weight[:, None, None] @ energies)[:, :, 0]
-        return self._per_support(of, support, energy, antennas[:, None].expand(support.shape))[0]
+        Args:
+            energy, antennas: `mode_energies` summed over the antennas, and their number `[frames]`.
+            profiles, levels: `[frames, D, J]` and `[frames, D, levels]` logs of the prior weights.
+        """
+
+        def of(band: _Band, energy: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+            return grid_posterior(energy, band.places, band.shrink, band.cost, *rest)
+
+        count = antennas[:, None].expand(support.shape)
+        return self._per_support(of, support, energy, count, profiles, levels)
 
     def frequency_modes(
         self, support: Tensor, profile: Tensor, least: Tensor, weight: Tensor

@@ -158,8 +158,9 @@ class TrackingPrior(nn.Module):
         least = _LEAST_SNR * per_device / energy
         modes, shapes, variance = kinds.frequency_modes(track.support, profile, least, look.weight)
         weight, shape = look.weight[:, None] * kinds.supports[track.support], (*look.known.shape[:4], -1)
-        known = (look.known.flatten(2, 3) @ ((look.modes * weight[:, :, None]) @ modes.mH)).view(shape)
-        noisy = known + (look.residual.flatten(2, 3) @ modes.mH).view(shape)
+        into = modes.conj_physical().mT
+        known = (look.known.flatten(2, 3) @ ((look.modes * weight[:, :, None]) @ into)).view(shape)
+        noisy = known + (look.residual.flatten(2, 3) @ into).view(shape)
         energy = energy.maximum(least_energy(noisy[:, :, 0], variance, look.noise))
         strength, whitened = energy[..., None] * variance, noisy * white
 

@@ -35,9 +35,9 @@ STALLED, STALLED_WHILE_FINDING = 0.85, 0.4
 # Layers between two scans. A device needs two to show whether it is active, and scanning only after every
 # second layer lets the frames of a batch share their scans.
 LEAST_GAP, MOST_GAP = 2, 8
-# An undecided device can swing for ever. So where the change grows on an unchanged list, later steps shrink
-# by this factor, down to this share.
-RETREAT, LEAST_PACE = 0.8, 0.4
+# An undecided device can swing for ever. So where this share of the change lingers on an unchanged list,
+# later steps shrink by this factor, down to this share.
+LINGERING, RETREAT, LEAST_PACE = 0.95, 0.8, 0.4
 
 
 class ListState(NamedTuple):
@@ -146,7 +146,7 @@ class _Watch:
         self.due = may_scan and not complete and (stalled or self.age >= MOST_GAP)
         if finding:
             self.pace = 1.0
-        elif change > self.change and self.age >= LEAST_GAP:
+        elif change > LINGERING * self.change and self.age >= LEAST_GAP:
             self.pace = max(self.pace * RETREAT, LEAST_PACE)
         self.power, self.change = power, change
         if self.due:

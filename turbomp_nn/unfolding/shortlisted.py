@@ -118,6 +118,7 @@ class Shortlisted(Receiver):
             shortlist.STALLED_WHILE_FINDING,
             shortlist.LEAST_GAP,
             shortlist.MOST_GAP,
+            shortlist.LINGERING,
             shortlist.RETREAT,
             shortlist.LEAST_PACE,
             safeguards.WHITE,
