@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from turbomp_nn import make_pilots
 from turbomp_nn.interface.tracked import Courses
+from turbomp_nn.kernels import tracking
 from turbomp_nn.link.antennas import Panel
 from turbomp_nn.operators.beams import COLUMNS, beam_matrix, delay_columns
 from turbomp_nn.operators.modes import centred, eigen, find_modes, reweighted, square_roots, wave
@@ -176,3 +177,35 @@ def test_without_its_network_the_beam_priors_variance_is_its_divergence():
     )
     divergence = jacobian.reshape(2 * x.numel(), -1).trace() / 2
     assert float(prior(x, v)[2].sum().detach() / v) == pytest.approx(float(divergence), rel=1e-3)
+
+
+@given(n=st.integers(1, 300), Q=st.integers(1, 4), M=st.integers(1, 5), R=st.integers(1, 9))
+def test_compiled_sums_equal_their_definitions(n, Q, M, R):
+    x, u = randn(2, n, Q, M, R)
+    real = randn(Q, M, R, n).abs()
+    energy, shrink, cost = 20 * real[:, 0], real[..., 0] / 4, real[:, :, 0, 0]
+    rows, columns = real[:, 0, 0], real[0, :, 0]
+    terms = torch.einsum("jrn,jlr->jln", energy, shrink) - cost[..., None] + rows[:, None] + columns
+    evidence, shares = terms.logsumexp((0, 1)), terms.flatten(0, 1).softmax(0).view(terms.shape)
+    means = [torch.einsum("jln,jlr->jrn", shares, shrink**power) for power in (1, 2)]
+    lagged = (x[:, 0, :, :-1].conj() * x[:, 0, :, 1:]).sum((1, 2))
+    cases = [
+        (tracking.scatter_by_mode, [x], torch.einsum("npmr,nqmr->npqr", x, x.conj()).real),
+        (tracking.row_products, [x[:, 0], u[:, 0]], torch.einsum("npr,nqr->npq", x[:, 0], u[:, 0].conj())),
+        (tracking.match_and_lag, [u[:, 0], x[:, 0]], ((x.conj() * u)[:, 0].sum(1), lagged)),
+        (tracking.mixed_filters, [energy, shrink, cost, rows, columns], (evidence, *means)),
+        (
+            tracking.grid_posterior,
+            [energy.flatten(0, 1).T, torch.arange(Q * R), shrink.mT, cost, torch.ones(n), rows.T, columns.T],
+            (evidence, shares.sum(1).T, shares.sum(0).T),
+        ),
+    ]
+    for function, arguments, expected in cases:
+        single = [
+            a.cfloat() if a.is_complex() else a.float() if a.is_floating_point() else a for a in arguments
+        ]
+        for with_gradients in (True, False):  # the plain form, then the loop
+            with torch.set_grad_enabled(with_gradients):
+                torch.testing.assert_close(
+                    function(*single), expected, rtol=1e-3, atol=1e-3, check_dtype=False
+                )

@@ -37,8 +37,8 @@ def read_channels(
     arrays = [name for name, v in file.variables.items() if sum(size > 1 for size in v.shape) > 1]
     if variable is not None:
         name = file.named(str(variable), option)
-    elif called := file.find("channel", option) or file.find("channels", option):
-        name = called
+    elif called := [n for n in (file.find("channel", option), file.find("channels", option)) if n in arrays]:
+        name = called[0]  # a mere number called `channel` is a side variable
     elif len(arrays) == 1:
         (name,) = arrays
     else:

@@ -21,7 +21,7 @@ from turbomp_nn.priors.profiles import DOPPLER_SHARES, PROFILES
 from turbomp_nn.priors.repertoire import LEVEL_STEP, Repertoire
 
 # A mode this far below the noise is not worth its arithmetic.
-_LEAST_SNR = 0.01
+_LEAST_SNR = 0.05
 # A given channel gain says little about one device: 10 dB either way.
 _GAIN_SPREAD = math.log(10)
 # A device is followed this far beyond the ranges, as a share of their widths.

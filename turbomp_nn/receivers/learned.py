@@ -21,6 +21,8 @@ from turbomp_nn.unfolding.shortlisted import Shortlisted
 
 # With distinct DFT rows, transforming few devices is as quick as a shortlist. For many, it never is.
 _FEW, _MANY = 500, 4000
+# A shortlist's layer has twice the operations, and on a GPU each is a launch: it pays only at a large K.
+_MANY_FOR_A_GPU = 200_000
 _SHORT_LIST = (
     "Nearly all the devices that the mixture weighs are active, so it may have missed others. Raise its "
     "option `candidates`."
@@ -84,7 +86,7 @@ class _LearnedReceiver(TrainedReceiver):
         if self.hooked or type(self) not in (SubspaceReceiver, MixtureReceiver):
             return self
         by_fft = isinstance(pilots, DftPilots) and clusters(pilots, (0, pilots.N)) is None
-        if by_fft and pilots.K < _FEW:
+        if by_fft and pilots.K < (_FEW if self.anchor.is_cpu else _MANY_FOR_A_GPU):
             return self
         return Shortlisted(self, choosy=by_fft and pilots.K < _MANY)
 
