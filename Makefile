@@ -7,7 +7,7 @@ CORE := .venv/core
 CORE_TESTS := $(patsubst %,tests/test_%.py,checkpoints commands detect files link package receivers released \
 	sweeps upgrade workspaces)
 
-.PHONY: install demo test test-slow test-core lint bench figures
+.PHONY: install demo test test-slow test-core lint docs bench figures
 
 install: .venv/.installed
 
@@ -20,7 +20,11 @@ $(BIN)/python:
 
 .venv/.developing: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev]'
-	touch $@ .venv/.installed
+	touch $@ .venv/.installed .venv/.documenting
+
+.venv/.documenting: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[docs]'
+	touch $@
 
 $(CORE)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(CORE)
@@ -31,7 +35,10 @@ demo: install
 	$(BIN)/python train.py frames=800 output_dir=outputs/demo/train overwrite=true
 	$(BIN)/python evaluate.py checkpoint=outputs/demo/train/checkpoints/best.ckpt \
 		'baseline=[turbo_mp_em,td_gturbo_mmv,turbo_mp_subspace,oracle]' '+sweep.snr_db=[-10,0,10,20]' \
-		frames=48 output_dir=outputs/demo/evaluate overwrite=true
+		frames=48 output_dir=outputs/demo/paper overwrite=true
+	$(BIN)/python evaluate.py channel=uplink 'receiver=[turbo_mp_nn,turbo_mp_mixture,turbo_mp_adaptive]' \
+		baseline=oracle '+sweep.snr_db=[-10,0,10,20]' frames=16 output_dir=outputs/demo/uplink overwrite=true
+	@echo "The paper's channel: outputs/demo/paper/results.png. A real uplink: outputs/demo/uplink/results.png."
 
 test: .venv/.developing
 	$(BIN)/python -m pytest -q -m 'not slow'
@@ -46,6 +53,11 @@ lint: .venv/.developing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.documenting
+	rm -rf site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site . site
+	@echo "Open site/index.html"
 
 bench: install
 	$(BIN)/python -m benchmarks.speed

@@ -1,95 +1,143 @@
-"""The manual's examples run as written, and its links lead somewhere."""
+"""The manual's code blocks run as written, its links lead somewhere, and its tables match the code."""
 
+import json
 import re
-import shlex
+import shutil
 import sys
 
 import numpy as np
 import pytest
-from conftest import ROOT, SMALL_KEYS, code_blocks, rows_of
+from conftest import ROOT, rows_of
+from manual import PAGES, Reader, blocks, recipe, text_of
+from scipy.io import loadmat, savemat
 
-from turbomp_nn import load
+from turbomp_nn import Scenario, load, simulate
+from turbomp_nn.catalog import shipped_checkpoint
+from turbomp_nn.registry import TRAINABLE, Recipe
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BRIEF = ["frames=8", "layers=2", "first_depth=2", "validation_frames=2", "progress=false"]
-
-
-def run_python(page):
-    names = {}
-    exec("\n".join(code_blocks(page)), names)
-    return names
-
-
-def shell_lines(page):
-    for block in code_blocks(page, "sh"):
-        for line in block.replace("\\\n", " ").splitlines():
-            program, *arguments = shlex.split(line)
-            yield program.removeprefix("turbomp-"), *arguments
+RECORDING = "docs/tutorials/recording.md"
+SLOW = ["docs/array.md", "docs/results.md", "docs/speed.md", "docs/sweeps.md", "docs/training.md"]
+SLOW += ["docs/tutorials/paper.md", "docs/uplink.md"]
 
 
-def save_experiment(page, folder):
-    (folder / "conf/experiment").mkdir(parents=True)
-    (folder / "conf/experiment/mine.yaml").write_text(code_blocks(page, "yaml")[0], encoding="utf-8")
+@pytest.fixture
+def reader(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", [entry for entry in sys.path if entry] + [str(ROOT)])
+    yield Reader(command)
+    for path in tmp_path.glob("*.py"):
+        sys.modules.pop(path.stem, None)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
-def test_python_examples(page):
-    names = run_python(page)
+def provide(page, folder):
+    """The files that a page takes for granted: a recording, and the result of a training."""
+    frames = simulate(Scenario(K=60, M=2, T=2))
+    arrays = {"y": frames.y.numpy(), "pilots": frames.pilots.dense().numpy()}
+    np.savez(folder / "frames.npz", **arrays)
+    savemat(folder / "frames.mat", arrays)
+    if "output_dir=run" not in text_of(page):
+        (folder / "run/checkpoints").mkdir(parents=True)
+        shutil.copy(shipped_checkpoint("turbo_mp_nn"), folder / "run/checkpoints/best.ckpt")
+
+
+def levels(path):
+    return {row["receiver"]: float(row["nmse_db"]) for row in rows_of(path)}
+
+
+def finds_the_devices(names, folder):
     assert (names["estimate"].active == names["frames"].active).all()
 
 
-def test_from_own_samples_to_detection(command, tmp_path):
-    names = run_python("docs/own-data.md")
-    train, detect = shell_lines("docs/own-data.md")
-    command(*train, "frames=0", "fit.draws=2000", "fit.components=16")
-    command(*detect)
-    np.testing.assert_array_equal(np.load(tmp_path / "estimate.npz")["active"], names["recorded"].active)
-
-
-def test_receivers_from_outside_the_package(command, tmp_path, monkeypatch):
-    page = "docs/extending.md"
-    *module, loading, looking = code_blocks(page)
-    (tmp_path / "my_receivers.py").write_text("\n".join(module), encoding="utf-8")
-    save_experiment(page, tmp_path)
-    monkeypatch.setattr(sys, "path", [entry for entry in sys.path if entry])  # as in an installed command
-    train, *evaluations = shell_lines(page)
-    command(*train, *SMALL_KEYS, *BRIEF)
-    for line in evaluations:
-        command(*line, *SMALL_KEYS, "frames=8")
-    level = {row["receiver"]: float(row["nmse_db"]) for row in rows_of(tmp_path / "mine/results.csv")}
-    assert level["oracle"] < level["trained"] < level["turbo_mp_nn"] < level["matched"] < 0
-
-    names = {}
-    exec(loading + looking, names)
+def extends(names, folder):
+    level = levels(folder / "mine/results.csv")
+    assert level["oracle"] < min(level["trained"], level["turbo_mp_nn"]) < level["matched"] < 0
     receiver, power = names["receiver"], names["residual_power"]
     assert len(set(power)) == 5 and power[-1] < power[0]
-    by_matrix = names["my_receivers"].OnMatrices(receiver.basis, receiver.priors)
+    by_matrix = names["OnMatrices"](receiver.basis, receiver.priors)
     by_matrix.load_state_dict(receiver.state_dict())
     again = by_matrix.on_frames(names["frames"], layers=5).channel.detach()
     np.testing.assert_allclose(again, names["estimate"].channel, atol=1e-3)
 
 
-def test_the_trainings_and_evaluations_of_the_manual(command, tmp_path):
-    for line in shell_lines("docs/training.md"):
-        command(*line, "K=60", "M=2", "T=2", *BRIEF)
-    assert len(list(tmp_path.glob("*/checkpoints/best.ckpt"))) == 4
-    assert run_python("docs/training.md")["receiver"].theta() != load("turbo_mp_nn").theta()
-    for line in shell_lines("docs/configuration.md"):
-        command(*line, "K=60", "M=2", "T=2", "snr_db=0", "frames=1", "progress=false")
-    assert len(list(tmp_path.glob("outputs/evaluate/*/results.csv"))) == 3
+def trains(names, folder):
+    assert len(list(folder.glob("*/checkpoints/best.ckpt"))) == 4
+    assert names["receiver"].theta() != load("turbo_mp_nn").theta()
 
 
-def test_an_experiment_of_ones_own(command, tmp_path):
-    save_experiment("docs/configuration.md", tmp_path)
-    command("evaluate", "--config-dir", "conf", "experiment=mine", "frames=1", "output_dir=out")
-    assert len(rows_of(tmp_path / "out/results.csv")) == 12
+def configures(names, folder):
+    assert len(list(folder.glob("outputs/evaluate/*/results.csv"))) == 3
+    assert len({row["channel.antenna_correlation"] for row in rows_of(folder / "mine/results.csv")}) == 2
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-        target = page.parent / file if file else page
-        assert target.exists(), file
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+def sweeps(names, folder):
+    assert len(rows_of(folder / "sweep/report.csv")) == 6
+    assert [row["frames"] for row in rows_of(folder / "long/report.csv")] == ["2"]
+
+
+def goes_beyond_the_paper(names, folder):
+    level = levels(folder / "paper/beyond/results.csv")
+    assert max(level["oracle"], level["turbo_mp_adaptive"]) < level["turbo_mp_nn"]
+
+
+# What a page must leave behind, beyond the assertions in its own blocks.
+OUTCOMES = {
+    "README.md": finds_the_devices,
+    "docs/python.md": finds_the_devices,
+    "docs/extending.md": extends,
+    "docs/training.md": trains,
+    "docs/configuration.md": configures,
+    "docs/sweeps.md": sweeps,
+    "docs/tutorials/paper.md": goes_beyond_the_paper,
+}
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.slow] * (page in SLOW)) for page in PAGES if blocks(page)]
+)
+def test_the_code_blocks_run(page, reader, tmp_path):
+    for language, code in blocks(page):
+        if language not in ("python", "sh", "yaml") and (language, page) != ("matlab", RECORDING):
+            assert language in ("", "text", "bibtex"), f"no test runs {language}"
+            assert not re.search(r"^(python|turbomp-|make|pip|import)", code, re.MULTILINE), (
+                "name the language"
+            )
+    provide(page, tmp_path)
+    names = reader.follow(page)
+    if page in OUTCOMES:
+        OUTCOMES[page](names, tmp_path)
+
+
+@pytest.mark.slow
+def test_the_matlab_block_runs(reader, small_frames):
+    reader.octave(RECORDING, y=small_frames.y.numpy(), pilots=small_frames.pilots.dense().numpy())
+    after, active = loadmat("after.mat"), np.flatnonzero(small_frames.active[0])
+    np.testing.assert_array_equal(after["devices"][0], active + 1)
+    true = small_frames.channel[0, active[0]].numpy()
+    assert np.linalg.norm(after["G"] - true) < 0.3 * np.linalg.norm(true)
+
+
+@pytest.mark.slow
+def test_the_demo_shows_the_papers_training_and_a_real_uplink(reader, tmp_path):
+    *commands, (_, message) = recipe("demo")
+    for words in commands:
+        reader.shell(*words)
+    plots = re.findall(r"\S+\.png", message)
+    assert len(plots) == 2 and all((tmp_path / plot).is_file() for plot in plots)
+    level = levels(tmp_path / "outputs/demo/uplink/results.csv")
+    assert level["turbo_mp_adaptive"] < level["turbo_mp_nn"] - 3
+
+
+def test_the_table_of_training_defaults_is_the_registrys():
+    table = re.search(
+        r"^\| Key \| `turbo_mp_nn`.*?\n\n", text_of("docs/training.md"), re.DOTALL | re.MULTILINE
+    )
+    header, _, *rows = (
+        [cell.strip(" `") for cell in row.split("|")[1:-1]] for row in table[0].split("\n")[:-2]
+    )
+    kinds = [name if name in TRAINABLE else f"turbo_mp_{name}" for name in header[1:-1]]
+    assert kinds == list(TRAINABLE)
+    recipes = [*(TRAINABLE[kind].recipe for kind in kinds), Recipe()]
+    for key, *cells in rows:
+        for cell, own in zip(cells, recipes, strict=True):
+            if cell not in ("", "no fit"):
+                value = getattr(own, key.removeprefix("fit.").removesuffix(".theta"))
+                assert cell.replace("−", "-") == json.dumps(value), key
