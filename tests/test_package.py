@@ -1,11 +1,11 @@
 import ast
-import configparser
 import graphlib
 import os
-import zipfile
+import subprocess
+import sys
 
 import pytest
-from conftest import ROOT, SMALL_KEYS, TINY_TRAINING, python
+from conftest import ROOT, python
 
 PACKAGE = ROOT / "turbomp_nn"
 # Folders and top-level modules. Each may import those before it.
@@ -60,23 +60,12 @@ def test_inference_imports_no_training_stack():
 
 
 @pytest.mark.slow
-def test_the_wheel_works_away_from_the_checkout(tmp_path):
+def test_a_wheel_and_a_git_url_work_away_from_the_checkout():
     pytest.importorskip("hatchling")
-    built = python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path)
-    assert built.returncode == 0, built.stderr
-    site = tmp_path / "site"
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
-    entry_points = configparser.ConfigParser()
-    entry_points.read(next(site.glob("*.dist-info/entry_points.txt")))
-    assert {name.removeprefix("turbomp-") for name in entry_points["console_scripts"]} == {
-        "train",
-        "evaluate",
-        "detect",
-        "report",
-    }
-    for name, keys in (("turbomp-train", TINY_TRAINING), ("turbomp-evaluate", [*SMALL_KEYS, "frames=2"])):
-        module, function = entry_points["console_scripts"][name].split(":")
-        code = f"import {module} as m; assert m.__file__.startswith({str(site)!r}); m.{function}()"
-        result = python("-c", code, *keys, cwd=tmp_path, PYTHONPATH=os.fspath(site), TURBOMP_FUSED="0")
-        assert result.returncode == 0, result.stderr
-    assert len(list(tmp_path.glob("outputs/*/*/results.csv"))) == 2
+    if not (ROOT / ".git").exists():
+        pytest.skip("the script installs what is committed")
+    command = ["bash", ROOT / "scripts/check_install.sh", "--reuse"]
+    environment = os.environ | {"PYTHON": sys.executable, "TURBOMP_FUSED": "0"}
+    result = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.count("OK: ") == 2
