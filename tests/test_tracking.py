@@ -71,10 +71,9 @@ def test_profile_likelihoods_are_the_gaussian_densities(family):
     u = randn(1, 4, M, 24)
     energy, J = kinds.mode_energies(u, support).sum(2), len(PROFILES)
     this_level = torch.eye(len(kinds.levels)).double()[level].log().expand(1, 4, -1)
-    evidence, shares, _ = kinds.posterior(
-        energy, torch.tensor([M]), support, torch.zeros(1, 4, J), this_level
-    )
-    found = evidence[..., None] + shares.log()
+    each_profile = torch.eye(J).double().log()[:, None, None].expand(-1, 1, 4, -1)
+    found = [kinds.posterior(energy, torch.tensor([M]), support, one, this_level)[0] for one in each_profile]
+    found = torch.stack(found, 2)
     for d, used in enumerate(kinds.supports[support[0]]):
         total = frequency_covariances(24, 3e4)[:, used][:, :, used] * kinds.levels[level] / 24 + torch.eye(
             int(used.sum())

@@ -29,6 +29,8 @@ _MARGIN = 0.2
 # The other devices' choices follow the noise too, which their divergence does not count. So the evidence
 # takes the noise as higher, by this factor times `Look.passed_on`. Without it, false alarms have a floor.
 _CAUTION = 0.4
+# Fading blurs a moving device's own offset. Pooled with the others', it keeps this share of its variance.
+_POOLED = 0.25
 # `_refined` lowers a variance to no less than this share.
 _LEAST_FACTOR = 0.05
 
@@ -229,9 +231,9 @@ class TrackingPrior(nn.Module):
         strangers, ranges = self.log_strangers.exp(), kinds.ranges
         seen_offset = Reading(track.offset + turn.value, turn.variance)
         seen_delay = Reading(track.delay + shift.value, shift.variance)
-        offset, offset_cost = locate(
-            seen_offset, track.seen_offset._replace(value=track.offset), prob, kinds.offset_span, strangers[0]
-        )
+        variance = track.seen_offset.variance
+        pooled = Reading(track.offset, variance.where(track.motion < 2, _POOLED * variance))
+        offset, offset_cost = locate(seen_offset, pooled, prob, kinds.offset_span, strangers[0])
         delay, delay_cost = locate(seen_delay, track.seen_delay, prob, kinds.delay_span, strangers[1])
         # The likelihood was taken at the old f and τ, this far below its peak.
         below = sum((left.value.square() / (2 * left.variance)).clamp_max(2) for left in (turn, shift))

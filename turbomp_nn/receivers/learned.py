@@ -86,7 +86,8 @@ class _LearnedReceiver(TrainedReceiver):
         if self.hooked or type(self) not in (SubspaceReceiver, MixtureReceiver):
             return self
         by_fft = isinstance(pilots, DftPilots) and clusters(pilots, (0, pilots.N)) is None
-        if by_fft and pilots.K < (_FEW if self.anchor.is_cpu else _MANY_FOR_A_GPU):
+        few = _FEW if self.anchor.is_cpu else _MANY_FOR_A_GPU
+        if by_fft and few > pilots.K:
             return self
         return Shortlisted(self, choosy=by_fft and pilots.K < _MANY)
 
