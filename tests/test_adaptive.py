@@ -9,9 +9,9 @@ from conftest import rows_of
 from torch import nn
 from torch.func import functional_call
 
-from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, simulate
+from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, save, simulate
 from turbomp_nn.evaluation.metrics import channel_energy, decibels, nmse_db, squared_error
-from turbomp_nn.link import ClusteredChannel, TdlChannel
+from turbomp_nn.link import ClusteredChannel, SampleChannel, TdlChannel
 from turbomp_nn.receivers import AdaptiveReceiver, SpatialReceiver
 from turbomp_nn.training.fit_beams import fit_spatial
 
@@ -268,3 +268,15 @@ def test_detect_uses_it_by_default_and_writes_its_values(command, tmp_path):
     np.testing.assert_allclose(result["mean_delay"][frames.active], frames.mean_delay, atol=4e-7)
     assert np.corrcoef(result["frequency_offset"][frames.active], frames.frequency_offset)[0, 1] > 0.95
     assert result["channel_at"].shape == (2, 200, 8, 2, 72)
+
+
+def test_a_files_own_profiles_learn_its_hardware_and_keep_to_its_grid(tmp_path):
+    generator = torch.Generator().manual_seed(0)
+    ripple = 1 + 0.3 * torch.randn(24, dtype=torch.complex64, generator=generator)
+    channel = SampleChannel(TdlChannel().draw(600, 4, 24, 15e3, generator).response * ripple)
+    scenario = Scenario(K=200, M=4, T=4, N=24)
+    frames = simulate(scenario, 2, channel)
+    save(fit_spatial(channel, scenario, draws=100, steps=0, width=0), tmp_path / "own.ckpt")
+    assert level(tmp_path / "own.ckpt", frames) < level("turbo_mp_spatial", frames) - 6
+    with pytest.raises(TurboMPError, match="trained on a file with N=24"):
+        level(tmp_path / "own.ckpt", frames_of(K=200, M=4))

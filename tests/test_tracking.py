@@ -87,7 +87,9 @@ def test_profile_likelihoods_are_the_gaussian_densities(family):
 def test_a_channel_at_any_symbol_is_the_conditional_mean_under_jakes(motion, offset):
     kinds, symbols = repertoire(), torch.tensor([0, 2.5, 7, 9.5]).double()
     doppler, t = float(kinds.doppler[motion]), torch.arange(6).double()
-    within, across = (special.j0(2 * math.pi * doppler * (s[:, None] - t)) for s in (t, symbols))
+    within, across = (
+        torch.from_numpy(special.j0((2 * math.pi * doppler * (s[:, None] - t)).numpy())) for s in (t, symbols)
+    )
     # A channel that its first polynomials determine.
     weights = kinds.time @ randn(kinds.time.shape[1]).real
     coefficients = (kinds.time.T @ within @ weights).to(LIKE).view(1, -1, 1, 1)

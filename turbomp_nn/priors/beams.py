@@ -27,11 +27,16 @@ _RANK = 6
 
 def _start_shapes() -> tuple[Tensor, Tensor]:
     """`[J, rank]` eigenvalues and `[J, R, rank]` eigenvectors of the `_SHAPES`."""
-    N, like = 72, torch.zeros((), dtype=torch.complex128)
+    N = 72
     start, decay = torch.tensor(_SHAPES, dtype=torch.float64).T[..., None]
     taps = torch.linspace(0, 5, 50, dtype=torch.float64)
     responses = wave(-(start + decay * taps) / N, torch.arange(N) - (N - 1) / 2) * (-taps / 2).exp()[:, None]
-    x = responses @ delay_columns(torch.ones(N, dtype=torch.bool), like).mH
+    return _shapes_of(responses)
+
+
+def _shapes_of(responses: Tensor) -> tuple[Tensor, Tensor]:
+    """Each shape is the covariance of the sum of its `[J, paths, N]` responses, under independent fading."""
+    x = responses @ delay_columns(torch.ones(responses.shape[2], dtype=torch.bool), responses).mH
     values, vectors = (part.flip(-1)[..., :_RANK] for part in torch.linalg.eigh(x.mT @ x.conj()))
     return (values / values.sum(1, keepdim=True)).clamp_min(1e-7), vectors
 
@@ -122,6 +127,13 @@ class BeamPrior(nn.Module):
         evidence = evidence.view(*noisy.shape[:3]).sum(2) * (math.prod(self._panel(beams)) / beams)
         v = v.view(*noisy.shape[:3], 1)
         return estimate.view(noisy.shape) * v.sqrt(), evidence, spread.view(noisy.shape) * v
+
+    @torch.no_grad()
+    def start_from(self, roots: Tensor) -> None:
+        """Take the shapes from `[profiles, N, rank]` square roots of covariances over the band."""
+        values, vectors = _shapes_of(roots[: len(_SHAPES)].mT)
+        self.log_eigenvalue.copy_(values.log())
+        self.eigenvectors.copy_(torch.view_as_real(vectors))
 
     def _panel(self, beams: int) -> Panel:
         return self.panel or panel_of(None, max(1, beams // 2))

@@ -45,15 +45,19 @@ class _Band(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def _profile_roots(N: int, spacing: float) -> Tensor:
-    return square_roots(frequency_covariances(N, spacing))
+def _profile_roots(N: int, spacing: float, fitted: bytes | None) -> Tensor:
+    if fitted is None:
+        return square_roots(frequency_covariances(N, spacing))
+    return torch.frombuffer(bytearray(fitted), dtype=torch.complex128).view(len(PROFILES), N, -1)
 
 
 @lru_cache(maxsize=128)
-def _band(used: tuple[bool, ...], spacing: float, device: torch.device, dtype: torch.dtype) -> _Band:
+def _band(
+    used: tuple[bool, ...], spacing: float, fitted: bytes | None, device: torch.device, dtype: torch.dtype
+) -> _Band:
     with torch.inference_mode(False):  # a later call may need the tables in a graph
         like = torch.zeros((), device=device, dtype=dtype)
-        roots = _profile_roots(len(used), spacing)
+        roots = _profile_roots(len(used), spacing, fitted)
         points = torch.tensor(used, device="cpu")
         rows, variance = find_modes(roots, points)
         places = (roots != 0).any(1).flatten().nonzero()[:, 0]
@@ -72,6 +76,10 @@ def _levels(like: Tensor) -> Tensor:
 class Repertoire:
     """Tables for the device and precision of the complex `like`.
 
+    Args:
+        fitted: In the place of `PROFILES`, complex128 `[J, N, rank]` square roots of covariances. As bytes,
+            they can name the cached tables.
+
     Attributes:
         supports: `[G, N]` bool, the different sets of subcarriers that devices send on.
         symbols: `[T]` bool, the symbols that carry pilots.
@@ -82,7 +90,10 @@ class Repertoire:
         kriging: `[C, T, Q]` float64 that take the coefficients to any symbol; see `interface.tracked`.
     """
 
-    def __init__(self, pilots: Pilots, spacing: float, ranges: Ranges, like: Tensor) -> None:
+    def __init__(
+        self, pilots: Pilots, spacing: float, ranges: Ranges, like: Tensor, fitted: bytes | None = None
+    ) -> None:
+        self._fitted = fitted
         self.T, self.N, self.spacing, self.ranges = pilots.T, pilots.N, spacing, ranges
         self.offset_span, self.delay_span = 2 * ranges.offset, ranges.latest - ranges.earliest
         self._like, self.levels = like.new_zeros(()), _levels(like)
@@ -163,7 +174,7 @@ class Repertoire:
         """`compute(band, *arguments)` on the devices of each support, all as `[frames, D, ...]`."""
 
         def band(index: int) -> _Band:
-            return _band(self._keys[index], self.spacing, self._like.device, self._like.dtype)
+            return _band(self._keys[index], self.spacing, self._fitted, self._like.device, self._like.dtype)
 
         rows = [argument.flatten(0, 1) for argument in arguments]
         if len(self._keys) == 1:

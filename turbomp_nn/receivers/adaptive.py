@@ -123,6 +123,10 @@ class AdaptiveReceiver(Receiver):
         doubts[OUT_OF_RANGE] |= (beyond & (estimate.activity_prob > _SURE)).any(1)
         return doubts
 
+    def fitted_profiles(self) -> bytes | None:
+        """For `Repertoire`, if the receiver has delay profiles of its own."""
+        return None
+
     def ranges(self, spacing: float, duration: float) -> Ranges:
         """What it looks for on this grid, but no more than the grid can tell apart."""
         offset = (self.options["max_offset_hz"] or _OFFSET_SHARE * spacing) * duration
@@ -161,9 +165,10 @@ class _Tracking(Iteration):
         self.receiver, self.pilots, like = receiver, problem.pilots, problem.y
         self.spacing, self.duration = _timing(problem)
         settings = self.spacing, receiver.ranges(self.spacing, self.duration)
+        fitted = receiver.fitted_profiles()
         self.kinds = self.pilots.cached(
-            ("repertoire", *settings, like.device, like.dtype),
-            lambda: Repertoire(self.pilots, *settings, like),
+            ("repertoire", *settings, fitted, like.device, like.dtype),
+            lambda: Repertoire(self.pilots, *settings, like, fitted),
         )
         self.used = self.pilots.used.T.to(like.device)
         self.room = max(self.hopefuls, int(self.pilots.used.sum()) // 2)

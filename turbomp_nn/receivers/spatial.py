@@ -1,12 +1,17 @@
 """The adaptive receiver with a learned prior over angle and delay."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.link.antennas import as_panel
 from turbomp_nn.priors.beams import BeamPrior
+from turbomp_nn.priors.profiles import PROFILES
 from turbomp_nn.receivers.adaptive import AdaptiveReceiver
 from turbomp_nn.unfolding.array import ArrayStep
 
@@ -18,19 +23,54 @@ class SpatialReceiver(AdaptiveReceiver):
         array: `[rows, columns, polarisations]` as in `link.antennas.Panel`; None is a half-wavelength line.
         width: Channels of the prior's network; 0 leaves it out.
         prior: Your own module in the place of `BeamPrior`.
+        own_profiles: `[N, subcarrier spacing, rank]` of delay profiles that were fitted to recorded channels.
         adaptive: The options of `AdaptiveReceiver`.
     """
 
     kind = "turbo_mp_spatial"
+    profile_roots: Tensor
 
     def __init__(
         self,
         array: Sequence[int] | None = None,
         width: int = 32,
         prior: nn.Module | None = None,
+        own_profiles: Sequence[float] | None = None,
         **adaptive: Any,
     ) -> None:
         super().__init__(**adaptive)
         panel = as_panel(array)
         self.layer.array = ArrayStep(BeamPrior(panel, width) if prior is None else prior, panel)
         self.options |= {"array": None if panel is None else list(panel), "width": width}
+        self.options["own_profiles"] = None if own_profiles is None else list(own_profiles)
+        if own_profiles is not None:
+            N, _, rank = map(int, own_profiles)
+            self.register_buffer("profile_roots", torch.zeros(len(PROFILES), N, rank, 2, dtype=torch.float32))
+
+    def fitted_profiles(self) -> bytes | None:
+        if self.options["own_profiles"] is None:
+            return None
+        if not self.profile_roots.any():
+            raise TurboMPError("own_profiles are set by training with channel=file. Leave the option out.")
+        return self.profile_roots.cpu().double().numpy().tobytes()
+
+    def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
+        if self.options["own_profiles"] is None:
+            return
+        own_N, own_spacing, _ = self.options["own_profiles"]
+        spacing = subcarrier_spacing or own_spacing
+        if own_N != N or not math.isclose(spacing, own_spacing, rel_tol=1e-6):
+            raise TurboMPError(
+                f"This {self.kind} was trained on a file with N={own_N} subcarriers {own_spacing:g} Hz apart, "
+                f"but the data have N={N} at {spacing:g} Hz. Retrain it, or use the shipped one."
+            )
+
+    def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
+        return super().infer(self._on_own_grid(problem), layers, history)
+
+    def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
+        return super().find_doubts(estimate, self._on_own_grid(problem))
+
+    def _on_own_grid(self, problem: Problem) -> Problem:
+        own = self.options["own_profiles"]
+        return problem if own is None else problem._replace(spacing=own[1])

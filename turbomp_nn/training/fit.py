@@ -120,32 +120,14 @@ def fit_subspace(
     return receiver
 
 
-def fit_mixture(
-    channel: ChannelModel,
-    scenario: Scenario | None = None,
-    draws: int = 20_000,
-    max_snr_db: float = 20.0,
-    rank: int | None = None,
-    components: int = 64,
-    steps: int = 40,
-    seed: int = 0,
-    *,
-    damped_layers: int = 8,
-    **options: Any,
-) -> MixtureReceiver:
-    """A basis as in `fit_subspace`, then `steps` EM steps for a mixture of zero-mean Gaussians over it.
+def gaussians_of(coefficients: Tensor, s: Scenario, components: int, steps: int) -> tuple[Tensor, Tensor]:
+    """EM's counts `[components]` and covariances `[components, R, R]` for draws `[draws, M, R]`.
 
     A draw enters through its scatter matrix S. Both S/M and each component's covariance get σ²/(T·N) of the
     scenario added in the E-step, so that components are not spent on differences that noise hides.
     """
-    require_integer("components", components)
-    require_integer("steps", steps)
-    if components > draws:
-        raise TurboMPError(f"components={components} exceeds draws={draws}. Draw more channels.")
-    s = scenario or Scenario()
-    subspace = _fit_basis(channel, s, draws, max_snr_db, rank, seed)
-    R = len(subspace.variances)
-    scatter = torch.cat([pack(x.mT @ x.conj()) / s.M for x in subspace.coefficients.split(_PIECE)]).double()
+    R = coefficients.shape[2]
+    scatter = torch.cat([pack(x.mT @ x.conj()) / s.M for x in coefficients.split(_PIECE)]).double()
     blur = _resolution(s, s.snr_db) * torch.eye(R, dtype=torch.float64)
     average = scatter.mean(0)
     # The draws are independent, so the first ones are a random start.
@@ -162,7 +144,32 @@ def fit_mixture(
             share = (terms - terms.amax(1, keepdim=True)).clamp_min(-100).softmax(1)
             weights, covariances = weights + share.sum(0), covariances + share.T @ piece
         covariances = covariances / weights[:, None]
-    values, vectors = torch.linalg.eigh(unpack(covariances))
+    return weights, unpack(covariances)
+
+
+def fit_mixture(
+    channel: ChannelModel,
+    scenario: Scenario | None = None,
+    draws: int = 20_000,
+    max_snr_db: float = 20.0,
+    rank: int | None = None,
+    components: int = 64,
+    steps: int = 40,
+    seed: int = 0,
+    *,
+    damped_layers: int = 8,
+    **options: Any,
+) -> MixtureReceiver:
+    """A basis as in `fit_subspace`, then `steps` EM steps for a mixture of zero-mean Gaussians over it."""
+    require_integer("components", components)
+    require_integer("steps", steps)
+    if components > draws:
+        raise TurboMPError(f"components={components} exceeds draws={draws}. Draw more channels.")
+    s = scenario or Scenario()
+    subspace = _fit_basis(channel, s, draws, max_snr_db, rank, seed)
+    R = len(subspace.variances)
+    weights, covariances = gaussians_of(subspace.coefficients, s, components, steps)
+    values, vectors = torch.linalg.eigh(covariances)
     receiver = MixtureReceiver(
         s.N, R, components, subcarrier_spacing=s.subcarrier_spacing, damped_layers=damped_layers, **options
     )

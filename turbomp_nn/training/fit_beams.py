@@ -1,6 +1,7 @@
 """Fit the prior over angle and delay to channel draws in white noise, far cheaper than in the layers."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -8,14 +9,17 @@ from torch import Tensor, nn
 
 from turbomp_nn.errors import require_integer
 from turbomp_nn.kernels.reference import squared
-from turbomp_nn.link import ChannelModel, Scenario, make_generator
+from turbomp_nn.link import ChannelModel, SampleChannel, Scenario, make_generator
 from turbomp_nn.link.antennas import Panel, panel_of
 from turbomp_nn.link.frames import slope_delay
 from turbomp_nn.link.seeding import complex_normal, uniform
 from turbomp_nn.operators.beams import beam_matrix, delay_columns
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.priors.adapter import call_denoiser
+from turbomp_nn.priors.beams import BeamPrior
+from turbomp_nn.priors.profiles import PROFILES
 from turbomp_nn.receivers.spatial import SpatialReceiver
+from turbomp_nn.training.fit import gaussians_of
 
 _PIECE = 500
 # Antennas in a batch, over all its devices.
@@ -23,21 +27,32 @@ _BATCH = 768
 _SHORTEST_LINE = 4
 # A device's energy on one antenna over the noise, in dB. At 0 dB SNR, T=4 and N=72 it is about 23.
 _ENERGY_DB = (5.0, 42.0)
+# Draws for a file's own profiles. Each gets this share of their average, since a file has few links.
+_PROFILE_DRAWS, _SHRINKAGE = 3000, 0.05
 # Adam's rates for the network and the weights, and for the eigenvectors.
 _RATE, _SHAPE_RATE = 5e-3, 1e-3
 
 
-def _coefficients(channel: ChannelModel, s: Scenario, draws: int, generator: torch.Generator) -> Tensor:
-    """`[draws, M, COLUMNS]` as the layers show them: at mean delay 0, and with the energy 1 per antenna."""
-    pieces = []
+def _aligned(channel: ChannelModel, s: Scenario, draws: int, generator: torch.Generator) -> Iterator[Tensor]:
+    """Pieces `[draws, M, N]` as the layers show them: at mean delay 0, and with the energy 1 per antenna."""
     for start in range(0, draws, _PIECE):
-        g = channel.draw(
-            min(_PIECE, draws - start), s.M, s.N, s.subcarrier_spacing, generator, "train"
-        ).response
+        count = min(_PIECE, draws - start)
+        g = channel.draw(count, s.M, s.N, s.subcarrier_spacing, generator, "train").response
         g = g * wave(slope_delay(g, 1.0), centred(s.N, g))[:, None]
-        g = g / (s.N * squared(g).mean((1, 2), keepdim=True) + 1e-30).sqrt()
-        pieces.append(g @ delay_columns(torch.ones(s.N, dtype=torch.bool), g).mH)
-    return torch.cat(pieces)
+        yield g / (s.N * squared(g).mean((1, 2), keepdim=True) + 1e-30).sqrt()
+
+
+def _profiles(channel: ChannelModel, s: Scenario, generator: torch.Generator) -> Tensor:
+    """`[J, N, rank]` square roots of a Gaussian mixture's covariances over the band, each of mean power 1."""
+    rank = min(s.N, 16 + s.N // 8)
+    g = torch.cat(list(_aligned(channel, s, min(_PROFILE_DRAWS, 2**25 // rank**2), generator)))
+    rows = g.flatten(0, 1)
+    basis = torch.linalg.eigh(rows.mT @ rows.conj()).eigenvectors[:, -rank:]
+    counts, covariances = gaussians_of(g @ basis.conj(), s, len(PROFILES), steps=30)
+    average = (covariances * counts[:, None, None]).sum(0) / counts.sum()
+    values, vectors = torch.linalg.eigh(covariances + _SHRINKAGE * average)
+    values = values.clamp_min(0) * (s.N / values.sum(1, keepdim=True))
+    return basis.to(vectors) @ (vectors * values.sqrt()[:, None])
 
 
 def _batch(pool: Tensor, panel: Panel | None, generator: torch.Generator) -> Tensor:
@@ -86,16 +101,28 @@ def fit_spatial(
 ) -> SpatialReceiver:
     """A `SpatialReceiver` whose prior has learned to denoise `draws` channels of the scenario's M and N.
 
+    Recorded channels bear the marks of their hardware, such as a filter's roll-off, that no decay in delay
+    describes. So they also get delay profiles of their own, which tie the receiver to their grid.
+
     Args:
         steps: Adam's steps.
         options: For the receiver.
     """
     s, generator = scenario or Scenario(), make_generator(seed, "fit")
-    receiver = SpatialReceiver(**options)
+    roots = _profiles(channel, s, generator) if isinstance(channel, SampleChannel) else None
+    if roots is not None:
+        receiver = SpatialReceiver(own_profiles=[s.N, s.subcarrier_spacing, roots.shape[2]], **options)
+        receiver.profile_roots = torch.view_as_real(roots).float().contiguous()
+    else:
+        receiver = SpatialReceiver(**options)
     step = receiver.layer.array
     assert step is not None
     panel_of(step.panel, s.M)
-    pool = _coefficients(channel, s, require_integer("draws", draws), generator)
+    if roots is not None and isinstance(step.prior, BeamPrior):
+        step.prior.start_from(roots)
+    columns = delay_columns(torch.ones(s.N, dtype=torch.bool), torch.zeros((), dtype=torch.complex64))
+    pieces = _aligned(channel, s, require_integer("draws", draws), generator)
+    pool = torch.cat([g @ columns.to(g).mH for g in pieces])
     named = dict(step.prior.named_parameters())
     groups = [
         {"params": [p], "lr": _SHAPE_RATE if "eigenvectors" in name else _RATE} for name, p in named.items()
