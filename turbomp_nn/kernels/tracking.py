@@ -7,6 +7,11 @@ from turbomp_nn.kernels.backend import with_loop
 from turbomp_nn.kernels.layout import LEAST_EXPONENT
 
 
+def chained(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    """a·b·c for a wide b and a tall c, in the cheaper order."""
+    return (a @ b) @ c if 2 * a.shape[-2] < b.shape[-2] else a @ (b @ c)
+
+
 @with_loop
 def grid_posterior(
     energy: Tensor, places: Tensor, shrink: Tensor, cost: Tensor, count: Tensor, rows: Tensor, columns: Tensor

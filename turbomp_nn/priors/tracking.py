@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.kernels.reference import squared
+from turbomp_nn.kernels.tracking import chained
 from turbomp_nn.priors.alignment import delay_left, offset_left
 from turbomp_nn.priors.kinds import choose, least_energy, log_powers, usual, weigh_motions, weigh_profiles
 from turbomp_nn.priors.population import Reading, adapted_weights, bell, locate
@@ -161,7 +162,7 @@ class TrackingPrior(nn.Module):
         modes, shapes, variance = kinds.frequency_modes(track.support, profile, least, look.weight)
         weight, shape = look.weight[:, None] * kinds.supports[track.support], (*look.known.shape[:4], -1)
         into = modes.conj_physical().mT
-        known = (look.known.flatten(2, 3) @ ((look.modes * weight[:, :, None]) @ into)).view(shape)
+        known = chained(look.known.flatten(2, 3), look.modes * weight[:, :, None], into).view(shape)
         noisy = known + (look.residual.flatten(2, 3) @ into).view(shape)
         energy = energy.maximum(least_energy(noisy[:, :, 0], variance, look.noise))
         strength, whitened = energy[..., None] * variance, noisy * white

@@ -56,7 +56,7 @@ class AdaptiveReceiver(Receiver):
         delay_range_us: Sequence[float] = (-5.0, 7.0),
         damping: float = 0.9,
         max_layers: int = 60,
-        tolerance: float = 8e-3,
+        tolerance: float = 4e-3,
         threshold: float = 0.5,
     ) -> None:
         super().__init__(threshold)

@@ -61,8 +61,8 @@ class SpatialReceiver(AdaptiveReceiver):
         spacing = subcarrier_spacing or own_spacing
         if own_N != N or not math.isclose(spacing, own_spacing, rel_tol=1e-6):
             raise TurboMPError(
-                f"This {self.kind} was trained on a file with N={own_N} subcarriers {own_spacing:g} Hz apart, "
-                f"but the data have N={N} at {spacing:g} Hz. Retrain it, or use the shipped one."
+                f"This {self.kind} was trained on a file with N={own_N} at {own_spacing:g} Hz, but the "
+                f"data have N={N} at {spacing:g} Hz. Retrain it, or use the shipped one."
             )
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
