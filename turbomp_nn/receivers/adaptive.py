@@ -28,6 +28,9 @@ _SPACING = 15e3
 _OFFSET_SHARE, _DOPPLER_SHARE = 1 / 12, 1 / 25
 # Complex numbers of workspace per chunk of frames.
 _CPU_CHUNK, _GPU_CHUNK = 2**24, 2**28
+# The most that one scan lists. A wider band makes room for more modes, not for more devices. And where DFT
+# rows repeat over it, the first scan would take most silent devices for active ones.
+_ROOM, _ROOM_PER_SYMBOL = 32, 6
 # Layers after the first whose damping has a trained correction.
 _DAMPED_LAYERS = 6
 # A device that is this surely active is flagged from this multiple of a range on.
@@ -171,13 +174,14 @@ class _Tracking(Iteration):
             lambda: Repertoire(self.pilots, *settings, like, fitted),
         )
         self.used = self.pilots.used.T.to(like.device)
-        self.room = max(self.hopefuls, int(self.pilots.used.sum()) // 2)
+        self.half_elements = max(self.hopefuls, int(self.pilots.used.sum()) // 2)
+        self.room = min(self.half_elements, _ROOM + _ROOM_PER_SYMBOL * self.pilots.T)
         self.max_layers, self.tolerance = receiver.options["max_layers"], receiver.options["tolerance"]
         self.learns_rate = problem.rate is None
 
     def start(self, problem: Problem) -> ListState:
         ones = torch.ones_like(problem.power)
-        rate = ones * min(0.05, self.room / 2 / self.pilots.K) if problem.rate is None else problem.rate
+        rate = ones * min(0.05, self.half_elements / 2 / self.pilots.K) if problem.rate is None else problem.rate
         floor = 0 * ones if problem.noise is None else problem.noise
         axes = ones[:, None].expand(problem.y.shape[:2]).diag_embed().to(problem.y)
         expected = ones[:, None, None].expand(-1, *self.used.shape)

@@ -19,8 +19,6 @@ from turbomp_nn.unfolding.tracking import weigh_residual
 _OFFSET_DENSITY, _DELAY_DENSITY = 2.0, 1.6
 # Beside the frame's own devices, this many are expected anywhere on the grid.
 _STRANGERS = 2.0
-# The median of this many devices stands for a silent one. It may be this much too high by chance.
-_TYPICAL, _BY_CHANCE = 64, 1.1
 # Responses per pass, so that memory does not grow with both K and the grid.
 _SCORES = 2**24
 
@@ -36,17 +34,6 @@ def _log_weights(reading: Reading | None, prob: Tensor, grid: Tensor, cell: floa
     if reading is not None:
         counts = counts + (prob[..., None] * bell(reading, grid, cell / 4)).sum(1)
     return (counts / counts.sum(1, keepdim=True)).log()
-
-
-def _crosstalk(energy: Tensor, expected: Tensor) -> Tensor:
-    """`[frames, points, 1]` factor, from 1 up, by which a typical device hears more than white noise gives.
-
-    Pilots that repeat over the subcarriers let the active devices add up in a silent one's filter.
-    """
-    if energy.shape[2] < _TYPICAL:
-        return energy.new_ones(())
-    some = energy[..., :: energy.shape[2] // _TYPICAL]
-    return (some.median(2, keepdim=True).values / (_BY_CHANCE * expected[:, None, None])).clamp_min(1)
 
 
 def search(
@@ -78,7 +65,6 @@ def search(
         steady = white * wave(-offset, centred(T, like))[:, None]
         for some, delay_weight in zip(delays.split(step), by_delay.split(step, 1), strict=True):
             energy = matched_power(pilots, steady, wave(-some, centred(N, like)))
-            energy = energy / _crosstalk(energy, weights.sum(1))
             best, where = (energy + (delay_weight + offset_weight[:, None])[..., None]).max(1)
             better = best > score
             score, found_offset = best.maximum(score), offset.where(better, found_offset)
