@@ -51,10 +51,10 @@ def impairments() -> None:
 
 
 def settings() -> None:
-    """channel=uplink, 48 frames each."""
+    """channel=uplink, 32 frames each, but 8 at N=288, where the oracle is slow."""
     row("Setting", "NMSE (dB)", "Oracle", "Gap")
     for case, setting in SETTINGS.items():
-        ours, oracle = _beside("oracle", TdlChannel(**UPLINK), 48, **setting)
+        ours, oracle = _beside("oracle", TdlChannel(**UPLINK), 8 if case == "N=288" else 32, **setting)
         row(case, ours.nmse, oracle.nmse, ours.nmse - oracle.nmse)
 
 

@@ -218,7 +218,8 @@ class TrackingPrior(nn.Module):
         def step(score: Tensor, information: Tensor) -> Tensor:
             return (score / (information + self.log_trust.exp())).clamp_min(_LEAST_FACTOR - 1)
 
-        by_mode = step(*(part.sum(3, keepdim=True) for part in sums))
+        # Half a step: a whole one follows the mode's noise, which the divergence does not count.
+        by_mode = step(sums[0].sum(3, keepdim=True), 2 * sums[1].sum(3, keepdim=True))
         by_axis = step(
             *((prob[..., None, None, None] * part.sum(4, keepdim=True)).sum(1, keepdim=True) for part in sums)
         )

@@ -181,7 +181,9 @@ class _Tracking(Iteration):
 
     def start(self, problem: Problem) -> ListState:
         ones = torch.ones_like(problem.power)
-        rate = ones * min(0.05, self.half_elements / 2 / self.pilots.K) if problem.rate is None else problem.rate
+        rate = (
+            ones * min(0.05, self.half_elements / 2 / self.pilots.K) if problem.rate is None else problem.rate
+        )
         floor = 0 * ones if problem.noise is None else problem.noise
         axes = ones[:, None].expand(problem.y.shape[:2]).diag_embed().to(problem.y)
         expected = ones[:, None, None].expand(-1, *self.used.shape)
