@@ -3,26 +3,38 @@
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import expit
 
+from turbomp_nn import Estimate
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.baselines.time_domain import delay_profile
-from turbomp_nn.link import Frames
+from turbomp_nn.link import Frames, Pilots
 from turbomp_nn.operators import DelayBasis
 
 
 class DenseAmp:
-    """The time-domain model on 8 taps. Building the matrices is not part of the timing."""
+    """The time-domain model on 8 taps. The first call with some pilots builds their matrices."""
 
-    def __init__(self, frames: Frames) -> None:
+    pilots: Pilots | None = None
+
+    def on_frames(self, frames: Frames) -> Estimate:
+        if frames.pilots is not self.pilots:
+            self._prepare(frames)
+        prob, x = (
+            torch.from_numpy(np.stack(part)) for part in zip(*map(self, frames.y.numpy()), strict=True)
+        )
+        return Estimate(prob.float(), x.to(frames.y), torch.from_numpy(self.basis).to(frames.y))
+
+    def _prepare(self, frames: Frames) -> None:
         s, taps = frames.scenario, DelayBasis()
-        self.basis, self.scenario = taps(s.N)[0].numpy(), s
+        self.basis, self.scenario, self.pilots = taps(s.N)[0].numpy(), s, frames.pilots
         self.power = delay_profile(taps, ChannelStatistics().covariance(s.N), flat=False)[0].numpy()[:, None]
         self.A = np.einsum("ktn,nr->tnkr", frames.pilots.dense().numpy(), self.basis).reshape(s.T * s.N, -1)
         self.A_h = np.ascontiguousarray(self.A.conj().T)
 
     def __call__(self, y: Any, iterations: int = 20, damping: float = 0.7) -> Any:
-        """`[K, M, taps]` coefficients from one frame `[M, T, N]`."""
+        """`[K]` probabilities and `[K, M, taps]` coefficients from one frame `[M, T, N]`."""
         s, rows = self.scenario, len(self.A)
         y = y.reshape(s.M, rows).T.astype(complex)
         x, z = np.zeros((s.K, len(self.power), s.M), complex), y
@@ -37,4 +49,4 @@ class DenseAmp:
             x, before = x + damping * (p * shrink * u - x), fitted
             fitted = self.A @ x.reshape(-1, s.M)
             z = z + damping * (y - before + onsager * z - z) - (fitted - before)
-        return (p * shrink * u).transpose(0, 2, 1)
+        return p[:, 0, 0], (p * shrink * u).transpose(0, 2, 1)

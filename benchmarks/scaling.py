@@ -1,40 +1,57 @@
-"""Time and peak memory at one size. `speed` runs this in a fresh process for each size."""
+"""Time and peak memory as the system grows, with 50 active devices, in a fresh process for each size."""
 
-import json
 import resource
-import sys
 from pathlib import Path
 
-import turbomp_nn
-from benchmarks.timing import median_seconds
-from turbomp_nn.evaluation.metrics import nmse_db
+from benchmarks import table
+from benchmarks.cases import ADAPTIVE, MIXTURE, SPATIAL, SUBSPACE, Case, Rounds, among, run
+from benchmarks.session import Session
+from benchmarks.worker import Worker
 
-ACTIVE = 50
+_REFERENCE, _MILLION = (1000, 8, 72), (10**6, 8, 72)
+# At N=720 it takes K ≥ T·N for the DFT rows to be distinct, as they are at the other sizes.
+_GROWN = [_REFERENCE, (10**5, 8, 72), (1000, 64, 72), (10**4, 8, 720), (10**5, 64, 720)]
+# The channel and the sizes (K, M, N) of each receiver. The static ones are fitted to one N.
+SIZES = {
+    SUBSPACE: (None, [_REFERENCE, (10**5, 64, 72), _MILLION]),
+    MIXTURE: (None, [_REFERENCE, _MILLION]),
+    ADAPTIVE: ("uplink", [*_GROWN, _MILLION]),
+    SPATIAL: ("clustered", _GROWN),
+}
+_MOST_GB = 4
+# Seconds: a frame is given up after the first, and is not run again once it has had the second.
+_LIMIT, _ENOUGH = 40, 2
 
 
-def _peak_bytes() -> int:
+def peak_gb() -> float:
+    """The most memory that this process has held."""
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, ru_maxrss would include the parent's peak
-        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return 1024e-9 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return 1e-9 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def measure(name: str, K: int, M: int) -> dict[str, float]:
-    """Seconds per frame, mean layers, NMSE in dB, and the process's peak memory in GB."""
-    count = max(1, min(64, 2_000_000 // (K * M)))
-    frames = turbomp_nn.simulate(turbomp_nn.Scenario(K=K, M=M, activity_rate=ACTIVE / K), count)
-    receiver = turbomp_nn.load(name)
-    seconds = median_seconds({0: lambda: receiver.on_frames(frames)}, 1 if K * M > 10**6 else 5)[0]
-    estimate = receiver.on_frames(frames)
-    assert estimate.layers is not None
-    layers = estimate.layers.float().mean().item()
-    return {
-        "seconds": seconds / count,
-        "layers": layers,
-        "nmse_db": nmse_db(estimate, frames),
-        "gb": _peak_bytes() / 1e9,
-    }
+def _one_frame(worker: Worker, case: Case, calls: int) -> Rounds:
+    """Calls on one frame. The first also builds the pilots' tables, so it counts only if it is the last."""
+    worker.call(run, case.tiny(), 1, 0)
+    done = Rounds()
+    while len(done) < calls and sum(each.seconds for each in done) < _ENOUGH:
+        worker.start(run, case, 1, 1)
+        done.append(worker.result(_LIMIT))
+    return Rounds(done[1:] or done)
 
 
-if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]))))
+def scaling(session: Session) -> None:
+    """Time and peak memory as K, M and N grow."""
+    table.head("One frame.", "Receiver", "K", "M", "N", "ms", "NMSE (dB)", "Peak memory (GB)")
+    for name, (channel, sizes) in SIZES.items():
+        for K, M, N in sizes[:1] if session.tiny else sizes:
+            case = session.sized(Case(name, among(K) | {"M": M, "N": N}, channel=channel))
+            with session.fresh(session.new) as worker:
+                try:
+                    result, gb = _one_frame(worker, case, session.counts(1, 4)[1]), worker.call(peak_gb)
+                except TimeoutError:
+                    table.row(f"`{name}`", K, M, N, f"over {_LIMIT} s", "", "")
+                    continue
+            memory = table.verdict(f"{gb:.2f}", (K, M, N) != _MILLION or gb < _MOST_GB)
+            table.row(f"`{name}`", K, M, N, table.figure(result.ms), table.level(result.nmse_db), memory)
