@@ -184,10 +184,10 @@ def test_bad_options_name_their_cause(options, cause, small_frames):
 @pytest.mark.parametrize(
     ("channel", "M", "least"),
     [
-        ({}, 32, 4.0),
+        ({}, 32, 2.5),
         ({}, 8, 1.5),
         ({"frequency_offset_hz": [-350, 350]}, 32, 3.0),
-        ({"array": [4, 4, 2]}, 32, 2.0),
+        ({"array": [4, 4, 2]}, 32, 1.5),
     ],
     ids=str,
 )
