@@ -91,16 +91,14 @@ class BeamPrior(nn.Module):
         super().__init__()
         self.panel, width = panel, require_integer("width", width, 0)
         values, vectors = _start_shapes()
-        J = len(values)
-        self.log_eigenvalue = nn.Parameter(values.log().float())
-        self.eigenvectors = nn.Parameter(torch.view_as_real(vectors).float().contiguous())
-        self.shape_logit, self.shape_slope = (
-            nn.Parameter(torch.zeros(J, dtype=torch.float32)) for _ in range(2)
-        )
+        J, dtype = len(values), torch.get_default_dtype()
+        self.log_eigenvalue = nn.Parameter(values.log().to(dtype))
+        self.eigenvectors = nn.Parameter(torch.view_as_real(vectors).to(dtype).contiguous())
+        self.shape_logit, self.shape_slope = (nn.Parameter(torch.zeros(J)) for _ in range(2))
         # ln weight of a beam's power P is a·ln P + b·(ln P)²; the lowest level stands for all below it too.
-        self.power_logit = nn.Parameter(torch.tensor([-0.4, -0.05, 0.5, 0.1], dtype=torch.float32))
-        self.log_spread = nn.Parameter(torch.zeros((), dtype=torch.float32))
-        self.network = BeamNetwork(J + 3, width, J + _LEVELS + 1).float() if width else None
+        self.power_logit = nn.Parameter(torch.tensor([-0.4, -0.05, 0.5, 0.1]))
+        self.log_spread = nn.Parameter(torch.zeros(()))
+        self.network = BeamNetwork(J + 3, width, J + _LEVELS + 1) if width else None
 
     def forward(self, noisy: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The estimate, the evidence and the variance, for `[frames, devices, beams, COLUMNS]`."""

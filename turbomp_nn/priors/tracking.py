@@ -132,7 +132,7 @@ class TrackingPrior(nn.Module):
         super().__init__()
 
         def logarithms(value: float, *shape: int) -> nn.Parameter:
-            return nn.Parameter(torch.full(shape, math.log(value), dtype=torch.float32))
+            return nn.Parameter(torch.full(shape, math.log(value)))
 
         self.log_profile_count = logarithms(0.13, len(PROFILES))
         self.log_motion_count = logarithms(0.25, len(DOPPLER_SHARES))

@@ -73,7 +73,7 @@ class AdaptiveReceiver(Receiver):
             "threshold": self.threshold,
         }
         self.layer = TrackingLayer()
-        self.damping_logit = nn.Parameter(torch.zeros(_DAMPED_LAYERS, dtype=torch.float32))
+        self.damping_logit = nn.Parameter(torch.zeros(_DAMPED_LAYERS))
 
     def damping(self, depth: int) -> Tensor | float:
         """Weight of the new estimate in the layer `depth`, counted from 0. The first has no old one."""

@@ -45,7 +45,7 @@ class SpatialReceiver(AdaptiveReceiver):
         self.options["own_profiles"] = None if own_profiles is None else list(own_profiles)
         if own_profiles is not None:
             N, _, rank = map(int, own_profiles)
-            self.register_buffer("profile_roots", torch.zeros(len(PROFILES), N, rank, 2, dtype=torch.float32))
+            self.register_buffer("profile_roots", torch.zeros(len(PROFILES), N, rank, 2))
 
     def fitted_profiles(self) -> bytes | None:
         if self.options["own_profiles"] is None:

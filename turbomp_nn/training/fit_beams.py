@@ -112,7 +112,7 @@ def fit_spatial(
     roots = _profiles(channel, s, generator) if isinstance(channel, SampleChannel) else None
     if roots is not None:
         receiver = SpatialReceiver(own_profiles=[s.N, s.subcarrier_spacing, roots.shape[2]], **options)
-        receiver.profile_roots = torch.view_as_real(roots).float().contiguous()
+        receiver.profile_roots = torch.view_as_real(roots).to(receiver.profile_roots).contiguous()
     else:
         receiver = SpatialReceiver(**options)
     step = receiver.layer.array

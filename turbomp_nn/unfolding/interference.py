@@ -36,7 +36,7 @@ def jamming(residual: Tensor, expected: Tensor, used: Tensor) -> Tensor:
         expected: `[frames, N, T]` its power, up to a factor.
         used: `[N, T]` bool.
     """
-    samples = residual.shape[3] * used.sum(1)
+    samples = residual.shape[3] * used.sum(1).to(expected)
     power = (squared(residual).sum(3) / expected).sum(2) / samples.clamp_min(1)
     usual = power.where(samples > 0, torch.nan).nanquantile(0.5, 1, keepdim=True) + LEAST_NOISE
     bar = (1 + _JAMMED / 3 / samples.clamp_min(1).sqrt()) ** 3  # the cube root of a χ² is nearly Gaussian
