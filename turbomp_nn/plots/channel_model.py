@@ -7,6 +7,10 @@ from turbomp_nn.evaluation.table import Row
 from turbomp_nn.plots.figures import draw_channel, legend_below, panels
 
 
+def _title(model: str, error_db: float) -> str:
+    return f"{model}: mean error {error_db:.1f} dB".replace(" -", " \N{MINUS SIGN}")
+
+
 def plot_model(rows: list[Row]) -> Figure:
     """The fit in frequency, beside the leakage in time."""
     figure, (left, right) = panels(2, height=4.2)
@@ -14,12 +18,10 @@ def plot_model(rows: list[Row]) -> Figure:
         torch.tensor([complex(r[f"{x}_real"], r[f"{x}_imag"]) for r in rows]) for x in ("true", "fit")
     )
     draw_channel(left, true, fit, "fit")
-    left.set_title(
-        f"{rows[0]['Q']} sub-blocks: mean error {rows[0]['block_wise_error_db']:.1f} dB", fontsize=10
-    )
+    left.set_title(_title(f"{rows[0]['Q']} sub-blocks", rows[0]["block_wise_error_db"]), fontsize=10)
     right.plot([row["tap_power_db"] for row in rows], ".", color="#0072B2", label="the same draw")
     right.plot([row["mean_tap_power_db"] for row in rows], color="black", label="mean")
     right.set(xlabel="Tap of the inverse DFT", ylabel="Power (dB)")
-    right.set_title(f"4 head and 4 tail taps: mean error {rows[0]['eight_tap_error_db']:.1f} dB", fontsize=10)
+    right.set_title(_title("4 head and 4 tail taps", rows[0]["eight_tap_error_db"]), fontsize=10)
     legend_below(right)
     return figure

@@ -27,10 +27,10 @@ STYLES: dict[str, tuple[str, str, str, Any]] = {
     "turbo_mp_mixture": ("Turbo-MP mixture", "#009E73", "D", (0, (6, 1.5))),
     "turbo_mp_adaptive": ("Turbo-MP adaptive", "#D55E00", "v", (0, (14, 2))),
     "turbo_mp_spatial": ("Turbo-MP spatial", "#7B3294", "h", (0, (10, 2, 2, 2))),
-    "td_gturbo_mmv": ("TD-Gturbo-MMV", "#AA4499", "^", (0, (7, 2, 1, 2))),
-    "td_gturbo_mmv_flat": ("TD-Gturbo-MMV, flat", "#CC3311", "<", (0, (4, 1.5))),
-    "td_vector_amp": ("TD-Vector AMP", "#E69F00", "1", (0, (2, 3))),
-    "td_vector_amp_flat": ("TD-Vector AMP, flat", "#117733", "+", (0, (1, 2.5))),
+    "td_gturbo_mmv": ("TD-Gturbo-MMV, exact profile", "#AA4499", "^", (0, (7, 2, 1, 2))),
+    "td_gturbo_mmv_flat": ("TD-Gturbo-MMV, flat profile", "#CC3311", "<", (0, (4, 1.5))),
+    "td_vector_amp": ("TD-Vector AMP, exact profile", "#E69F00", "1", (0, (2, 3))),
+    "td_vector_amp_flat": ("TD-Vector AMP, flat profile", "#117733", "+", (0, (1, 2.5))),
     "fd_gmmv_amp": ("FD-GMMV-AMP", "#777777", "p", ":"),
     "covariance_ml": ("Covariance ML", "#332288", "*", (0, (3, 2, 1, 2, 1, 2))),
     "oracle": ("Oracle", "black", "", (0, (4, 4))),
@@ -79,7 +79,8 @@ def _is_bound(row: Row, key: str) -> bool:
 
 
 def _value(row: Row, key: str) -> Any:
-    return row.get(f"{key}_high") or math.nan if _is_bound(row, key) else row[key]
+    """Where a row is drawn: NaN for a bound whose file gives no interval."""
+    return (row.get(f"{key}_high") or math.nan) if _is_bound(row, key) else row[key]
 
 
 def _aside(axis: Any, points: float) -> Any:
@@ -112,7 +113,7 @@ def _curve(axis: Any, rows: list[Row], x: str, y: str, aside: dict[Any, float]) 
             axis.plot([at], [level], transform=place, **look)
         arrow = {"arrowstyle": "<-", "color": look["color"], "shrinkA": 3, "shrinkB": 0}
         for key, tip in ((y, (0, -16)), (x, (-16, 0))):
-            if _is_bound(row, key):
+            if _is_bound(row, key) and math.isfinite(_value(row, key)):
                 point = (float(axis.convert_xunits(at)), level)
                 axis.annotate("", point, tip, place, "offset points", arrow, annotation_clip=False)
         if not is_bound and x not in (*_RATES, "layer") and math.isfinite(row.get(f"{y}_high") or math.nan):
@@ -136,9 +137,11 @@ def _panel(axis: Any, rows: list[Row], x: str, y: str) -> None:
     for row in rows:
         if x not in _RATES and (_is_bound(row, y) or isinstance(row.get(x), str)):
             crowded.setdefault(row.get(x), []).append(row["receiver"])
+    # Where others are measured at the same x, the bounds stand to their right.
+    taken = {row.get(x) for row in rows if row["receiver"] not in crowded.get(row.get(x), ())}
     for name in distinct(rows, "receiver"):
         aside = {
-            at: _APART * (names.index(name) - (len(names) - 1) / 2)
+            at: _APART * (names.index(name) + (1.25 if at in taken else (1 - len(names)) / 2))
             for at, names in crowded.items()
             if name in names
         }
@@ -200,11 +203,11 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, split: Sequence[str] = ()) 
         axis.set_title(", ".join(setting_text(*setting) for setting in group.items()), fontsize=10)
         if symmetric:
             axis.xaxis.set_major_formatter(FuncFormatter(lambda at, _: f"±{at:g}" if at > 0 else "0"))
-    _legend(figure, axes)
+    _legend(figure, axes, any(_is_bound(row, y) and math.isnan(_value(row, y)) for row in rows))
     return figure
 
 
-def _legend(figure: Figure, axes: list[Any]) -> None:
+def _legend(figure: Figure, axes: list[Any], left_out: bool) -> None:
     """One legend below all panels, in room of its own."""
     entries = {
         label: handle
@@ -214,6 +217,8 @@ def _legend(figure: Figure, axes: list[Any]) -> None:
     if any(axis.texts for axis in axes):
         label = f"Upper bound: fewer than {ENOUGH_ERRORS} errors"
         entries[label] = Line2D([], [], color="0.3", marker=r"$\downarrow$", markersize=9, linestyle="")
+    if left_out:
+        entries["Not drawn: too few errors, and no interval"] = Line2D([], [], linestyle="")
     widest = max(len(line) for label in entries for line in label.splitlines())
     columns = max(1, min(len(entries), int(figure.get_figwidth() / (0.7 + 0.046 * widest))))
     lines = sum(label.count("\n") + 1 for label in entries)
