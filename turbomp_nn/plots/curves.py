@@ -44,6 +44,7 @@ _RATES = {
 }
 # Points at one x are moved apart by this much, in typographic points, where they would hide each other.
 _APART = 8
+_GAP = "above_oracle_db"
 
 
 def style(name: str) -> tuple[str, dict[str, Any]]:
@@ -180,12 +181,24 @@ def _on_an_axis(rows: list[Row], x: str) -> tuple[list[Row], bool]:
     return [row | {column: places.get(row.get(x))} for row in rows], symmetric
 
 
+def _above_oracle(rows: Sequence[Row], keys: Sequence[str]) -> list[Row]:
+    """The rows with their NMSE less that of the oracle's row with the same values of `keys`."""
+    keys = [key for key in keys if key not in ("receiver", "layer")]
+    oracle = {tuple(map(row.get, keys)): row["nmse_db"] for row in rows if row["receiver"] == "oracle"}
+    if not oracle:
+        raise TurboMPError(f"{_GAP} needs the oracle's results. Add baseline=oracle, or set plot.y=nmse_db.")
+    return [row | {_GAP: row["nmse_db"] - oracle.get(tuple(map(row.get, keys)), math.nan)} for row in rows]
+
+
 def plot_curves(rows: Sequence[Row], x: str, y: str, split: Sequence[str] = ()) -> Figure:
     """`y` against `x`: one curve per receiver, and one panel per combination of the keys in `split`.
 
     Vertical bars are 95% intervals. An error rate that rests on fewer than 20 errors is drawn at the
     upper end of its interval, with an arrow. Rows of several symbols are drawn against the symbol.
+    Beside the rows' columns, `y` may be "above_oracle_db", which parts curves that lie close to the oracle.
     """
+    if y == _GAP:
+        rows = _above_oracle(rows, [x, *split, "symbol"])
     for key in (x, y):
         require_choice("column to plot", key, dict.fromkeys(key for row in rows for key in row))
     if len(distinct(rows, "symbol")) > 1 and "symbol" not in (x, *split):

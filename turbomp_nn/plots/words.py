@@ -7,6 +7,7 @@ from typing import Any
 # A quantity and its unit. The prefix "channel." is left off the keys.
 _QUANTITIES = {
     "nmse_db": ("NMSE", "dB"),
+    "above_oracle_db": ("NMSE above the oracle's", "dB"),
     "predicted_nmse_db": ("Predicted NMSE", "dB"),
     "pe": ("Detection error probability", ""),
     "miss_per_active": ("Misses per active device", ""),
