@@ -1,48 +1,82 @@
 #!/usr/bin/env bash
-# Every run behind docs/results.md, into outputs/figures. It resumes if interrupted.
-# JOBS runs (2 by default) go at a time, on one thread each.
-set -euo pipefail
+# Every run behind docs/results.md, uplink.md and array.md, into outputs/figures. It needs the extra `sionna`.
+# Evaluations resume if interrupted. With names, as in `scripts/figures.sh headline roc`, only those run.
+set -euf -o pipefail +B # lists and dicts go to Hydra as written
 cd "$(dirname "$0")/.."
 export OMP_NUM_THREADS=1
-out=outputs/figures
+out=outputs/figures chosen=" $* " ran=0
 mkdir -p $out
+
+# run NAME COMMAND...: what it prints goes to NAME.txt.
+run() {
+    [[ $chosen == "  " || $chosen == *" $1 "* ]] || return 0
+    echo "$out/$1.txt"
+    "${@:2}" > "$out/$1.txt"
+    ran=$((ran + 1))
+}
+evaluate() { python evaluate.py progress=false "${@:2}" output_dir="$out/$1"; }
+draw() {
+    evaluate "$1" experiment="$1"
+    cp "$out/$1/results.png" "docs/figures/$1.png"
+}
+# The prior's fit alone, beside the shipped receiver.
+fit_and_compare() {
+    python train.py progress=false frames=0 receiver="$2" $3 output_dir="$out/fit_$2"
+    evaluate "$1" "checkpoint=[$out/fit_$2/checkpoints/best.ckpt,checkpoints/$2.ckpt]" "${@:4}"
+}
+table() { run "$1" evaluate "$@"; }
+figure() { run "$1" draw "$1"; }
+
 nn=turbo_mp_nn em=turbo_mp_em subspace=turbo_mp_subspace mixture=turbo_mp_mixture
+ours=turbo_mp_adaptive,turbo_mp_spatial,$mixture,$subspace
+baselines=oracle,covariance_ml,td_gturbo_mmv,td_vector_amp,td_gturbo_mmv_flat,td_vector_amp_flat,fd_gmmv_amp
+untrained=_target_:turbomp_nn.receivers.paper.TurboMPNN,name:untrained bare=damping:1,residual_rule:false
+depths="frames=64 +sweep.T=[4,8] +sweep.layers=[4,10,30]"
 
-python train.py frames=0 receiver=$subspace output_dir=$out/fit_subspace
-python train.py frames=0 receiver=$mixture channel=broad fit.rank=14 output_dir=$out/fit_mixture
-both() { echo "checkpoint=[$out/fit_$1/checkpoints/best.ckpt,checkpoints/turbo_mp_$1.ckpt]"; }
+table channels receiver=[$ours,$nn,$em] baseline=oracle frames=128 +sweep.channel=[tdl_c,uplink,uma]
+table other_channels receiver=[$ours,$nn,$em] baseline=oracle frames=32 +sweep.channel=[mixed,cdl]
+table reference receiver=[$nn,$em] baseline=[$baselines] frames=128
+table detection receiver=[turbo_mp_adaptive,$mixture,$subspace,$nn,$em] baseline=[${baselines#oracle,}] \
+    M=4 snr_db=-15 frames=128
+table antennas experiment=pe_vs_snr receiver=$nn baseline=null snr_db=-12.5
+table noise_update receiver=$em snr_db=-15 frames=128 +sweep.options.$em.noise_update=[residual,printed]
+table pilots receiver=$subspace baseline=oracle frames=32 +sweep.pilots=[gaussian,qpsk]
+table calibration receiver=[$subspace,$mixture,$nn] frames=128 +sweep.channel=[tdl_c,mixed] +sweep.blind=[false,true]
+table guarded receiver=[$nn,{$untrained}] $depths
+table bare receiver=[$nn,{$untrained,$bare}] +options.$nn={$bare} $depths
+run gain_subspace fit_and_compare gain_subspace $subspace channel=tdl_c frames=64 +sweep.layers=[4,8,30]
+run gain_mixture fit_and_compare gain_mixture $mixture "channel=broad fit.rank=14" \
+    channel=mixed frames=64 +sweep.layers=[4,8,30]
 
-# A directory name, then the overrides.
-xargs -L 1 -P "${JOBS:-2}" bash -fc 'python evaluate.py progress=false "${@:2}" output_dir=$0/$1 > $0/$1.txt' $out <<RUNS
-detection experiment=pe_vs_snr M=4 snr_db=-15 frames=512 errors=null
-symbols receiver=[$nn,$subspace,oracle] frames=512 +sweep.T=[2,3,4,5,6,10,12]
-snr receiver=[$nn,$subspace,oracle] frames=512 +sweep.snr_db=[-15,-10,0,20,30,40]
-layers receiver=[$nn,$em,$subspace] frames=512 measure=layers layers=20 batch_size=4
-mixed receiver=[$nn,$em,$mixture,oracle] channel=mixed frames=512 +sweep.T=[4,8]
-reference experiment=nmse_vs_snr M=8 snr_db=10 frames=512
-generalisation experiment=generalisation frames=512
-blind receiver=[$subspace,$mixture] frames=512 blind=true
-blind_mixed receiver=$mixture channel=mixed frames=512 blind=true
-noise_update receiver=$em snr_db=-15 frames=512 +sweep.options.$em.noise_update=[residual,printed]
-pilots receiver=[$subspace,oracle] frames=64 +sweep.pilots=[gaussian,qpsk]
-long_pilots receiver=[$subspace,oracle] frames=64 +sweep.T=[14,20]
-gain_subspace $(both subspace) frames=256 +sweep.layers=[4,8,30]
-gain_mixture $(both mixture) channel=mixed frames=128 +sweep.layers=[4,8,30]
-headline experiment=headline frames=96
-pe_vs_snr experiment=pe_vs_snr
-pe_vs_symbols experiment=pe_vs_symbols
-nmse_vs_snr experiment=nmse_vs_snr
-roc experiment=roc
-nmse_vs_symbols experiment=nmse_vs_symbols
-nmse_vs_load experiment=nmse_vs_load
-nmse_vs_blocks experiment=nmse_vs_blocks
-nmse_vs_delay_spread experiment=nmse_vs_delay_spread
-nmse_vs_timing_offset experiment=nmse_vs_timing_offset
-nmse_vs_iteration experiment=nmse_vs_iteration
-channel_model experiment=channel_model
-RUNS
+figure headline
+figure nmse_vs_frequency_offset
+figure nmse_vs_doppler
+figure nmse_vs_timing_offset
+figure nmse_vs_power_spread
+figure nmse_vs_interference
+figure prediction
+figure spatial_nmse_vs_antennas
+figure spatial_nmse_vs_symbols
+run angle_delay python scripts/angle_delay.py docs/figures/angle_delay.png
+figure learned_nmse_vs_snr
+figure learned_nmse_vs_symbols
+figure learned_pe_vs_snr
+figure nmse_vs_load
+figure nmse_vs_delay_spread
+figure channel_model
+figure nmse_vs_iteration
+figure nmse_vs_snr
+figure nmse_vs_symbols
+figure nmse_vs_blocks
+figure pe_vs_snr
+figure pe_vs_symbols
+figure roc
 
-for folder in $out/{headline,channel_model,roc,*_vs_*}/; do
-    cp "$folder/results.png" "docs/figures/$(basename "$folder").png"
-done
-echo "Tables: $out/*.txt"
+run stress python -m benchmarks.stress
+run uplink python -m benchmarks.uplink
+run array python -m benchmarks.array
+
+if ((ran < $#)); then
+    echo "Not all of${chosen}name a run of $0." >&2
+    exit 1
+fi

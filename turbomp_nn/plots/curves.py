@@ -67,7 +67,7 @@ def _legend_entry(row: Row) -> tuple[str, dict[str, Any]]:
     if is_false_bound(row):
         return "LMMSE on the true active set (not a bound)", look | {"color": "0.35", "linestyle": "-."}
     if row.get("trained_on"):
-        label += ",\n" + textwrap.fill(f"trained on {row['trained_on']}", 60)
+        label += ",\n" + textwrap.fill(f"trained on {row['trained_on']}", 42)
     return label, look
 
 
@@ -232,9 +232,13 @@ def _legend(figure: Figure, axes: list[Any], left_out: bool) -> None:
         entries[label] = Line2D([], [], color="0.3", marker=r"$\downarrow$", markersize=9, linestyle="")
     if left_out:
         entries["Not drawn: too few errors, and no interval"] = Line2D([], [], linestyle="")
-    widest = max(len(line) for label in entries for line in label.splitlines())
-    columns = max(1, min(len(entries), int(figure.get_figwidth() / (0.7 + 0.046 * widest))))
-    lines = sum(label.count("\n") + 1 for label in entries)
-    figure.set_figheight(figure.get_figheight() + 0.17 * math.ceil(lines / columns))
-    options: dict[str, Any] = {"ncols": columns, "fontsize": 8, "frameon": False, "handlelength": 3.5}
-    figure.legend(entries.values(), entries, loc="outside lower center", **options)
+    options: dict[str, Any] = {"fontsize": 8, "frameon": False, "handlelength": 3.5}
+    for columns in range(min(len(entries), 5), 0, -1):  # as many as fit
+        legend = figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=columns, **options
+        )
+        width, height = (length / figure.dpi for length in legend.get_window_extent().size)
+        if width < 0.97 * figure.get_figwidth() or columns == 1:
+            break
+        legend.remove()
+    figure.set_figheight(figure.get_figheight() + height)
