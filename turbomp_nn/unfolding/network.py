@@ -115,6 +115,12 @@ class TurboMP(Receiver):
             self.layer_at(depth).schedule = schedule
 
     @property
+    def short_operations(self) -> bool:  # type: ignore[override]
+        """Unless it has a user's part, which may not bear several threads."""
+        ours = ("turbomp_nn.", "torch.nn.modules.container")
+        return all(type(part).__module__.startswith(ours) for part in self.modules())
+
+    @property
     def priors(self) -> list[Prior]:
         """The prior of each group of columns, in the first layer."""
         return [prior for prior in self.layer.priors if isinstance(prior, Prior)]
