@@ -104,7 +104,7 @@ def detection(session: Session) -> None:
 
 def tracking(session: Session) -> None:
     """The adaptive and the spatial receiver, against the 0.1 mixture on TDL-C with as many antennas."""
-    frames, rounds = session.counts(8, 5)
+    frames, rounds = session.counts(16, 5)
     table.head(
         f"{rounds} rounds of {frames} frames; ms per frame.",
         *("Receiver", "Channel", "M", "0.1 mixture", "Now", "Times as long", "Target", "NMSE (dB)"),
