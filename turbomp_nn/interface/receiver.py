@@ -159,7 +159,8 @@ class Receiver(nn.Module, ABC):
         worker.require_room(len(y), y.shape[1], pilots, estimates, graph_layers=gradients * depth)
         chunk = worker.chunk_size(len(y), y.shape[1], pilots)
         threads = 0 if followed else worker._frame_threads(pilots, y.shape[1])
-        chunk = min(chunk, math.ceil(len(y) / max(threads, 1)))
+        if threads:
+            chunk = min(chunk, max(math.ceil(len(y) / threads), worker.least_chunk(y.shape[1], pilots)))
 
         def work(where: slice) -> tuple[Estimate, dict[str, Tensor]]:
             noise, gain, rate = (value if value is None else value[where] for value in given)
@@ -205,6 +206,10 @@ class Receiver(nn.Module, ABC):
         """How many of `frames` frames are worked on at once."""
         budget = _CPU_CHUNK if self.anchor.is_cpu else _GPU_CHUNK
         return max(1, min(frames, budget // (M * pilots.K * self.coefficient_count(pilots.N)), 256))
+
+    def least_chunk(self, M: int, pilots: Pilots) -> int:
+        """How many frames are worth a thread of their own."""
+        return 1
 
     def require_room(
         self, frames: int, M: int, pilots: Pilots, estimates: int = 1, graph_layers: int = 0

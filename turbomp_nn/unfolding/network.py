@@ -26,6 +26,9 @@ from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State, Theta, take
 from turbomp_nn.unfolding.system import System, prepared
 
+# With fewer coefficients than this, threads would mostly wait for each other's turn in Python.
+_THREAD_WORK = 2**19
+
 
 class TurboMP(Receiver):
     """Turbo message passing, unfolded into layers.
@@ -119,6 +122,9 @@ class TurboMP(Receiver):
         """Unless it has a user's part, which may not bear several threads."""
         ours = ("turbomp_nn.", "torch.nn.modules.container")
         return all(type(part).__module__.startswith(ours) for part in self.modules())
+
+    def least_chunk(self, M: int, pilots: Pilots) -> int:
+        return _THREAD_WORK // (M * pilots.K * self.coefficient_count(pilots.N))
 
     @property
     def priors(self) -> list[Prior]:
