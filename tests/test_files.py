@@ -190,7 +190,7 @@ def test_detect_reports_scores_and_writes_what_python_gives(command, tmp_path, c
         N=72,
         channel=capture["channel"],
     )
-    expected = load("turbo_mp_mixture")(capture["y"], capture["pilots"])
+    expected = load("turbo_mp_adaptive")(capture["y"], capture["pilots"])
     printed = command(
         "detect", "input=Mes données, (1).mat", "output=été/out.npz", "chunk_frames=2", "figure=a.png"
     ).out
@@ -242,7 +242,7 @@ def test_detect_warns_once_about_conjugated_data(command, tmp_path, capture):
 def test_bad_files_leave_an_existing_output_alone(command, tmp_path, capture, spoil, cause):
     spoil(tmp_path / "in.npz", capture["y"], capture["pilots"])
     (tmp_path / "out.npz").write_text("earlier")
-    assert cause in command.refusal("detect", "input=in.npz", "output=out.npz")
+    assert cause in command.refusal("detect", "input=in.npz", "output=out.npz", "receiver=turbo_mp_mixture")
     assert (tmp_path / "out.npz").read_text() == "earlier"
 
 

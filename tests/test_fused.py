@@ -61,6 +61,8 @@ def test_every_path_gives_the_same_estimate(name, small_frames, monkeypatch):
         return receiver(small_frames.y, small_frames.pilots, 0.1, layers=6, diagnose=False)
 
     monkeypatch.setattr(backend.loops(), "run", lambda *arguments: calls.append(run(*arguments)))
+    grid = backend.loops().grid_posterior  # the adaptive receivers' loops need no `run`
+    monkeypatch.setattr(backend.loops(), "grid_posterior", lambda *a: calls.append(None) or grid(*a))
     fast = estimate()
     assert calls and backend.loops() and fast.channel.abs().max() > 0.1
     calls.clear()

@@ -32,7 +32,9 @@ _HARMLESS_SHARE = 0.2
 # Nats by which a missed device must beat the strongest that noise would give.
 _SURPRISE = 12.0
 # Standard deviations by which the devices' delay profiles must lean the wrong way.
-_SKEWED = 4.0
+_SKEWED = 2.6
+# In rad: a mean bend this small is rounding, and no one device counts for more than this.
+_LEAST_BEND, _MOST_BEND = 0.005, 0.1
 _DELAYS_AT_ONCE = 2**22
 
 
@@ -86,4 +88,9 @@ def _leans_early(steady: Tensor) -> Tensor:
     lag = steady.shape[2] // 3
     near, far = ((steady[..., k:] * steady[..., : steady.shape[2] - k].conj()).sum((1, 2)) for k in (1, lag))
     bend = (far * wave(-near.angle() / (2 * math.pi), near.real.new_full((1,), lag))[:, 0]).angle()
-    return bend.sign().sum() < -_SKEWED * math.sqrt(len(bend))
+    if (freedom := len(bend) - 1) < 3:
+        return bend.new_zeros((), dtype=torch.bool)
+    bend = bend.clamp(-_MOST_BEND, _MOST_BEND)
+    # Student's t, with Peizer and Pratt's quantile.
+    bar = math.sqrt(freedom * math.expm1(_SKEWED**2 * (freedom - 5 / 6) / (freedom - 2 / 3) ** 2))
+    return bend.mean() < -bar * bend.std() / math.sqrt(len(bend)) - _LEAST_BEND
