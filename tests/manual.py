@@ -1,7 +1,6 @@
 """Reads the manual's pages, and runs their code blocks as a reader would, with the commands shrunk."""
 
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -94,10 +93,7 @@ class Reader:
                 self.turbomp(script.removesuffix(".py"), arguments)
             case [program, *arguments] if program.startswith("turbomp-"):
                 self.turbomp(program.removeprefix("turbomp-"), arguments)
-            case ["python", "-m", module, *arguments]:
-                self.command.monkeypatch.setattr(sys, "argv", [module, *arguments])
-                runpy.run_module(module, run_name="__main__")
-            case ["make", target]:  # CI and the tests of the demo and the benchmarks run the recipes
+            case ["make", target]:  # CI runs these, and the demo has a test of its own
                 assert recipe(target)
             case _:
                 pytest.fail(f"Teach tests/manual.py to run: {shlex.join(words)}")

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 from conftest import ROOT, rows_of
-from manual import PAGES, Reader, blocks, recipe, text_of
+from manual import FENCE, PAGES, Reader, blocks, recipe, text_of
 from scipy.io import loadmat, savemat
 
 from turbomp_nn import Scenario, load, simulate
@@ -16,13 +16,12 @@ from turbomp_nn.catalog import shipped_checkpoint
 from turbomp_nn.registry import TRAINABLE, Recipe
 
 RECORDING = "docs/tutorials/recording.md"
-SLOW = ["docs/array.md", "docs/results.md", "docs/speed.md", "docs/sweeps.md", "docs/training.md"]
-SLOW += ["docs/tutorials/paper.md", "docs/uplink.md"]
+SLOW = ["docs/configuration.md", "docs/sweeps.md", "docs/training.md", "docs/tutorials/paper.md"]
 
 
 @pytest.fixture
 def reader(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "path", [entry for entry in sys.path if entry] + [str(ROOT)])
+    monkeypatch.setattr(sys, "path", [entry for entry in sys.path if entry])
     yield Reader(command)
     for path in tmp_path.glob("*.py"):
         sys.modules.pop(path.stem, None)
@@ -90,6 +89,7 @@ OUTCOMES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The answer is doubtful.*jump in the middle")  # a tutorial shows it
 @pytest.mark.parametrize(
     "page", [pytest.param(page, marks=[pytest.mark.slow] * (page in SLOW)) for page in PAGES if blocks(page)]
 )
@@ -124,6 +124,22 @@ def test_the_demo_shows_the_papers_training_and_a_real_uplink(reader, tmp_path):
     assert len(plots) == 2 and all((tmp_path / plot).is_file() for plot in plots)
     level = levels(tmp_path / "outputs/demo/uplink/results.csv")
     assert level["turbo_mp_adaptive"] < level["turbo_mp_nn"] - 3
+
+
+def prose(page):
+    return FENCE.sub("", text_of(page))
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere_and_images_have_alt_text(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = (ROOT / page).parent / file if file else ROOT / page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", prose(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+    assert all(len(alt.split()) >= 3 for alt in re.findall(r"!\[(.*?)\]\(", prose(page), re.DOTALL))
+    assert "<img" not in prose(page), "write images in Markdown, so that they are checked"
 
 
 def test_the_table_of_training_defaults_is_the_registrys():
