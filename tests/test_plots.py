@@ -1,6 +1,7 @@
 """Pictures of awkward results, and the script that draws the manual's figures."""
 
 import math
+import re
 import runpy
 
 import pytest
@@ -28,6 +29,15 @@ def test_a_plane_wave_peaks_at_its_angle_and_delay():
     power = script["power_map"](torch.exp(2j * math.pi * turns), 15e3)
     delay, angle = torch.unravel_index(power.argmax(), power.shape)
     assert (script["ANGLES_DEG"][angle], script["DELAYS_US"][delay]) == pytest.approx((30, 2), abs=0.01)
+
+
+def test_every_figure_and_table_of_the_results_has_its_command():
+    page, script = ((ROOT / name).read_text("utf-8") for name in ("docs/results.md", "scripts/figures.sh"))
+    runs = set(re.findall(r"^(?:figure|table) (\w+)", script, re.MULTILINE))
+    images = dict(map(reversed, re.findall(r"!\[([^]]*)\]\(figures/(\w+)\.png\)", page)))
+    assert all(images.values())
+    assert images.keys() == {*re.findall(r"^figure (\w+)", script, re.MULTILINE), "angle_delay"}
+    assert not [name for name in runs if f"`{name}`" not in page]
 
 
 def test_a_bound_does_not_cover_a_measured_point():
