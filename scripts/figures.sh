@@ -61,8 +61,8 @@ run angle_delay python scripts/angle_delay.py docs/figures/angle_delay.png
 figure learned_nmse_vs_snr
 figure learned_nmse_vs_symbols
 figure learned_pe_vs_snr
-figure nmse_vs_load
-figure nmse_vs_delay_spread
+figure nmse_vs_load plot.y=above_oracle_db
+figure nmse_vs_delay_spread plot.y=above_oracle_db
 figure channel_model
 figure nmse_vs_iteration
 figure nmse_vs_snr

@@ -212,6 +212,7 @@ class OwnPrior(ChannelModel):
 
 @pytest.mark.parametrize("setting", [{}, {"T": 5}, {"snr_db": -10}], ids=str)
 @pytest.mark.parametrize("name", ["turbo_mp_nn", "turbo_mp_subspace", "td_gturbo_mmv"])
+@pytest.mark.slow
 def test_state_evolution_predicts_every_layer_on_the_receivers_own_prior(name, setting):
     receiver, scenario = load(name), Scenario(**setting)
     channel = OwnPrior(receiver)

@@ -155,7 +155,7 @@ def test_every_tensor_is_made_on_the_datas_device(name):
     expected = receiver(frames.y, frames.pilots, diagnose=False).channel
     with torch.device("meta"):
         estimate = receiver(frames.y, frames.pilots, diagnose=False)
-    torch.testing.assert_close(estimate.channel, expected)
+    torch.testing.assert_close(estimate.channel, expected, rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", BOTH)

@@ -59,8 +59,13 @@ from turbomp_nn.kernels import backend, threads
 torch.set_num_threads(2)
 receiver, frames = turbomp_nn.load("turbo_mp_subspace"), turbomp_nn.simulate(turbomp_nn.Scenario(), 4)
 
+# With a hook, the threads share each loop. Without, each takes frames of its own.
+hooked = turbomp_nn.load("turbo_mp_subspace")
+hooked.layer.register_forward_hook(lambda *_: None)
+
 def found(_):
-    return receiver.on_frames(frames, layers=4).active.sum(1).tolist()
+    estimates = hooked.on_frames(frames, layers=4), receiver.on_frames(frames)
+    return [count for estimate in estimates for count in estimate.active.sum(1).tolist()]
 
 expected = [found(0)] * 3
 assert min(expected[0]) > 20 and threads._pool.cache_info().currsize

@@ -48,6 +48,7 @@ def in_process(bench, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")
+@pytest.mark.slow
 def test_every_section_prints_whole_tables(bench, in_process, monkeypatch, capsys):
     speed = bench("speed")
     monkeypatch.setitem(speed.SECTIONS, "gpu", partial(speed.gpu, device="cpu"))

@@ -15,6 +15,7 @@ def test_job_names_are_stable_safe_and_distinct():
     assert len(names) == 4 and all("/" not in name and len(name) < 140 for name in names)
 
 
+@pytest.mark.slow
 def test_training_sweep_through_submitit(command, tmp_path):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     keys = ["-m", "launcher=local", "Q=2,3", *TINY_TRAINING, "output_dir=sweep"]

@@ -125,6 +125,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_killed_training_resumes_to_the_same_parameters(command, tmp_path):
     keys = [*TINY_TRAINING, "receiver=turbo_mp_mixture"]
     command("train", *keys, "output_dir=whole")
@@ -155,6 +156,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_two_ranks_keep_one_theta_and_reduce_their_metrics(tmp_path):
     (tmp_path / "spy.py").write_text(SPY)
     keys = [*TINY_TRAINING, "accelerator=cpu", "devices=2", "T_range=null", "output_dir=sweep"]

@@ -6,5 +6,3 @@ defaults:
 sweep:
   channel:
     delay_spread_ns: [30, 100, 300, 600, 1000]
-plot:
-  y: above_oracle_db

@@ -159,8 +159,11 @@ class Receiver(nn.Module, ABC):
         worker.require_room(len(y), y.shape[1], pilots, estimates, graph_layers=gradients * depth)
         chunk = worker.chunk_size(len(y), y.shape[1], pilots)
         threads = 0 if followed else worker._frame_threads(pilots, y.shape[1])
+        least = worker.least_chunk(y.shape[1], pilots)
+        if len(y) < threads and not least:
+            threads = 0
         if threads:
-            chunk = min(chunk, max(math.ceil(len(y) / threads), worker.least_chunk(y.shape[1], pilots)))
+            chunk = min(chunk, max(math.ceil(len(y) / threads), least))
 
         def work(where: slice) -> tuple[Estimate, dict[str, Tensor]]:
             noise, gain, rate = (value if value is None else value[where] for value in given)
@@ -208,7 +211,7 @@ class Receiver(nn.Module, ABC):
         return max(1, min(frames, budget // (M * pilots.K * self.coefficient_count(pilots.N)), 256))
 
     def least_chunk(self, M: int, pilots: Pilots) -> int:
-        """How many frames are worth a thread of their own."""
+        """How many frames are worth a thread of their own; 0 if one frame is worth several."""
         return 1
 
     def require_room(
