@@ -16,7 +16,7 @@ run() {
 }
 evaluate() { python evaluate.py progress=false "${@:2}" output_dir="$out/$1"; }
 draw() {
-    evaluate "$1" experiment="$1"
+    evaluate "$1" experiment="$1" "${@:2}"
     cp "$out/$1/results.png" "docs/figures/$1.png"
 }
 # The prior's fit alone, beside the shipped receiver.
@@ -25,7 +25,7 @@ fit_and_compare() {
     evaluate "$1" "checkpoint=[$out/fit_$2/checkpoints/best.ckpt,checkpoints/$2.ckpt]" "${@:4}"
 }
 table() { run "$1" evaluate "$@"; }
-figure() { run "$1" draw "$1"; }
+figure() { run "$1" draw "$@"; }
 
 nn=turbo_mp_nn em=turbo_mp_em subspace=turbo_mp_subspace mixture=turbo_mp_mixture
 ours=turbo_mp_adaptive,turbo_mp_spatial,$mixture,$subspace
