@@ -68,6 +68,7 @@ def test_prepared_operators_serve_again_but_never_stale(name, small_frames):
         parameter.data[0] += 0.5
     fresh = load(name)
     fresh.load_state_dict(receiver.state_dict())
+    fresh.layer.register_forward_hook(lambda *_: None)  # so that both share out the threads, and round, alike
     assert torch.equal(channel(receiver), channel(fresh)) and not torch.equal(channel(receiver), before)
     for _ in range(2):
         receiver.requires_grad_().zero_grad()
