@@ -63,16 +63,12 @@ def general_doubts(estimate: Estimate, problem: Problem) -> Doubts:
     return _poor_fit(estimate, problem) | _in_residual(estimate, problem, _misread)
 
 
-def static_doubts(estimate: Estimate, problem: Problem) -> Doubts:
-    """What troubles a receiver that takes channels as constant and within its basis, and noise as white.
-
-    They need `estimate.residual_share`: a receiver that gives it is one that leaves a white residual.
-    """
-    return {} if estimate.residual_share is None else _in_residual(estimate, problem, _beyond_static)
-
-
 def all_doubts(estimate: Estimate, problem: Problem) -> Doubts:
-    """The general and the static doubts, from one residual. Misread data are blamed for nothing else."""
+    """The general doubts, and those of a receiver that takes channels as constant and within its basis.
+
+    The latter need `estimate.residual_share`: a receiver that gives it is one that leaves a white residual.
+    Misread data are blamed for nothing else.
+    """
     if estimate.residual_share is None:
         return general_doubts(estimate, problem)
 

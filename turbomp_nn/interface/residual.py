@@ -13,6 +13,7 @@ from torch import Tensor
 
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.problem import Problem
+from turbomp_nn.kernels.reference import summed_squares
 from turbomp_nn.link.pilots import Pilots
 
 # More antennas would cost time and tell little more.
@@ -26,12 +27,6 @@ _GROUP = 2**19
 def by_chance(samples: Tensor | float, surprise: float = 12.0) -> Tensor | float:
     """What the mean power of independent CN(0, 1) samples exceeds with a probability below exp(−surprise)."""
     return 1 + (2 * surprise / samples) ** 0.5 + surprise / samples
-
-
-def _energy(x: Tensor, dim: int) -> Tensor:
-    """Σ |x|² along a leading axis."""
-    pairs = torch.view_as_real(x).square().sum(dim)
-    return pairs[..., 0] + pairs[..., 1]
 
 
 class Missed(NamedTuple):
@@ -126,7 +121,7 @@ class Residual:
     def missed(self) -> Missed:
         """Power above the floor of the delay profile: a channel shows at a few delays, and noise at all."""
         M, N = self.matched.shape[3:]
-        profile = _energy(torch.fft.fft(self.matched).flatten(2, 3), 2)
+        profile = summed_squares(torch.fft.fft(self.matched).flatten(2, 3), 2)
         # Antennas that see the same residual count as one.
         samples = (self.count.clamp_min(1) * M / self.spatial[1].clamp_min(1))[:, None, None]
         floor = profile.median(2, keepdim=True).values * by_chance(samples) / (1 - 1 / (3 * samples))
