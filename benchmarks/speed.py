@@ -14,9 +14,9 @@ import torch
 
 from benchmarks.comparisons import costly, detection, gpu, reference, tracking, unlisted
 from benchmarks.first_run import first_run
-from benchmarks.lineup import receivers
 from benchmarks.operations import operations
 from benchmarks.parts import parts
+from benchmarks.receiver_list import receivers
 from benchmarks.scaling import scaling
 from benchmarks.session import Session
 from benchmarks.sharing import sharing

@@ -54,7 +54,8 @@ THREADS_AND_FORKS = """
 import multiprocessing, time
 from concurrent.futures import ThreadPoolExecutor
 import torch, turbomp_nn
-from turbomp_nn.kernels import backend, threads
+from turbomp_nn import threads
+from turbomp_nn.kernels import backend
 
 torch.set_num_threads(2)
 receiver, frames = turbomp_nn.load("turbo_mp_subspace"), turbomp_nn.simulate(turbomp_nn.Scenario(), 4)

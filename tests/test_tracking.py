@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from turbomp_nn import make_pilots
-from turbomp_nn.interface.tracked import Courses
+from turbomp_nn.interface.trajectories import Trajectories
 from turbomp_nn.kernels import tracking
 from turbomp_nn.link.antennas import Panel
 from turbomp_nn.operators.beams import COLUMNS, beam_matrix, delay_columns
@@ -93,9 +93,13 @@ def test_a_channel_at_any_symbol_is_the_conditional_mean_under_jakes(motion, off
     # A channel that its first polynomials determine.
     weights = kinds.time @ randn(kinds.time.shape[1]).real
     coefficients = (kinds.time.T @ within @ weights).to(LIKE).view(1, -1, 1, 1)
-    courses = Courses(coefficients, torch.tensor([offset]), kinds.doppler[[motion]], kinds.kriging[[motion]])
+    trajectories = Trajectories(
+        coefficients, torch.tensor([offset]), kinds.doppler[[motion]], kinds.kriging[[motion]]
+    )
     expected = (across @ weights) * (2j * math.pi * offset * (symbols - 2.5)).exp()
-    torch.testing.assert_close(courses.at(torch.tensor([0]), symbols).flatten(), expected, rtol=0, atol=1e-3)
+    torch.testing.assert_close(
+        trajectories.at(torch.tensor([0]), symbols).flatten(), expected, rtol=0, atol=1e-3
+    )
 
 
 def test_recentre_is_unbiased_and_reaches_the_cramer_rao_bound():

@@ -104,9 +104,9 @@ def test_time_correlation_is_the_bessel_function(source):
 
 def test_a_line_of_sight_ray_turns_without_fading():
     ray = ClusteredChannel(clusters=1, line_of_sight_share=1, doppler_hz=900)
-    course = simulate(TINY, 2, ray).response_at([0, 5, 11])
-    torch.testing.assert_close(course.abs(), torch.ones(course.shape), atol=1e-4, rtol=0)
-    assert (course[:, :, 0] - course[:, :, 2]).abs().mean() > 0.5
+    trajectory = simulate(TINY, 2, ray).response_at([0, 5, 11])
+    torch.testing.assert_close(trajectory.abs(), torch.ones(trajectory.shape), atol=1e-4, rtol=0)
+    assert (trajectory[:, :, 0] - trajectory[:, :, 2]).abs().mean() > 0.5
 
 
 @every_source

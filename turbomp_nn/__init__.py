@@ -10,7 +10,7 @@ from turbomp_nn.link import DftPilots, Scenario, as_pilots, make_pilots, simulat
 from turbomp_nn.registry import NAMES
 from turbomp_nn.training.session import train
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "NAMES",
     "DftPilots",
@@ -26,3 +26,12 @@ __all__ = [
     "simulate",
     "train",
 ]
+
+
+def __getattr__(name: str) -> object:
+    from importlib import import_module
+
+    homes = {"Packets": "decoding", "Ofdm": "link.ofdm", "export": "exporting"}
+    if name not in homes:
+        raise AttributeError(f"module 'turbomp_nn' has no attribute {name!r}")
+    return getattr(import_module(f"turbomp_nn.{homes[name]}"), name)

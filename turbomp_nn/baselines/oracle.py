@@ -70,22 +70,22 @@ class OracleEstimate(Estimate):
 
     Attributes:
         modes: `[D, Q, M, N]` complex, for the D active devices; None where channels are static.
-        course: Gives the `[D, S, Q]` weights of the modes at S symbols.
+        trajectory: Gives the `[D, S, Q]` weights of the modes at S symbols.
     """
 
     modes: Tensor | None = None
-    course: Callable[[Any], Tensor] | None = None
+    trajectory: Callable[[Any], Tensor] | None = None
 
     def channels_of(self, frame: Tensor, device: Tensor, symbols: Any = None) -> Tensor:
-        if symbols is None or self.modes is None or self.course is None:
+        if symbols is None or self.modes is None or self.trajectory is None:
             return super().channels_of(frame, device, symbols)
         known = self.activity_prob > 0
         place = (known.flatten().cumsum(0).view_as(known) - 1)[frame, device]
-        listed, course = known[frame, device], self.course(symbols).to(self.modes)
+        listed, trajectory = known[frame, device], self.trajectory(symbols).to(self.modes)
         channel = self.modes.new_zeros(
-            *place.shape, self.modes.shape[2], course.shape[1], self.modes.shape[3]
+            *place.shape, self.modes.shape[2], trajectory.shape[1], self.modes.shape[3]
         )
-        channel[listed] = torch.einsum("dsq,dqmn->dmsn", course[place[listed]], self.modes[place[listed]])
+        channel[listed] = torch.einsum("dsq,dqmn->dmsn", trajectory[place[listed]], self.modes[place[listed]])
         return channel
 
     def channel_at(self, symbols: Any) -> Tensor:
@@ -107,7 +107,7 @@ class OracleEstimate(Estimate):
 
 
 def _time_modes(frames: Frames) -> Callable[[Any], Tensor]:
-    """g_d(t) = Σ_q course[d, t, q] · x[d, q], where each x[d, q] has the device's covariance at one instant.
+    """g_d(t) = Σ_q trajectory[d, t, q] · x[d, q]. Each x[d, q] has the covariance of g_d at one instant.
 
     The modes are the eigenvectors of J₀(2π f_D (t − t')) on the pilot symbols, turned by the carrier offset.
     At any other symbol they give the conditional mean.
@@ -126,12 +126,12 @@ def _time_modes(frames: Frames) -> Callable[[Any], Tensor]:
     matters[:, -1] = True
     weights = (vectors * (matters / values.clamp_min(1e-12).sqrt())[:, None])[..., matters.any(0)]
 
-    def course(symbols: Any) -> Tensor:
+    def trajectory(symbols: Any) -> Tensor:
         times = s.times(symbols).cpu()
         turn = torch.exp(2j * math.pi * offset[:, None] * times.to(device))
         return (correlation(times) @ weights).to(device) * turn[..., None]
 
-    return course
+    return trajectory
 
 
 class Oracle(Receiver):
@@ -162,16 +162,16 @@ class Oracle(Receiver):
         sent = frames.pilots.select(device).to(torch.complex128)[:, None]
         noise = torch.full((len(y),), s.noise_var, dtype=torch.float64, device=y.device)
         if frames.changes:
-            estimate.course = _time_modes(frames)
+            estimate.trajectory = _time_modes(frames)
             kept = torch.sinc(frames.frequency_offset.double() / s.subcarrier_spacing)
             received = (sent[:, 0].abs().square() * frames.factor.abs().square().sum(2)[:, None]).mean((1, 2))
             noise = noise.index_add(0, frame, received * (1 - kept.square()))
-            sent = sent * (kept[:, None, None] * estimate.course(range(s.T)).mT)[..., None]
+            sent = sent * (kept[:, None, None] * estimate.trajectory(range(s.T)).mT)[..., None]
         modes = torch.cat([_solve(frames, f, frame == f, sent, noise[f]) for f in frame.unique().tolist()])
-        if estimate.course is None:
+        if estimate.trajectory is None:
             channel[frame, device] = modes[:, 0].to(y)
         else:
-            middle = estimate.course([(s.T - 1) / 2])[:, 0]
+            middle = estimate.trajectory([(s.T - 1) / 2])[:, 0]
             channel[frame, device] = torch.einsum("dq,dqmn->dmn", middle, modes).to(y)
             estimate.modes = modes.to(y)
         return estimate

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.interface import Estimate, Problem
-from turbomp_nn.kernels.hoisting import hoisted
 from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.memoisation import memoised
 from turbomp_nn.operators.basis import Basis, DelayBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.unfolding.network import TurboMP
@@ -70,7 +70,7 @@ class TimeDomainTurbo(TurboMP):
         super().__init__(basis, [prior], Schedule(**schedule), mismatch=1.0, threshold=threshold)
         self.statistics, self.flat = statistics or ChannelStatistics(), flat
 
-    @hoisted
+    @memoised
     def _profile(self, N: int, spacing: float | None) -> tuple[Tensor, float]:
         assert isinstance(self.basis, DelayBasis)
         return delay_profile(self.basis, self.statistics.at(spacing).covariance(N), self.flat)

@@ -13,17 +13,17 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from turbomp_nn.cli.app import Settings, choose_device, launch, plain
-from turbomp_nn.cli.findings import Findings, detect, estimated_snr_db
+from turbomp_nn.cli.detection import DetectionResults, detect, estimated_snr_db
 from turbomp_nn.cli.jobs import folder_name, hydra_directory, override_key
-from turbomp_nn.cli.lineup import build_receiver
+from turbomp_nn.cli.receiver_list import build_receiver
 from turbomp_nn.cli.sweep import Sweep
 from turbomp_nn.errors import TurboMPError, require_number
 from turbomp_nn.files.recording import SIDE_INFORMATION, Recording, read_recording
 from turbomp_nn.files.results import INDEX_BASE, check_output, write_result
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import Pilots, as_pilots
+from turbomp_nn.plots.detection import plot_detection
 from turbomp_nn.plots.figures import save_figure
-from turbomp_nn.plots.findings import plot_findings
 
 DEFAULT_RECEIVER = "turbo_mp_adaptive"
 # The default of release 0.1, whose options a command may still set without naming it.
@@ -90,8 +90,8 @@ def _destination(config: DictConfig, key: str) -> Path:
     return path.parent / folder_name(",".join(o for o in own if o != "progress=false")) / path.name
 
 
-def _summarise(findings: Findings, recording: Recording, pilots: Pilots, base: int) -> None:
-    arrays, active = findings.arrays, findings.arrays["active"]
+def _summarise(results: DetectionResults, recording: Recording, pilots: Pilots, base: int) -> None:
+    arrays, active = results.arrays, results.arrays["active"]
     if math.isfinite(snr_db := estimated_snr_db(arrays, pilots)):
         print(f"Estimated SNR: {snr_db:.1f} dB")
     print(f"Found {active.sum()} active devices, {active.sum(1).mean():.1f} per frame. Counted from {base}:")
@@ -103,7 +103,7 @@ def _summarise(findings: Findings, recording: Recording, pilots: Pilots, base: i
         print(f"{restless} frames did not converge; see `converged` in the output.")
     if recording.active is not None:
         misses, false_alarms = (recording.active & ~active).sum(), (active & ~recording.active).sum()
-        nmse = "" if findings.nmse_db is None else f", NMSE {findings.nmse_db:.2f} dB"
+        nmse = "" if results.nmse_db is None else f", NMSE {results.nmse_db:.2f} dB"
         pe = (misses + false_alarms) / active.size
         print(f"Against the truth: {misses} misses, {false_alarms} false alarms, Pe {pe:.1e}{nmse}")
     if sparse := [f"`{name}`" for name in ("detected_channel", "detected_channel_at") if name in arrays]:
@@ -140,13 +140,13 @@ def run(config: DictConfig) -> None:
     print(f"Receiver: {source}. Given: {', '.join(given) or 'nothing but y and the pilots'}.", flush=True)
     with tqdm(total=frames, unit="frame", disable=not settings["progress"]) as bar:
         keys = {key: settings[key] for key in ("chunk_frames", "max_dense_mb", "subcarrier_order", "symbols")}
-        findings = detect(receiver, recording, pilots, given, advance=bar.update, **keys)
+        results = detect(receiver, recording, pilots, given, advance=bar.update, **keys)
     base = INDEX_BASE[output.suffix.lower()]
-    write_result(output, findings.arrays)
-    _summarise(findings, recording, pilots, base)
+    write_result(output, results.arrays)
+    _summarise(results, recording, pilots, base)
     print(f"Wrote {output}")
     if settings["figure"] is not None:
-        save_figure(plot_findings(findings.arrays, base), figure)
+        save_figure(plot_detection(results.arrays, base), figure)
         print(f"Plot: {figure}")
 
 

@@ -17,7 +17,7 @@ from turbomp_nn.cli import upgrade
 from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, make_scenario, plain
 from turbomp_nn.cli.identity import flatten
 from turbomp_nn.cli.jobs import TALLIES_FILE, Job, data_digest, override_key
-from turbomp_nn.cli.lineup import Entrant, lineup
+from turbomp_nn.cli.receiver_list import ReceiverSpec, receiver_list
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.evaluation.channel_model import model_rows
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
@@ -44,7 +44,7 @@ class Point(NamedTuple):
     scenario: Scenario
     channel: ChannelModel
     trial: Trial
-    entrants: list[Entrant]
+    specs: list[ReceiverSpec]
 
 
 def _grid(config: DictConfig, overrides: list[str]) -> dict[str, list[Any]]:
@@ -80,8 +80,8 @@ def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
         s, key = make_scenario(settings), digest(settings["channel"])
         channel = channels[key] = channels.get(key) or make_channel(settings)
         channel.draw(1, s.M, s.N, s.subcarrier_spacing, make_generator(0))
-        entrants = lineup(settings, ChannelStatistics(channel, s.subcarrier_spacing))
-        for receiver in (entrant.build() for entrant in entrants):
+        specs = receiver_list(settings, ChannelStatistics(channel, s.subcarrier_spacing))
+        for receiver in (spec.build() for spec in specs):
             if isinstance(receiver, Receiver):
                 receiver.check_grid(s.N, s.subcarrier_spacing)
                 receiver.coefficient_count(s.N)
@@ -90,13 +90,13 @@ def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
         }
         labels = asdict(s) | {"Q": settings["Q"], "seed": settings["seed"]} | swept
         trial = Trial(**{field.name: settings[field.name] for field in fields(Trial)})
-        yield Point(labels, settings, s, channel, trial, entrants)
+        yield Point(labels, settings, s, channel, trial, specs)
 
 
-def _identity(point: Point, entrant: Entrant, device: torch.device) -> Settings:
+def _identity(point: Point, spec: ReceiverSpec, device: torch.device) -> Settings:
     """Everything that a tally depends on."""
     channel = point.settings["channel"] | data_digest(point.settings)
-    parts = {"receiver": entrant.identity, "scenario": asdict(point.scenario), "trial": asdict(point.trial)}
+    parts = {"receiver": spec.identity, "scenario": asdict(point.scenario), "trial": asdict(point.trial)}
     return parts | {"channel": channel, "device": device.type, "release": __version__}
 
 
@@ -106,26 +106,26 @@ def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
     total = sum(len(point.trial.batches) for point in points)
     with tqdm(total=total, unit="batch", disable=not job.settings["progress"], mininterval=1) as bar:
         for point in points:
-            receivers = [entrant.build() for entrant in point.entrants]
+            receivers = [spec.build() for spec in point.specs]
             receivers = [r.to(device).eval() if isinstance(r, torch.nn.Module) else r for r in receivers]
-            identities = [_identity(point, entrant, device) for entrant in point.entrants]
+            identities = [_identity(point, spec, device) for spec in point.specs]
             files = [job.directory / "points" / f"{digest(identity)}.json" for identity in identities]
             tallies = run_point(
                 receivers, point.scenario, point.channel, point.trial, files, device, bar.update
             )
-            for entrant, identity, tally in zip(point.entrants, identities, tallies, strict=True):
-                labels = {"receiver": entrant.label} | point.labels
+            for spec, identity, tally in zip(point.specs, identities, tallies, strict=True):
+                labels = {"receiver": spec.label} | point.labels
                 own = [labels | row for row in labelled_rows(tally, point.trial.measure)]
-                rows += _with_prediction(own, point, entrant)
+                rows += _with_prediction(own, point, spec)
                 records.append({"labels": labels, "identity": identity, "tally": tally.to_record()})
             write_rows(job.directory / "results.csv", rows)
     write_record(job.directory / TALLIES_FILE, POINT_VERSION, {"points": records})
     return rows
 
 
-def _with_prediction(rows: list[Row], point: Point, entrant: Entrant) -> list[Row]:
+def _with_prediction(rows: list[Row], point: Point, spec: ReceiverSpec) -> list[Row]:
     wanted = point.trial.measure == "layers" and point.settings["state_evolution"] and not point.trial.blind
-    if wanted and isinstance(receiver := entrant.build(), TurboMP):
+    if wanted and isinstance(receiver := spec.build(), TurboMP):
         with suppress(TurboMPError):  # where it does not hold, the column stays empty
             curve = state_evolution(receiver, point.scenario, point.channel, len(rows), point.trial.seed)
             return [row | {"state_evolution_db": level} for row, level in zip(rows, curve, strict=True)]
@@ -173,7 +173,7 @@ def run(config: DictConfig) -> None:
         else:
             device = choose_device(settings["accelerator"])
             points = list(_points(config, grid))
-            inputs = [_identity(point, entrant, device) for point in points for entrant in point.entrants]
+            inputs = [_identity(point, spec, device) for point in points for spec in point.specs]
             job.claim(within_release={"checkpoints, data, device or release": digest(inputs)})
             if job.release != __version__ and job.finished:
                 rows = upgrade.finished_rows(job, inputs)

@@ -1,7 +1,7 @@
 """Signs in an estimate that the receiver's model does not fit the data.
 
-A symptom is a sentence with its likely causes and cure. Each function gives, for some symptoms, `[frames]`
-bool where it shows. Powers are in units of the frame's received power.
+Each function gives, for some doubts, `[frames]` bool where it shows.
+Powers are in units of the frame's received power.
 """
 
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from turbomp_nn.interface.doubts import Doubts, define_doubt
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.problem import Problem
 from turbomp_nn.interface.residual import Residual, by_chance, residuals, used_subcarriers
@@ -17,29 +18,43 @@ from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.link.seeding import make_generator
 from turbomp_nn.link.tdl import TdlChannel
 
-Doubts = dict[str, Tensor]
-
-UNEXPLAINED = (
+CANDIDATES_FULL = define_doubt(
+    "candidates_full",
+    "the candidate set is nearly full, so active devices may have been missed (raise the receiver's option "
+    "`candidates` or `capacity`, or use turbo_mp_adaptive)",
+)
+UNEXPLAINED = define_doubt(
+    "unexplained_power",
     "much of the received power is unexplained (wrong pilots, transposed or conjugated y, an overloaded "
-    "frame, channels unlike the prior's, or only noise and a noise_var that is too low or not given)"
+    "frame, channels unlike the prior's, or only noise and a noise_var that is too low or not given)",
 )
-UNDECIDED = "many devices are undecided (an overloaded frame, a very low SNR, or the wrong pilots)"
-REAL_Y = "y is real-valued under complex pilots (a part was lost on the way; pass y as I + jQ)"
-FFT_ORDER = (
+UNDECIDED = define_doubt(
+    "undecided", "many devices are undecided (an overloaded frame, a very low SNR, or the wrong pilots)"
+)
+REAL_Y = define_doubt(
+    "real_y", "y is real-valued under complex pilots (a part was lost on the way; pass y as I + jQ)"
+)
+FFT_ORDER = define_doubt(
+    "mid_band_jump",
     "the channels jump in the middle of the band (set subcarrier_order=fft if the subcarriers start at DC, "
-    "and subcarrier_order=rising if they start at the lowest frequency)"
+    "and subcarrier_order=rising if they start at the lowest frequency)",
 )
-NEGATIVE_DELAY = (
+NEGATIVE_DELAY = define_doubt(
+    "negative_delay",
     "the channels have negative delay (conjugated y or pilots, or reversed subcarriers; for a late FFT "
-    "window, use turbo_mp_adaptive)"
+    "window, use turbo_mp_adaptive)",
 )
-TIME_VARYING = "the channels change over the symbols (frequency offset or motion; use turbo_mp_adaptive)"
-OUTSIDE_BASIS = (
+TIME_VARYING = define_doubt(
+    "time_varying", "the channels change over the symbols (frequency offset or motion; use turbo_mp_adaptive)"
+)
+OUTSIDE_BASIS = define_doubt(
+    "outside_basis",
     "the channels have delays outside this receiver's basis (timing errors or long echoes; use "
-    "turbo_mp_adaptive)"
+    "turbo_mp_adaptive)",
 )
-INTERFERENCE = (
-    "there is coloured interference (from one direction, or on a few subcarriers; use turbo_mp_adaptive)"
+INTERFERENCE = define_doubt(
+    "interference",
+    "there is coloured interference (from one direction, or on a few subcarriers; use turbo_mp_adaptive)",
 )
 
 # Phase advance per subcarrier, in rad, that no timing error explains: a mean delay of −85 ns at 15 kHz.
@@ -58,12 +73,12 @@ _MOST_LEAKAGE = 0.05
 _ENOUGH_LAYERS = 10
 
 
-def general_doubts(estimate: Estimate, problem: Problem) -> Doubts:
+def general_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
     """What troubles any receiver: unexplained power, undecided devices, a real y, and FFT order."""
     return _poor_fit(estimate, problem) | _in_residual(estimate, problem, _misread)
 
 
-def all_doubts(estimate: Estimate, problem: Problem) -> Doubts:
+def all_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
     """The general doubts, and those of a receiver that takes channels as constant and within its basis.
 
     The latter need `estimate.residual_share`: a receiver that gives it is one that leaves a white residual.
@@ -72,7 +87,7 @@ def all_doubts(estimate: Estimate, problem: Problem) -> Doubts:
     if estimate.residual_share is None:
         return general_doubts(estimate, problem)
 
-    def both(estimate: Estimate, problem: Problem, residual: Residual) -> Doubts:
+    def both(estimate: Estimate, problem: Problem, residual: Residual) -> dict[str, Tensor]:
         misread, static = _misread(estimate, problem, residual), _beyond_static(estimate, problem, residual)
         sound = ~(misread[REAL_Y] | misread[FFT_ORDER])
         return misread | {symptom: shown & sound for symptom, shown in static.items()}
@@ -81,25 +96,22 @@ def all_doubts(estimate: Estimate, problem: Problem) -> Doubts:
 
 
 @torch.no_grad()
-def find_doubts(estimate: Estimate, y: Tensor, pilots: Pilots, noise_share: Tensor | None) -> Doubts:
+def find_doubts(
+    estimate: Estimate, y: Tensor, pilots: Pilots, noise_share: Tensor | None
+) -> dict[str, Tensor]:
     """`all_doubts` from the parts of a `Problem`; `noise_share` is its `noise`."""
-    return all_doubts(estimate, Problem(y, pilots, y.any(2).any(1).to(y.real), noise_share, None, None))
-
-
-def describe(counts: dict[str, int], frames: int) -> str:
-    """A warning from the number of frames that show each symptom."""
-    symptoms = [f"in {count} of {frames} frames {text}" for text, count in counts.items() if count]
-    return f"The answer is doubtful: {'; '.join(symptoms)}."
+    problem = Problem(y, pilots, y.any(2).any(1).to(y.real), noise_share, None, None)
+    return Doubts(all_doubts(estimate, problem))
 
 
 def _in_residual(
-    estimate: Estimate, problem: Problem, look: Callable[[Estimate, Problem, Residual], Doubts]
-) -> Doubts:
+    estimate: Estimate, problem: Problem, look: Callable[[Estimate, Problem, Residual], dict[str, Tensor]]
+) -> dict[str, Tensor]:
     first, *rest = (look(estimate, problem, residual) for residual in residuals(estimate, problem))
     return {name: torch.cat([part[name] for part in (first, *rest)]) for name in first} if rest else first
 
 
-def _poor_fit(estimate: Estimate, problem: Problem) -> Doubts:
+def _poor_fit(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
     share, prob, noise = estimate.residual_share, estimate.activity_prob, problem.noise
     if share is None:
         return {}
@@ -113,7 +125,7 @@ def _poor_fit(estimate: Estimate, problem: Problem) -> Doubts:
     return {UNEXPLAINED: unexplained & ~empty, UNDECIDED: undecided & ~empty}
 
 
-def _misread(estimate: Estimate, problem: Problem, residual: Residual) -> Doubts:
+def _misread(estimate: Estimate, problem: Problem, residual: Residual) -> dict[str, Tensor]:
     # Σy² is as large as Σ|y|² only if all samples lie on one line through 0.
     y = problem.y[residual.frames].flatten(1)
     real = (y * y).sum(1).abs() > 0.9999 * y.shape[1] * problem.pilots.occupancy
@@ -135,7 +147,7 @@ def _jump(estimate: Estimate, residual: Residual) -> Tensor:
     return (peak > usual + 5 * _HARMLESS) & (peak < 1)
 
 
-def _beyond_static(estimate: Estimate, problem: Problem, residual: Residual) -> Doubts:
+def _beyond_static(estimate: Estimate, problem: Problem, residual: Residual) -> dict[str, Tensor]:
     constant, changing = residual.missed
     directed, jammed = _directed(residual), _jammed(residual)
     outside = interfered = torch.zeros_like(residual.count, dtype=torch.bool)

@@ -43,6 +43,7 @@ class Estimate:
         history: The estimate after each layer, on request.
         frequency_offset: `[frames, K]` carrier offset in Hz.
         mean_delay: `[frames, K]` delay in s, weighted by power.
+        linear_step: What made the estimate: "turbo" on all devices, or "amp" or "exact" on the candidates.
     """
 
     activity_prob: Tensor
@@ -61,6 +62,7 @@ class Estimate:
     history: tuple["Estimate", ...] = ()
     frequency_offset: Tensor | None = None
     mean_delay: Tensor | None = None
+    linear_step: str | None = None
 
     @property
     def active(self) -> Tensor:

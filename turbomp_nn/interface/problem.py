@@ -9,7 +9,7 @@ from torch import Tensor
 from turbomp_nn.errors import TurboMPError, require_number
 from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.link.pilots import Pilots, as_tensor
-from turbomp_nn.link.tracing import has_values
+from turbomp_nn.tracing import has_values
 
 # Given values are held within this factor of the received power, so that their ratios stay finite.
 _RANGE = 1e10

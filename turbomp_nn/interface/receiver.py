@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer, require_number
-from turbomp_nn.interface.diagnosis import all_doubts, describe
+from turbomp_nn.interface.diagnosis import all_doubts
+from turbomp_nn.interface.doubts import Doubts, describe
 from turbomp_nn.interface.estimate import Collector, Estimate
 from turbomp_nn.interface.problem import (
     Problem,
@@ -22,12 +23,12 @@ from turbomp_nn.interface.problem import (
 )
 from turbomp_nn.interface.sub_bands import require_band
 from turbomp_nn.kernels.backend import is_traced
-from turbomp_nn.kernels.threads import each, side_by_side
 from turbomp_nn.link.frames import Frames
 from turbomp_nn.link.pilots import Pilots, as_pilots
-from turbomp_nn.link.tracing import carries_gradient, has_tangent, has_values, is_mapped, transformed
 from turbomp_nn.memory import friendly_out_of_memory, require_memory
 from turbomp_nn.precision import full_precision
+from turbomp_nn.threads import each, side_by_side
+from turbomp_nn.tracing import carries_gradient, has_tangent, has_values, is_mapped, transformed
 
 __all__ = ["Problem", "Receiver", "per_frame", "require_finite"]
 
@@ -182,7 +183,7 @@ class Receiver(nn.Module, ABC):
                 doubts.append((len(part.activity_prob), found))
                 collector.put(where, part)
         estimate = collector.result()
-        estimate.doubts = _joined(doubts)
+        estimate.doubts = Doubts(_joined(doubts))
         if diagnose and estimate.doubts:
             counts = torch.stack(list(estimate.doubts.values())).sum(1).tolist()
             if any(counts):

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from turbomp_nn.kernels.threads import share_cores
-from turbomp_nn.link.tracing import transformed
+from turbomp_nn.threads import share_cores
+from turbomp_nn.tracing import transformed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

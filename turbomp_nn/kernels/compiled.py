@@ -20,7 +20,7 @@ from turbomp_nn.kernels.compiled_tracking import row_products as row_products
 from turbomp_nn.kernels.compiled_tracking import scatter_by_mode as scatter_by_mode
 from turbomp_nn.kernels.jit import filled, loop, new_complex, reals
 from turbomp_nn.kernels.layout import LOGIT_LIMIT, Sampling
-from turbomp_nn.kernels.threads import run
+from turbomp_nn.threads import run
 
 # Devices per task, so that the threads can share a large frame.
 _TILE = 1024

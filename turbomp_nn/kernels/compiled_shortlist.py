@@ -14,7 +14,7 @@ from torch import Tensor
 from turbomp_nn.kernels import mkl
 from turbomp_nn.kernels.jit import array_of, inner, loop
 from turbomp_nn.kernels.layout import LOGIT_LIMIT, Rules
-from turbomp_nn.kernels.threads import run
+from turbomp_nn.threads import run
 
 # Devices that a scan of general pilots works on at once.
 _TILE = 128

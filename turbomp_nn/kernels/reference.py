@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.kernels.backend import is_traced, with_loop
-from turbomp_nn.kernels.hoisting import hoisted, repeated
 from turbomp_nn.kernels.layout import LOGIT_LIMIT, Sampling
+from turbomp_nn.memoisation import memoised, repeated
 
 
 def probability(logit: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor:
     return (torch.fft.fft(x).gather(-1, rows) * sampling.weight).sum(2)
 
 
-@hoisted
+@memoised
 def _adjoint_parts(sampling: Sampling, *shape: int) -> tuple[Tensor, Tensor]:
     return sampling.weight.conj_physical(), sampling.weight.new_zeros(()).expand(shape)
 
@@ -133,7 +133,7 @@ def blend(
     return _add_product(new, keep, old) if isinstance(keep, Tensor) else new.add_(old, alpha=keep)
 
 
-@hoisted
+@memoised
 def _index(devices: Tensor, M: int, R: int) -> Tensor:
     return devices.view(*devices.shape, 1, 1).expand(-1, -1, M, R)
 
@@ -155,7 +155,7 @@ def blend_listed(
     return new
 
 
-@hoisted
+@memoised
 def _tiny(dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.full((), 1e-18, dtype=dtype, device=device)
 

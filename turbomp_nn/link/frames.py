@@ -87,7 +87,7 @@ class Frames:
         times = self.scenario.times(symbols).to(self.response.device)
         if self.links is None or not self.changes:
             return self.response[:, :, None].expand(-1, -1, len(times), -1)
-        response = _course(self.links, times)
+        response = _trajectory(self.links, times)
         if self.antenna_phase is None:
             return response
         return response * self.antenna_phase[self.active.nonzero()[:, 0], :, None, None]
@@ -110,7 +110,7 @@ def slope_delay(response: Tensor, spacing: float) -> Tensor:
     return (response[..., :-1] * response[..., 1:].conj()).sum((1, 2)).angle() / (2 * math.pi * spacing)
 
 
-def _course(links: Links, times: Tensor) -> Tensor:
+def _trajectory(links: Links, times: Tensor) -> Tensor:
     """g(t), `[D, M, S, N]`: the channel at t = 0, faded, and turned by the carrier offset."""
     response = links.response[:, :, None].repeat(1, 1, len(times), 1)
     for part in links.fading:
@@ -170,13 +170,13 @@ def simulate(
     frame, devices = active.nonzero(as_tuple=True)
     links = channel.links(len(devices), s.M, s.N, s.subcarrier_spacing, generator, split)
     y = math.sqrt(s.noise_var) * complex_normal(generator, frames, s.M, s.T, s.N)
-    sent, course = pilots.select(devices), links.response[:, :, None].expand(-1, -1, s.T, -1)
+    sent, trajectory = pilots.select(devices), links.response[:, :, None].expand(-1, -1, s.T, -1)
     if links.fading or links.frequency_offset is not None:
-        require_room(3 * course.numel())
-        course = _course(links, s.times(range(s.T)).to(device))
+        require_room(3 * trajectory.numel())
+        trajectory = _trajectory(links, s.times(range(s.T)).to(device))
     # One symbol at a time keeps the temporary at the size of the channels.
     for t in range(s.T):
-        heard = course[:, :, t] * sent[:, None, t]
+        heard = trajectory[:, :, t] * sent[:, None, t]
         if links.frequency_offset is not None and len(heard):
             heard = leak(heard, links.frequency_offset / s.subcarrier_spacing)
         y[:, :, t] += torch.zeros_like(y[:, :, t]).index_add_(0, frame, heard)

@@ -136,8 +136,8 @@ class _SionnaChannel(ChannelSource):
         self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str
     ) -> Links:
         self._require_one_motion()
-        course, delay = self._pooled(devices, panel_of(self.array, M), generator, split)
-        gain = course[..., course.shape[-1] // 2].mT
+        trajectory, delay = self._pooled(devices, panel_of(self.array, M), generator, split)
+        gain = trajectory[..., trajectory.shape[-1] // 2].mT
         steering = tap_factor(delay, torch.ones_like(delay), N, spacing)
         response = gain @ steering.mT
         level = response.abs().square().mean((1, 2), keepdim=True).sqrt()
@@ -147,17 +147,17 @@ class _SionnaChannel(ChannelSource):
         mean_delay = weighted_delay(delay, power[:, 0]).to(generator.device)
         links = Links(response, factor, Taps.keeping_directions(shape, gain), mean_delay=mean_delay)
         if self.speed_kmh:
-            fading = self._interpolated(Taps(shape, gain), course.to(generator.device))
+            fading = self._interpolated(Taps(shape, gain), trajectory.to(generator.device))
             links = replace(links, fading=(fading,), doppler=torch.full_like(mean_delay, self._largest_shift))
         return self.place(links, spacing, generator)
 
-    def _interpolated(self, taps: Taps, course: Tensor) -> Fading:
+    def _interpolated(self, taps: Taps, trajectory: Tensor) -> Fading:
         """The sinusoids within the Doppler band that pass through the samples `[D, L, M, times]`."""
-        (D, L, _), device = taps.gain.shape, course.device
+        (D, L, _), device = taps.gain.shape, trajectory.device
         shift = torch.cos(torch.pi * (torch.arange(_WAVES, dtype=torch.float64) + 0.5) / _WAVES)
         periods = (torch.arange(_SAMPLES, dtype=torch.float64) - _SAMPLES // 2) / _OVERSAMPLING
         fit = torch.linalg.pinv(torch.exp(2j * torch.pi * shift[:, None] * periods), rtol=1e-5)
-        waves = (course.to(fit.dtype) @ fit.to(device)).to(course.dtype)
+        waves = (trajectory.to(fit.dtype) @ fit.to(device)).to(trajectory.dtype)
         shift = (self._largest_shift * shift).to(device).expand(D, -1)
         share = waves.real.new_zeros(D, L, _WAVES)
         return Fading(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.kernels import reference
-from turbomp_nn.kernels.hoisting import hoisted
+from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 
 
@@ -44,7 +44,7 @@ class BernoulliGaussian(Prior):
         variances = torch.as_tensor(variances, dtype=torch.get_default_dtype())
         self.log_variance = nn.Parameter(variances.log().reshape(-1))
 
-    @hoisted
+    @memoised
     def variances(self) -> Tensor:
         return self.log_variance.exp()
 

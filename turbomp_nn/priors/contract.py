@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.kernels.hoisting import hoisted
+from turbomp_nn.memoisation import memoised
 
 
 class Gaussian(NamedTuple):
@@ -68,7 +68,7 @@ class Prior(nn.Module, ABC):
     def variances(self) -> Tensor:
         """E|x_r|² of an active device at channel gain 1, `[R]` or `[1]`."""
 
-    @hoisted
+    @memoised
     def signal_variances(self, gain: Tensor) -> Tensor:
         """s = gain·ϑ, `[frames, 1, R or 1]`."""
         return gain.view(-1, 1, 1) * self.variances()

@@ -9,9 +9,9 @@ from turbomp_nn.errors import TurboMPError, require_integer
 from turbomp_nn.kernels import reference
 from turbomp_nn.kernels.backend import is_readable
 from turbomp_nn.kernels.hermitian import filtered, pack, scatter_matrices, unpack
-from turbomp_nn.kernels.hoisting import hoisted
 from turbomp_nn.kernels.layout import LOGIT_LIMIT
 from turbomp_nn.kernels.reference import probability, shares_of
+from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 
 __all__ = ["GaussianMixture", "pack", "unpack"]
@@ -100,17 +100,17 @@ class GaussianMixture(Prior):
     def _refresh(self, _: object) -> None:
         self.projectors = self._projectors()
 
-    @hoisted
+    @memoised
     def _components(self) -> tuple[Tensor, Tensor]:
         """ln w as `[J, 1, 1]`, and e as `[J, 1, R]`."""
         return self.log_weight.log_softmax(0).view(-1, 1, 1), self.log_eigenvalue.exp().unsqueeze(1)
 
-    @hoisted
+    @memoised
     def _signal_eigenvalues(self, gain: Tensor) -> Tensor:
         """s, `[J, frames, R]`."""
         return gain.unsqueeze(1) * self._components()[1]
 
-    @hoisted
+    @memoised
     def variances(self) -> Tensor:
         diagonals = self.projectors[..., :: self.projectors.shape[1] + 1]
         return torch.einsum("j,ji,jir->r", self.log_weight.softmax(0), self.log_eigenvalue.exp(), diagonals)
@@ -145,7 +145,7 @@ class GaussianMixture(Prior):
         margin, devices = margin.topk(max(1, int((margin > 0).sum(1).max())), sorted=False)
         return devices, margin > 0
 
-    @hoisted
+    @memoised
     def _shrinkage(self, gain: Tensor, v: Tensor) -> Tensor:
         """s/(s + v), `[J, frames, R]`."""
         s = self._signal_eigenvalues(gain)
@@ -217,7 +217,7 @@ def _everyone(x: Tensor) -> Tensor:
     return torch.arange(x.shape[3], device=x.device).expand(len(x), -1)
 
 
-@hoisted
+@memoised
 def _nobody(like: Tensor, frames: int, K: int) -> tuple[Tensor, Tensor]:
     """The probability and the evidence of devices that were not weighed."""
     return like.new_zeros(frames, K), like.new_full((frames, K), -LOGIT_LIMIT)

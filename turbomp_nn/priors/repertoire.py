@@ -87,7 +87,7 @@ class Repertoire:
         doppler: `[C]` float64 largest shift of each Doppler class, in cycles per symbol.
         motion_axes, motion_variance: `[C, Q, Q]` eigenvectors and `[C, Q]` eigenvalues of the coefficients'
             covariance in each class, if the first coefficient has the variance 1.
-        kriging: `[C, T, Q]` float64 that take the coefficients to any symbol; see `interface.tracked`.
+        kriging: `[C, T, Q]` float64 that take the coefficients to any symbol; see `interface.trajectories`.
     """
 
     def __init__(

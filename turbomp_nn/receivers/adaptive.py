@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.interface.diagnosis import general_doubts
-from turbomp_nn.interface.tracked import Courses, TrackedEstimate
+from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
 from turbomp_nn.kernels.reference import squared
-from turbomp_nn.kernels.threads import share_cores
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.link.symbols import NORMAL_SYMBOL
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.priors.repertoire import Ranges, Repertoire
 from turbomp_nn.priors.tracking import Track
+from turbomp_nn.threads import share_cores
 from turbomp_nn.unfolding.calibration import feasible_rate
 from turbomp_nn.unfolding.leftovers import OUT_OF_RANGE, leftover_doubts
 from turbomp_nn.unfolding.search import search
@@ -223,7 +223,9 @@ class _Tracking(Iteration):
         answer, track, kinds, boost = state.answer, state.listed.track, self.kinds, state.listed.boost
         modes = state.listed.modes * (self._ramp(track) / boost[..., None])[:, :, None]
         channel = torch.einsum("fam,fdqmr->fdqar", state.frame.axes, answer.mean) @ modes[:, :, None]
-        courses = Courses(channel, answer.offset, kinds.doppler[track.motion], kinds.kriging[track.motion])
+        trajectories = Trajectories(
+            channel, answer.offset, kinds.doppler[track.motion], kinds.kriging[track.motion]
+        )
         symbols = kinds.symbols.sum()
 
         def of_all(values: Tensor) -> Tensor:
@@ -236,7 +238,7 @@ class _Tracking(Iteration):
             activity_prob=of_all(state.prob),
             basis=torch.eye(kinds.N, device=channel.device, dtype=channel.dtype),
             row=of_all(rows + 1) - 1,
-            courses=Courses(*(part.flatten(0, 1) for part in courses)),
+            trajectories=Trajectories(*(part.flatten(0, 1) for part in trajectories)),
             error_var=of_all(answer.error / (symbols * boost.square())),
             frequency_offset=of_all(track.offset / self.duration),
             mean_delay=of_all(track.delay / self.spacing),

@@ -7,15 +7,16 @@ from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, plain_number, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
+from turbomp_nn.interface.diagnosis import CANDIDATES_FULL
 from turbomp_nn.kernels.backend import is_traced
 from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.link.tracing import has_values
 from turbomp_nn.operators.basis import LearnedBasis
 from turbomp_nn.operators.covariance import clusters
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.priors.contract import Prior
 from turbomp_nn.priors.mixture import GaussianMixture
 from turbomp_nn.receivers.trained import TrainedReceiver
+from turbomp_nn.tracing import has_values
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.shortlisted import Shortlisted
 
@@ -23,10 +24,6 @@ from turbomp_nn.unfolding.shortlisted import Shortlisted
 _FEW, _MANY = 500, 4000
 # A shortlist's layer has twice the operations, and on a GPU each is a launch: it pays only at a large K.
 _MANY_FOR_A_GPU = 200_000
-_SHORT_LIST = (
-    "Nearly all the devices that the mixture weighs are active, so it may have missed others. Raise its "
-    "option `candidates`."
-)
 
 
 class _LearnedReceiver(TrainedReceiver):
@@ -167,5 +164,5 @@ class MixtureReceiver(_LearnedReceiver):
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
         doubts, prior, K = super().find_doubts(estimate, problem), self.priors[0], problem.pilots.K
         if isinstance(prior, GaussianMixture) and (limit := prior.limit(K) or K) < K:
-            doubts[_SHORT_LIST] = estimate.activity_prob.sum(1) > 0.9 * limit
+            doubts[CANDIDATES_FULL] = estimate.activity_prob.sum(1) > 0.9 * limit
         return doubts

@@ -16,10 +16,10 @@ from turbomp_nn import catalog
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files import checkpoint
 from turbomp_nn.link import Pilots, as_pilots
-from turbomp_nn.link.learned_pilots import LearnedPilots
 from turbomp_nn.plots.figures import draw_channel, panels
 from turbomp_nn.precision import full_precision
 from turbomp_nn.training import validation
+from turbomp_nn.training.learned_pilots import LearnedPilots
 from turbomp_nn.training.losses import EPSILON, Loss
 from turbomp_nn.training.optimizer import LearningRates, MakeOptimizer, freeze, parameter_groups
 from turbomp_nn.training.plan import Batches, Plan

@@ -18,7 +18,7 @@ from turbomp_nn.errors import TurboMPError, construct, require_choice
 from turbomp_nn.files import checkpoint
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import ChannelModel, Scenario, TdlChannel, as_pilots, make_pilots
-from turbomp_nn.link.learned_pilots import LearnedPilots
+from turbomp_nn.training.learned_pilots import LearnedPilots
 from turbomp_nn.training.losses import Loss, Term
 from turbomp_nn.training.optimizer import (
     LearningRates,

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.interface.receiver import Problem
-from turbomp_nn.kernels.hoisting import hoisted
 from turbomp_nn.kernels.reference import mean_power
+from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.contract import Prior
 from turbomp_nn.unfolding.layer import Layer, unexplained
 from turbomp_nn.unfolding.safeguards import LEAST_NOISE, feasible_rate, least_gain, most_gain
@@ -54,7 +54,7 @@ def update(layer: Layer, system: System, state: State, depth: int, learn: Learn)
     return state
 
 
-@hoisted
+@memoised
 def relative_shares(prior: Prior, shares: Tensor) -> Tensor:
     """Weights that turn the columns' powers into a gain."""
     return shares / (prior.column_variances(shares) * shares).sum()

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.kernels.hoisting import hoisted
 from turbomp_nn.kernels.reference import pool, spatial_moments
+from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.adapter import as_prior
 from turbomp_nn.priors.contract import Gaussian, Posterior
 from turbomp_nn.unfolding import safeguards
@@ -48,12 +48,12 @@ def unexplained(system: System, state: State) -> Tensor:
     return state.power - _explained(system, variances(state.groups))
 
 
-@hoisted
+@memoised
 def _raised_noise(system: System, noise: Tensor, power: Tensor, colour: Tensor, variance: Tensor) -> Tensor:
     return noise.maximum(safeguards.residual_noise(power, colour, _explained(system, variance)))
 
 
-@hoisted
+@memoised
 def _by_group(layer: nn.Module, gain: Tensor) -> tuple[Tensor, ...]:
     return gain.unbind(1)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.interface import Estimate, Problem
-from turbomp_nn.interface.diagnosis import Doubts
+from turbomp_nn.interface.doubts import define_doubt
 from turbomp_nn.interface.residual import by_chance
 from turbomp_nn.kernels.reference import squared
 from turbomp_nn.link.pilots import Pilots
@@ -14,17 +14,20 @@ from turbomp_nn.operators.matched import matched_power
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.unfolding.interference import jamming
 
-OUT_OF_RANGE = (
+OUT_OF_RANGE = define_doubt(
+    "out_of_range",
     "a device lies beyond the offsets or delays that the receiver looks for (widen max_offset_hz or "
-    "delay_range_us, and check subcarrier_spacing and symbol_duration)"
+    "delay_range_us, and check subcarrier_spacing and symbol_duration)",
 )
-NOT_FOLLOWED = (
+NOT_FOLLOWED = define_doubt(
+    "fast_variation",
     "the channels change faster over the symbols or subcarriers than the receiver follows (raise "
-    "max_doppler_hz, and check subcarrier_spacing and symbol_duration; echoes may be over 10 µs late)"
+    "max_doppler_hz, and check subcarrier_spacing and symbol_duration; echoes may be over 10 µs late)",
 )
-EARLY_ECHOES = (
+EARLY_ECHOES = define_doubt(
+    "reversed_delay_profile",
     "the channels' echoes come before their main path (conjugated y or pilots, reversed subcarriers, or "
-    "echoes over 10 µs late)"
+    "echoes over 10 µs late)",
 )
 
 # Of the residual's power, this share may be the detected devices' own before it is worth a warning.
@@ -38,7 +41,7 @@ _LEAST_BEND, _MOST_BEND = 0.005, 0.1
 _DELAYS_AT_ONCE = 2**22
 
 
-def leftover_doubts(estimate: Estimate, problem: Problem) -> Doubts:
+def leftover_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
     """What the residual of each frame shows."""
     pilots, found = problem.pilots, []
     used = pilots.used.T.to(problem.y.device)

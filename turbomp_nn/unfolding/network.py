@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface.estimate import Collector, Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
-from turbomp_nn.kernels.hoisting import hoisted, hoisting
 from turbomp_nn.kernels.reference import mean_power, probability
 from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.memoisation import memoised, memoising
 from turbomp_nn.operators.basis import Basis, BlockLinearBasis
 from turbomp_nn.operators.covariance import clusters
 from turbomp_nn.priors.contract import Prior
@@ -137,7 +137,7 @@ class TurboMP(Receiver):
             return self._trained_dampings()[depth - 1]
         return self.schedule.damping if depth else 1.0
 
-    @hoisted
+    @memoised
     def _trained_dampings(self) -> tuple[Tensor, ...]:
         return self.damping_logit.sigmoid().unbind()
 
@@ -234,7 +234,7 @@ class TurboMP(Receiver):
         return new, settled & (depth >= self.schedule.theta_every)
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        with hoisting():
+        with memoising():
             return self._unfold(problem, layers, history)
 
     def _unfold(self, problem: Problem, layers: int | None, history: bool) -> Estimate:

@@ -10,9 +10,9 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.interface.estimate import Collector
 from turbomp_nn.kernels.backend import with_loop
-from turbomp_nn.kernels.hoisting import hoisting
 from turbomp_nn.kernels.layout import Rules
 from turbomp_nn.link.pilots import DftPilots, Pilots
+from turbomp_nn.memoisation import memoising
 from turbomp_nn.operators.matched import conjugates, dft_filter
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.priors.mixture import SHORTLIST_CAUTION, GaussianMixture
@@ -61,7 +61,7 @@ class Shortlisted(Receiver):
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         frames, M, _ = problem.y.shape
         collector, left = Collector(frames), torch.ones_like(problem.power, dtype=torch.bool)
-        with hoisting():
+        with memoising():
             iteration, schedule = Steady(self.receiver, problem), self.receiver.schedule
             estimate, suited = self._compiled(iteration), torch.arange(frames, device=left.device)
             if estimate is None:

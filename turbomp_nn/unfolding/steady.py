@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.interface import Estimate, Problem
-from turbomp_nn.kernels.hoisting import hoisted
 from turbomp_nn.kernels.reference import mean_power, squared
+from turbomp_nn.memoisation import memoised
 from turbomp_nn.operators.listed import correlate, superpose
 from turbomp_nn.operators.matched import matched_power
 from turbomp_nn.priors.contract import Gaussian, Posterior
@@ -131,7 +131,7 @@ class Steady(Iteration):
         known = state.y.new_zeros(*devices.shape, state.y.shape[3], len(self.shares))
         return _Listed(self.pilots.unit(devices).to(known).mT, known)
 
-    @hoisted
+    @memoised
     def _laid_out(self, sent: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
         """The pilots as the products want them, and log-odds that rule out the padding."""
         return (sent * present[..., None, None]).permute(0, 2, 3, 1).contiguous().mT, (~present).to(

@@ -10,10 +10,10 @@ from torch import Tensor
 from turbomp_nn.kernels.backend import is_traced
 from turbomp_nn.kernels.reference import squared
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.link.tracing import has_values
 from turbomp_nn.operators.basis import Basis
 from turbomp_nn.operators.covariance import make_covariance
 from turbomp_nn.operators.operator import make_operator
+from turbomp_nn.tracing import has_values
 
 
 class System:

@@ -20,7 +20,7 @@ from turbomp_nn.registry import INFORMED, NAMES
 from turbomp_nn.training.start import seeded
 
 
-class Entrant(NamedTuple):
+class ReceiverSpec(NamedTuple):
     """A receiver's label, everything that determines it, and a function that builds it."""
 
     label: str
@@ -49,12 +49,12 @@ def build_receiver(receiver: str | Settings | None, checkpoint: Any = None, **op
     return built.eval().requires_grad_(False) if isinstance(built, torch.nn.Module) else built
 
 
-def _external(node: Settings, label: str, path: Path | None = None) -> Entrant:
+def _external(node: Settings, label: str, path: Path | None = None) -> ReceiverSpec:
     # The source is part of the identity, so that points are not reused after an edit.
     source = inspect.getsourcefile(inspect.unwrap(factory_of("receiver", node).func))
     identity = {key: value for key, value in node.items() if key != "name"}
     identity |= {"source": source and digest(Path(source))} | ({"checkpoint": digest(path)} if path else {})
-    return Entrant(label, identity, partial(build_receiver, node, path))
+    return ReceiverSpec(label, identity, partial(build_receiver, node, path))
 
 
 def _fits(node: Settings, path: Path) -> bool:
@@ -91,11 +91,11 @@ def _share_out(nodes: list[Settings], paths: list[Path]) -> list[list[Path]]:
     return shares
 
 
-def _saved(label: str, path: Path, options: Settings) -> Entrant:
-    return Entrant(label, {"checkpoint": digest(path), **options}, partial(load, path, **options))
+def _saved(label: str, path: Path, options: Settings) -> ReceiverSpec:
+    return ReceiverSpec(label, {"checkpoint": digest(path), **options}, partial(load, path, **options))
 
 
-def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
+def receiver_list(settings: Settings, statistics: ChannelStatistics) -> list[ReceiverSpec]:
     """The receivers at one setting. A checkpoint stands in for the shipped receiver of its kind."""
     Q, options = settings["Q"], settings["options"] or {}
     require_integer("Q", Q)
@@ -124,7 +124,7 @@ def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
             receiver = catalog.restore(path)
             given.setdefault(receiver.kind, []).append((path, receiver.options.get("Q", Q)))
     shares = iter(_share_out(nodes, custom))
-    entrants: dict[str, Entrant] = {}
+    specs: dict[str, ReceiverSpec] = {}
     for name in [*(kind for kind in given if kind not in names), *names]:
         if isinstance(name, dict):
             node, label = {key: value for key, value in name.items() if key != "checkpoint"}, label_of(name)
@@ -133,7 +133,7 @@ def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
                 _external(node, label if len(files) == 1 else f"{label} ({file})", catalog.locate(file))
                 for file in files
             ] or [_external(node, label)]
-            if found[0].label in entrants:
+            if found[0].label in specs:
                 raise TurboMPError(f"Two receivers are called {label}. Give each a `name` of its own.")
         else:
             require_choice("receiver", name, NAMES)
@@ -145,8 +145,8 @@ def lineup(settings: Settings, statistics: ChannelStatistics) -> list[Entrant]:
                 found = [_saved(name, shipped_checkpoint(name, Q), own)]
             else:
                 told = {"statistics": statistics} if name in INFORMED else {}
-                found = [Entrant(name, {"name": name, **own}, partial(load, name, **own, **told))]
-        entrants |= {entrant.label: entrant for entrant in found}
-    if not entrants:
+                found = [ReceiverSpec(name, {"name": name, **own}, partial(load, name, **own, **told))]
+        specs |= {spec.label: spec for spec in found}
+    if not specs:
         raise TurboMPError("There is nothing to evaluate. Set receiver, checkpoint or baseline.")
-    return list(entrants.values())
+    return list(specs.values())

@@ -12,7 +12,7 @@ from turbomp_nn.link.symbols import as_symbols
 from turbomp_nn.memory import require_memory
 
 
-class Courses(NamedTuple):
+class Trajectories(NamedTuple):
     """L channels over time. At the symbol s, counted from the middle of the T pilot symbols t:
 
         g[m, n] = exp(j2π·offset·s) · Σ_t J₀(2π·doppler·(s − t)) · Σ_q kriging[t, q]·coefficients[q, m, n]
@@ -46,12 +46,12 @@ class TrackedEstimate(Estimate):
     """It stores the listed devices alone. `coefficients` is `channel`, built on demand, and `basis` is I.
 
     Attributes:
-        row: `[frames, K]` each device's place in `courses`, or −1 if it has no channel.
+        row: `[frames, K]` each device's place in `trajectories`, or −1 if it has no channel.
     """
 
     coefficients: Tensor = field(init=False, repr=False, compare=False)
     row: Tensor
-    courses: Courses
+    trajectories: Trajectories
 
     def __getattr__(self, name: str) -> Tensor:
         if name == "coefficients":
@@ -63,7 +63,7 @@ class TrackedEstimate(Estimate):
         return self.channel_at(self._middle)[:, :, :, 0]
 
     def channel_at(self, symbols: Any) -> Tensor:
-        like = self.courses.coefficients
+        like = self.trajectories.coefficients
         shape = *self.row.shape, like.shape[2], len(as_symbols(symbols)), like.shape[3]
         cure = "Use `estimate.detected()` instead."
         require_memory(
@@ -75,32 +75,39 @@ class TrackedEstimate(Estimate):
     def channels_of(self, frame: Tensor, device: Tensor, symbols: Any = None) -> Tensor:
         rows = self.row[frame, device]
         chosen = as_symbols(self._middle if symbols is None else symbols).to(rows.device)
-        channels = self.courses.at(rows.flatten(), chosen).unflatten(0, rows.shape or (1,))
+        channels = self.trajectories.at(rows.flatten(), chosen).unflatten(0, rows.shape or (1,))
         channels = (channels * (rows >= 0)[..., None, None, None]).view(*rows.shape, *channels.shape[-3:])
         return channels[..., 0, :] if symbols is None else channels
 
     def scaled(self, amplitude: Tensor) -> Self:
         listed = self.row >= 0
-        factor = amplitude.new_zeros(len(self.courses.offset))
+        factor = amplitude.new_zeros(len(self.trajectories.offset))
         factor = factor.index_put((self.row[listed],), amplitude.expand(listed.shape)[listed])
-        courses = self.courses._replace(coefficients=self.courses.coefficients * factor[:, None, None, None])
+        trajectories = self.trajectories._replace(
+            coefficients=self.trajectories.coefficients * factor[:, None, None, None]
+        )
         error_var = None if self.error_var is None else self.error_var * amplitude.square()
-        return replace(self, courses=courses, error_var=error_var)
+        return replace(self, trajectories=trajectories, error_var=error_var)
 
     def reordered(self, subcarriers: Tensor) -> Self:
         return replace(
-            self, courses=self.courses._replace(coefficients=self.courses.coefficients[..., subcarriers])
+            self,
+            trajectories=self.trajectories._replace(
+                coefficients=self.trajectories.coefficients[..., subcarriers]
+            ),
         )
 
     def completed(self, parts: list[tuple[Tensor | slice, Estimate]]) -> Self:
-        row, courses, start = self.row.clone(), [], 0
+        row, trajectories, start = self.row.clone(), [], 0
         for where, part in parts:
             assert isinstance(part, TrackedEstimate)
             row[where] = part.row + start * (part.row >= 0)
-            courses.append(part.courses)
-            start += len(part.courses.offset)
-        return replace(self, row=row, courses=Courses(*map(torch.cat, zip(*courses, strict=True))))
+            trajectories.append(part.trajectories)
+            start += len(part.trajectories.offset)
+        return replace(
+            self, row=row, trajectories=Trajectories(*map(torch.cat, zip(*trajectories, strict=True)))
+        )
 
     @property
     def _middle(self) -> float:
-        return (self.courses.kriging.shape[1] - 1) / 2
+        return (self.trajectories.kriging.shape[1] - 1) / 2

@@ -1,7 +1,7 @@
 """Compute once per call what stays the same from layer to layer.
 
 No tensor of the engine is ever overwritten, so the same arguments give the same result. Results are kept
-only inside `hoisting()`, within which the parameters stand still; so none can go stale.
+only inside `memoising()`, within which the parameters stand still; so none can go stale.
 """
 
 import threading
@@ -20,8 +20,8 @@ _thread = threading.local()
 
 
 @contextmanager
-def hoisting() -> Iterator[None]:
-    """The span in which `hoisted` functions remember."""
+def memoising() -> Iterator[None]:
+    """The span in which `memoised` functions remember."""
     outer, _thread.results = getattr(_thread, "results", None), {}
     try:
         yield
@@ -29,10 +29,10 @@ def hoisting() -> Iterator[None]:
         _thread.results = outer
 
 
-def hoisted(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def memoised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Reuse the latest result for a first argument while the others are the same objects or equal numbers.
 
-    The first argument is kept until `hoisting()` ends, so it should be the owner: a module or a constant.
+    The first argument is kept until `memoising()` ends, so it should be the owner: a module or a constant.
     """
 
     @wraps(function)
@@ -59,7 +59,7 @@ def _same(before: tuple[Any, ...], now: tuple[Any, ...]) -> bool:
     return len(before) == len(now)
 
 
-@hoisted
+@memoised
 def repeated(constant: Tensor, *leading: int) -> Tensor:
     """A view of `constant` with further axes in front."""
     return constant.expand(*leading, *constant.shape)

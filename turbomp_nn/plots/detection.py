@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from turbomp_nn.plots.figures import panels
 
 
-def plot_findings(arrays: dict[str, Any], base: int) -> Figure:
+def plot_detection(arrays: dict[str, Any], base: int) -> Figure:
     """Activity in the first frame with a detection, and a few of its channels; numbers count from `base`."""
     frames, devices = arrays["detected_frame"], arrays["detected_device"]
     frame = int(frames[0]) if len(frames) else 0

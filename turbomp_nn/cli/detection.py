@@ -15,7 +15,8 @@ from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, req
 from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.files.recording import GRID, Recording
 from turbomp_nn.interface import Estimate, Receiver
-from turbomp_nn.interface.diagnosis import REAL_Y, describe
+from turbomp_nn.interface.diagnosis import REAL_Y
+from turbomp_nn.interface.doubts import describe
 from turbomp_nn.interface.receiver import per_frame, require_finite
 from turbomp_nn.link import Pilots
 from turbomp_nn.link.pilots import as_tensor
@@ -27,7 +28,7 @@ _PER_FRAME = ("converged", "noise_var", "channel_gain")
 
 
 @dataclass(frozen=True)
-class Findings:
+class DetectionResults:
     """The arrays to write, with indices counted from 0, and the NMSE in dB if the truth is known."""
 
     arrays: dict[str, Any]
@@ -45,7 +46,7 @@ def detect(
     advance: Callable[[int], object] = lambda frames: None,
     subcarrier_order: str = "rising",
     symbols: Any = None,
-) -> Findings:
+) -> DetectionResults:
     """Estimate every frame. Doubts about the model's fit come as one warning at the end.
 
     Args:
@@ -94,7 +95,7 @@ def detect(
     if symbols is not None:
         arrays["symbols"] = symbols.numpy()
     energy = 0.0 if recording.channel is None else sum(map(_energy, recording.channel))
-    return Findings(arrays, decibels(error / energy) if energy else None)
+    return DetectionResults(arrays, decibels(error / energy) if energy else None)
 
 
 def _grid(given: dict[str, Any], subcarrier_order: str) -> dict[str, Any]:
