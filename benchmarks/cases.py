@@ -1,4 +1,7 @@
-"""One receiver on one kind of frame, timed and scored. This runs under either version of the package."""
+"""One receiver on one kind of frame, with its time and its accuracy.
+
+This module also runs under earlier commits of the package, so it imports only released names.
+"""
 
 import math
 import statistics
@@ -6,14 +9,14 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
+from benchmarks.channels import load_channel
 from turbomp_nn import Scenario, load, make_pilots, simulate
 from turbomp_nn.evaluation.metrics import channel_energy, decibels, squared_error
 from turbomp_nn.link import Frames
-from turbomp_nn.resources import shipped
 
 PAPER, EM = "turbo_mp_nn", "turbo_mp_em"
 SUBSPACE, MIXTURE = "turbo_mp_subspace", "turbo_mp_mixture"
@@ -28,112 +31,126 @@ class Case:
     Attributes:
         setting: Arguments of `Scenario`.
         options: Arguments of `load`.
-        channel: A name in `configs/channel`; None is TDL-C.
-        call: "batch" passes all frames to `on_frames`, and "single" one at a time. "plain" passes one at a
-            time to the receiver itself, which then also diagnoses it.
+        channel: A name in `configs/channel`.
+        frames: The number of frames in one call.
+        calls: The number of calls in one round.
+        blind: Whether the receiver must estimate the noise variance and the channel gain itself.
+        diagnose: Whether the receiver looks for doubts, as it does in a plain call.
     """
 
     receiver: str
     setting: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
-    channel: str | None = None
-    call: Literal["batch", "single", "plain"] = "batch"
+    channel: str = "tdl_c"
+    frames: int = 16
+    calls: int = 1
+    blind: bool = False
+    diagnose: bool = True
     device: str = "cpu"
 
     def tiny(self) -> "Case":
-        """The same path at a size that only shows whether it runs."""
-        return replace(
-            self, setting=self.setting | {"K": 150, "M": 2, "T": 2, "N": 72, "activity_rate": 0.03}
-        )
-
-
-def among(K: int) -> dict[str, Any]:
-    """The setting with 50 active devices among K, on average."""
-    return {"K": K, "activity_rate": 50 / K}
+        """The same case at a size that only shows whether it runs."""
+        setting = self.setting | {"K": 150, "M": 2, "T": 2, "N": 72, "activity_rate": 0.03}
+        return replace(self, setting=setting, frames=min(self.frames, 2), calls=1)
 
 
 class Round(NamedTuple):
-    """One timed pass: seconds per frame, and for each frame its energies and its share of wrong decisions."""
+    """The calls of one round.
+
+    Attributes:
+        seconds: The time per frame.
+        received: The energy of y. It shows whether two processes had the same frames.
+        energy, error: The energy of the channels, and the squared error of their estimates.
+        wrong: For each frame, the share of the devices with a wrong activity decision.
+    """
 
     seconds: float
-    received: list[float]
-    energy: list[float]
-    error: list[float]
+    received: float
+    energy: float
+    error: float
     wrong: list[float]
 
 
 class Rounds(list[Round]):
-    """The passes of one case, each on frames of its own."""
+    """The rounds of one case. Each has its own frames."""
 
     @property
     def ms(self) -> float:
+        """The median time per frame."""
         return 1e3 * statistics.median(each.seconds for each in self)
 
     @property
     def nmse_db(self) -> float:
-        return decibels(sum(sum(each.error) for each in self) / sum(sum(each.energy) for each in self))
+        return decibels(sum(each.error for each in self) / sum(each.energy for each in self))
 
     @property
     def pe(self) -> tuple[float, float]:
-        """Pe and half the width of its 95% interval. Errors cluster, so the frame is the unit."""
+        """Pe and half the width of its 95% interval. Errors come in groups, so each frame is one sample."""
         wrong = [share for each in self for share in each.wrong]
-        return statistics.mean(wrong), 1.96 * statistics.stdev(wrong) / math.sqrt(len(wrong))
+        deviation = statistics.stdev(wrong) if len(wrong) > 1 else math.inf
+        return statistics.mean(wrong), 1.96 * deviation / math.sqrt(len(wrong))
 
-    def time_over(self, other: "Rounds") -> float:
-        """The median ratio of passes that ran one after the other, which a drifting machine leaves alone."""
-        return statistics.median(own.seconds / its.seconds for own, its in zip(self, other, strict=True))
+    def time_ratios(self, other: "Rounds") -> list[float]:
+        """This time over the other's, round by round. A slow change in the machine's load cancels."""
+        return [own.seconds / its.seconds for own, its in zip(self, other, strict=True)]
 
 
 _pilots = cache(make_pilots)
+_channel = cache(load_channel)
+_receivers: dict[str, Any] = {}
 
 
-@cache
-def _receiver(name: str, device: str, **options: Any) -> Any:
-    if name != DENSE:
-        return load(name, **options).to(device)
-    from benchmarks.dense_amp import DenseAmp  # release 0.1 lacks its imports
+def _receiver(case: Case) -> Any:
+    key = repr((case.receiver, case.options, case.device))
+    if key in _receivers:
+        return _receivers[key]
+    if case.receiver == DENSE:
+        from benchmarks.dense_amp import DenseAmp  # it imports names that earlier commits lack
 
-    return DenseAmp()
-
-
-def _frames(case: Case, count: int, number: int) -> Frames:
-    s, channel = Scenario(**case.setting), None
-    if case.channel:
-        from hydra.utils import instantiate
-        from omegaconf import OmegaConf
-
-        config = OmegaConf.load(shipped("configs") / "channel" / f"{case.channel}.yaml")
-        channel = instantiate(config, _convert_="all")
-    return simulate(s, count, channel, _pilots(s.pilots, s.K, s.T, s.N), batch=(number,), device=case.device)
+        _receivers[key] = DenseAmp()
+    else:
+        _receivers[key] = load(case.receiver, **case.options).to(case.device)
+    return _receivers[key]
 
 
-def _one_by_one(frames: Frames) -> list[Frames]:
-    assert len(frames.factor) == 1, "only frames of a static channel with one profile can be split"
-    responses = frames.response.split(frames.active.sum(1).tolist())
-    return [
-        Frames(frames.scenario, frames.pilots, y[None], active[None], response, frames.factor)
-        for y, active, response in zip(frames.y, frames.active, responses, strict=True)
-    ]
+def draw_frames(case: Case, batch: int) -> Frames:
+    """The frames of one call. They depend only on the case and on the number `batch`."""
+    s = Scenario(**case.setting)
+    pilots = _pilots(s.pilots, s.K, s.T, s.N)
+    return simulate(s, case.frames, _channel(case.channel), pilots, batch=(batch,), device=case.device)
 
 
-def run(case: Case, count: int, number: int, clock: Callable[[], float] = time.perf_counter) -> Round:
-    """Time the receiver's calls alone, on the batch `number` of `count` frames."""
-    receiver, frames = _receiver(case.receiver, case.device, **case.options), _frames(case, count, number)
+def _call(receiver: Any, frames: Frames, case: Case) -> Any:
+    if not case.diagnose or case.receiver in (DENSE, "oracle"):  # these two have no plain call
+        return receiver.on_frames(frames, case.blind)
+    s = frames.scenario
+    known = {"noise_var": s.noise_var, "channel_gain": 1.0, "activity_rate": s.activity_rate}
+    told = {} if case.blind else {name: known[name] for name in receiver.side_information}
+    if "symbol_duration" in case.setting:
+        told["symbol_duration"] = s.symbol_duration
+    return receiver(frames.y, frames.pilots, **told, subcarrier_spacing=s.subcarrier_spacing)
+
+
+def run(case: Case, number: int, clock: Callable[[], float] = time.perf_counter) -> Round:
+    """Run the round `number`. Only the calls of the receiver are timed."""
+    receiver = _receiver(case)
 
     def now() -> float:
-        if case.device == "cuda":
+        if case.device.startswith("cuda"):
             torch.cuda.synchronize()
         return clock()
 
-    parts, estimates = [frames] if case.call == "batch" else _one_by_one(frames), []
+    batches = [draw_frames(case, number * case.calls + call) for call in range(case.calls)]
     start = now()
-    for part in parts:
-        if case.call == "plain":
-            estimates.append(receiver(part.y, part.pilots, part.noise_var, 1.0))
-        else:
-            estimates.append(receiver.on_frames(part))
+    estimates = [_call(receiver, frames, case) for frames in batches]
     seconds = now() - start
-    error = torch.cat([squared_error(*pair) for pair in zip(estimates, parts, strict=True)])
-    wrong = (torch.cat([estimate.active for estimate in estimates]) != frames.active).double().mean(1)
-    received = frames.y.abs().square().sum((1, 2, 3))
-    return Round(seconds / count, *(x.tolist() for x in (received, channel_energy(frames), error, wrong)))
+
+    pairs = list(zip(estimates, batches, strict=True))
+    wrong = torch.cat([estimate.active != frames.active for estimate, frames in pairs])
+    return Round(
+        seconds=seconds / (case.calls * case.frames),
+        received=sum(frames.y.abs().square().sum().item() for frames in batches),
+        energy=sum(channel_energy(frames).sum().item() for frames in batches),
+        error=sum(squared_error(estimate, frames).sum().item() for estimate, frames in pairs),
+        wrong=wrong.double().mean(1).tolist(),
+    )

@@ -18,7 +18,8 @@ class DenseAmp:
 
     pilots: Pilots | None = None
 
-    def on_frames(self, frames: Frames) -> Estimate:
+    def on_frames(self, frames: Frames, blind: bool = False) -> Estimate:
+        """It always estimates the noise itself."""
         if frames.pilots is not self.pilots:
             self._prepare(frames)
         prob, x = (

@@ -11,13 +11,13 @@ from typing import Any
 
 import torch
 
+from benchmarks.channels import load_channel
 from turbomp_nn import ModelFitWarning, Scenario, load, simulate
 from turbomp_nn.interface import diagnosis
 from turbomp_nn.interface.problem import normalise
-from turbomp_nn.link import TdlChannel
 
 RECEIVERS = ["turbo_mp_mixture", "turbo_mp_subspace", "turbo_mp_nn"]
-BROAD = TdlChannel(list("ABCCDE"), [20, 1200], [0, 2.2], [-12, 12], 0.3)
+
 IMPAIRMENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "offset ±350 Hz": (diagnosis.TIME_VARYING, {"frequency_offset_hz": [-350, 350]}),
     "Doppler 100 Hz": (diagnosis.TIME_VARYING, {"doppler_hz": 100}),
@@ -31,7 +31,7 @@ FRAMES, SETTINGS, PER_SETTING = 48, 100, 12
 def impaired() -> None:
     """At the reference setting, with no side information."""
     for case, (symptom, keys) in IMPAIRMENTS.items():
-        frames = simulate(Scenario(), FRAMES, TdlChannel(**keys), seed=500)
+        frames = simulate(Scenario(), FRAMES, load_channel("tdl_c", **keys), seed=500)
         found = {name: int(load(name)(frames.y, frames.pilots).doubts[symptom].sum()) for name in RECEIVERS}
         print(f"{case}: flagged of {FRAMES}: {found}")
 
@@ -39,12 +39,13 @@ def impaired() -> None:
 def sound(name: str) -> None:
     """The receiver's own population at random settings. Every other one is told the noise."""
     receiver, draw, counts = load(name), random.Random(name), Counter[str]()
+    channel = load_channel("broad" if "mixture" in name else "tdl_c")
     for index in range(SETTINGS):
         T, M = draw.choice([1, 2, 4, 8, 14]), draw.choice([1, 2, 4, 8])
         family = draw.choice(["dft", "gaussian", "qpsk", "hadamard", "zadoff_chu"]) if T <= 2 else "dft"
         K, devices = max(150, 72 * T), draw.choice([2, 4, T, 2 * T, 4 * T, 6 * T])
         scenario = Scenario(K, M, T, 72, draw.choice([-10, 0, 10, 20, 30, 40]), devices / K, pilots=family)
-        frames = simulate(scenario, PER_SETTING, BROAD if "mixture" in name else None, seed=1000 + index)
+        frames = simulate(scenario, PER_SETTING, channel, seed=1000 + index)
         doubts = receiver(frames.y, frames.pilots, scenario.noise_var if index % 2 else None).doubts
         poor = doubts.pop(diagnosis.UNEXPLAINED) | doubts.pop(diagnosis.UNDECIDED)
         # A frame with next to no signal is rightly called unexplained or undecided.

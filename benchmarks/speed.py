@@ -1,76 +1,197 @@
-"""`make bench`: speed and memory, against release 0.1 in the same run."""
+"""`make bench`: the tables of docs/speed.md, in the order and the form in which they stand there."""
 
 import argparse
 import os
-import platform
-import re
-import sys
+import resource
+import statistics
+import tempfile
 import time
 from collections.abc import Callable, Sequence
-from importlib.util import find_spec
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 
-from benchmarks.comparisons import costly, detection, gpu, reference, tracking, unlisted
-from benchmarks.first_run import first_run
-from benchmarks.operations import operations
-from benchmarks.parts import parts
-from benchmarks.receiver_list import receivers
-from benchmarks.scaling import scaling
-from benchmarks.session import Session
-from benchmarks.sharing import sharing
-from turbomp_nn import TurboMPError
+from benchmarks import table
+from benchmarks.cases import ADAPTIVE, DENSE, MIXTURE, PAPER, SPATIAL, SUBSPACE, Case, draw_frames, run
+from benchmarks.timing import machine, median_seconds
+from benchmarks.worker import Worker, take_turns
+from turbomp_nn import NAMES, load
+from turbomp_nn.evaluation.metrics import squared_error
+from turbomp_nn.registry import KINDS
 
-# `first_run` leads, since the others then find their kernels compiled.
-_IN_ORDER = first_run, reference, costly, detection, unlisted, tracking, receivers, scaling, sharing
-SECTIONS: dict[str, Callable[[Session], None]] = {
-    section.__name__: section for section in (*_IN_ORDER, operations, gpu, parts)
-}
+# The channel on which each receiver is timed in the tables of sizes.
+_CHANNELS = {SUBSPACE: "tdl_c", MIXTURE: "tdl_c", ADAPTIVE: "uplink", SPATIAL: "clustered"}
+# These are fitted to one N.
+_FIXED_GRID = (SUBSPACE, MIXTURE)
 
 
-def machine() -> str:
-    """The processor and the software, which every time and most ratios depend on."""
-    info = Path("/proc/cpuinfo")
-    facts = dict(re.findall(r"^(.+?)\s*: (.*)$", info.read_text() if info.exists() else "", re.MULTILINE))
-    processor = [facts.get("model name") or platform.processor() or platform.machine()]
-    if "cpu MHz" in facts:
-        processor.append(f"{float(facts['cpu MHz']) / 1e3:.1f} GHz")
-    if "avx512f" in facts.get("flags", ""):
-        processor.append("AVX-512")
-    compiled = find_spec("numba") and os.environ.get("TURBOMP_FUSED") != "0"
-    return (
-        f"{', '.join(processor)}, {os.cpu_count()} cores; PyTorch {torch.__version__} on "
-        f"{torch.get_num_threads()} threads; compiled kernels {'on' if compiled else 'off'}"
-    )
+@dataclass
+class Settings:
+    """`tiny` shrinks every case, only to see that the benchmarks run."""
+
+    device: str = "cpu"
+    tiny: bool = False
+
+    def applied(self, case: Case) -> Case:
+        return replace(case.tiny() if self.tiny else case, device=self.device)
+
+    def rounds(self, usual: int) -> int:
+        return 1 if self.tiny else usual
+
+
+def receivers(settings: Settings) -> None:
+    """Accuracy and time of a plain call"""
+    # A flat delay profile changes the values of the prior, and not the work.
+    everyone = [name for name in NAMES if not name.endswith("_flat") and name != "oracle"]
+    rounds = settings.rounds(3)
+    with Worker() as worker:
+        for channel, names in (("tdl_c", [*everyone, DENSE]), ("uplink", list(KINDS))):
+            table.head(
+                f"`channel={channel}`:",
+                *("Receiver", "NMSE (dB)", "ms per frame, 16 frames in a call", "ms per call of one frame"),
+            )
+            for name in names:
+                batch = Case(name, channel=channel)
+                single = replace(batch, frames=1, calls=4)
+                if name == DENSE:  # it works on one frame at a time in any case
+                    (result,) = take_turns(
+                        [(worker, replace(settings.applied(single), device="cpu"))], rounds
+                    )
+                    table.row(name, table.level(result.nmse_db), "", table.figure(result.ms))
+                    continue
+                entries = [(worker, settings.applied(case)) for case in (batch, single)]
+                many, one = take_turns(entries, rounds)
+                table.row(f"`{name}`", table.level(many.nmse_db), table.figure(many.ms), table.figure(one.ms))
+
+
+def step_seconds(case: Case, repeats: int) -> float:
+    """The time of the forward pass, the backward pass and Adam's update."""
+    receiver = load(case.receiver).to(case.device).requires_grad_(True)
+    frames = draw_frames(case, 0)
+    optimizer = torch.optim.Adam(receiver.parameters(), lr=0)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        loss = squared_error(receiver.on_frames(frames, layers=8), frames).sum().log()
+        loss.backward()
+        optimizer.step()
+        loss.item()  # waits for a GPU
+
+    return median_seconds({"step": step}, repeats)["step"]
+
+
+def training(settings: Settings) -> None:
+    """One training step on 4 frames through 8 layers"""
+    table.head("", "Receiver", "Seconds")
+    with Worker() as worker:
+        for name in KINDS:
+            seconds = worker.call(step_seconds, settings.applied(Case(name, frames=4)), settings.rounds(2))
+            table.row(f"`{name}`", table.figure(seconds))
+
+
+def peak_gb() -> float:
+    """The most main memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss would include the peak of the parent process
+        return 1024e-9 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return 1e-9 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _one_frame(case: Case) -> str:
+    """A cell of a table of sizes. Each needs a new process, since the peak memory never falls."""
+    with Worker() as worker:
+        worker.call(run, case.tiny(), 0)
+        result = worker.call(run, case, 1)
+        if result.seconds < 20:  # the first call also builds tables, which only a long call hides
+            result = worker.call(run, case, 1)
+        return f"{table.figure(result.seconds)} s, {worker.call(peak_gb):.1f} GB"
+
+
+def _table_of_sizes(settings: Settings, sizes: list[tuple[int, int, int]], names: list[str]) -> None:
+    table.head("", "K", "M", "N", *(f"`{name}`" for name in names))
+    for K, M, N in sizes[:1] if settings.tiny else sizes:
+        setting = {"K": K, "M": M, "N": N, "activity_rate": 50 / K}
+        cases = [Case(name, setting, channel=_CHANNELS[name], frames=1) for name in names]
+        cells = [
+            "" if case.receiver in _FIXED_GRID and N != 72 else _one_frame(settings.applied(case))
+            for case in cases
+        ]
+        table.row(f"{K:,}", M, N, *cells)
+
+
+def sizes(settings: Settings) -> None:
+    """Time and peak memory for one frame with 50 active devices"""
+    _table_of_sizes(settings, [(1000, 8, 72), (10**5, 8, 72), (1000, 64, 72)], [SUBSPACE, ADAPTIVE, SPATIAL])
+
+
+def largest(settings: Settings) -> None:
+    """The same for the largest systems"""
+    # At N=720, distinct DFT rows need K ≥ T·N.
+    _table_of_sizes(settings, [(10**6, 8, 72), (10**4, 8, 720), (10**5, 64, 720)], list(_CHANNELS))
+
+
+def _slowest(workers: Sequence[Worker], case: Case) -> float:
+    """Seconds per frame of the slowest worker, when all run at the same time."""
+    for worker in workers:
+        worker.start(run, case, 1)
+    return max(worker.result().seconds for worker in workers)
+
+
+def sharing(settings: Settings) -> None:
+    """ms per frame of `turbo_mp_nn`, one frame in a call, alone and beside a second such process"""
+    table.head("", "Environment", "One process", "Each of two processes")
+    case = settings.applied(Case(PAPER, frames=1, calls=8))
+    environments = {
+        "default": {},
+        "`OMP_WAIT_POLICY=passive`": {"OMP_WAIT_POLICY": "passive"},
+        "half of the threads": {"OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // 2))},
+    }
+    for label, variables in environments.items():
+        with Worker(**variables) as first, Worker(**variables) as second:  # type: ignore[arg-type]
+            _slowest([first, second], replace(case, calls=1))
+            times = [
+                statistics.median(_slowest(workers, case) for _ in range(settings.rounds(3)))
+                for workers in ([first], [first, second])
+            ]
+        table.row(label, *(table.figure(1e3 * seconds) for seconds in times))
+
+
+def first_call(settings: Settings) -> None:
+    """Seconds for the first frame after an installation, and in a later process"""
+    table.head("", "Receiver", "After an installation", "In a later process")
+    with tempfile.TemporaryDirectory() as cache:
+        for name in (PAPER,) if settings.tiny else (PAPER, MIXTURE):
+            case, cells = settings.applied(Case(name, frames=1)), []
+            for _ in range(2):
+                with Worker(NUMBA_CACHE_DIR=os.path.join(cache, name)) as worker:
+                    cells.append(table.figure(worker.call(run, case, 0).seconds))
+            table.row(f"`{name}`", *cells)
+
+
+USUAL = (receivers, training, sizes, sharing, first_call)
+SECTIONS: dict[str, Callable[[Settings], None]] = {section.__name__: section for section in (*USUAL, largest)}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """A section that fails does not stop the others, but makes the exit status non-zero."""
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--released", type=Path, help="a folder with release 0.1, instead of git's history")
+    parser.add_argument(
+        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all but the last"
+    )
+    parser.add_argument("--device", default="cpu", help="such as cuda")
     parser.add_argument("--tiny", action="store_true", help="only see that it runs; the figures mean nothing")
     options = parser.parse_args(arguments)
     if unknown := set(options.sections) - SECTIONS.keys():
         parser.error(f"no section {', '.join(sorted(unknown))}. Choose from {', '.join(SECTIONS)}.")
+    if options.device.startswith("cuda") and not torch.cuda.is_available():
+        parser.error("PyTorch finds no GPU. Leave out --device.")
 
-    print(machine())
-    failed, start = [], time.perf_counter()
-    with Session(options.released, options.tiny) as session:
-        for name in options.sections or SECTIONS:
-            began = time.perf_counter()
-            print(f"\n## {name}\n\n{SECTIONS[name].__doc__}", flush=True)
-            try:
-                SECTIONS[name](session)
-            except TurboMPError as error:
-                print(f"\nNot measured. {error}")
-                failed.append(name)
-                session.end_workers()
-            print(f"\n({time.perf_counter() - began:.0f} s)")
+    print(machine(options.device))
+    start = time.perf_counter()
+    for section in [SECTIONS[name] for name in options.sections] or USUAL:
+        print(f"\n## {section.__name__}: {section.__doc__}", flush=True)
+        section(Settings(options.device, options.tiny))
     print(f"\n{(time.perf_counter() - start) / 60:.1f} minutes in all.")
-    if failed:
-        sys.exit(f"Not measured: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

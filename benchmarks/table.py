@@ -2,7 +2,7 @@
 
 
 def head(caption: str, *columns: str) -> None:
-    print(f"\n{caption}\n")
+    print(f"\n{caption}\n" if caption else "")
     row(*columns)
     print("|---" * len(columns) + "|")
 
@@ -19,7 +19,3 @@ def figure(value: float) -> str:
 def level(value: float) -> str:
     """A level in dB."""
     return f"{value:.2f}".replace("-", "−")
-
-
-def verdict(target: str, met: bool) -> str:
-    return target if met else f"{target}: MISSED"

@@ -1,19 +1,27 @@
-"""A long-lived process that runs functions under one version of the package."""
+"""Processes that run the benchmarks under this checkout of the package, or under another one."""
 
+import os
 import pickle
-import select
 import subprocess
 import sys
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import turbomp_nn
-from benchmarks.versions import Version
+from benchmarks.cases import Case, Rounds, run
 from turbomp_nn import ModelFitWarning, TurboMPError
 
 Result = TypeVar("Result")
+
+ROOT = Path(__file__).resolve().parent.parent
+# Seconds for the idle threads of the previous process to go to sleep.
+_PAUSE = 0.02
+# The benchmarks are imported before the other folder joins the path, since it may hold older ones.
+_START = f"import sys, benchmarks; sys.path.insert(0, sys.argv[1]); from {__name__} import serve; serve()"
 
 
 def package_folder() -> Path:
@@ -22,37 +30,40 @@ def package_folder() -> Path:
 
 
 class Worker:
-    """Functions travel by name, so their modules may import only what that version has."""
+    """A process that imports `turbomp_nn` from `folder`, and the benchmarks from this checkout.
 
-    def __init__(self, version: Version, **variables: str) -> None:
-        self.version = version
+    Functions are sent to it by name. `variables` are added to its environment.
+    """
+
+    def __init__(self, folder: Path = ROOT, **variables: str) -> None:
+        self.folder = folder.resolve()
         self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            [sys.executable, "-P", "-c", _START, self.folder],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=version.environment() | variables,
+            env=os.environ | variables | {"PYTHONPATH": str(ROOT)},
         )
-        if (found := self.call(package_folder)) != version.folder.resolve():
+        if (found := self.call(package_folder)) != self.folder:
             self.close()
             raise TurboMPError(
-                f"Version {version.name} was imported from {found}, not from {version.folder}. That folder "
-                "must hold turbomp_nn/ and checkpoints/."
+                f"The package was imported from {found}, not from {self.folder}. That folder must hold "
+                "turbomp_nn/, configs/ and checkpoints/."
             )
 
     def start(self, function: Callable[..., Any], *arguments: Any) -> None:
-        """Begin a call, whose value `result` waits for."""
+        """Begin a call. `result` waits for its value."""
         pickle.dump((function, arguments), self._process.stdin)
         self._process.stdin.flush()
 
-    def result(self, seconds: float | None = None) -> Any:
-        """Raises TimeoutError if the call is still running after that many `seconds`."""
-        if not select.select([self._process.stdout], [], [], seconds)[0]:
-            raise TimeoutError
+    def result(self) -> Any:
         try:
-            return pickle.load(self._process.stdout)
+            answer = pickle.load(self._process.stdout)
         except EOFError:
             status = self._process.wait()
-            raise TurboMPError(f"The process of version {self.version.name} ended with {status}.") from None
+            raise TurboMPError(f"The process for {self.folder} ended with the status {status}.") from None
+        if isinstance(answer, TurboMPError):
+            raise answer
+        return answer
 
     def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
         self.start(function, *arguments)
@@ -63,12 +74,37 @@ class Worker:
             self._process.kill()
             self._process.communicate()
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
 
 def serve() -> None:
-    """The worker's side. An exception ends it, with a traceback."""
+    """The worker's side. A `TurboMPError` is sent back. Any other exception ends it with a traceback."""
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     warnings.simplefilter("ignore", ModelFitWarning)
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         function, arguments = pickle.load(sys.stdin.buffer)
-        pickle.dump(function(*arguments), answers)
+        try:
+            answer = function(*arguments)
+        except (TurboMPError, FileNotFoundError) as error:
+            answer = TurboMPError(str(error))
+        pickle.dump(answer, answers)
         answers.flush()
+
+
+def take_turns(
+    entries: Sequence[tuple[Worker, Case]], rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> list[Rounds]:
+    """Time each case in its worker. After a warm-up they take turns, in reverse order every second round."""
+    for worker, case in entries:
+        worker.call(run, replace(case, frames=min(case.frames, 4), calls=1), 0)
+    results = [Rounds() for _ in entries]
+    turns = list(zip(entries, results, strict=True))
+    for number in range(1, rounds + 1):
+        for (worker, case), result in turns if number % 2 else reversed(turns):
+            time.sleep(_PAUSE)
+            result.append(worker.call(run, case, number, clock))
+    return results

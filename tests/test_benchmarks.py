@@ -2,10 +2,7 @@
 
 import importlib
 import itertools
-import time
-from contextlib import closing
 from dataclasses import replace
-from functools import partial
 
 import pytest
 import torch
@@ -13,6 +10,9 @@ from conftest import ROOT
 
 from turbomp_nn import Scenario, TurboMPError, load, simulate
 from turbomp_nn.evaluation.metrics import nmse_db
+from turbomp_nn.link import TdlChannel
+
+pytestmark = pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def bench(monkeypatch):
 
 
 class InProcess:
-    """Stands in for a worker of either version."""
+    """A worker that needs no process of its own."""
 
     def __init__(self, *_, **__):
         self.results = []
@@ -33,80 +33,77 @@ class InProcess:
     def start(self, *call):
         self.results.append(self.call(*call))
 
-    def result(self, seconds=None):
+    def result(self):
         return self.results.pop()
 
-    def close(self):
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
         pass
 
 
-@pytest.fixture
-def in_process(bench, monkeypatch):
-    monkeypatch.setattr(bench("session"), "Worker", InProcess)
-    monkeypatch.setattr(bench("session"), "_PAUSE", 0)
-    monkeypatch.setattr(bench("sharing"), "_commands", lambda session, processes: processes)
+def table_heads(text):
+    """The first row of each Markdown table."""
+    return [block.splitlines()[0] for block in text.split("\n\n") if block.startswith("|")]
 
 
-@pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")
 @pytest.mark.slow
-def test_every_section_prints_whole_tables(bench, in_process, monkeypatch, capsys):
+def test_the_benchmarks_print_the_tables_of_the_manual(bench, monkeypatch, capsys):
     speed = bench("speed")
-    monkeypatch.setitem(speed.SECTIONS, "gpu", partial(speed.gpu, device="cpu"))
-    speed.main(["--tiny", "--released", str(ROOT)])
-    machine, *sections = capsys.readouterr().out.split("\n## ")
-    assert "PyTorch" in machine and [text.split()[0] for text in sections] == list(speed.SECTIONS)
-    for text in sections:
-        tables = [block.splitlines() for block in text.split("\n\n") if block.startswith("|")]
-        assert tables and "nan" not in text
-        for lines in tables:
-            assert len(lines) > 2 and len({line.count("|") for line in lines}) == 1
-
-
-def test_a_worker_runs_the_release_on_the_same_frames(bench, tmp_path):
-    versions, cases = bench("versions"), bench("cases")
-    try:
-        old = versions.Version("0.1", versions.unpack_release(tmp_path))
-    except TurboMPError:
-        pytest.skip("this checkout lacks the history")
-    case = cases.Case("turbo_mp_nn").tiny()
-    with closing(bench("worker").Worker(old, TURBOMP_FUSED="0")) as worker:
-        assert worker.call(eval, "__import__('turbomp_nn').__version__") == "0.1.0"
-        theirs = worker.call(cases.run, case, 2, 1)
-        # The benchmarks that run under the release import nothing that it lacks.
-        assert worker.call(bench("operations").operations_per_layer, "turbo_mp_subspace") == 164.4
-        assert worker.call(callable, bench("first_run").first_call)
-        worker.start(time.sleep, 0.3)
-        with pytest.raises(TimeoutError):
-            worker.result(0)
-        worker.result()
-        with pytest.raises(TurboMPError, match=r"version 0\.1 ended"):
-            worker.call(int, "no number")
-    assert theirs.received == pytest.approx(cases.run(case, 2, 1).received, rel=1e-5)
-
-
-def test_a_folder_without_the_package_is_not_taken_for_the_release(bench, tmp_path):
-    with pytest.raises(TurboMPError, match="was imported from"):
-        bench("worker").Worker(bench("versions").Version("0.1", tmp_path))
-
-
-def test_missing_history_is_named_and_stops_only_its_sections(bench, in_process, monkeypatch, capsys):
-    unpack = bench("versions").unpack_release
-    monkeypatch.setattr(bench("session"), "unpack_release", lambda folder: unpack(folder, "0" * 40))
-    monkeypatch.setattr(bench("scaling"), "SIZES", {"turbo_mp_subspace": (None, [(150, 2, 72)])})
-    with pytest.raises(SystemExit, match=r"Not measured: reference\."):
-        bench("speed").main(["--tiny", "reference", "scaling"])
+    monkeypatch.setattr(speed, "Worker", InProcess)
+    speed.main(["--tiny", *speed.SECTIONS])
     out = capsys.readouterr().out
-    assert "git fetch --unshallow" in out and "| `turbo_mp_subspace` |" in out
+    assert "PyTorch" in out.splitlines()[0] and "nan" not in out
+    assert set(table_heads(out)) <= set(table_heads((ROOT / "docs/speed.md").read_text(encoding="utf-8")))
+    for lines in (block.splitlines() for block in out.split("\n\n") if block.startswith("|")):
+        assert len(lines) > 2 and len({line.count("|") for line in lines}) == 1
 
 
-@pytest.mark.parametrize("call", ["batch", "single", "plain"])
-def test_each_way_of_calling_scores_the_same_frames(bench, call):
+@pytest.mark.slow
+def test_a_comparison_runs_the_commit_on_the_same_frames(bench, tmp_path, monkeypatch, capsys):
+    against = bench("against")
+    monkeypatch.setattr(against, "UNPACKED", tmp_path)
+    monkeypatch.setenv("TURBOMP_FUSED", "0")
+    try:
+        folder = against.unpack("HEAD")
+    except TurboMPError:
+        pytest.skip("this is not a git checkout")
+    # The commit's receiver is given other weights, to show that it is the one that runs.
+    checkpoints = folder / "checkpoints"
+    (checkpoints / "turbo_mp_nn_q2.ckpt").replace(checkpoints / "turbo_mp_nn.ckpt")
+    small = ["--set", "K=150", "M=2", "T=2", "--frames", "2", "--rounds", "1"]
+    with pytest.raises(SystemExit, match="Not measured: no_such_receiver on tdl_c"):
+        against.main(["HEAD", "--receiver", "no_such_receiver", "turbo_mp_em", "turbo_mp_nn", *small])
+    same, other = (line.split(" | ") for line in capsys.readouterr().out.splitlines()[-2:])
+    frames = simulate(Scenario(K=150, M=2, T=2), 2, batch=(1,))
+    expected = bench("table").level(nmse_db(load("turbo_mp_em").on_frames(frames), frames))
+    assert same[5] == same[6] == expected and other[5] != other[6]
+
+
+def test_a_missing_commit_is_named(bench):
+    with pytest.raises(TurboMPError, match=r"0{40} is not a folder.*git fetch --unshallow"):
+        bench("against").unpack("0" * 40)
+
+
+@pytest.mark.slow
+def test_a_folder_without_the_package_is_refused(bench, tmp_path):
+    with pytest.raises(TurboMPError, match="was imported from"):
+        bench("worker").Worker(tmp_path)
+
+
+def test_a_round_scores_the_frames_of_its_channel_config(bench):
     cases = bench("cases")
-    case = cases.Case("turbo_mp_subspace", call=call).tiny()
-    found = cases.run(case, 3, 5, itertools.count(0, 6).__next__)
-    frames = simulate(Scenario(**case.setting), 3, batch=(5,))
+    case = replace(cases.Case("turbo_mp_subspace", channel="tdl_a").tiny(), frames=3)
+    found = cases.run(case, 5, itertools.count(0, 6).__next__)
+    frames = simulate(Scenario(**case.setting), 3, TdlChannel("A"), batch=(5,))
     expected = nmse_db(load(case.receiver).on_frames(frames), frames)
     assert found.seconds == 2 and cases.Rounds([found]).nmse_db == pytest.approx(expected, abs=0.01)
+
+
+def test_a_key_of_a_channel_config_can_be_replaced(bench):
+    channel = bench("channels").load_channel("uplink", doppler_hz=7)
+    assert channel.doppler_hz == (7, 7) and channel.frequency_offset_hz == (-350, 350)
 
 
 def test_stress_counts_useless_answers_that_nothing_flagged(bench):
