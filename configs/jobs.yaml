@@ -1,6 +1,7 @@
-# Where a training or an evaluation keeps its files.
+# Where a training or an evaluation keeps its files, and what it returns.
 output_dir: null  # by default outputs/<command>/<overrides>
 overwrite: false  # discard what the directory holds
+objective: null  # the column of results.csv that a job returns to a sweeper; by default nmse_db
 
 hydra:
   sweep:

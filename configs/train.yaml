@@ -15,22 +15,24 @@ undamped: ${turbomp.recipe:undamped}  # train without damping, infer with it
 learn_pilots: null  # or their constraint: power (per device) or modulus (per resource element)
 batch_size: ${turbomp.recipe:batch_size}  # per device
 devices: 1
-validation_frames: 64
-save_every: 50  # steps between validations and checkpoints
+validation_frames: ${turbomp.recipe:validation_frames,64}
+save_every: ${turbomp.recipe:save_every,50}  # steps between validations and checkpoints
 
-# Each batch draws its T, M and SNR from these ranges; null trains at T, M and snr_db.
+# Each batch draws its setting from these. With null, it takes T, M, snr_db, activity_rate or pilots.
 T_range: ${turbomp.recipe:T_range}
 M_range: ${turbomp.recipe:M_range}
 snr_db_range: ${turbomp.recipe:snr_db_range}
+activity_rate_range: ${turbomp.recipe:activity_rate_range}  # may start at 0
+pilot_families: ${turbomp.recipe:pilot_families}  # a list, such as [dft, qpsk]
 
 loss: ${turbomp.recipe:loss}  # nmse, activity, weights as in {nmse: 1, activity: 10}, or {_target_: ...}
-loss_layers: last  # or all
+loss_layers: ${turbomp.recipe:loss_layers,last}  # last or all
 optimizer: adam  # adam, adamw, rmsprop, sgd, or {_target_: ...}
 freeze: []  # names of parameters or submodules; * stands for anything
 learning_rate:
   theta: ${turbomp.recipe:learning_rate}
-  damping: 0.1
-  basis: 1.0e-6
+  damping: ${turbomp.recipe:damping_learning_rate,0.1}
+  basis: ${turbomp.recipe:basis_learning_rate,1.0e-6}
   pilots: 0.03
 
 # Stored with the receiver; null leaves these two to it.

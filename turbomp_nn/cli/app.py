@@ -35,6 +35,7 @@ SMALLER = {
     "train": "Lower batch_size, layers, K or M, or use accelerator=cpu.",
     "evaluate": "Lower batch_size, K or M, or use accelerator=cpu.",
     "detect": "Lower chunk_frames or max_dense_mb, or use accelerator=cpu.",
+    "export": "Lower K or M, or use accelerator=cpu.",
 }
 
 OmegaConf.register_new_resolver(
@@ -81,20 +82,20 @@ def friendly_errors() -> Iterator[None]:
         sys.exit(130)
 
 
-def launch(name: str, task: Callable[[DictConfig], None]) -> None:
-    """Run `task` as the Hydra app with the config `name`."""
+def launch(name: str, task: Callable[[DictConfig], Any]) -> None:
+    """Run `task` as the Hydra app with the config `name`. A sweeper gets what the task returns."""
     # Makes Hydra raise its errors to us instead of printing a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     sys.argv[1:] = quote_paths(sys.argv[1:])
 
     @wraps(task)
-    def job(config: DictConfig) -> None:
+    def job(config: DictConfig) -> Any:
         in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
         if in_sweep:
             take_share(HydraConfig.get(), config.get("devices", 1))
         # A single run ends at its error. In a sweep, Hydra keeps it until the other jobs are done.
         with _plain_console() if in_sweep else friendly_errors(), friendly_out_of_memory(SMALLER[name]):
-            task(config)
+            return task(config)
 
     with friendly_errors():
         read_any_encoding()

@@ -10,6 +10,7 @@ from turbomp_nn.resources import shipped
 
 # Keys that say where and how a job runs or is shown, and change none of its numbers.
 INCIDENTAL = ("output_dir", "overwrite", "progress", "launcher", "accelerator", "plot", "replot")
+INCIDENTAL += ("objective", "loggers")
 _ABSENT = object()
 
 

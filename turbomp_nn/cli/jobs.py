@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
@@ -18,7 +19,8 @@ from turbomp_nn import __version__
 from turbomp_nn.cli.app import SMALLER, Settings
 from turbomp_nn.cli.identity import INCIDENTAL, differences, essential, flatten
 from turbomp_nn.cli.sweep import planned_jobs
-from turbomp_nn.errors import TurboMPError
+from turbomp_nn.errors import TurboMPError, require_choice
+from turbomp_nn.evaluation.table import Row
 from turbomp_nn.files.atomic import PARTIAL, digest, read_record, write_record, write_text
 from turbomp_nn.memory import friendly_out_of_memory
 
@@ -29,6 +31,8 @@ _FIRST_RELEASE = "0.1.0"
 # What a job leaves that another job must not mix with, and what merely accompanies it.
 _RESULTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "points/*.json", "results.csv")
 _COMPANIONS = (TALLIES_FILE, "results.png", "results.pdf")
+# Without an `objective`, a job returns the first of these columns that its results have.
+_USUAL_OBJECTIVES = ("per", "nmse_db")
 
 
 def override_key(override: str) -> str:
@@ -130,6 +134,22 @@ class Job:
             f"{self.directory} holds results of other settings ({difference}). "
             "Choose another output_dir, or add overwrite=true to discard them."
         )
+
+    def score(self, rows: Sequence[Row]) -> float | None:
+        """What a sweeper minimises: the column `objective`, averaged over the first receiver's rows.
+
+        Of the rows for several layers, only those for the last layer count.
+        """
+        own = [row for row in rows if row.get("receiver") == rows[0].get("receiver")]
+        own = [row for row in own if row.get("layer") == own[-1].get("layer")]
+        numeric = [name for name in own[0] if all(isinstance(row.get(name), int | float) for row in own)]
+        column = self.settings["objective"]
+        if column is None:
+            column = next((name for name in _USUAL_OBJECTIVES if name in numeric), None)
+        if column is None:
+            return None
+        require_choice("objective", column, numeric)
+        return fmean(row[column] for row in own)
 
     @contextmanager
     def tracked(self) -> Iterator[None]:

@@ -10,14 +10,17 @@ from turbomp_nn.catalog import CUSTOM
 from turbomp_nn.registry import TRAINABLE, Recipe
 
 
-def _default(key: str, *, _root_: DictConfig) -> Any:
-    """`${turbomp.recipe:KEY}`: the default of a key for the receiver that is being trained."""
-    if key == "T_range" and _root_.learn_pilots:  # learned pilots have one length
+def _default(key: str, otherwise: Any = None, *, _root_: DictConfig) -> Any:
+    """`${turbomp.recipe:KEY,OTHERWISE}`: the default of a key for the receiver that is being trained.
+
+    `OTHERWISE` serves a receiver whose recipe has no such field.
+    """
+    if key in ("T_range", "pilot_families") and _root_.learn_pilots:  # there is one set of learned pilots
         return None
     if key in ("damping", "residual_rule") and _root_.checkpoint:  # it keeps its own options
         return None
     known = isinstance(_root_.receiver, str) and _root_.receiver in TRAINABLE
-    return _root_.recipes[_root_.receiver if known else CUSTOM][key]
+    return _root_.recipes[_root_.receiver if known else CUSTOM].get(key, otherwise)
 
 
 def register() -> None:

@@ -36,7 +36,15 @@ def _session(settings: Settings) -> Session:
     if first_depth is None:  # shallow depths would undo what a checkpoint has learned
         first_depth = settings["layers"] if settings["checkpoint"] and not settings["untied"] else 1
     keys = ("frames", "batch_size", "layers", "save_every", "devices", "undamped")
-    ranges = ("seed", "validation_frames", "T_range", "snr_db_range", "M_range")
+    ranges = (
+        "seed",
+        "validation_frames",
+        "T_range",
+        "snr_db_range",
+        "M_range",
+        "activity_rate_range",
+        "pilot_families",
+    )
     return Session(
         Plan(*[*(settings[key] for key in keys), first_depth, settings["untied"]]),
         Batches(make_scenario(settings), make_channel(settings), *(settings[key] for key in ranges)),

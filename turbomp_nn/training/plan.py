@@ -1,21 +1,26 @@
 """What is trained on at each step. All of it follows from the step number, so a run resumes exactly."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 
-from turbomp_nn.errors import TurboMPError, require_integer, require_number
+from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.link import ChannelModel, Frames, Pilots, Scenario, make_generator, make_pilots, simulate
+from turbomp_nn.link.pilot_families import FAMILIES
 
 LESS_MEMORY = "Lower batch_size, layers, K or M."
 _RANGES: dict[str, Callable[[str, Any], object]] = {
     "T_range": require_integer,
     "M_range": require_integer,
     "snr_db_range": require_number,
+    "activity_rate_range": partial(require_number, low=0, high=1, ends="[)"),
 }
+# A scenario needs an activity rate above 0. At this one, no device is active in practice.
+_LEAST_ACTIVITY_RATE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -92,8 +97,9 @@ class Batches:
     """Fresh frames for training, and a fixed set at `scenario` for validation.
 
     Attributes:
-        T_range, snr_db_range, M_range: If given, each training batch draws its T, SNR or M uniformly from
-            [low, high].
+        T_range, snr_db_range, M_range, activity_rate_range: If given, each training batch draws its T, SNR,
+            M or activity rate uniformly from [low, high]. The activity rate may start at 0.
+        pilot_families: If given, each training batch draws its pilot family from this list.
     """
 
     scenario: Scenario
@@ -103,6 +109,8 @@ class Batches:
     T_range: tuple[int, int] | None = None
     snr_db_range: tuple[float, float] | None = None
     M_range: tuple[int, int] | None = None
+    activity_rate_range: tuple[float, float] | None = None
+    pilot_families: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         require_integer("seed", self.seed, 0)
@@ -116,11 +124,18 @@ class Batches:
                 check(name, end)
             if ends[0] > ends[1]:
                 raise TurboMPError(f"{name} must be [low, high], not {ends!r}.")
+        if (families := self.pilot_families) is not None:
+            if not isinstance(families, list | tuple) or not families:
+                raise TurboMPError(f"pilot_families must be a list such as [dft,qpsk], not {families!r}.")
+            for family in families:
+                require_choice("pilot family", family, FAMILIES)
 
     @property
     def largest(self) -> Scenario:
         """The setting that needs the most memory."""
         s = self.scenario
+        dense = [family for family in self.pilot_families or () if family != "dft"]
+        s = replace(s, pilots=dense[0]) if dense else s
         return replace(s, T=max(s.T, *self.T_range or [1]), M=max(s.M, *self.M_range or [1]))
 
     def training(
@@ -137,15 +152,22 @@ class Batches:
         def whole(low: int, high: int) -> int:
             return int(torch.randint(low, high + 1, (), generator=generator))
 
+        def real(low: float, high: float) -> float:
+            return low + (high - low) * float(torch.rand((), generator=generator, dtype=torch.float32))
+
+        # A new draw goes last, so that a training from an earlier release resumes on the same frames.
         if self.T_range:
             s = replace(s, T=whole(*self.T_range))
         if self.snr_db_range:
-            low, high = self.snr_db_range
-            share = torch.rand((), generator=generator, dtype=torch.float32)
-            s = replace(s, snr_db=low + (high - low) * float(share))
-        pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, whole(2**31, 2**62 - 1))
+            s = replace(s, snr_db=real(*self.snr_db_range))
+        pilot_seed = 0 if pilots else whole(2**31, 2**62 - 1)
         if self.M_range:
             s = replace(s, M=whole(*self.M_range))
+        if self.activity_rate_range:
+            s = replace(s, activity_rate=max(_LEAST_ACTIVITY_RATE, real(*self.activity_rate_range)))
+        if self.pilot_families:
+            s = replace(s, pilots=self.pilot_families[whole(0, len(self.pilot_families) - 1)])
+        pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, pilot_seed)
         return simulate(s, size, self.channel, pilots, self.seed, "train", (rank, step), device)
 
     @property

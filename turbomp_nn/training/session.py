@@ -76,6 +76,8 @@ class Session:
         s, own = self.batches.scenario, getattr(receiver, "own_pilots", None)
         if (self.learn_pilots or own is not None) and self.batches.T_range:
             raise TurboMPError("A receiver's own pilots have one length, T. Set T_range=null.")
+        if (self.learn_pilots or own is not None) and self.batches.pilot_families:
+            raise TurboMPError("The receiver is trained on its own pilots. Set pilot_families=null.")
         if own is not None and (size := ((own := as_pilots(own)).K, own.T, own.N)) != (s.K, s.T, s.N):
             raise TurboMPError("The receiver has pilots of its own. Set K={} T={} N={}.".format(*size))
         if not self.learn_pilots:
@@ -117,6 +119,8 @@ def train(
     T_range: tuple[int, int] | None = None,
     M_range: tuple[int, int] | None = None,
     snr_db_range: tuple[float, float] | None = None,
+    activity_rate_range: tuple[float, float] | None = None,
+    pilot_families: Sequence[str] | None = None,
     validation_frames: int = 64,
     save_every: int = 50,
     seed: int = 0,
@@ -145,7 +149,9 @@ def train(
         raise TurboMPError(
             f"devices={devices} needs that many GPUs, and there are {gpus}. Use accelerator='cpu'."
         )
-    ranges = checkpoint.plain([seed, validation_frames, T_range, snr_db_range, M_range])
+    ranges = checkpoint.plain(
+        [seed, validation_frames, T_range, snr_db_range, M_range, activity_rate_range, pilot_families]
+    )
     batches = Batches(scenario or Scenario(), channel or TdlChannel(), *ranges)
     given = dict(learning_rate) if isinstance(learning_rate, Mapping) else {"theta": learning_rate}
     rates = construct("learning_rate", LearningRates, {"theta": 1e-3} | given)
