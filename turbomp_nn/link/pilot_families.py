@@ -3,12 +3,14 @@
 import math
 import random
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 
 import torch
 from torch import Generator, Tensor
 
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
+from turbomp_nn.link.nr_pilots import SLOT_SYMBOLS, dmrs_pilots, prach_pilots, srs_pilots
 from turbomp_nn.link.pilots import DensePilots, DftPilots, Pilots
 from turbomp_nn.link.seeding import complex_normal, make_generator
 from turbomp_nn.memory import COMPLEX_BYTES, require_memory
@@ -64,6 +66,41 @@ def _half_band(K: int, T: int, N: int, generator: Generator) -> Pilots:
     return DensePilots(DftPilots(rows, order).select(torch.arange(K) // 2) * amplitude[:, None])
 
 
+def _dmrs(config_type: int, K: int, T: int, N: int, generator: Generator) -> Pilots:
+    """The ports of one scrambling identity, then those of the next, on the first T symbols of a slot.
+
+    The DMRS is double-symbol if T is even and one symbol has too few ports.
+    """
+    if T > SLOT_SYMBOLS:
+        raise TurboMPError(f"A slot has {SLOT_SYMBOLS} symbols, so DMRS pilots cannot have T={T}. Lower T.")
+    single_ports = 2 * (1 + config_type)
+    length = 2 if T % 2 == 0 and single_ports < K else 1
+    identities = torch.randperm(2**16, generator=generator)[: math.ceil(K / (single_ports * length))]
+    books = [dmrs_pilots(N, config_type, range(0, T, length), length == 2, n_id=i) for i in identities]
+    return _first(K, books, "DMRS")
+
+
+def _srs(K: int, T: int, N: int, generator: Generator) -> Pilots:
+    """The 16 signals of one sequence group on a comb of 2, then those of the next group."""
+    groups = torch.randperm(30, generator=generator)[: math.ceil(K / 16)]
+    return _first(K, [srs_pilots(N, 2, T, group=group) for group in groups], "SRS")
+
+
+def _prach(K: int, T: int, N: int, generator: Generator) -> Pilots:
+    """The first K preambles of length N, each sent T times."""
+    if N not in (139, 839):
+        raise TurboMPError(f"PRACH preambles have 139 or 839 subcarriers, not {N}. Set N to one of the two.")
+    return DensePilots(prach_pilots(N, K=K, repetitions=T))
+
+
+def _first(K: int, books: list[Tensor], name: str) -> Pilots:
+    values = torch.cat(books)
+    if len(values) < K:
+        raise TurboMPError(f"There are only {len(values)} {name} pilots on this grid. Lower K from {K}.")
+    return DensePilots(values[:K])
+
+
+# These exist for any K, T and N.
 FAMILIES: dict[str, Callable[[int, int, int, Generator], Pilots]] = {
     "dft": _dft,
     "gaussian": _gaussian,
@@ -72,15 +109,23 @@ FAMILIES: dict[str, Callable[[int, int, int, Generator], Pilots]] = {
     "zadoff_chu": _zadoff_chu,
     "half_band": _half_band,
 }
+# These exist for the sizes that 5G NR allows.
+NR_FAMILIES: dict[str, Callable[[int, int, int, Generator], Pilots]] = {
+    "dmrs1": partial(_dmrs, 1),
+    "dmrs2": partial(_dmrs, 2),
+    "srs": _srs,
+    "prach": _prach,
+}
+ALL_FAMILIES = FAMILIES | NR_FAMILIES
 
 
 def make_pilots(family: str, K: int, T: int, N: int, seed: int = 0) -> Pilots:
-    """Pilots of a family in `FAMILIES`, reproducible from `seed`."""
-    require_choice("pilot family", family, FAMILIES)
+    """Pilots of a family in `ALL_FAMILIES`, reproducible from `seed`."""
+    require_choice("pilot family", family, ALL_FAMILIES)
     for name, size in (("K", K), ("T", T), ("N", N)):
         require_integer(name, size)
     K, T, N = int(K), int(T), int(N)
     if family != "dft":
         needed = 8 * COMPLEX_BYTES * K * T * N
         require_memory(needed, f"{family} pilots for K={K}", "Use pilots=dft, which needs no dense array.")
-    return FAMILIES[family](K, T, N, make_generator(seed, "pilots"))
+    return ALL_FAMILIES[family](K, T, N, make_generator(seed, "pilots"))
