@@ -21,7 +21,7 @@ from turbomp_nn.receivers import (
 class Recipe:
     """A receiver's defaults for the keys of `configs/train.yaml`. These here serve a user's receiver.
 
-    `damping` and `residual_rule` are its `options`, left out if None. The last five are its `fit`.
+    `damping` and `residual_rule` are its `options`, left out if None. `draws` to `steps` are its `fit`.
     """
 
     frames: int = 4000
@@ -41,6 +41,10 @@ class Recipe:
     max_snr_db: float | None = None
     components: int = 160
     steps: int = 40
+    activity_rate_range: tuple[float, float] | None = None
+    pilot_families: tuple[str, ...] | None = None
+    loss_layers: str = "last"
+    basis_learning_rate: float = 1e-6
 
 
 class Trainable(NamedTuple):
