@@ -1,8 +1,8 @@
 """Simulated frames, which hold the channels of the active devices alone."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from turbomp_nn.link.antennas import panel_of
 from turbomp_nn.link.channel import ChannelModel, Links
 from turbomp_nn.link.interference import Interference
 from turbomp_nn.link.motion import leak
+from turbomp_nn.link.packets import PacketFormat
 from turbomp_nn.link.pilot_families import make_pilots
 from turbomp_nn.link.pilots import Pilots, as_pilots
 from turbomp_nn.link.scenario import Scenario
@@ -20,12 +21,26 @@ from turbomp_nn.link.tdl import TdlChannel
 from turbomp_nn.memory import COMPLEX_BYTES, require_memory
 
 
+class SentPackets(NamedTuple):
+    """The packets of D active devices, in the order of `active.nonzero()`.
+
+    Attributes:
+        payload: `[D, payload_bytes]` uint8.
+        x: `[D, S, N]` complex data symbols as sent.
+        y: `[frames, M, S, N]` complex data symbols as received.
+    """
+
+    payload: Tensor
+    x: Tensor
+    y: Tensor
+
+
 @dataclass(frozen=True)
 class Frames:
     """Received frames and the truth behind them. D counts the active devices of all frames.
 
     Attributes:
-        y: `[frames, M, T, N]` complex.
+        y: `[frames, M, T, N]` complex pilot symbols. `slot` has the data symbols too.
         active: `[frames, K]` bool.
         response: `[D, M, N]` complex channels at the middle of the pilot symbols, in the order of
             `active.nonzero()`.
@@ -35,6 +50,8 @@ class Frames:
         interference: The frames' interferers, if any.
         antenna_phase: `[frames, M]` complex turn of each antenna, or None. It is part of `y` and
             `response`, but not of the three attributes above.
+        data: The packets, if any were sent.
+        stream: The seed and the labels of the random stream that the frames were drawn from.
     """
 
     scenario: Scenario
@@ -47,6 +64,8 @@ class Frames:
     links: Links | None = None
     interference: Interference | None = None
     antenna_phase: Tensor | None = None
+    data: SentPackets | None = None
+    stream: tuple[Any, ...] = (0,)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -55,6 +74,11 @@ class Frames:
     def noise_var(self) -> float:
         """Complex noise variance per resource element."""
         return self.scenario.noise_var
+
+    @property
+    def slot(self) -> Tensor:
+        """`[frames, M, T + S, N]` complex: the pilot symbols, and then the data symbols if there are any."""
+        return self.y if self.data is None else torch.cat([self.y, self.data.y], 2)
 
     @property
     def changes(self) -> bool:
@@ -96,6 +120,31 @@ class Frames:
         """`[frames, K, M, S, N]` complex, zero for an inactive device."""
         return self._dense(self.response_at(symbols), "Use `response_at`.")
 
+    def generator(self, label: str) -> torch.Generator:
+        """A random stream for further draws. It depends only on `stream` and the label."""
+        return make_generator(*self.stream, label, device=self.y.device)
+
+    def transmit(self, x: Tensor) -> Tensor:
+        """`[frames, M, S, N]` what arrives if the active devices send x `[D, S, N]` after their pilots.
+
+        The channels, offsets and interferers go on from the pilot symbols.
+        """
+        s, S, generator = self.scenario, x.shape[1], self.generator("data noise")
+        y = math.sqrt(s.noise_var) * complex_normal(generator, len(self), s.M, S, s.N)
+        if self.interference is not None:
+            phase = 1 if self.antenna_phase is None else self.antenna_phase[..., None, None]
+            y = y + phase * self.interference.signal(S, generator)
+        _add_devices(y, self.active, self.response_at(range(s.T, s.T + S)), x, self.links, s)
+        return y
+
+    def draw_packets(self, packets: PacketFormat) -> tuple[Tensor, Tensor]:
+        """A random payload for each active device, `[D, payload_bytes]`, and its `[D, S, N]` symbols."""
+        devices = self.active.nonzero()[:, 1]
+        shape = (len(devices), packets.payload_bytes)
+        generator = self.generator("payload")
+        payload = torch.randint(256, shape, generator=generator, device=devices.device, dtype=torch.uint8)
+        return payload, packets.encode(payload, devices, self.scenario.N)
+
     def _dense(self, response: Tensor, cure: str) -> Tensor:
         shape = (*self.active.shape, *response.shape[1:])
         require_memory(COMPLEX_BYTES * math.prod(shape), "The dense channel", cure, self.y.device)
@@ -120,6 +169,19 @@ def _trajectory(links: Links, times: Tensor) -> Tensor:
     return response
 
 
+def _add_devices(
+    y: Tensor, active: Tensor, channel: Tensor, sent: Tensor, links: Links | None, s: Scenario
+) -> None:
+    """Add to y the symbols `sent` `[D, S, N]`, through `channel` `[D, M, S, N]` and the carrier offsets."""
+    frame = active.nonzero()[:, 0]
+    # One symbol at a time keeps the temporary at the size of the channels.
+    for t in range(y.shape[2]):
+        arriving = channel[:, :, t] * sent[:, None, t]
+        if links is not None and links.frequency_offset is not None and len(arriving):
+            arriving = leak(arriving, links.frequency_offset / s.subcarrier_spacing)
+        y[:, :, t] += torch.zeros_like(y[:, :, t]).index_add_(0, frame, arriving)
+
+
 def _fitting(pilots: Any, s: Scenario) -> Pilots:
     pilots = as_pilots(pilots)
     if (pilots.K, pilots.T, pilots.N) != (s.K, s.T, s.N):
@@ -139,6 +201,7 @@ def simulate(
     split: str = "test",
     batch: tuple[int, ...] = (),
     device: torch.device | str = "cpu",
+    packets: PacketFormat | None = None,
 ) -> Frames:
     """y[f, m, t, n] = Σ_k pilots[k, t, n] · channel[f, k, m, t, n] + noise, with Bernoulli activity.
 
@@ -151,6 +214,8 @@ def simulate(
         pilots: `[K, T, N]` array or `Pilots`. By default, drawn from the scenario's family with `seed`.
         seed, split, batch: Together they fix the random stream; `batch` numbers the calls.
         device: Where the frames are generated. Each kind of device has its own streams.
+        packets: With a `Packets`, each active device also sends a random payload after its pilots. See
+            `Frames.data` and `Frames.slot`. The pilot symbols are the same with and without it.
     """
     s = scenario or Scenario()
     channel = channel or TdlChannel()
@@ -174,12 +239,7 @@ def simulate(
     if links.fading or links.frequency_offset is not None:
         require_room(3 * trajectory.numel())
         trajectory = _trajectory(links, s.times(range(s.T)).to(device))
-    # One symbol at a time keeps the temporary at the size of the channels.
-    for t in range(s.T):
-        heard = trajectory[:, :, t] * sent[:, None, t]
-        if links.frequency_offset is not None and len(heard):
-            heard = leak(heard, links.frequency_offset / s.subcarrier_spacing)
-        y[:, :, t] += torch.zeros_like(y[:, :, t]).index_add_(0, frame, heard)
+    _add_devices(y, active, trajectory, sent, links, s)
 
     response, interference, phase = links.response, None, None
     if channel.interferers:
@@ -190,4 +250,12 @@ def simulate(
         phase = phasor(uniform(branch(generator, "antennas"), 0, 1, frames, s.M))
         y, response = y * phase[..., None, None], response * phase[frame, :, None]
     antennas = channel.antenna_covariance(s.M)
-    return Frames(s, pilots, y, active, response, links.factor, antennas, links, interference, phase)
+    stream = (seed, split, *batch)
+    result = Frames(
+        s, pilots, y, active, response, links.factor, antennas, links, interference, phase, stream=stream
+    )
+    if packets is None:
+        return result
+    require_room(3 * packets.symbols * s.M * s.N * (frames + len(devices)))
+    payload, x = result.draw_packets(packets)
+    return replace(result, data=SentPackets(payload, x, result.transmit(x)))

@@ -1,0 +1,61 @@
+"""The noise and interference of one frame, measured on what the channel estimates leave of the pilots."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Single precision resolves nothing below this share of the received power.
+NOISE_FLOOR = 1e-6
+
+
+class Noise(NamedTuple):
+    """On subcarrier n, the covariance across the antennas is level[n] · axes · diag(excess) · axesᴴ.
+
+    Attributes:
+        level: `[N]`, higher on jammed subcarriers.
+        axes: `[M, M]` unitary.
+        excess: `[M]`, above 1 in the directions of interferers and 1 in the others.
+    """
+
+    level: Tensor
+    axes: Tensor
+    excess: Tensor
+
+    @property
+    def across_antennas(self) -> Tensor:
+        """`[M, M]` axes · diag(excess) · axesᴴ."""
+        return (self.axes * self.excess) @ self.axes.mH
+
+
+def energy(x: Tensor) -> Tensor:
+    """|x|², with a gradient that is finite at 0."""
+    return x.real.square() + x.imag.square()
+
+
+def measure_noise(residual: Tensor, used: Tensor, least: Tensor | float = 0.0) -> Noise:
+    """White noise of at least the variance `least`, but for subcarriers and directions that stand out.
+
+    Args:
+        residual: `[M, T, N]` complex, in units where the frame has power 1.
+        used: `[T, N]` bool, true on the resource elements that carry pilots.
+    """
+    M = len(residual)
+    residual = residual * used
+    samples = (M * used.sum(0)).clamp_min(1)
+    power = energy(residual).sum((0, 1)) / samples
+    ratio = power / power[used.any(0)].median().clamp_min(NOISE_FLOOR)
+    # The mean of k exponential variables exceeds 1 + √(2x/k) + x/k with a probability below exp(−x).
+    surprise = 18 / samples
+    jamming = ratio.where(ratio > 1 + (2 * surprise).sqrt() + surprise, 1.0)
+
+    levelled = (residual * jamming.rsqrt()).flatten(1)
+    count = int(used.sum())
+    values, axes = torch.linalg.eigh(levelled @ levelled.mH / count)
+    values = values.clamp_min(NOISE_FLOOR)
+    # White noise has its eigenvalues below the upper edge of the Marchenko-Pastur law.
+    edge = (1 + math.sqrt(M / count)) ** 2
+    interfered = values > 2 * edge * values[-min(M, count) :].median()
+    white = values[~interfered].mean().clamp_min(least)
+    return Noise(white * jamming, axes, (values / white).clamp_min(1).where(interfered, 1.0))

@@ -1,0 +1,227 @@
+"""The turbo receiver for one frame: detection, decoding and channel estimation in turn."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.decoding.channel_fit import ChannelFit, refit
+from turbomp_nn.decoding.detector import equalise
+from turbomp_nn.decoding.ldpc import decoder_for
+from turbomp_nn.decoding.noise import energy, measure_noise
+from turbomp_nn.link.modulation import demodulate, soft_symbols
+from turbomp_nn.link.packets import PacketFormat, to_bytes
+from turbomp_nn.link.pilots import Pilots
+
+_DECODER_ITERATIONS = 4
+# The first soft symbols say too little to improve on the receiver's channels.
+_PLAIN_ROUNDS = 2
+# The rounds end after this many without progress. Progress is a delivered packet, or a fall by this much
+# in the mean variance of one device's symbols.
+_PATIENCE, _LEAST_PROGRESS = 3, 0.02
+
+
+class Candidates(NamedTuple):
+    """D devices that a receiver has detected in one frame, in the units of y.
+
+    Attributes:
+        devices: `[D]` their numbers.
+        channel: `[D, M, T + S, N]` complex.
+        error_var: `[D]`.
+    """
+
+    devices: Tensor
+    channel: Tensor
+    error_var: Tensor
+
+
+class Words(NamedTuple):
+    """What is known of the packets of D devices.
+
+    Attributes:
+        devices: `[D]` their numbers.
+        position, sign: `[D, E]` each sent bit's position in the codeword, and −1 where it is scrambled.
+        prior: `[D, S, N, bits]` LLRs of the sent bits, from the decoder.
+        mean, variance: `[D, S, N]` soft symbols.
+        messages: `[D, edges]` the decoder's state.
+        delivered: `[D]` bool, true once the checks have passed.
+        payload: `[D, payload_bytes]` uint8, valid where delivered.
+        lowest_variance: `[D]` the lowest mean variance at which progress was counted.
+    """
+
+    devices: Tensor
+    position: Tensor
+    sign: Tensor
+    prior: Tensor
+    mean: Tensor
+    variance: Tensor
+    messages: Tensor
+    delivered: Tensor
+    payload: Tensor
+    lowest_variance: Tensor
+
+
+class TurboDecoder:
+    """The state of one frame. It works in units where y has power 1.
+
+    Args:
+        y: `[M, T + S, N]` complex, not all zero.
+        noise_var: The receiver's estimate, or 0 if it has none.
+        data_aided: Whether to estimate the channels again.
+
+    Attributes:
+        scale: The RMS amplitude of the given y.
+        words: The packets of the listed devices.
+        channels: Their latest channels, if `data_aided`.
+    """
+
+    def __init__(
+        self,
+        packets: PacketFormat,
+        pilots: Pilots,
+        y: Tensor,
+        found: Candidates,
+        noise_var: Tensor | float,
+        data_aided: bool,
+    ) -> None:
+        self.packets, self.pilots, self.data_aided = packets, pilots, data_aided
+        self.T, self.N = pilots.T, pilots.N
+        self.decoder = decoder_for(packets.code(self.N), y.device)
+        self.used = pilots.used.to(y.device)
+        self.scale = energy(y.to(torch.complex128)).mean().sqrt()
+        self._given = y.dtype
+        self.y = (y / self.scale).to(torch.complex64)
+        channel, error_var = self._normalised(found)
+        self.words = self._new_words(found.devices)
+        self.channels = ChannelFit.start(channel, error_var) if data_aided else None
+
+        explained = (channel[:, :, : self.T] * pilots.select(found.devices)[:, None]).sum(0)
+        least = (noise_var / self.scale.square()).float()
+        self.noise = measure_noise(self.y[:, : self.T] - explained, self.used, least)
+        self._fit_noise = error_var.new_zeros(y.shape[1])
+        # The detector's view: the channels of the devices that are not delivered, and y without the others.
+        self._open_channel = channel[:, :, self.T :].permute(2, 3, 0, 1).contiguous()
+        self._open_y = self.y[:, self.T :].permute(1, 2, 0).contiguous()
+        self._channel_error = error_var.sum().expand(packets.symbols)
+        self._extra_noise = error_var.new_zeros(packets.symbols)
+        self._rounds = 0
+
+    def _normalised(self, found: Candidates) -> tuple[Tensor, Tensor]:
+        return (found.channel / self.scale).to(self.y), (found.error_var / self.scale.square()).float()
+
+    def _new_words(self, devices: Tensor) -> Words:
+        packets, D = self.packets, len(devices)
+        position, scrambler = packets.bit_map(devices, self.N)
+        prior = self.y.real.new_zeros(D, packets.symbols, self.N, packets.bits_per_symbol)
+        return Words(
+            devices,
+            position,
+            1 - 2 * scrambler.float(),
+            prior,
+            *soft_symbols(prior),
+            self.decoder.start(D).T.contiguous(),
+            delivered=prior.new_zeros(D, dtype=torch.bool),
+            payload=scrambler.new_zeros(D, packets.payload_bytes),
+            lowest_variance=prior.new_ones(D),
+        )
+
+    def run(self, rounds: int) -> None:
+        """Go on until every listed packet is delivered, progress has ended, or `rounds` rounds have run."""
+        idle = 0
+        for _ in range(rounds):
+            if self.words.delivered.all() or idle == _PATIENCE:
+                break
+            if self.data_aided and self._rounds >= _PLAIN_ROUNDS:
+                self.estimate_channels()
+            idle = 0 if self._detect_and_decode() else idle + 1
+            self._rounds += 1
+
+    def _detect_and_decode(self) -> bool:
+        """One round for the packets that are not delivered. Returns whether it made progress."""
+        words, rows = self.words, (~self.words.delivered).nonzero()[:, 0]
+        position, sign = words.position[rows], words.sign[rows]
+        llr = self._detect(rows).reshape(len(rows), -1) * sign
+        combined = llr.new_zeros(len(rows), self.decoder.n).scatter_add_(1, position, llr)
+        decoded = self.decoder(combined, words.messages[rows].T, _DECODER_ITERATIONS)
+        words.messages[rows] = decoded.messages.T
+        posterior = decoded.llr.gather(1, position)
+        prior = ((posterior - llr) * sign).view(len(rows), *words.prior.shape[1:])
+        words.prior[rows] = prior
+        words.mean[rows], words.variance[rows] = soft_symbols(prior)
+        if decoded.valid.any():
+            self._deliver(rows, decoded.block, decoded.valid)
+        variance = words.variance.mean((1, 2))
+        improved = variance < words.lowest_variance - _LEAST_PROGRESS
+        words.lowest_variance[improved] = variance[improved]
+        return bool(improved.any() or words.delivered[rows].any())
+
+    def _detect(self, rows: Tensor) -> Tensor:
+        """`[D, S, N, bits]` LLRs of the devices that are not delivered."""
+        mean, variance = (
+            part[rows].permute(1, 2, 0).contiguous() for part in (self.words.mean, self.words.variance)
+        )
+        white = (self._channel_error + self._extra_noise)[:, None, None, None] * torch.eye(len(self.y)).to(
+            self.y
+        )
+        noise = white + self.noise.level[:, None, None] * self.noise.across_antennas
+        seen = equalise(self._open_y, self._open_channel, mean, variance, noise)
+        self._extra_noise = (self._extra_noise + seen.missing_noise).clamp_min(0)
+        return demodulate(seen.matched.permute(2, 0, 1), seen.sinr.permute(2, 0, 1), self.words.prior[rows])
+
+    def _deliver(self, rows: Tensor, block: Tensor, valid: Tensor) -> None:
+        """Accept the valid codewords whose CRC holds, and cancel their symbols."""
+        words, devices = self.words, self.words.devices[rows]
+        payload = to_bytes(block[:, : -self.packets.crc_bits])
+        passed = valid & (self.packets.block(payload, devices, self.N) == block).all(1)
+        symbols = self.packets.encode(payload[passed], devices[passed], self.N)
+        done = rows[passed]
+        words.delivered[done] = True
+        words.payload[done] = payload[passed]
+        words.mean[done] = symbols
+        words.variance[done] = 0
+        self._open_y = self._open_y - (
+            self._open_channel[:, :, passed] * symbols.permute(1, 2, 0)[..., None]
+        ).sum(2)
+        self._open_channel = self._open_channel[:, :, ~passed]
+
+    def estimate_channels(self) -> None:
+        """Fit all listed devices' channels to the pilots and the soft symbols."""
+        assert self.channels is not None
+        words, T = self.words, self.T
+        sent = self.pilots.select(words.devices)
+        mean = torch.cat([sent, words.mean], 1)
+        variance = torch.cat([torch.zeros_like(sent.real), words.variance], 1)
+        fit = refit(self.channels, self.noise, self._fit_noise, self.y, mean, variance, self.used)
+        self.channels, self.noise, self._fit_noise = fit.channels, fit.noise, fit.extra_noise
+        self._channel_error = fit.channels.error_var[:, T:].sum(0)
+        self._open_channel = (
+            fit.channels.select(~words.delivered).at(slice(T, None)).permute(2, 3, 0, 1).contiguous()
+        )
+        open_mean = words.mean[~words.delivered].permute(1, 2, 0)[:, :, None].contiguous()
+        self._open_y = fit.residual[:, T:].permute(1, 2, 0) + (open_mean @ self._open_channel)[:, :, 0]
+
+    def cleaned_pilots(self) -> Tensor:
+        """`[M, T, N]` the pilot symbols without the delivered devices, in the units of the given y."""
+        assert self.channels is not None
+        delivered = self.words.delivered
+        sent = self.pilots.select(self.words.devices[delivered])
+        explained = (self.channels.select(delivered).at(slice(self.T)) * sent[:, None]).sum(0)
+        return (self.y[:, : self.T] - explained).to(self._given) * self.scale
+
+    def relist(self, found: Candidates) -> None:
+        """List the delivered devices and those `found` in the cleaned pilots. The rest were false alarms."""
+        assert self.channels is not None
+        words = self.words
+        kept = words.delivered | torch.isin(words.devices, found.devices)
+        is_new = ~torch.isin(found.devices, words.devices)
+        new = Candidates(*(part[is_new] for part in found))
+        self.words = Words(
+            *(
+                torch.cat([old[kept], added])
+                for old, added in zip(words, self._new_words(new.devices), strict=True)
+            )
+        )
+        self.channels = self.channels.select(kept)
+        if len(new.devices):
+            self.channels = self.channels.joined(ChannelFit.start(*self._normalised(new)))
+        self._rounds = max(self._rounds, _PLAIN_ROUNDS)
