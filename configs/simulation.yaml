@@ -13,5 +13,5 @@ snr_db: 10
 activity_rate: 0.05
 subcarrier_spacing: 15000  # Hz
 symbol_duration: null  # s; null is (15/14)/subcarrier_spacing, the normal cyclic prefix
-pilots: dft  # dft, gaussian, qpsk, hadamard, zadoff_chu or half_band
+pilots: dft  # dft, gaussian, qpsk, hadamard, zadoff_chu, half_band, dmrs1, dmrs2, srs or prach
 seed: 0

@@ -150,8 +150,8 @@ def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
     print(f"Results: {job.directory / 'results.csv'}\nPlot: {job.directory / 'results.png'}")
 
 
-def run(config: DictConfig) -> None:
-    """Evaluate, resume an evaluation, or draw a finished one again."""
+def run(config: DictConfig) -> float | None:
+    """Evaluate, resume an evaluation, or draw a finished one again. Returns its score."""
     # Without its header, Hydra files an experiment's keys here and they do nothing.
     if "experiment" in config:
         raise TurboMPError("The experiment file must start with the line '# @package _global_'.")
@@ -182,6 +182,7 @@ def run(config: DictConfig) -> None:
                     upgrade.set_aside(job)
                 rows = _measure(job, points, device)
         _present(job, rows, [*grid, *upgrade.swept_keys(job)])
+    return job.score(rows)
 
 
 def main() -> None:

@@ -21,7 +21,7 @@ from turbomp_nn.decoding.noise import NOISE_FLOOR, Noise, energy, measure_noise
 from turbomp_nn.link.packets import SLOT_SYMBOLS
 from turbomp_nn.link.seeding import phasor
 
-# The basis serves exponential delay profiles with these RMS spreads, in units of 1/Δf: 30 ns to 2 µs at 15 kHz.
+# The basis serves exponential delay profiles with these RMS spreads in 1/Δf: 30 ns to 2 µs at 15 kHz.
 _SPREADS = np.geomspace(4.5e-4, 0.03, 8)
 # It keeps the directions that have at least this share of their power.
 _LEAST_SHARE = 2e-5
@@ -159,7 +159,7 @@ class Refitted(NamedTuple):
     """The result of `refit`.
 
     Attributes:
-        residual: `[M, L, N]` y − Σ_d g_d·mean_d, with each resource element left out of its own estimate of g.
+        residual: `[M, L, N]` y − Σ_d g_d·mean_d, where no resource element counts in its own g.
         extra_noise: `[L]` white noise of each symbol that neither `noise` nor the soft symbols account for.
     """
 

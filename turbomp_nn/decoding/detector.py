@@ -7,6 +7,7 @@ from torch import Tensor
 
 from turbomp_nn.decoding.noise import NOISE_FLOOR, energy
 from turbomp_nn.errors import TurboMPError, require_choice
+from turbomp_nn.kernels.lmmse import cancel_and_filter
 from turbomp_nn.link.modulation import BITS_PER_SYMBOL, demodulate, soft_symbols
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.memory import require_memory
@@ -17,7 +18,7 @@ class Equalised(NamedTuple):
     """What each of D devices sees once the others are cancelled and filtered out.
 
     Attributes:
-        matched, sinr: `[S, N, D]`. A symbol x has the log-likelihood 2·Re(x*·matched) − sinr·|x|².
+        matched, sinr: `[D, S, N]`. A symbol x has the log-likelihood 2·Re(x*·matched) − sinr·|x|².
         missing_noise: `[S]` by how much each symbol's white noise variance should rise to fit the residual.
             It is one Fisher scoring step on the likelihood.
     """
@@ -36,26 +37,16 @@ def equalise(y: Tensor, channel: Tensor, mean: Tensor, variance: Tensor, noise: 
     The division takes the device's own prior out of C and r, so the result is extrinsic.
 
     Args:
-        y: `[S, N, M]` complex.
-        channel: `[S, N, D, M]` complex g.
-        mean, variance: `[S, N, D]` of the symbols under their priors.
-        noise: Broadcasts to `[S, N, M, M]`; the covariance of all that the channels do not explain.
+        y: `[M, S, N]` complex.
+        channel: `[D, M, S, N]` complex g.
+        mean, variance: `[D, S, N]` of the symbols under their priors.
+        noise: `[M, M, S, N]` complex; the covariance of all that the channels do not explain.
     """
-    conjugate = channel.conj().resolve_conj()
-    residual = y[..., None, :] - mean[..., None, :] @ channel
-    covariance = (channel * variance[..., None]).mT @ conjugate + noise
-    diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-    diagonal += NOISE_FLOOR * diagonal.real.sum(-1, keepdim=True)
-    inverse = torch.linalg.inv_ex(covariance).inverse
-    weighted = residual @ inverse.mT
-    filters = channel @ inverse.mT
-    gain = (torch.view_as_real(filters) * torch.view_as_real(channel)).sum((-1, -2)).clamp_min(0)
+    flat = (x.flatten(-2) for x in (y, channel, mean, variance, noise))
+    results = cancel_and_filter(*flat, NOISE_FLOOR)
+    filtered, gain, score, information = (x.unflatten(-1, y.shape[1:]) for x in results)
     others = (1 - variance * gain).clamp_min(NOISE_FLOOR)
-    matched = (weighted @ conjugate.mT)[..., 0, :] + gain * mean
-    with torch.no_grad():
-        score = energy(weighted).sum((1, 2, 3)) - inverse.diagonal(dim1=-2, dim2=-1).real.sum((1, 2))
-        information = torch.view_as_real(inverse).square().sum((1, 2, 3, 4))
-    return Equalised(matched / others, gain / others, score / information)
+    return Equalised((filtered + gain * mean) / others, gain / others, score.sum(1) / information.sum(1))
 
 
 def bit_llrs(
@@ -86,7 +77,7 @@ def bit_llrs(
     needed = channel.element_size() * 5 * S * N * M * (D + M)
     require_memory(needed, f"Detecting {D} devices", "Pass fewer symbols at a time.", y.device)
     shape = (D, S, N, BITS_PER_SYMBOL[modulation])
-    prior = _broadcast("prior", 0.0 if prior is None else prior, shape, y).permute(1, 2, 0, 3)
+    prior = _broadcast("prior", 0.0 if prior is None else prior, shape, y)
     noise_var = _broadcast("noise_var", noise_var, (S, N), y)
     error_var = _broadcast("error_var", error_var, (D,), y)
     if not (y.isfinite().all() and channel.isfinite().all()):
@@ -95,13 +86,13 @@ def bit_llrs(
         raise TurboMPError("noise_var must be positive, and error_var must not be negative.")
 
     mean, variance = soft_symbols(prior)
-    noise_var = noise_var + (energy(mean) + variance) @ error_var
+    noise_var = noise_var + ((energy(mean) + variance) * error_var[:, None, None]).sum(0)
     # In units of the noise, nothing overflows at any scale of y.
-    unit = noise_var.rsqrt()[..., None]
-    y, channel = y.permute(1, 2, 0) * unit, channel.permute(2, 3, 0, 1).contiguous() * unit[..., None]
+    unit = noise_var.rsqrt()
+    white = torch.eye(M, dtype=y.dtype, device=y.device)[:, :, None, None].expand(M, M, S, N)
     with full_precision():
-        seen = equalise(y, channel, mean, variance, torch.eye(M, dtype=y.dtype, device=y.device))
-    return demodulate(seen.matched, seen.sinr, prior).permute(2, 0, 1, 3)
+        seen = equalise(y * unit, channel * unit, mean, variance, white)
+    return demodulate(seen.matched, seen.sinr, prior)
 
 
 def _broadcast(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:

@@ -116,7 +116,7 @@ class Packets(PacketFormat):
             elif y.shape[2:] == (pilots.T, pilots.N):
                 hint = " It lacks the data symbols. Of simulated frames, pass `frames.slot`."
             raise TurboMPError(
-                f"y must have shape [frames, M, {length}, {pilots.N}], for T={pilots.T} pilot symbols and then "
+                f"y must have shape [frames, M, {length}, {pilots.N}], for T={pilots.T} pilot symbols and "
                 f"{self.symbols} data symbols, not {list(y.shape)}.{hint}"
             )
         require_finite(y)

@@ -61,6 +61,11 @@ class Words(NamedTuple):
     lowest_variance: Tensor
 
 
+def _superposed(channel: Tensor, sent: Tensor) -> Tensor:
+    """`[M, S, N]` Σ_d channel[d]·sent[d], from `[D, M, S, N]` and `[D, S, N]`."""
+    return (channel * sent[:, None]).sum(0)
+
+
 class TurboDecoder:
     """The state of one frame. It works in units where y has power 1.
 
@@ -95,13 +100,13 @@ class TurboDecoder:
         self.words = self._new_words(found.devices)
         self.channels = ChannelFit.start(channel, error_var) if data_aided else None
 
-        explained = (channel[:, :, : self.T] * pilots.select(found.devices)[:, None]).sum(0)
+        explained = _superposed(channel[:, :, : self.T], pilots.select(found.devices))
         least = (noise_var / self.scale.square()).float()
         self.noise = measure_noise(self.y[:, : self.T] - explained, self.used, least)
         self._fit_noise = error_var.new_zeros(y.shape[1])
         # The detector's view: the channels of the devices that are not delivered, and y without the others.
-        self._open_channel = channel[:, :, self.T :].permute(2, 3, 0, 1).contiguous()
-        self._open_y = self.y[:, self.T :].permute(1, 2, 0).contiguous()
+        self._open_channel = channel[:, :, self.T :].contiguous()
+        self._open_y = self.y[:, self.T :]
         self._channel_error = error_var.sum().expand(packets.symbols)
         self._extra_noise = error_var.new_zeros(packets.symbols)
         self._rounds = 0
@@ -157,16 +162,15 @@ class TurboDecoder:
 
     def _detect(self, rows: Tensor) -> Tensor:
         """`[D, S, N, bits]` LLRs of the devices that are not delivered."""
-        mean, variance = (
-            part[rows].permute(1, 2, 0).contiguous() for part in (self.words.mean, self.words.variance)
+        words = self.words
+        white = (
+            torch.eye(len(self.y)).to(self.y)[:, :, None, None]
+            * (self._channel_error + self._extra_noise)[:, None]
         )
-        white = (self._channel_error + self._extra_noise)[:, None, None, None] * torch.eye(len(self.y)).to(
-            self.y
-        )
-        noise = white + self.noise.level[:, None, None] * self.noise.across_antennas
-        seen = equalise(self._open_y, self._open_channel, mean, variance, noise)
+        noise = white + self.noise.across_antennas[:, :, None, None] * self.noise.level
+        seen = equalise(self._open_y, self._open_channel, words.mean[rows], words.variance[rows], noise)
         self._extra_noise = (self._extra_noise + seen.missing_noise).clamp_min(0)
-        return demodulate(seen.matched.permute(2, 0, 1), seen.sinr.permute(2, 0, 1), self.words.prior[rows])
+        return demodulate(seen.matched, seen.sinr, words.prior[rows])
 
     def _deliver(self, rows: Tensor, block: Tensor, valid: Tensor) -> None:
         """Accept the valid codewords whose CRC holds, and cancel their symbols."""
@@ -179,10 +183,8 @@ class TurboDecoder:
         words.payload[done] = payload[passed]
         words.mean[done] = symbols
         words.variance[done] = 0
-        self._open_y = self._open_y - (
-            self._open_channel[:, :, passed] * symbols.permute(1, 2, 0)[..., None]
-        ).sum(2)
-        self._open_channel = self._open_channel[:, :, ~passed]
+        self._open_y = self._open_y - _superposed(self._open_channel[passed], symbols)
+        self._open_channel = self._open_channel[~passed]
 
     def estimate_channels(self) -> None:
         """Fit all listed devices' channels to the pilots and the soft symbols."""
@@ -194,18 +196,15 @@ class TurboDecoder:
         fit = refit(self.channels, self.noise, self._fit_noise, self.y, mean, variance, self.used)
         self.channels, self.noise, self._fit_noise = fit.channels, fit.noise, fit.extra_noise
         self._channel_error = fit.channels.error_var[:, T:].sum(0)
-        self._open_channel = (
-            fit.channels.select(~words.delivered).at(slice(T, None)).permute(2, 3, 0, 1).contiguous()
-        )
-        open_mean = words.mean[~words.delivered].permute(1, 2, 0)[:, :, None].contiguous()
-        self._open_y = fit.residual[:, T:].permute(1, 2, 0) + (open_mean @ self._open_channel)[:, :, 0]
+        self._open_channel = fit.channels.select(~words.delivered).at(slice(T, None)).contiguous()
+        self._open_y = fit.residual[:, T:] + _superposed(self._open_channel, words.mean[~words.delivered])
 
     def cleaned_pilots(self) -> Tensor:
         """`[M, T, N]` the pilot symbols without the delivered devices, in the units of the given y."""
         assert self.channels is not None
         delivered = self.words.delivered
         sent = self.pilots.select(self.words.devices[delivered])
-        explained = (self.channels.select(delivered).at(slice(self.T)) * sent[:, None]).sum(0)
+        explained = _superposed(self.channels.select(delivered).at(slice(self.T)), sent)
         return (self.y[:, : self.T] - explained).to(self._given) * self.scale
 
     def relist(self, found: Candidates) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
-from turbomp_nn.link.pilot_families import FAMILIES
+from turbomp_nn.link.pilot_families import ALL_FAMILIES
 from turbomp_nn.link.symbols import NORMAL_SYMBOL, as_symbols
 
 
@@ -44,7 +44,7 @@ class Scenario:
         require_number("snr_db", self.snr_db, -100, 100, "[]")
         require_number("activity_rate (λ)", self.activity_rate, 0, 1)
         require_number("subcarrier_spacing (Hz)", self.subcarrier_spacing, 0)
-        require_choice("pilot family", self.pilots, FAMILIES)
+        require_choice("pilot family", self.pilots, ALL_FAMILIES)
         if self.symbol_duration is not None:
             require_number("symbol_duration (s)", self.symbol_duration, 0)
             if self.symbol_duration >= 1 and self.symbol_duration * self.subcarrier_spacing > 1e4:
