@@ -3,16 +3,10 @@
 from typing import Any
 
 from benchmarks.accuracy import Score, compare, row, run
+from benchmarks.channels import load_channel
 from turbomp_nn import Scenario, load
 from turbomp_nn.link import ChannelModel, TdlChannel
 
-UPLINK: dict[str, Any] = {
-    "delay_spread_ns": [30, 1000],
-    "timing_offset_us": [-1, 4],
-    "gain_db": [-10, 10],
-    "frequency_offset_hz": [-350, 350],
-    "doppler_hz": 100,
-}
 IMPAIRMENTS: dict[str, dict[str, Any]] = {
     "static TDL-C": {},
     "offset ±350 Hz": {"frequency_offset_hz": [-350, 350]},
@@ -20,7 +14,7 @@ IMPAIRMENTS: dict[str, dict[str, Any]] = {
     "Doppler 100 Hz": {"doppler_hz": 100},
     "Doppler 390 Hz": {"doppler_hz": 390},
     "timing ±1 µs": {"timing_offset_us": [-1, 1]},
-    "`channel=uplink`": UPLINK,
+    "`channel=uplink`": {"name": "uplink"},
     "a wideband interferer, 20 dB above the noise": {"interference_db": 20},
     "two subcarriers jammed, 40 dB above the noise": {"interference_db": 40, "jammed_subcarriers": 2},
 }
@@ -46,7 +40,7 @@ def impairments() -> None:
     """256 frames each."""
     row("Case", "NMSE (dB)", "Predicted", "Wrong decisions", "Offset error (Hz)", "Mixture")
     for case, keys in IMPAIRMENTS.items():
-        ours, mixture = _beside("turbo_mp_mixture", TdlChannel(**keys), 256)
+        ours, mixture = _beside("turbo_mp_mixture", load_channel(**{"name": "tdl_c"} | keys), 256)
         row(case, ours.nmse, ours.predicted, ours["wrong"], f"{ours.offset_error:.1f}", mixture.nmse)
 
 
@@ -54,7 +48,7 @@ def settings() -> None:
     """channel=uplink, 32 frames each, but 8 at N=288, where the oracle is slow."""
     row("Setting", "NMSE (dB)", "Oracle", "Gap")
     for case, setting in SETTINGS.items():
-        ours, oracle = _beside("oracle", TdlChannel(**UPLINK), 8 if case == "N=288" else 32, **setting)
+        ours, oracle = _beside("oracle", load_channel("uplink"), 8 if case == "N=288" else 32, **setting)
         row(case, ours.nmse, oracle.nmse, ours.nmse - oracle.nmse)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from hypothesis import settings
 
 import turbomp_nn
@@ -37,6 +38,12 @@ settings.load_profile("seeded")
 
 def randn(*shape, seed=0, dtype=torch.complex128):
     return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def channel_keys(name):
+    """The keys in which configs/channel/NAME.yaml differs from the paper's channel."""
+    own, paper = (yaml.safe_load((ROOT / f"configs/channel/{n}.yaml").read_text()) for n in (name, "tdl_c"))
+    return {key: value for key, value in own.items() if value != paper.get(key)}
 
 
 def rows_of(path):

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from conftest import rows_of
+from conftest import channel_keys, rows_of
 from torch import nn
 from torch.func import functional_call
 
@@ -15,8 +15,7 @@ from turbomp_nn.link import ClusteredChannel, SampleChannel, TdlChannel
 from turbomp_nn.receivers import AdaptiveReceiver, SpatialReceiver
 from turbomp_nn.training.fit_beams import fit_spatial
 
-UPLINK = {"delay_spread_ns": [30, 1000], "timing_offset_us": [-1, 4], "gain_db": [-10, 10]}
-UPLINK |= {"frequency_offset_hz": [-350, 350], "doppler_hz": 100}
+UPLINK = channel_keys("uplink")
 BOTH = ["turbo_mp_adaptive", "turbo_mp_spatial"]
 
 

@@ -9,24 +9,29 @@ from hypothesis import strategies as st
 from turbomp_nn import DftPilots, Scenario, TurboMPError, load, make_pilots, simulate
 from turbomp_nn.baselines.oracle import lmmse
 from turbomp_nn.evaluation.metrics import nmse_db
+from turbomp_nn.kernels import mkl
 from turbomp_nn.link import TdlChannel
 from turbomp_nn.link.pilot_families import FAMILIES
-from turbomp_nn.operators.listed import correlate, superpose
+from turbomp_nn.operators.candidates import correlate, superpose
 from turbomp_nn.operators.matched import matched_power
-from turbomp_nn.unfolding import shortlist
-from turbomp_nn.unfolding.shortlisted import Shortlisted
+from turbomp_nn.receivers import shortlisted
+from turbomp_nn.receivers.shortlisted import Shortlisted
+from turbomp_nn.unfolding import amp
+from turbomp_nn.unfolding.candidates import ShortlistSettings
 
 LEARNED = ["turbo_mp_subspace", "turbo_mp_mixture"]
 
 
 @given(D=st.integers(1, 5), T=st.integers(1, 4), Q=st.integers(1, 3), M=st.integers(1, 3))
 def test_listed_operator_is_the_sum_over_devices_and_has_its_adjoint(D, T, Q, M):
-    sent, channels, grid = randn(2, 6, D, T), randn(2, 6, D, Q, M, seed=1), randn(2, 6, T, M, seed=2)
+    pilots, channels, grid = randn(2, 6, D, T), randn(2, 6, D, Q, M, seed=1), randn(2, 6, T, M, seed=2)
     time = randn(T, Q).real
-    heard = superpose(sent, channels, time)
-    torch.testing.assert_close(heard, torch.einsum("fndt,tq,fndqm->fntm", sent, time.to(sent), channels))
+    grid_of_channels = superpose(pilots, channels, time)
     torch.testing.assert_close(
-        (grid.conj() * heard).sum(), (correlate(sent, grid, time).conj() * channels).sum()
+        grid_of_channels, torch.einsum("fndt,tq,fndqm->fntm", pilots, time.to(pilots), channels)
+    )
+    torch.testing.assert_close(
+        (grid.conj() * grid_of_channels).sum(), (correlate(pilots, grid, time).conj() * channels).sum()
     )
 
 
@@ -45,8 +50,8 @@ def test_it_settles_at_the_lmmse_estimate_of_the_active_devices(family):
     receiver = load("turbo_mp_subspace", shortlist=True, tolerance=1e-9, max_layers=200)
     estimate = receiver.on_frames(frames)
     root = receiver.basis(72)[0] * receiver.priors[0].variances().sqrt()
-    sent = frames.pilots.select(frames.active[0].nonzero()[:, 0])
-    exact = lmmse(frames.y[0].mT.flatten(1), sent, (root @ root.mH)[None], estimate.noise_var[0])
+    pilots = frames.pilots.select(frames.active[0].nonzero()[:, 0])
+    exact = lmmse(frames.y[0].mT.flatten(1), pilots, (root @ root.mH)[None], estimate.noise_var[0])
     assert torch.equal(estimate.active, frames.active)
     assert (estimate.detected().channel - exact).norm() < 0.05 * (exact - frames.response).norm()
 
@@ -68,6 +73,8 @@ def test_it_is_as_good_as_the_layers_on_all_devices(name, setting, blind):
 @pytest.mark.parametrize("name", LEARNED)
 def test_compiled_frame_equals_the_plain_layers(name, family, told, monkeypatch):
     pytest.importorskip("numba")
+    if mkl.products() is None:
+        pytest.skip("the compiled loop needs MKL")
     if family == "holes":
         pilots = DftPilots(
             make_pilots("dft", 300, 5, 72).rows, 300, (randn(5, 72).real > -1) * randn(5, 72).sgn()
@@ -77,7 +84,7 @@ def test_compiled_frame_equals_the_plain_layers(name, family, told, monkeypatch)
     frames = simulate(Scenario(K=300, M=3, T=5), 3, TdlChannel(gain_db=[-6, 6]), pilots)
     y, receiver = torch.cat([frames.y, 0 * frames.y[:1]]), load(name, shortlist=True)
     with monkeypatch.context() as patch:
-        patch.delattr(shortlist, "iterate")
+        patch.delattr(shortlisted, "unfold")
         fast = receiver(y, pilots, *told, diagnose=False)
     monkeypatch.setenv("TURBOMP_FUSED", "0")
     plain = receiver(y, pilots, *told, diagnose=False)
@@ -97,7 +104,7 @@ def test_a_later_scan_finds_the_devices_that_strong_ones_hid(monkeypatch):
 
     assert misses() == 0
     monkeypatch.setattr(Shortlisted, "_has_room", lambda *_: False)
-    monkeypatch.setattr(shortlist, "LEAST_GAP", 1000)
+    monkeypatch.setattr(amp, "SETTINGS", ShortlistSettings(least_gap=1000))
     assert misses() > 10
 
 
@@ -122,6 +129,7 @@ def test_frames_that_do_not_suit_it_get_the_layers_on_all_devices(name):
     y = torch.cat([noisy.y, clear.y, noisy.y])
     auto, full = (load(name, shortlist=wanted)(y, clear.pilots, diagnose=False) for wanted in (None, False))
     torch.testing.assert_close(auto.channel[::2], full.channel[::2], rtol=0, atol=1e-4)
+    assert (auto.linear_step, full.linear_step) == ("amp+turbo", "turbo")
     assert torch.equal(auto.active[1], clear.active[0]) and not torch.equal(auto.channel[1], full.channel[1])
 
 
@@ -129,3 +137,4 @@ def test_frames_that_do_not_suit_it_get_the_layers_on_all_devices(name):
 def test_a_frame_that_does_not_converge_is_done_again(name, small_frames):
     short, full = (load(name, shortlist=w, max_layers=3).on_frames(small_frames) for w in (True, False))
     torch.testing.assert_close(short.channel, full.channel)
+    assert short.linear_step == "turbo"

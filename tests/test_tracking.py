@@ -15,19 +15,29 @@ from turbomp_nn.kernels import tracking
 from turbomp_nn.link.antennas import Panel
 from turbomp_nn.operators.beams import COLUMNS, beam_matrix, delay_columns
 from turbomp_nn.operators.modes import centred, eigen, find_modes, reweighted, square_roots, wave
-from turbomp_nn.priors.alignment import recentre
 from turbomp_nn.priors.beams import BeamPrior
-from turbomp_nn.priors.population import Reading, adapted_weights, locate
-from turbomp_nn.priors.profiles import PROFILES, frequency_covariances
-from turbomp_nn.priors.repertoire import Ranges, Repertoire
-from turbomp_nn.unfolding.interference import jamming, measure_noise
-from turbomp_nn.unfolding.shortlist import noise_energy
+from turbomp_nn.receivers.adaptive import AdaptiveSettings, NoiseEstimator
+from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary, Ranges
+from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, posterior_mean, prior_weights
+from turbomp_nn.receivers.adaptive.noise import jamming
+from turbomp_nn.receivers.adaptive.offset_and_delay import phase_slope
+from turbomp_nn.receivers.adaptive.profiles import PROFILES, frequency_covariances
+from turbomp_nn.unfolding.candidates import noise_energy
 
 LIKE = torch.zeros((), dtype=torch.complex128)
 
 
-def repertoire(T=6, N=24, family="dft"):
-    return Repertoire(make_pilots(family, 200, T, N), 3e4, Ranges(0.09, 0.04, -0.1, 0.2), LIKE)
+def dictionary_of(T=6, N=24, family="dft"):
+    return CovarianceDictionary(
+        make_pilots(family, 200, T, N), 3e4, 1 / 28e3, Ranges(0.09, 0.04, -0.1, 0.2), AdaptiveSettings(), LIKE
+    )
+
+
+def measure_noise(residual):
+    used = torch.ones(residual.shape[1:3], dtype=torch.bool)
+    return NoiseEstimator()(
+        residual, used[None].double(), used, torch.zeros(1), AdaptiveSettings(jammer_threshold=1e3)
+    )
 
 
 @given(seed=st.integers(0, 99), silent=st.integers(0, 5))
@@ -66,18 +76,20 @@ def test_a_profiles_covariance_is_the_transform_of_its_decay():
 
 @pytest.mark.parametrize("family", ["dft", "half_band"])
 def test_profile_likelihoods_are_the_gaussian_densities(family):
-    kinds, M, level = repertoire(family=family), 2, 9
-    support = kinds.support_of(torch.tensor([[0, 199, 1, 198]]))
+    dictionary, M, level = dictionary_of(family=family), 2, 9
+    support = dictionary.support_of(torch.tensor([[0, 199, 1, 198]]))
     u = randn(1, 4, M, 24)
-    energy, J = kinds.mode_energies(u, support).sum(2), len(PROFILES)
-    this_level = torch.eye(len(kinds.levels)).double()[level].log().expand(1, 4, -1)
+    energy, J = dictionary.mode_energies(u, support).sum(2), len(PROFILES)
+    this_level = torch.eye(len(dictionary.levels)).double()[level].log().expand(1, 4, -1)
     each_profile = torch.eye(J).double().log()[:, None, None].expand(-1, 1, 4, -1)
-    found = [kinds.posterior(energy, torch.tensor([M]), support, one, this_level)[0] for one in each_profile]
+    found = [
+        dictionary.posterior(energy, torch.tensor([M]), support, one, this_level)[0] for one in each_profile
+    ]
     found = torch.stack(found, 2)
-    for d, used in enumerate(kinds.supports[support[0]]):
-        total = frequency_covariances(24, 3e4)[:, used][:, :, used] * kinds.levels[level] / 24 + torch.eye(
-            int(used.sum())
-        )
+    for d, used in enumerate(dictionary.supports[support[0]]):
+        total = frequency_covariances(24, 3e4)[:, used][:, :, used] * dictionary.levels[
+            level
+        ] / 24 + torch.eye(int(used.sum()))
         x = u[0, d][:, used].T
         exact = x.abs().square().sum() - (x.conj() * torch.linalg.solve(total, x)).real.sum((1, 2))
         torch.testing.assert_close(found[0, d], exact - M * total.logdet().real, rtol=0, atol=2e-3)
@@ -85,16 +97,16 @@ def test_profile_likelihoods_are_the_gaussian_densities(family):
 
 @given(motion=st.integers(0, 7), offset=st.floats(-0.08, 0.08))
 def test_a_channel_at_any_symbol_is_the_conditional_mean_under_jakes(motion, offset):
-    kinds, symbols = repertoire(), torch.tensor([0, 2.5, 7, 9.5]).double()
-    doppler, t = float(kinds.doppler[motion]), torch.arange(6).double()
+    dictionary, symbols = dictionary_of(), torch.tensor([0, 2.5, 7, 9.5]).double()
+    doppler, t = float(dictionary.doppler[motion]), torch.arange(6).double()
     within, across = (
         torch.from_numpy(special.j0((2 * math.pi * doppler * (s[:, None] - t)).numpy())) for s in (t, symbols)
     )
     # A channel that its first polynomials determine.
-    weights = kinds.time @ randn(kinds.time.shape[1]).real
-    coefficients = (kinds.time.T @ within @ weights).to(LIKE).view(1, -1, 1, 1)
+    weights = dictionary.time @ randn(dictionary.time.shape[1]).real
+    coefficients = (dictionary.time.T @ within @ weights).to(LIKE).view(1, -1, 1, 1)
     trajectories = Trajectories(
-        coefficients, torch.tensor([offset]), kinds.doppler[[motion]], kinds.kriging[[motion]]
+        coefficients, torch.tensor([offset]), dictionary.doppler[[motion]], dictionary.kriging[[motion]]
     )
     expected = (across @ weights) * (2j * math.pi * offset * (symbols - 2.5)).exp()
     torch.testing.assert_close(
@@ -102,22 +114,22 @@ def test_a_channel_at_any_symbol_is_the_conditional_mean_under_jakes(motion, off
     )
 
 
-def test_recentre_is_unbiased_and_reaches_the_cramer_rao_bound():
+def test_phase_slope_is_unbiased_and_reaches_the_cramer_rao_bound():
     n, rate = 16, 0.004
     noisy = 6 * wave(torch.tensor(rate).double(), centred(n, LIKE)) + randn(1, 4000, n)
     flat = noisy.mean(2, keepdim=True).expand_as(noisy)
     lagged = (flat[..., :-1].conj() * flat[..., 1:]).sum(2)
-    reading = recentre(flat.conj() * noisy, lagged, torch.ones(n, dtype=torch.bool), 1.0)
+    slope = phase_slope(flat.conj() * noisy, lagged, torch.ones(n, dtype=torch.bool), 1.0, 0.3)
     bound = 6 / ((2 * math.pi) ** 2 * 36 * n * (n**2 - 1))
-    assert reading.value.mean() == pytest.approx(rate, rel=0.03)
-    assert reading.value.var() == pytest.approx(bound, rel=0.1)
-    assert reading.variance.mean() == pytest.approx(bound, rel=0.05)
+    assert slope.value.mean() == pytest.approx(rate, rel=0.03)
+    assert slope.value.var() == pytest.approx(bound, rel=0.1)
+    assert slope.variance.mean() == pytest.approx(bound, rel=0.05)
 
 
-def test_locate_is_bayes_rule_on_a_grid():
-    own = Reading(torch.tensor([[0.3, 0.1, -0.4]]).double(), torch.tensor([[0.04, 0.01, 0.02]]).double())
+def test_posterior_mean_is_bayes_rule_on_a_grid():
+    own = Measurement(torch.tensor([[0.3, 0.1, -0.4]]).double(), torch.tensor([[0.04, 0.01, 0.02]]).double())
     prob, grid = torch.tensor([[0.9, 1.0, 0.5]]).double(), torch.linspace(-3, 3, 6001).double()
-    mean, cost = locate(own, own, prob, 6.0, torch.tensor(2.0))
+    mean, cost = posterior_mean(own, own, prob, 6.0, torch.tensor(2.0))
     bells = (-((grid - own.value.T) ** 2) / (2 * own.variance.T)).exp()
     density = 2 / 6 + (prob.T * bells / (2 * math.pi * own.variance.T).sqrt())[1:].sum(0)
     joint = density / 3.5 * bells[0] * 1e-3
@@ -125,11 +137,9 @@ def test_locate_is_bayes_rule_on_a_grid():
     assert float(mean[0, 0]) == pytest.approx(float(joint @ grid / joint.sum()), abs=1e-4)
 
 
-def test_a_device_does_not_vouch_for_itself():
+def test_a_device_is_left_out_of_its_own_prior():
     shares, prob = torch.tensor([[[1.0, 0], [0, 1], [0, 1]]]), torch.tensor([[1, 1, 0.5]])
-    torch.testing.assert_close(
-        adapted_weights(torch.ones(2), shares, prob)[0, 0], torch.tensor([1, 2.5]) / 3.5
-    )
+    torch.testing.assert_close(prior_weights(torch.ones(2), shares, prob)[0, 0], torch.tensor([1, 2.5]) / 3.5)
 
 
 @pytest.mark.parametrize("count", [1, 8, 64])
@@ -141,10 +151,8 @@ def test_noise_energy_is_the_gamma_quantile(count):
 
 def test_white_noise_is_levelled_and_an_interferer_is_not():
     white, direction = randn(1, 72, 8, 8), randn(8, seed=1).sgn()
-    assert measure_noise(white, 576, torch.zeros(1)).variance.flatten().tolist() == pytest.approx(
-        [1] * 8, rel=0.05
-    )
-    noise = measure_noise(white + 10 * randn(1, 72, 8, 1, seed=2) * direction, 576, torch.zeros(1))
+    assert measure_noise(white).variance.flatten().tolist() == pytest.approx([1] * 8, rel=0.05)
+    noise = measure_noise(white + 10 * randn(1, 72, 8, 1, seed=2) * direction)
     assert noise.variance.flatten().tolist() == pytest.approx([1] * 7 + [801], rel=0.1)
     assert (noise.axes[0, :, -1].conj() @ direction).abs() == pytest.approx(8**0.5, rel=1e-3)
 
@@ -152,7 +160,7 @@ def test_white_noise_is_levelled_and_an_interferer_is_not():
 def test_only_a_jammed_subcarrier_is_marked():
     residual = randn(1, 72, 8, 8)
     residual[:, 5] *= 30
-    factor = jamming(residual, torch.ones(1, 72, 8), torch.ones(72, 8, dtype=torch.bool)).flatten()
+    factor = jamming(residual, torch.ones(1, 72, 8), torch.ones(72, 8, dtype=torch.bool), 6.0).flatten()
     assert (factor > 1).nonzero().tolist() == [[5]] and 300 < factor[5] < 900
 
 

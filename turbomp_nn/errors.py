@@ -44,6 +44,13 @@ def require_number(
     raise TurboMPError(f"{name} must be a finite number{interval}, not {value!r}.")
 
 
+def require_flag(name: str, value: Any) -> bool:
+    """Refuse anything but True or False."""
+    if not isinstance(value := plain_number(value), bool):
+        raise TurboMPError(f"{name} must be true or false, not {value!r}.")
+    return value
+
+
 def require_choice(what: str, value: Any, choices: Iterable[str]) -> None:
     """Refuse an unknown name, listing the known ones."""
     known = list(choices)

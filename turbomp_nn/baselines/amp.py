@@ -1,7 +1,7 @@
 """Approximate message passing with activity shared by all of a device's coefficients."""
 
 from abc import abstractmethod
-from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,10 +13,11 @@ from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
 from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.operators.basis import DelayBasis
-from turbomp_nn.operators.operator import DenseOperator, Operator, make_operator
+from turbomp_nn.operators.operator import DenseOperator, Image, Operator, make_operator
 from turbomp_nn.priors.bernoulli_gaussian import denoise
-from turbomp_nn.priors.contract import Gaussian
-from turbomp_nn.unfolding import calibration, safeguards
+from turbomp_nn.priors.contract import Gaussian, Posterior
+from turbomp_nn.unfolding import em, safeguards
+from turbomp_nn.unfolding.loop import AdaptiveDamping, Iteration, damped, unfold
 
 
 class _Amp(Receiver):
@@ -30,8 +31,8 @@ class _Amp(Receiver):
     """
 
     side_information = ("noise_var", "channel_gain", "activity_rate")
-    # Factor on the damping from one iteration to the next, and after one whose change has grown.
-    decay, retreat = 1.0, 0.6
+    # With a wrong prior and too few rows, the iteration would otherwise drift away from its best estimate.
+    adaptive_damping = AdaptiveDamping(threshold=1.0, shrink=0.6)
 
     def __init__(self, damping: float, max_layers: int, tolerance: float, threshold: float) -> None:
         super().__init__(threshold)
@@ -44,55 +45,72 @@ class _Amp(Receiver):
         """A, the basis, the `[R]` prior variances, and the number of separate systems that A consists of."""
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        operator, basis, variances, systems = self._model(problem)
-        y, K = problem.y, operator.K
-        length = y.shape[-1] * problem.pilots.occupancy / systems
-        gain, rate = calibration.start_gain_and_rate(problem, 0.05, problem.rate is None)
-        z, image = y, operator.zero(y)
-        x = image.origin
-        inverse_length = problem.power.new_full((len(y), 1, operator.R), 1 / length)
-        count, kept = torch.zeros_like(gain, dtype=torch.long), []
-        settled = count > 0
-        pace, last = torch.full_like(gain, self.damping), torch.full_like(gain, torch.inf)
-        for depth in range(1, (layers or self.max_layers) + 1):
-            # Frames that have settled stand still, so that no result depends on the other frames.
-            moving = ~settled if layers is None and not history else count >= 0
-            step = (pace * moving)[:, None, None]
-            power = mean_power(z.unflatten(2, (systems, -1)).transpose(1, 2).flatten(0, 1)).view(
-                -1, 1, systems
-            )
-            tau = (power / problem.pilots.occupancy + safeguards.LEAST_NOISE) * inverse_length
-            u = operator.step(image, z, inverse_length)
-            posterior = denoise(Gaussian(u, tau), gain[:, None, None] * variances, rate.logit()[:, None])
-            slope = K * (posterior.variance / tau).unflatten(2, (systems, -1)).sum(3) / length
-            mean = posterior.mean()
-            onsager = (z.unflatten(2, (systems, -1)) * slope[..., None]).flatten(2)
-            x = torch.lerp(torch.view_as_real(x), torch.view_as_real(mean), step[..., None, None])
-            x, before = torch.view_as_complex(x), image.signal
-            image = operator.forward(x)
-            change = step * (y - before + onsager - z) - (image.signal - before)
-            z, count = z + change, count + moving
-            moved = mean_power(change.detach())
-            fresh = moved <= self.tolerance * self.damping**2 * mean_power(z)
-            # With a wrong prior and too few rows, the iteration would drift away from its best estimate.
-            pace, last = (pace * self.retreat).where(moved > last, pace * self.decay), moved
-            settled = fresh.where(moving, settled) & (depth > 1)
-            learning = moving & ~settled
-            if problem.gain is None:
-                found = (posterior.power / variances.sum()).sum(1) / (posterior.prob.sum(1) + 1e-6)
-                gain = found.maximum(safeguards.least_gain(problem.pilots, power.mean((1, 2)))).where(
-                    learning, gain
-                )
-            if problem.rate is None:
-                rate = safeguards.feasible_rate(posterior.prob.mean(1), K).where(learning, rate)
-            estimate = Estimate(
-                posterior.prob, mean.permute(0, 3, 1, 2), basis, converged=settled, layers=count
-            )
-            if history:
-                kept.append(estimate)
-            elif layers is None and not moving.any():
-                break
-        return replace(estimate, history=tuple(kept))
+        return unfold(_AmpIteration(self, problem), layers, history)
+
+
+class _State(NamedTuple):
+    """x with A x, the residual z with its power, θ, and the last posterior."""
+
+    image: Image
+    y: Tensor
+    residual: Tensor
+    power: Tensor
+    gain: Tensor
+    rate: Tensor
+    posterior: Posterior | None = None
+
+
+class _AmpIteration(Iteration):
+    linear_step = "amp"
+
+    def __init__(self, receiver: _Amp, problem: Problem) -> None:
+        self.problem, self.usual_damping = problem, receiver.damping
+        self.max_layers, self.tolerance = receiver.max_layers, receiver.tolerance
+        self.adaptive_damping = receiver.adaptive_damping
+        self.operator, self.basis, self.variances, self.systems = receiver._model(problem)
+        self.length = problem.y.shape[-1] * problem.pilots.occupancy / self.systems
+
+    def start(self) -> _State:
+        y, problem = self.problem.y, self.problem
+        gain, rate = em.start_gain_and_rate(problem, 0.05, problem.rate is None)
+        return _State(self.operator.zero(y), y, y, problem.power, gain, rate)
+
+    def damping(self, depth: int) -> float:
+        return self.usual_damping
+
+    def layer(self, state: _State, depth: int, damping: Tensor | float) -> _State:
+        pilots, gain, rate = self.problem.pilots, state.gain, state.rate
+        z = state.residual.unflatten(2, (self.systems, -1))
+        power = mean_power(z.transpose(1, 2).flatten(0, 1)).view(-1, 1, self.systems)
+        inverse_length = power.new_full((len(z), 1, self.operator.R), 1 / self.length)
+        tau = (power / pilots.occupancy + safeguards.LEAST_NOISE) * inverse_length
+        u = self.operator.step(state.image, state.residual, inverse_length)
+        posterior = denoise(Gaussian(u, tau), gain[:, None, None] * self.variances, rate.logit()[:, None])
+
+        divergence = pilots.K * (posterior.variance / tau).unflatten(2, (self.systems, -1)).sum(3)
+        onsager = (z * (divergence / self.length)[..., None]).flatten(2)
+        x = damped(torch.view_as_real(state.image.origin), torch.view_as_real(posterior.mean()), damping)
+        image = self.operator.forward(torch.view_as_complex(x))
+        old_onsager = state.residual - state.y + state.image.signal
+        residual = state.y - image.signal + damped(old_onsager, onsager, damping)
+
+        if self.problem.rate is None:
+            rate = em.estimate_rate(posterior.prob, pilots.K)
+        if self.problem.gain is None:
+            weights = self.variances.sum().reciprocal().expand(self.operator.R)
+            gain = em.estimate_gain(posterior, weights, power.mean((1, 2)), rate, pilots)
+        return _State(image, state.y, residual, mean_power(residual), gain, rate, posterior)
+
+    def change(self, old: _State, new: _State, damping: Tensor | float) -> Tensor:
+        """Without the adaptive factor: an iteration that drifts stops once its steps are small."""
+        return super().change(old, new, self.usual_damping)
+
+    def without_output(self, state: _State) -> _State:
+        return state._replace(posterior=None)
+
+    def estimate(self, state: _State, depth: int) -> Estimate:
+        assert state.posterior is not None
+        return Estimate(state.posterior.prob, state.posterior.mean().permute(0, 3, 1, 2), self.basis)
 
 
 class TimeDomainAmp(_Amp):
@@ -133,7 +151,7 @@ class FrequencyDomainAmp(_Amp):
     at any fixed damping the estimate is best after a few iterations and then drifts. Shrinking steps hold it.
     """
 
-    decay = retreat = 0.55
+    adaptive_damping = AdaptiveDamping(threshold=1.0, shrink=0.55, decay=0.55)
 
     def __init__(
         self, damping: float = 0.9, max_layers: int = 10, tolerance: float = 1e-3, threshold: float = 0.5

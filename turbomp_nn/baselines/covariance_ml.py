@@ -14,7 +14,7 @@ from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
 from turbomp_nn.kernels.reference import probability, squared
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.unfolding import calibration
+from turbomp_nn.unfolding import em
 
 # Keeps the single-precision factorisation defined, in units of the received power.
 _LEAST_NOISE = 1e-3
@@ -96,7 +96,7 @@ class CovarianceML(Receiver):
         sent = pilots.unit(torch.arange(K, device=problem.y.device)).to(problem.y)
         a = pad(sent.mT.flatten(1), padding).view(K, bands, -1).permute(1, 2, 0)
         y = pad(problem.y, padding).view(frames, M, bands, -1).permute(0, 2, 3, 1)
-        gain, rate = calibration.start_gain_and_rate(problem, 0.05, problem.rate is None)
+        gain, rate = em.start_gain_and_rate(problem, 0.05, problem.rate is None)
 
         fit = self._descend(problem, a, y, visits=min(K, 64 + int(2 * K * rate.max())))
         s, q = fit.scores(a, y)
@@ -108,7 +108,7 @@ class CovarianceML(Receiver):
 
         detected, covariance = prob >= problem.threshold, statistics.covariance(N).to(sent.device)
         missed = (prob * ~detected).sum(1) * gain
-        noise = (fit.noise if problem.noise is None else problem.noise) + missed + calibration.LEAST_NOISE
+        noise = (fit.noise if problem.noise is None else problem.noise) + missed + em.LEAST_NOISE
         basis = _span(covariance)
         coefficients = sent.new_zeros(frames, K, M, basis.shape[1])
         for f, chosen in enumerate(detected):

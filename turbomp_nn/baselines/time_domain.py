@@ -84,11 +84,9 @@ class TimeDomainTurbo(TurboMP):
     def mismatch(self, problem: Problem) -> Tensor:
         return super().mismatch(problem) * self._profile(problem.pilots.N, problem.spacing)[1]
 
-    def _estimate(
-        self, problem: Problem, system: System, state: State, settled: Tensor, depth: int
-    ) -> Estimate:
+    def _estimate(self, problem: Problem, system: System, state: State, depth: int) -> Estimate:
         """With the taps themselves as coefficients."""
-        estimate = super()._estimate(problem, system, state, settled, depth)
+        estimate = super()._estimate(problem, system, state, depth)
         amplitude = system.shares[0].sqrt()
         return replace(
             estimate, coefficients=estimate.coefficients * amplitude, basis=system.basis / amplitude

@@ -28,7 +28,7 @@ from turbomp_nn.link import ChannelModel, DftPilots, Scenario, make_generator, m
 from turbomp_nn.link.seeding import complex_normal
 from turbomp_nn.operators.covariance import ClusterCovariance
 from turbomp_nn.priors.contract import Gaussian
-from turbomp_nn.unfolding import TurboMP, calibration
+from turbomp_nn.unfolding import TurboMP, em
 from turbomp_nn.unfolding.layer import variances
 from turbomp_nn.unfolding.linear import extrinsic_variance
 from turbomp_nn.unfolding.state import State
@@ -157,7 +157,7 @@ def state_evolution(
             state = state._replace(groups=groups)
             power = _errors(system, sample, state)[2].mean((1, 2)).float() + sample.floor.mean(1)
             state = state._replace(power=power)
-        state = calibration.update(layer, system, state, depth, learn)
+        state = em.update(layer, system, state, depth, learn)
         error = (torch.cat([p.mean() for p in state.posteriors], 2) - sample.x).transpose(1, 2).flatten(2)
         gram = system.basis.mH @ system.basis / (s.N * s.M * sample.size)
         mse = (error.conj() * (gram @ error)).real.sum((1, 2)) + sample.truncation.mean(1)

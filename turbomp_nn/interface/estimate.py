@@ -44,6 +44,7 @@ class Estimate:
         frequency_offset: `[frames, K]` carrier offset in Hz.
         mean_delay: `[frames, K]` delay in s, weighted by power.
         linear_step: What made the estimate: "turbo" on all devices, or "amp" or "exact" on the candidates.
+            If the frames differ, the names are joined, as in "amp+turbo".
     """
 
     activity_prob: Tensor
@@ -151,6 +152,9 @@ class Collector:
             self._history = [Collector(self._frames) for _ in part.history]
         for name, value in values.items():
             getattr(self._whole, name)[where] = value
+        if part.linear_step != self._whole.linear_step:
+            steps = f"{part.linear_step}+{self._whole.linear_step}".split("+")
+            self._whole.linear_step = "+".join(sorted(set(steps)))
         if type(part) is not Estimate:
             self._parts.append((where, part))
         for collector, layer in zip(self._history, part.history, strict=True):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.kernels import mkl
-from turbomp_nn.kernels.compiled_shortlist import settle as settle
+from turbomp_nn.kernels.compiled_shortlist import converge as converge
 from turbomp_nn.kernels.compiled_shortlist import spectrum_power as spectrum_power
 from turbomp_nn.kernels.compiled_tracking import grid_posterior as grid_posterior
 from turbomp_nn.kernels.compiled_tracking import match_and_lag as match_and_lag

@@ -1,6 +1,6 @@
-"""A whole frame of `unfolding.steady` in one compiled loop, so that its arrays stay in cache.
+"""A whole frame of `unfolding.amp` in one compiled loop, so that its arrays stay in cache.
 
-The products and FFTs are MKL's. Grids are `[N, T, M]`, coefficients `[R, D, M]`, and the listed devices'
+The products and FFTs are MKL's. Grids are `[N, T, M]`, coefficients `[R, D, M]`, and the candidates'
 conjugate pilots `[N, D, T]`. It is one file because Numba's cache does not see changes in another.
 Numba frees an array after its name's last use, so one that is reached by address alone must be an argument.
 """
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from turbomp_nn.kernels import mkl
 from turbomp_nn.kernels.jit import array_of, inner, loop
-from turbomp_nn.kernels.layout import LOGIT_LIMIT, Rules
+from turbomp_nn.kernels.layout import LOGIT_LIMIT
 from turbomp_nn.threads import run
 
 # Devices that a scan of general pilots works on at once.
@@ -46,11 +46,11 @@ def _product(gemm: Any, scratch: Any, shape: Any, a: Any, b: Any, c: Any) -> Non
 
 @inner
 def _correlate(
-    cgemm: Any, scratch: Any, grid: Any, sent: Any, start: int, filters: Any, back: Any, x: Any
+    cgemm: Any, scratch: Any, grid: Any, pilots: Any, start: int, filters: Any, back: Any, x: Any
 ) -> None:
-    """x[r, d, m] = Σ_n filters[r, n]·Σ_t sent[n, start + d, t]·grid[n, t, m]. `back` is scratch."""
-    (N, T, M), (R, D, _), K = grid.shape, x.shape, sent.shape[1]
-    a, b, c = np.int64(sent.ctypes.data), np.int64(grid.ctypes.data), np.int64(back.ctypes.data)
+    """x[r, d, m] = Σ_n filters[r, n]·Σ_t pilots[n, start + d, t]·grid[n, t, m]. `back` is scratch."""
+    (N, T, M), (R, D, _), K = grid.shape, x.shape, pilots.shape[1]
+    a, b, c = np.int64(pilots.ctypes.data), np.int64(grid.ctypes.data), np.int64(back.ctypes.data)
     for n in range(N):
         left, right = (a + 8 * (n * K + start) * T, T, _AS_IS), (b + 8 * n * T * M, M, _AS_IS)
         _product(cgemm, scratch, (D, M, T), left, right, (c + 8 * n * D * M, M, _AS_IS))
@@ -59,11 +59,13 @@ def _correlate(
 
 
 @inner
-def _superpose(cgemm: Any, scratch: Any, known: Any, sent: Any, basis: Any, back: Any, grid: Any) -> None:
-    """grid[n, t, m] = Σ_d sent*[n, d, t]·Σ_r basis[n, r]·known[r, d, m]."""
-    (N, T, M), (R, D, _) = grid.shape, known.shape
-    a, b, c = np.int64(sent.ctypes.data), np.int64(back.ctypes.data), np.int64(grid.ctypes.data)
-    left, right = (np.int64(basis.ctypes.data), R, _AS_IS), (np.int64(known.ctypes.data), D * M, _AS_IS)
+def _superpose(
+    cgemm: Any, scratch: Any, previous: Any, pilots: Any, basis: Any, back: Any, grid: Any
+) -> None:
+    """grid[n, t, m] = Σ_d pilots*[n, d, t]·Σ_r basis[n, r]·previous[r, d, m]."""
+    (N, T, M), (R, D, _) = grid.shape, previous.shape
+    a, b, c = np.int64(pilots.ctypes.data), np.int64(back.ctypes.data), np.int64(grid.ctypes.data)
+    left, right = (np.int64(basis.ctypes.data), R, _AS_IS), (np.int64(previous.ctypes.data), D * M, _AS_IS)
     _product(cgemm, scratch, (N, D * M, R), left, right, (b, D * M, _AS_IS))
     for n in range(N):
         left, right = (a + 8 * n * D * T, T, _ADJOINT), (b + 8 * n * D * M, M, _AS_IS)
@@ -239,52 +241,54 @@ def _scan(cgemm: Any, scratch: Any, ifft: Any, s: Any, filters: Any, source: Any
 
 
 @inner
-def _relist(score: Any, devices: Any, posterior: Any, sent: Any, known: Any, source: Any, rules: Any) -> Any:
+def _new_candidates(
+    score: Any, devices: Any, posterior: Any, pilots: Any, previous: Any, source: Any, settings: Any
+) -> Any:
     """The next list, with its pilots and coefficients."""
     (N, _, T), (R, _, M), K, (conjugates, rows, weight, roots, _) = (
-        sent.shape,
-        known.shape,
+        pilots.shape,
+        previous.shape,
         len(score),
         source,
     )
-    places, kept, wanted = np.empty(len(devices), np.int64), 0, int(rules.hopefuls)
+    places, kept, wanted = np.empty(len(devices), np.int64), 0, int(settings.extra_candidates)
     for d in range(len(devices)):
-        if posterior[1, d] > rules.silent:
+        if posterior[1, d] > settings.least_prob:
             places[kept], score[devices[d]] = d, -1e30
             kept += 1
     for k in range(K):
         wanted += score[k] > 0
-    D = kept + min(wanted, int(rules.room), K - kept)
-    listed, best = np.empty(D, np.int64), np.empty(D)
+    D = kept + min(wanted, int(settings.capacity), K - kept)
+    candidates, best = np.empty(D, np.int64), np.empty(D)
     for d in range(D):
-        listed[d], best[d] = devices[places[d]] if d < kept else 0, -1e29
+        candidates[d], best[d] = devices[places[d]] if d < kept else 0, -1e29
     for k in range(K if kept < D else 0):  # an insertion sort of the strongest
         d = D - 1
         if score[k] > best[d]:
             while d > kept and score[k] > best[d - 1]:
-                listed[d], best[d] = listed[d - 1], best[d - 1]
+                candidates[d], best[d] = candidates[d - 1], best[d - 1]
                 d -= 1
-            listed[d], best[d] = k, score[k]
+            candidates[d], best[d] = k, score[k]
     new_sent, new_known = np.empty((N, D, T), _complex), np.zeros((R, D, M), _complex)
     for r in range(R):
         for d in range(kept):
             for m in range(M):
-                new_known[r, d, m] = known[r, places[d], m]
+                new_known[r, d, m] = previous[r, places[d], m]
     for n in range(N):
         for d in range(D):
             for t in range(T):
                 if d < kept:
-                    new_sent[n, d, t] = sent[n, _index(places[d]), t]
+                    new_sent[n, d, t] = pilots[n, _index(places[d]), t]
                 elif len(rows):
-                    turn = _index(listed[d]) * _index(rows[n * T + t]) % _index(K)
+                    turn = _index(candidates[d]) * _index(rows[n * T + t]) % _index(K)
                     new_sent[n, d, t] = weight[n, t] * roots[turn].conjugate()
                 else:
-                    new_sent[n, d, t] = conjugates[n, _index(listed[d]), t]
-    return listed, new_sent, new_known
+                    new_sent[n, d, t] = conjugates[n, _index(candidates[d]), t]
+    return candidates, new_sent, new_known
 
 
 @loop
-def _settle(
+def _converge(
     first: int,
     last: int,
     frames: Any,
@@ -292,12 +296,14 @@ def _settle(
     model: Any,
     mixture: Any,
     source: Any,
-    rules: Any,
+    dampings: Any,
+    record: Any,
     sgemm: Any,
     cgemm: Any,
     ifft: Any,
     out: Any,
 ) -> None:
+    settings = record[0]
     (basis, variances, symbols, scanned), (coefficients, probabilities, errors, summary) = model, out
     (_, N, T, M), R, K, count = frames.shape, len(variances), probabilities.shape[1], len(scanned)
     shapes, shares, elements, usual = np.empty((N, R), _single), np.empty(R), 0.0, 0.0
@@ -322,22 +328,22 @@ def _settle(
     )
     z, weighted = np.empty((N, T, M), _complex), np.empty((N, T, M), _complex)
     for f in range(first, last):
-        y, gain, rate, noise, floor = frames[f], theta[0, f], theta[1, f], theta[2, f], theta[3, f]
-        echo, heard = np.zeros((N, T, M), _complex), np.empty((N, T, M), _complex)
+        y, gain, rate, least_noise, floor = frames[f], theta[0, f], theta[1, f], theta[2, f], theta[3, f]
+        onsager, reconstruction = np.zeros((N, T, M), _complex), np.empty((N, T, M), _complex)
         power, colour = _measure(cgemm, scratch, y, elements)
-        raised = max(noise, power * max(colour, rules.white) / rules.white)
-        listed, posterior = np.empty(0, np.int64), np.empty((2, 0), _single)
-        sent, known = np.empty((N, 0, T), _complex), np.empty((R, 0, M), _complex)
-        x = back = known
+        noise = max(least_noise, power * max(colour, settings.white) / settings.white)
+        candidates, posterior = np.empty(0, np.int64), np.empty((2, 0), _single)
+        pilots, previous = np.empty((N, 0, T), _complex), np.empty((R, 0, M), _complex)
+        x = back = previous
         last_power, last_change, scanned_power, scanned_count = 1e30, 1e30, 1e30, -1e30
-        pace, age, due, converged, depth = 1.0, 0, True, False, 0
-        while depth < rules.max_layers and not (converged and rules.tolerance > 0):
-            residual, damping = z if depth else y, _single(rules.damping * pace if depth else 1)
+        factor, age, due, converged, depth = 1.0, 0, True, False, 0
+        while depth < settings.max_layers and not (converged and settings.tolerance > 0):
+            residual, damping = z if depth else y, _single(dampings[min(depth, len(dampings) - 1)] * factor)
             for r in range(R):
                 v[r], s[r] = 0, gain * variances[r]
             for n in range(N):
                 interference[n] = interference[n] if depth else 0
-                inverse = _single(1 / (interference[n] + raised))
+                inverse = _single(1 / (interference[n] + noise))
                 for r in range(R):
                     v[r] += inverse * symbols[n] * shapes[n, r]
                 for t in range(T):
@@ -348,18 +354,18 @@ def _settle(
             pooled = 0.0
             for r in range(R):
                 v[r] = 1 / v[r]
-                pooled += rules.caution * v[r] / R
+                pooled += settings.variance_inflation * v[r] / R
                 for n in range(N):
                     filters[r, n] = basis[n, r].conjugate() * _single(v[r])
 
             if due:
                 _scan(cgemm, scratch, ifft, weighted, waves, source, energy)
-                total, squares, clear, finds = 0.0, 0.0, 0.0, 0
+                total, squares, found_share, found_count = 0.0, 0.0, 0.0, 0
                 for i in range(count):
                     weights[i] = s[scanned[i]] / (s[scanned[i]] + v[scanned[i]])
                     total, squares = total + weights[i], squares + weights[i] * weights[i]
                 samples = M * total * total / squares
-                root = 1 - 1 / (9 * samples) + rules.deviations / (3 * np.sqrt(samples))
+                root = 1 - 1 / (9 * samples) + settings.scan_quantile / (3 * np.sqrt(samples))
                 for i in range(count):
                     weights[i] *= total / squares * v[scanned[i]]
                 for k in range(K):
@@ -368,21 +374,30 @@ def _settle(
                         own += weights[i] * energy[i, k]
                     score[k] = own - samples * root * root * root
                     if score[k] > 0:
-                        clear, finds = clear + (own - samples) / (M * elements), finds + 1
-                if not depth and (clear < rules.least_clear or finds > rules.most_finds):
+                        found_share, found_count = (
+                            found_share + (own - samples) / (M * elements),
+                            found_count + 1,
+                        )
+                unsuited = found_share < settings.least_found_share or found_count > settings.most_found
+                if settings.selective and unsuited and not depth:
                     break
-                listed, sent, known = _relist(score, listed, posterior, sent, known, source, rules)
-                x, back = np.empty((R, len(listed), M), _complex), np.empty((N, len(listed), M), _complex)
-                posterior = np.empty((2 + 2 * R, len(listed)), _single)
+                candidates, pilots, previous = _new_candidates(
+                    score, candidates, posterior, pilots, previous, source, settings
+                )
+                x, back = (
+                    np.empty((R, len(candidates), M), _complex),
+                    np.empty((N, len(candidates), M), _complex),
+                )
+                posterior = np.empty((2 + 2 * R, len(candidates)), _single)
 
-            D, logit = len(listed), np.log(rate / (1 - rate))
-            _correlate(cgemm, scratch, weighted, sent, np.int64(0), filters, back, x)
+            D, logit = len(candidates), np.log(rate / (1 - rate))
+            _correlate(cgemm, scratch, weighted, pilots, np.int64(0), filters, back, x)
             for d in range(D):
                 posterior[0, d] = logit
             for r in range(R):
                 for d in range(D):
                     for m in range(M):
-                        x[r, d, m] += known[r, d, m]
+                        x[r, d, m] += previous[r, d, m]
             if mixture is None:
                 _gaussian(x, v, s, posterior)
             else:
@@ -400,12 +415,12 @@ def _settle(
                     found += prob * (variance + strength) * shares[r] / usual
                     new, old = damping * prob, _single(1) - damping
                     for m in range(M):
-                        a, b = x[r, d, m], known[r, d, m]
-                        known[r, d, m] = complex(new * a.real + old * b.real, new * a.imag + old * b.imag)
+                        a, b = x[r, d, m], previous[r, d, m]
+                        previous[r, d, m] = complex(new * a.real + old * b.real, new * a.imag + old * b.imag)
                 if mixture is not None:
                     spread[r] *= v[r] / pooled
 
-            _superpose(cgemm, scratch, known, sent, basis, back, heard)
+            _superpose(cgemm, scratch, previous, pilots, basis, back, reconstruction)
             explained, change, old = 0.0, 0.0, _single(1) - damping
             for n in range(N):
                 new = _single(0)
@@ -415,41 +430,47 @@ def _settle(
                 explained += interference[n] * symbols[n] / elements
                 for t in range(T):
                     for m in range(M):
-                        a, b = weighted[n, t, m], echo[n, t, m]
-                        echo[n, t, m] = b = complex(new * a.real + old * b.real, new * a.imag + old * b.imag)
-                        b += y[n, t, m] - heard[n, t, m]
+                        a, b = weighted[n, t, m], onsager[n, t, m]
+                        onsager[n, t, m] = b = complex(
+                            new * a.real + old * b.real, new * a.imag + old * b.imag
+                        )
+                        b += y[n, t, m] - reconstruction[n, t, m]
                         a = b - residual[n, t, m]
                         z[n, t, m], change = b, change + (a.real * a.real + a.imag * a.imag)
             power, colour = _measure(cgemm, scratch, z, elements)
-            raised = max(noise, power * max(colour, rules.white) / rules.white - explained)
-            if rules.learns_rate:
-                rate = min(max(active / K, rules.least_rate), rules.most_rate)
-            if rules.learns_gain:
-                least = rules.least_snr / (N * T) * (raised + rules.least_noise)
+            noise = max(least_noise, power * max(colour, settings.white) / settings.white - explained)
+            if settings.learns_rate:
+                rate = min(max(active / K, settings.least_rate), settings.max_rate)
+            if settings.learns_gain:
+                least = settings.least_pilot_snr / (N * T) * (noise + settings.least_noise)
                 gain = min(max(found / (active + 1e-6), least), 2 / (K * rate))
 
             depth, age = depth + 1, age + 1
-            finding = sure > scanned_count + 0.5
-            complete = power >= rules.out_of_date * scanned_power and not finding
-            stalled = power >= (rules.stalled_while_finding if finding else rules.stalled) * last_power
+            grown = sure > scanned_count + 0.5
+            complete = power >= settings.rescan_share * scanned_power and not grown
+            stalled = power >= (settings.early_stall_share if grown else settings.stall_share) * last_power
             change /= N * M * T * damping * damping
-            converged = change <= rules.tolerance * power and complete and age >= rules.least_gap
-            if finding:
-                pace = 1.0
-            elif change > rules.lingering * last_change and age >= rules.least_gap:
-                pace = max(pace * rules.retreat, rules.least_pace)
+            converged = change <= settings.tolerance * power and complete and age >= settings.least_gap
+            if grown:
+                factor = 1.0
+            elif change > settings.damping_threshold * last_change and age >= settings.least_gap:
+                factor = max(factor * settings.damping_shrink, settings.least_damping_factor)
             last_power, last_change = power, change
-            due = depth % int(rules.least_gap) == 0 and not complete and (stalled or age >= rules.most_gap)
+            due = (
+                depth % int(settings.least_gap) == 0
+                and not complete
+                and (stalled or age >= settings.most_gap)
+            )
             if due:
                 scanned_power, scanned_count, age = power, sure, 0
 
-        summary[0, f], summary[1, f], summary[2, f] = converged, depth, raised
+        summary[0, f], summary[1, f], summary[2, f] = converged, depth, noise
         summary[3, f], summary[4, f], summary[5, f] = gain, rate, power
-        lost = power > rules.nothing_explained and raised > (1 + floor) / 2
-        for d in range(len(listed)):
-            if lost and posterior[0, d] <= rules.beyond_doubt:
+        lost = settings.abstain > 0 and power > settings.nothing_explained and noise > (1 + floor) / 2
+        for d in range(len(candidates)):
+            if lost and posterior[0, d] <= settings.beyond_doubt:
                 continue
-            k, prob, error = listed[d], posterior[1, d], rules.mismatch * gain
+            k, prob, error = candidates[d], posterior[1, d], settings.mismatch * gain
             for r in range(R):
                 error += shares[r] * (posterior[2 + r, d] + (1 - prob) * posterior[2 + R + r, d])
                 for m in range(M):
@@ -457,16 +478,17 @@ def _settle(
             probabilities[f, k], errors[f, k] = prob, prob * error
 
 
-def settle(
+def converge(
     y: Tensor,
     theta: Tensor,
     model: tuple[Tensor, ...],
     mixture: tuple[Tensor, ...] | None,
     pilots: tuple[Tensor, ...],
     K: int,
-    rules: Rules,
+    dampings: list[float],
+    settings: dict[str, float],
 ) -> tuple[Tensor, ...] | None:
-    """What `unfolding.steady` computes under our two priors.
+    """What `unfolding.amp` computes under our two priors.
 
     Args:
         y: `[frames, M, N·T]`.
@@ -474,6 +496,8 @@ def settle(
         model: The basis `[N, R]`, its variances, each subcarrier's used symbols, and the scanned columns.
         mixture: ln w `[J]`, e `[J, R]` and the packed projectors `[J, R, R²]`; None for Bernoulli-Gaussian.
         pilots: Their conjugates `[N, K, T]`; or DFT rows `[N·T]`, conjugate weights `[N, T]` and the K roots.
+        dampings: Of each layer. Deeper layers take the last.
+        settings: The loop reads them by name, as the fields of a NumPy record.
 
     Returns:
         The coefficients, probabilities and error variances of an `Estimate`. Then `[6, frames]`: converged,
@@ -508,5 +532,6 @@ def settle(
         parts,
         (*source, plan.handle),
     )
-    run(_settle, frames, frames * 2**17, *inputs, Rules(*map(float, rules)), *products, plan.backward, out)
+    record = np.array([tuple(settings.values())], [(name, float) for name in settings])
+    run(_converge, frames, frames * 2**17, *inputs, np.array(dampings), record, *products, plan.backward, out)
     return tuple(map(torch.from_numpy, out))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -45,36 +45,3 @@ class Sampling:
         tables = np.zeros((2, len(self.weight), self.K), np.float32)
         tables[..., rows] = parts
         return rows, *tables
-
-
-class Rules(NamedTuple):
-    """The numbers that `compiled_shortlist.settle` shares with the plain layers, which explain them."""
-
-    max_layers: float
-    tolerance: float
-    damping: float
-    hopefuls: float
-    room: float
-    deviations: float
-    least_clear: float
-    most_finds: float
-    caution: float
-    silent: float
-    out_of_date: float
-    stalled: float
-    stalled_while_finding: float
-    least_gap: float
-    most_gap: float
-    lingering: float
-    retreat: float
-    least_pace: float
-    white: float
-    learns_gain: float
-    learns_rate: float
-    least_rate: float
-    most_rate: float
-    least_snr: float
-    least_noise: float
-    mismatch: float
-    nothing_explained: float
-    beyond_doubt: float

@@ -62,7 +62,11 @@ def reweighted(modes: Modes, weight: Tensor) -> Modes:
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.linalg.eigh`, with a gradient that survives equal eigenvalues."""
-    values, vectors = torch.linalg.eigh(matrix.detach())
+    if matrix.is_cpu or matrix.dtype != torch.complex64:
+        values, vectors = torch.linalg.eigh(matrix.detach())
+    else:  # with CUDA 12.6, a complex64 batch above 16 × 16 gets wrong eigenvectors and no error
+        values, vectors = torch.linalg.eigh(matrix.detach().to(torch.complex128))
+        values, vectors = values.float(), vectors.to(matrix)
     if not matrix.requires_grad:
         return values, vectors
     # First-order perturbation by a matrix of zeros, which carries the gradient.

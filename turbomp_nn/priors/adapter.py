@@ -5,10 +5,14 @@ The module's `forward(noisy, variance)` sees noisy = x + CN(0, variance) as `[fr
 It returns two or three tensors:
 
     estimate   E[x | noisy, active], shaped like `noisy`
-    evidence   ln p(noisy | active) − ln p(noisy | silent), `[frames, devices]`
+    llr        the activity LLR ln p(noisy | active) − ln p(noisy | silent), `[frames, devices]`
     variance   Var(x | noisy, active), which broadcasts to `noisy`; optional
 
 It may also have `variances()`, the `[R]` values of E|x_r|² from which the first layer starts.
+
+On the candidates, a module may keep a state for each device. Its `initial_state(zeros)` gives that of new
+candidates: a tensor or a tuple of tensors, each `[frames, devices, ...]`, for `zeros` shaped like `noisy`.
+`forward(noisy, variance, state)` then returns the next state after its two or three tensors.
 """
 
 from dataclasses import dataclass
@@ -33,17 +37,28 @@ class Denoised(NamedTuple):
 
 def call_denoiser(module: nn.Module, noisy: Tensor, variance: Tensor) -> Denoised:
     """`module(noisy, variance)`, checked. A missing posterior variance is `variance` times the divergence."""
+    return _call(module, noisy, variance, None)[0]
+
+
+def _call(module: nn.Module, noisy: Tensor, variance: Tensor, state: Any) -> tuple[Denoised, Any]:
     if noisy.ndim != 4 or not noisy.is_complex() or not _fits(variance, noisy):
         raise TurboMPError(
             "A denoiser takes complex [frames, devices, M, R] and a real variance that broadcasts to it, "
             f"not {_describe(noisy)} and {_describe(variance)}."
         )
 
+    states = [None] if state is None else []
+
     def checked(noisy: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
-        return _checked(type(module).__name__, module(noisy, variance), noisy)
+        if state is None:
+            return _checked(type(module).__name__, module(noisy, variance), noisy)
+        *answer, new_state = module(noisy, variance, state)
+        states.append(new_state)
+        return _checked(type(module).__name__, answer, noisy)
 
     estimate, evidence, spread = with_divergence(module, checked, noisy, variance)
-    return Denoised(estimate, evidence, spread.expand(noisy.shape))
+    # Any later call only probed the divergence.
+    return Denoised(estimate, evidence, spread.expand(noisy.shape)), states[0]
 
 
 def _describe(value: Any) -> str:
@@ -84,13 +99,14 @@ def _checked(name: str, answer: Any, noisy: Tensor) -> tuple[Tensor, ...]:
 
 @dataclass
 class _Dense(Posterior):
-    """x_ext, x_post and Var(x), each `[frames, M, R, K]`."""
+    """x_ext, x_post and Var(x), each `[frames, M, R, K]`, and the module's next state."""
 
     overwrites_old = False
 
     observed: Tensor
     means: Tensor
     variances: Tensor
+    state: Any
 
     def blend(self, old: Tensor | None, keep: Tensor | float, gain: Tensor, shift: Tensor) -> Tensor:
         new = gain[..., None] * self.means - shift[..., None] * self.observed
@@ -129,10 +145,19 @@ class DenoiserPrior(Prior):
     def workspace(self, M: int, R: int, K: int) -> int:
         return 8 * M * R * K  # without the module's own activations
 
-    def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
+    def initial_state(self, zeros: Tensor) -> Any:
+        own = getattr(self.denoiser, "initial_state", None)
+        return None if own is None else own(zeros)
+
+    def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor, state: Any = None) -> Posterior:
+        if state is None and hasattr(self.denoiser, "initial_state"):
+            raise TurboMPError(
+                f"{type(self.denoiser).__name__} keeps a state for each device, which only the layers on "
+                "the candidates do. Pass shortlist=True to TurboMP."
+            )
         gain = gain.view(-1, 1, 1, 1)
         noisy = (message.mean.permute(0, 3, 1, 2) * gain.rsqrt()).contiguous()
-        answer = call_denoiser(self.denoiser, noisy, message.variance[:, None] / gain)
+        answer, state = _call(self.denoiser, noisy, message.variance[:, None] / gain, state)
         mean = answer.estimate.permute(0, 2, 3, 1) * gain.sqrt()
         spread, strength = answer.variance.permute(0, 2, 3, 1) * gain, squared(mean)
         prob = probability(answer.evidence + prior_logit)
@@ -146,6 +171,7 @@ class DenoiserPrior(Prior):
             observed=message.mean,
             means=p * mean,
             variances=variances,
+            state=state,
         )
 
 

@@ -6,11 +6,12 @@ with the message that follows it.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn.errors import TurboMPError
 from turbomp_nn.memoisation import memoised
 
 
@@ -23,10 +24,10 @@ class Gaussian(NamedTuple):
 
 @dataclass
 class Posterior(ABC):
-    """A denoiser's belief about one group of columns. Every tensor field leads with the frame axis.
+    """A denoiser's posterior for one group of columns. Every tensor field leads with the frame axis.
 
     Attributes:
-        evidence: `[frames, K]` log-likelihood ratio of activity, from this group alone.
+        evidence: `[frames, K]` the activity LLR, ln p(x_ext | active) − ln p(x_ext | silent), of this group.
         prob: `[frames, K]` posterior probability of activity.
         variance: `[frames, M or 1, R]` posterior variance, averaged over the devices.
         power: `[frames, R]` Σ_k prob_k·E[|x|² | active], averaged over the antennas.
@@ -81,9 +82,27 @@ class Prior(nn.Module, ABC):
         """`variances`, for a basis whose columns have the mean powers `shares`, `[R]`."""
         return self.variances()
 
-    def on_shortlist(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
-        """`forward` for devices that have all been found worth a look."""
-        return self(message, gain, prior_logit)
+    def checked_variances(self, shares: Tensor) -> Tensor:
+        """`column_variances`, refused unless they fit the basis."""
+        variances = self.column_variances(shares)
+        if variances.numel() not in (1, len(shares)):
+            raise TurboMPError(
+                f"A prior has {variances.numel()} variances, but its group of the basis has {len(shares)} "
+                "columns. Give it one variance per column, or one for all."
+            )
+        return variances
+
+    def initial_state(self, zeros: Tensor) -> Any:
+        """What it keeps for each new candidate from layer to layer, or None.
+
+        `zeros` is `[frames, D, M, R]`. The state is a tensor or a tuple of tensors, each `[frames, D, ...]`.
+        `forward` is then passed it as a fourth argument, and its posterior has the next one as `state`.
+        """
+        return None
+
+    def on_shortlist(self, message: Gaussian, gain: Tensor, prior_logit: Tensor, *state: Any) -> Posterior:
+        """`forward` for the candidates alone."""
+        return self(message, gain, prior_logit, *state)
 
     @abstractmethod
     def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:

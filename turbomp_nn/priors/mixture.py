@@ -1,6 +1,7 @@
 """A Gaussian mixture in the place of the paper's Module B: each device has one of J kinds of channel."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +24,7 @@ _SCREEN = 1.5
 _CANDIDATES = 512
 # On all devices, pooling v_ext overstates the strongest columns' noise by about this factor, which keeps
 # false alarms down. On a shortlist the columns' variances are alike, so the factor is put in.
-SHORTLIST_CAUTION = 1.05
+VARIANCE_INFLATION = 1.05
 
 
 @dataclass
@@ -130,7 +131,7 @@ class GaussianMixture(Prior):
 
     @torch.no_grad()
     def _screen(self, message: Gaussian, gain: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`[frames, C]` devices worth a look and, if there is padding, which entries are none."""
+        """`[frames, C]` devices that may be active and, if there is padding, which entries are none."""
         x, v = message
         _, M, _, K = x.shape
         if (limit := self.limit(K)) == K:
@@ -158,14 +159,16 @@ class GaussianMixture(Prior):
         constants = torch.sub(log_weight, ratio.log1p().sum(2, keepdim=True), alpha=M)
         return filters.transpose(0, 1), constants.permute(1, 2, 0)
 
-    def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
-        return self._weigh(message, gain, prior_logit, *self._screen(message, gain))
+    def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor, amp: bool = False) -> Posterior:
+        """With `amp`, the spread between the components' means counts too, as the Onsager term needs it."""
+        if not amp:
+            return self._weigh(message, gain, prior_logit, *self._screen(message, gain))
+        inflated = Gaussian(message.mean, VARIANCE_INFLATION * message.variance)
+        posterior = self._weigh(inflated, gain, prior_logit, _everyone(message.mean), None, between=True)
+        return replace(posterior, variance=posterior.variance / VARIANCE_INFLATION)
 
-    def on_shortlist(self, message: Gaussian, gain: Tensor, prior_logit: Tensor) -> Posterior:
-        """It also counts the spread between the components' means, without which the echo is too weak."""
-        cautious = Gaussian(message.mean, SHORTLIST_CAUTION * message.variance)
-        posterior = self._weigh(cautious, gain, prior_logit, _everyone(message.mean), None, between=True)
-        return replace(posterior, variance=posterior.variance / SHORTLIST_CAUTION)
+    def on_shortlist(self, message: Gaussian, gain: Tensor, prior_logit: Tensor, *state: Any) -> Posterior:
+        return self(message, gain, prior_logit, amp=True)
 
     def _weigh(
         self,

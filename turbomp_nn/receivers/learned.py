@@ -15,11 +15,14 @@ from turbomp_nn.operators.covariance import clusters
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.priors.contract import Prior
 from turbomp_nn.priors.mixture import GaussianMixture
+from turbomp_nn.receivers.shortlisted import Shortlisted
 from turbomp_nn.receivers.trained import TrainedReceiver
 from turbomp_nn.tracing import has_values
+from turbomp_nn.unfolding import amp
 from turbomp_nn.unfolding.schedule import Schedule
-from turbomp_nn.unfolding.shortlisted import Shortlisted
 
+# AMP has a variance for each subcarrier, so it needs little damping.
+_AMP_DAMPING = 0.9
 # With distinct DFT rows, transforming few devices is as quick as a shortlist. For many, it never is.
 _FEW, _MANY = 500, 4000
 # A shortlist's layer has twice the operations, and on a GPU each is a launch: it pays only at a large K.
@@ -32,8 +35,8 @@ class _LearnedReceiver(TrainedReceiver):
     The layers' trained dampings belong to the `damping` that training started from, which a checkpoint
     records as `trained_damping`. Any other `damping` takes their place in every layer.
 
-    `shortlist` says whether a call that wants only the converged answer runs on a shortlist of devices. By
-    default it does wherever that is faster.
+    With `shortlist=None`, a call that wants only the converged answer runs AMP on the candidates wherever
+    that is faster. True and False are those of `TurboMP`.
     """
 
     def __init__(
@@ -54,7 +57,12 @@ class _LearnedReceiver(TrainedReceiver):
         basis = LearnedBasis(N**0.5 * torch.eye(N, rank))
         schedule = {"abstain": True} | {name: plain_number(value) for name, value in schedule.items()}
         super().__init__(
-            basis, [prior], Schedule(**schedule), damped_layers=damped_layers, threshold=threshold
+            basis,
+            [prior],
+            Schedule(**schedule),
+            damped_layers=damped_layers,
+            threshold=threshold,
+            shortlist=False if shortlist is None else shortlist,
         )
         self.options = {"N": N, "rank": rank, "subcarrier_spacing": spacing, "threshold": self.threshold}
         self.options |= {"damped_layers": len(self.damping_logit), **schedule}
@@ -62,9 +70,7 @@ class _LearnedReceiver(TrainedReceiver):
             trained_damping = require_number("trained_damping", trained_damping, 0, 1, "(]")
         self.options["trained_damping"] = trained_damping or self.schedule.damping
         if shortlist is not None:
-            if not isinstance(plain_number(shortlist), bool):
-                raise TurboMPError(f"shortlist must be True, False or None, not {shortlist!r}.")
-            self.options["shortlist"] = bool(shortlist)
+            self.options["shortlist"] = self.shortlist
         self._weights_damping = trained_damping
         self.register_load_state_dict_post_hook(_LearnedReceiver._apply_damping)
         self._placeholders = True
@@ -73,30 +79,30 @@ class _LearnedReceiver(TrainedReceiver):
         if shortlist and (obstacle := self._needs_all_devices()):
             raise TurboMPError(f"shortlist=True cannot be combined with {obstacle}. Leave out one of them.")
 
+    @property
+    def usual_amp_damping(self) -> float:
+        return _AMP_DAMPING if self.schedule.damping < 1 else 1.0
+
     def quickest(self, pilots: Pilots) -> Receiver:
-        wanted = self.options.get("shortlist")
-        if wanted is False or is_traced() or not has_values(self.anchor) or self._needs_all_devices():
+        if is_traced() or not has_values(self.anchor) or self.hooked:
             return self
-        if wanted:
-            return Shortlisted(self, choosy=False)
-        # A subclass or a hook expects the layers on all devices to run.
-        if self.hooked or type(self) not in (SubspaceReceiver, MixtureReceiver):
+        if self.shortlist:
+            return Shortlisted(self, selective=False)
+        # A subclass expects the layers on all devices to run.
+        ours = type(self) in (SubspaceReceiver, MixtureReceiver)
+        if "shortlist" in self.options or not ours or self.untied_layers or self._needs_all_devices():
             return self
         by_fft = isinstance(pilots, DftPilots) and clusters(pilots, (0, pilots.N)) is None
-        few = _FEW if self.anchor.is_cpu else _MANY_FOR_A_GPU
-        if by_fft and few > pilots.K:
+        if by_fft and (_FEW if self.anchor.is_cpu else _MANY_FOR_A_GPU) > pilots.K:
             return self
-        return Shortlisted(self, choosy=by_fft and pilots.K < _MANY)
+        return Shortlisted(self, selective=by_fft and pilots.K < _MANY)
 
     def _needs_all_devices(self) -> str | None:
         """The setting, if any, that only the layers on all devices know."""
-        prior, usual = self.priors[0], Schedule()
-        if self.untied_layers:
-            return "untied_layers"
+        prior = self.priors[0]
         if isinstance(prior, GaussianMixture) and (not prior.screen or prior.candidates):
             return "screen=False or candidates"
-        changed = (name for name, value in vars(self.schedule).items() if value != getattr(usual, name))
-        return next((name for name in changed if name not in ("abstain", "max_layers", "tolerance")), None)
+        return "damping" if self.schedule.damping != Schedule.damping else amp.unsupported(self.schedule)
 
     def _fill_later_layers(self, weights: dict[str, Any], prefix: str, *_: Any) -> None:
         """A fit fills in the first layer and hands back the others' placeholders. They get its values."""

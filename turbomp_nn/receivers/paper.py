@@ -7,7 +7,7 @@ from turbomp_nn.interface.receiver import Problem
 from turbomp_nn.operators.basis import BlockLinearBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.receivers.trained import TrainedReceiver
-from turbomp_nn.unfolding import calibration, safeguards
+from turbomp_nn.unfolding import em, safeguards
 from turbomp_nn.unfolding.network import TurboMP
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Theta
@@ -63,11 +63,9 @@ class TurboMPNN(TrainedReceiver):
         mean, slope = (prior.variances().item() for prior in self.priors)
         return {"theta_h": mean, "theta_c": slope} | super().theta()
 
-    def learns(self, problem: Problem) -> calibration.Learn:
+    def learns(self, problem: Problem) -> em.Learn:
         """The trained λ stands, unless the gain is unknown: only their product shows in the power."""
-        return calibration.Learn(
-            gain=problem.gain is None, rate=problem.gain is None and problem.rate is None
-        )
+        return em.Learn(gain=problem.gain is None, rate=problem.gain is None and problem.rate is None)
 
 
 class TurboMPEM(TurboMP):
@@ -105,10 +103,10 @@ class TurboMPEM(TurboMP):
         }
         super().__init__(*_parts(Q, h_updates, **schedule), activity_rate=RATE, threshold=threshold)
 
-    def learns(self, problem: Problem) -> calibration.Learn:
-        return calibration.Learn(gain=True, rate=problem.rate is None)
+    def learns(self, problem: Problem) -> em.Learn:
+        return em.Learn(gain=True, rate=problem.rate is None)
 
     def start_theta(self, problem: Problem) -> Theta:
         """The paper's: ϑ_H = 1, ϑ_C = 10⁻³, λ = 0.1, and σ_w² equal to the received power."""
-        gain, rate = calibration.start_gain_and_rate(problem, RATE, learn_rate=problem.gain is None)
+        gain, rate = em.start_gain_and_rate(problem, RATE, learn_rate=problem.gain is None)
         return Theta(gain[:, None].expand(-1, 2), problem.power + safeguards.LEAST_NOISE, rate)

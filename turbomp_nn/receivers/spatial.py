@@ -11,9 +11,9 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.link.antennas import as_panel
 from turbomp_nn.priors.beams import BeamPrior
-from turbomp_nn.priors.profiles import PROFILES
 from turbomp_nn.receivers.adaptive import AdaptiveReceiver
-from turbomp_nn.unfolding.array import ArrayStep
+from turbomp_nn.receivers.adaptive.array import ArrayStep
+from turbomp_nn.receivers.adaptive.profiles import PROFILES
 
 
 class SpatialReceiver(AdaptiveReceiver):
@@ -24,7 +24,8 @@ class SpatialReceiver(AdaptiveReceiver):
         width: Channels of the prior's network; 0 leaves it out.
         prior: Your own module in the place of `BeamPrior`.
         own_profiles: `[N, subcarrier spacing, rank]` of delay profiles that were fitted to recorded channels.
-        adaptive: The options of `AdaptiveReceiver`.
+        channel_prior: The `prior` of `AdaptiveReceiver`.
+        adaptive: The other options of `AdaptiveReceiver`.
     """
 
     kind = "turbo_mp_spatial"
@@ -36,9 +37,10 @@ class SpatialReceiver(AdaptiveReceiver):
         width: int = 32,
         prior: nn.Module | None = None,
         own_profiles: Sequence[float] | None = None,
+        channel_prior: nn.Module | None = None,
         **adaptive: Any,
     ) -> None:
-        super().__init__(**adaptive)
+        super().__init__(prior=channel_prior, **adaptive)
         panel = as_panel(array)
         self.layer.array = ArrayStep(BeamPrior(panel, width) if prior is None else prior, panel)
         self.options |= {"array": None if panel is None else list(panel), "width": width}

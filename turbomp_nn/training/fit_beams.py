@@ -17,7 +17,7 @@ from turbomp_nn.operators.beams import beam_matrix, delay_columns
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.priors.adapter import call_denoiser
 from turbomp_nn.priors.beams import BeamPrior
-from turbomp_nn.priors.profiles import PROFILES
+from turbomp_nn.receivers.adaptive.profiles import PROFILES
 from turbomp_nn.receivers.spatial import SpatialReceiver
 from turbomp_nn.training.fit import gaussians_of
 

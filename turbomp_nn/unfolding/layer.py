@@ -1,6 +1,8 @@
 """One layer, lines 2–15 of the paper's Algorithm 1: Modules A to D, one group of columns after the other."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +11,7 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.kernels.reference import pool, spatial_moments
 from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.adapter import as_prior
-from turbomp_nn.priors.contract import Gaussian, Posterior
+from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 from turbomp_nn.unfolding import safeguards
 from turbomp_nn.unfolding.linear import LinearModule
 from turbomp_nn.unfolding.schedule import Schedule
@@ -58,6 +60,14 @@ def _by_group(layer: nn.Module, gain: Tensor) -> tuple[Tensor, ...]:
     return gain.unbind(1)
 
 
+class OtherLinearStep(ABC):
+    """A way to run a layer's modules other than Turbo on all devices. It is passed in place of a `System`."""
+
+    @abstractmethod
+    def run(self, layer: "Layer", state: Any, damping: Tensor | float) -> Any:
+        """The state after one layer."""
+
+
 class Layer(nn.Module):
     """A Turbo-MP iteration. Unless it is untied, the network applies this one module at every depth.
 
@@ -85,8 +95,14 @@ class Layer(nn.Module):
         self.register_parameter("log_noise_factor", None)
         self.register_parameter("rate_shift", None)
 
-    def forward(self, system: System, state: State, damping: Tensor | float) -> State:
-        """The next state. `state` stays as it is."""
+    def prior(self, index: int) -> Prior:
+        """The prior of one group of columns."""
+        return cast(Prior, self.priors[index])
+
+    def forward(self, system: System | OtherLinearStep, state: Any, damping: Tensor | float) -> Any:
+        """The next `State`, or the next state of another linear step. `state` stays as it is."""
+        if isinstance(system, OtherLinearStep):
+            return system.run(self, state, damping)
         for index in self.schedule.order:
             state = state.without_posterior(index)
             state = self._turn(system, state, index, damping)
@@ -97,6 +113,10 @@ class Layer(nn.Module):
         noise = state.theta.noise
         if self.schedule.residual_rule:
             noise = _raised_noise(system, noise, state.power, state.colour, variances(state.groups))
+        return self.corrected_noise(noise)
+
+    def corrected_noise(self, noise: Tensor) -> Tensor:
+        """σ_w² with this layer's own factor."""
         return noise if self.log_noise_factor is None else noise * self.log_noise_factor.exp()
 
     def log_odds(self, rate: Tensor, posteriors: Sequence[Posterior | None]) -> Tensor:

@@ -69,7 +69,7 @@ class Iteration(ABC):
 
     def change(self, old: Any, new: Any, damping: Tensor | float) -> Tensor:
         """`[frames]` power by which the layer would have changed the residual without damping."""
-        return mean_power((new.residual - old.residual).detach()) / damping**2
+        return undamped_change(old, new, damping)
 
     @abstractmethod
     def estimate(self, state: Any, depth: int) -> Estimate:
@@ -152,6 +152,11 @@ def _estimate(iteration: Iteration, state: Any, depth: int, converged: Tensor) -
     estimate.converged, estimate.linear_step = converged, iteration.linear_step
     estimate.layers = torch.full_like(converged, depth + 1, dtype=torch.long)
     return estimate
+
+
+def undamped_change(old: Any, new: Any, damping: Tensor | float) -> Tensor:
+    """`[frames]` mean power of (new.residual − old.residual)/damping."""
+    return mean_power((new.residual - old.residual).detach()) / damping**2
 
 
 def damped(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:

@@ -1,6 +1,6 @@
 """The engine: a basis, one prior per group of its columns, and a schedule.
 
-It is the loop of the paper's Algorithm 1, unfolded into a network as in its Section V-B.
+It is the paper's Algorithm 1, unfolded into a network as in its Section V-B. `loop.unfold` runs the layers.
 """
 
 from collections.abc import Sequence
@@ -11,19 +11,21 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.errors import TurboMPError, require_integer, require_number
-from turbomp_nn.interface.estimate import Collector, Estimate
+from turbomp_nn.errors import TurboMPError, require_flag, require_integer, require_number
+from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
-from turbomp_nn.kernels.reference import mean_power, probability
+from turbomp_nn.kernels.reference import probability
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.memoisation import memoised, memoising
 from turbomp_nn.operators.basis import Basis, BlockLinearBasis
 from turbomp_nn.operators.covariance import clusters
 from turbomp_nn.priors.contract import Prior
-from turbomp_nn.unfolding import calibration, safeguards
+from turbomp_nn.tracing import has_values
+from turbomp_nn.unfolding import amp, em, safeguards
 from turbomp_nn.unfolding.layer import Layer, measure
+from turbomp_nn.unfolding.loop import Iteration, undamped_change, unfold
 from turbomp_nn.unfolding.schedule import Schedule
-from turbomp_nn.unfolding.state import Group, State, Theta, take
+from turbomp_nn.unfolding.state import Group, State, Theta
 from turbomp_nn.unfolding.system import System, prepared
 
 # With fewer coefficients than this, threads would mostly wait for each other's turn in Python.
@@ -44,6 +46,8 @@ class TurboMP(Receiver):
             damping shapes only the message to the next, so training L layers reaches L − 2 of them.
         threshold: Probability from which a device counts as active.
         untied_layers: This many layers have parameters of their own (see `untie`); 0 shares them all.
+        shortlist: Run AMP on the candidates that scans find (`unfolding.amp`), in every call and in
+            training. Otherwise the layers run the paper's Turbo step on all K devices.
     """
 
     def __init__(
@@ -56,6 +60,7 @@ class TurboMP(Receiver):
         damped_layers: int = 0,
         threshold: float = 0.5,
         untied_layers: int = 0,
+        shortlist: bool = False,
     ) -> None:
         super().__init__(threshold)
         require_number("mismatch", mismatch, 0)
@@ -69,8 +74,20 @@ class TurboMP(Receiver):
             raise TurboMPError("gain_per_group needs each later group's module to have a method variances().")
         self.log_mismatch = nn.Parameter(torch.tensor(float(mismatch)).log())
         self.rate_logit = nn.Parameter(torch.tensor(float(activity_rate)).logit())
+        self.shortlist = require_flag("shortlist", shortlist)
         start = torch.full((damped_layers,), self.schedule.damping).logit(eps=1e-3)
-        self.damping_logit = nn.Parameter(start)
+        if shortlist:
+            if setting := amp.unsupported(self.schedule):
+                name = "more than one prior" if len(priors) > 1 else setting
+                raise TurboMPError(f"shortlist=True cannot be combined with {name}. Leave out one of them.")
+            # Each linear step has its own dampings, and only those that run are trained.
+            self.register_buffer("damping_logit", start)
+            self.damping_amp_logit = nn.Parameter(
+                torch.full_like(start, self.usual_amp_damping).logit(eps=1e-3)
+            )
+        else:
+            self.damping_logit = nn.Parameter(start)
+        self.register_load_state_dict_pre_hook(_adopt_dampings)
         self.later_layers = nn.ModuleList()
         self.register_load_state_dict_pre_hook(_spread_shared_weights)
         self.untie(untied_layers)
@@ -137,6 +154,17 @@ class TurboMP(Receiver):
             return self._trained_dampings()[depth - 1]
         return self.schedule.damping if depth else 1.0
 
+    @property
+    def usual_amp_damping(self) -> float:
+        """`amp_damping` before training."""
+        return self.schedule.damping
+
+    def amp_damping(self, depth: int) -> Tensor | float:
+        """`damping`, for AMP on the candidates."""
+        if self.shortlist and 0 < depth <= len(self.damping_amp_logit) and self.schedule.damping < 1:
+            return self.damping_amp_logit[depth - 1].sigmoid()
+        return self.usual_amp_damping if depth else 1.0
+
     @memoised
     def _trained_dampings(self) -> tuple[Tensor, ...]:
         return self.damping_logit.sigmoid().unbind()
@@ -147,7 +175,7 @@ class TurboMP(Receiver):
 
     def theta(self) -> dict[str, float]:
         """The trainable scalars by name, for logs."""
-        damping = self.damping_logit.sigmoid().tolist()
+        damping = (self.damping_amp_logit if self.shortlist else self.damping_logit).sigmoid().tolist()
         values = {
             "mismatch": self.log_mismatch.exp().item(),
             "activity_rate": self.rate_logit.sigmoid().item(),
@@ -158,6 +186,8 @@ class TurboMP(Receiver):
         return sum(self.basis.widths(N))
 
     def workspace(self, pilots: Pilots, M: int) -> int:
+        if self.shortlist:
+            return sum(self._amp_workspace(pilots, M)) + self.result_size(pilots, M)
         members = clusters(pilots, self.basis.bands(pilots.N))
         matrices = 0 if members is None else members.numel() * members.shape[1]
         antennas = M if self.schedule.variance_per == "antenna" else 1
@@ -167,6 +197,9 @@ class TurboMP(Receiver):
         grids = 3 * M * self.coefficient_count(pilots.N) * pilots.N * pilots.T
         return super().workspace(pilots, M) + 5 * matrices * antennas + denoisers + grids
 
+    def _amp_workspace(self, pilots: Pilots, M: int) -> tuple[int, int]:
+        return amp.workspace(pilots, M, self.coefficient_count(pilots.N), self.priors[0])
+
     def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
         if not self.anchor.is_cpu or len(self.layer.priors) > 1:  # a turn then touches only some columns
             return super().chunk_size(frames, M, pilots)
@@ -174,6 +207,8 @@ class TurboMP(Receiver):
         return min(frames, max(1, 2 * super().chunk_size(2 * frames, M, pilots) // 3))
 
     def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
+        if self.shortlist:
+            return 3 * layers * self._amp_workspace(pilots, M)[1]
         turns = len(self.schedule.order) / len(self.priors)
         return int(layers * turns * self.workspace(pilots, M))
 
@@ -185,93 +220,76 @@ class TurboMP(Receiver):
         """The operators for a problem."""
         return self.prepare(problem.pilots, problem.y)
 
-    def learns(self, problem: Problem) -> calibration.Learn:
+    def learns(self, problem: Problem) -> em.Learn:
         """What EM estimates per frame: by default, whatever was not given."""
-        return calibration.Learn(gain=problem.gain is None, rate=problem.rate is None)
+        return em.Learn(gain=problem.gain is None, rate=problem.rate is None)
 
     def start_theta(self, problem: Problem) -> Theta:
         """θ before the first layer."""
-        gain, rate = calibration.start_gain_and_rate(
-            problem, self.rate_logit.sigmoid(), self.learns(problem).rate
-        )
-        noise = self.mismatch(problem) * calibration.signal_power(problem) + _noise_floor(problem)
+        gain, rate = em.start_gain_and_rate(problem, self.rate_logit.sigmoid(), self.learns(problem).rate)
+        noise = self.mismatch(problem) * em.signal_power(problem) + _noise_floor(problem)
         return Theta(gain[:, None].expand(-1, len(self.priors)), noise, rate)
 
     def start(self, system: System, problem: Problem) -> State:
         """Messages of mean 0 and variance λ·gain·ϑ."""
         y, theta = problem.y, self.start_theta(problem)
         antennas = y.shape[1] if self.schedule.variance_per == "antenna" else 1
-        if len(system.operators) != len(self.priors):
-            raise TurboMPError(
-                f"The basis has {len(system.operators)} group(s) of columns, but there are "
-                f"{len(self.priors)} prior(s). Give one per group, and name each in the Schedule's order."
-            )
+        self._require_one_prior_per_group(len(system.operators))
         groups = []
         for index, (prior, operator) in enumerate(zip(self.priors, system.operators, strict=True)):
-            own, image = prior.column_variances(system.shares[index]), operator.zero(y)
-            if own.numel() not in (1, operator.R):
-                raise TurboMPError(
-                    f"Prior {index} has {own.numel()} variances, but its group of the basis has {operator.R} "
-                    "columns. Give it one variance per column, or one for all."
-                )
+            own, image = prior.checked_variances(system.shares[index]), operator.zero(y)
             variance = (theta.rate * theta.gain[:, index])[:, None, None] * own
             groups.append(Group(image.origin, variance.expand(-1, antennas, operator.R), image, None))
         return State(y, y, *measure(y, system.occupancy), groups, theta, _noise_floor(problem))
 
-    def advance(self, system: System, state: State, depth: int, learn: calibration.Learn) -> State:
+    def _require_one_prior_per_group(self, groups: int) -> None:
+        if groups != len(self.priors):
+            raise TurboMPError(
+                f"The basis has {groups} group(s) of columns, but there are {len(self.priors)} prior(s). "
+                "Give one per group, and name each in the Schedule's order."
+            )
+
+    def advance(self, system: System, state: State, depth: int, learn: em.Learn) -> State:
         """The layer `depth`, counted from 0, and its EM updates."""
         layer = self.layer_at(depth)
-        return calibration.update(layer, system, layer(system, state, self.damping(depth)), depth, learn)
+        return em.update(layer, system, layer(system, state, self.damping(depth)), depth, learn)
 
-    def step(
-        self, system: System, state: State, depth: int, learn: calibration.Learn
-    ) -> tuple[State, Tensor]:
-        """`advance`, and where the iteration has converged, `[frames]`."""
+    def step(self, system: System, state: State, depth: int, learn: em.Learn) -> tuple[State, Tensor]:
+        """`advance`, and `[frames]` bool where it has converged. A subclass may put its own rule here."""
         new = self.advance(system, state, depth, learn)
-        change = mean_power((new.residual - state.residual).detach())
-        settled = change <= self.schedule.tolerance * self.damping(depth) ** 2 * new.power
-        # A small step means little while θ still has its start values.
-        return new, settled & (depth >= self.schedule.theta_every)
+        small = undamped_change(state, new, self.damping(depth)) <= self.schedule.tolerance * new.power
+        return new, small & (depth >= self.schedule.theta_every)
+
+    def amp_iteration(self, problem: Problem) -> amp.AmpIteration:
+        """The same priors and parameters under AMP on the candidates."""
+        matrices = self.basis(problem.pilots.N)
+        self._require_one_prior_per_group(len(matrices))
+        return amp.AmpIteration(
+            problem,
+            matrices[0].to(problem.y),
+            self.layer_at,
+            self.amp_damping,
+            self.start_theta(problem),
+            self.learns(problem),
+            self.mismatch(problem),
+        )
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         with memoising():
-            return self._unfold(problem, layers, history)
-
-    def _unfold(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        system = self.system_for(problem)
-        state, learn = self.start(system, problem), self.learns(problem)
-        stop_early = layers is None and not history and self.schedule.tolerance > 0
-        last = layers or self.schedule.max_layers
-        collector, kept = Collector(len(problem.y)), []
-        running = torch.arange(len(problem.y), device=problem.y.device)
-        # Convergence is checked only where someone looks, which includes a subclass with its own `step`.
-        watched = stop_early or history or type(self).step is not TurboMP.step
-        for depth in range(1, last + 1):
-            state = state.without_posterior(self.schedule.order[0])
-            if depth < last and not watched:
-                state = self.advance(system, state, depth - 1, learn)
-                continue
-            state, settled = self.step(system, state, depth - 1, learn)
-            if history:
-                kept.append(self._estimate(problem, system, state, settled, depth))
-            finished = int(settled.sum()) if stop_early else 0
-            if depth == last or finished == len(running):
-                collector.put(running, self._estimate(problem, system, state, settled, depth))
-                break
-            if finished:
-                done, rest = settled.nonzero()[:, 0], (~settled).nonzero()[:, 0]
-                collector.put(
-                    running[done], self._estimate(problem, system, take(state, done), settled[done], depth)
+            if not self.shortlist:
+                return unfold(_Turbo(self, problem), layers, history)
+            if not has_values(problem.y):
+                raise TurboMPError(
+                    "shortlist=True chooses the candidates by the values of y, so it cannot run under vmap, "
+                    "torch.export or on meta tensors. Pass shortlist=False."
                 )
-                state, running = take(state, rest), running[rest]
-        return replace(collector.result(), history=tuple(kept))
+            iteration = self.amp_iteration(problem)
+            return unfold(iteration, layers, history, iteration.shortlist)
 
-    def _estimate(
-        self, problem: Problem, system: System, state: State, settled: Tensor, depth: int
-    ) -> Estimate:
+    def _estimate(self, problem: Problem, system: System, state: State, depth: int) -> Estimate:
         """Line 17 of Algorithm 1, and its output."""
         theta, posteriors = state.theta, state.posteriors
-        layer = self.layer_at(depth - 1)
+        layer = self.layer_at(depth)
         logit, noise = layer.log_odds(theta.rate, posteriors), layer.noise(system, state)
         prob = probability(logit)
         if self.schedule.abstain:
@@ -285,14 +303,57 @@ class TurboMP(Receiver):
             coefficients=(means[0] if len(means) == 1 else torch.cat(means, 2)).permute(0, 3, 1, 2),
             basis=system.basis.clone(),  # the system may serve again
             error_var=sum(errors, outside_basis),
-            converged=settled,
-            layers=torch.full_like(settled, depth, dtype=torch.long),
             noise_var=noise,
             channel_gain=theta.gain[:, 0],
             activity_rate=theta.rate,
             residual_share=state.power,
             sub_blocks=self.basis.Q if isinstance(self.basis, BlockLinearBasis) else None,
         )
+
+
+class _Turbo(Iteration):
+    """The layers of one call on all devices."""
+
+    linear_step = "turbo"
+
+    def __init__(self, receiver: TurboMP, problem: Problem) -> None:
+        self.receiver, self.problem = receiver, problem
+        self.system, self.learn = receiver.system_for(problem), receiver.learns(problem)
+        self.max_layers, self.tolerance = receiver.schedule.max_layers, receiver.schedule.tolerance
+        self.has_own_rule = type(receiver).step is not TurboMP.step
+        # A small change means little while θ still has its start values.
+        self.least_layers = 1 if self.has_own_rule else receiver.schedule.theta_every + 1
+
+    def start(self) -> State:
+        return self.receiver.start(self.system, self.problem)
+
+    def damping(self, depth: int) -> Tensor | float:
+        return self.receiver.damping(depth)
+
+    def layer(self, state: State, depth: int, damping: Tensor | float) -> State:
+        if not self.has_own_rule:
+            return self.receiver.advance(self.system, state, depth, self.learn)
+        state, self.converged = self.receiver.step(self.system, state, depth, self.learn)
+        return state
+
+    def change(self, old: State, new: State, damping: Tensor | float) -> Tensor:
+        if self.has_own_rule:
+            return torch.where(self.converged, -torch.inf, torch.inf)
+        return super().change(old, new, damping)
+
+    def without_output(self, state: State) -> State:
+        return state.without_posterior(self.receiver.schedule.order[0])
+
+    def estimate(self, state: State, depth: int) -> Estimate:
+        return self.receiver._estimate(self.problem, self.system, state, depth)
+
+
+def _adopt_dampings(receiver: TurboMP, weights: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Let a receiver load weights that were trained with the other linear step."""
+    if receiver.shortlist:
+        weights.setdefault(f"{prefix}damping_amp_logit", receiver.damping_amp_logit.detach())
+    else:
+        weights.pop(f"{prefix}damping_amp_logit", None)
 
 
 def _spread_shared_weights(receiver: TurboMP, weights: dict[str, Any], prefix: str, *_: Any) -> None:

@@ -1,4 +1,4 @@
-"""The kinds of channel that a device may have, stated in delay and Doppler so that they serve any grid."""
+"""The components of the prior. They are stated in delay and Doppler, so they serve any grid."""
 
 import math
 
@@ -12,7 +12,7 @@ PROFILES = (
     *((cluster, 6 * cluster, 0.15) for cluster in (15, 35, 70, 120, 190, 290, 430)),
     *((cluster, tail, 0.02) for cluster, tail in ((20, 500), (20, 1500), (150, 1200), (400, 2500))),
     *((cluster, tail, 0.2) for cluster, tail in ((10, 300), (20, 800), (40, 2000))),
-    # A scan may find a device by a late cluster. These reach back to the early ones, and recentre it.
+    # A scan may find a device by a late cluster. These two also cover the earlier clusters.
     (500, -1000, 0.4),
     (1300, -2500, 0.4),
 )

@@ -1,8 +1,7 @@
-"""The kinds of channel in `profiles`, laid out on one grid for one set of pilots."""
+"""The covariance dictionary: the components of `profiles`, as tables for the grid of one set of pilots."""
 
-import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -11,13 +10,10 @@ from torch import Tensor
 from turbomp_nn.kernels.reference import squared
 from turbomp_nn.kernels.tracking import grid_posterior
 from turbomp_nn.link.pilots import DftPilots, Pilots
+from turbomp_nn.operators.beams import delay_columns
 from turbomp_nn.operators.modes import Modes, centred, find_modes, polynomials, reweighted, square_roots
-from turbomp_nn.priors.profiles import DOPPLER_SHARES, PROFILES, frequency_covariances, jakes
-
-# A device's energy on one antenna over the noise is one of these levels: from −3 to 82 dB, 2.5 dB apart.
-_LEAST_LEVEL, _LEVELS, LEVEL_STEP = 0.5, 35, math.log(10) / 4
-# The time basis may leave out this share of the fastest channel's power.
-_LEFT_OUT = 5e-4
+from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES, frequency_covariances, jakes
+from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
 
 class Ranges(NamedTuple):
@@ -53,7 +49,12 @@ def _profile_roots(N: int, spacing: float, fitted: bytes | None) -> Tensor:
 
 @lru_cache(maxsize=128)
 def _band(
-    used: tuple[bool, ...], spacing: float, fitted: bytes | None, device: torch.device, dtype: torch.dtype
+    used: tuple[bool, ...],
+    spacing: float,
+    fitted: bytes | None,
+    levels: tuple[float, ...],
+    device: torch.device,
+    dtype: torch.dtype,
 ) -> _Band:
     with torch.inference_mode(False):  # a later call may need the tables in a graph
         like = torch.zeros((), device=device, dtype=dtype)
@@ -62,41 +63,58 @@ def _band(
         rows, variance = find_modes(roots, points)
         places = (roots != 0).any(1).flatten().nonzero()[:, 0]
         filters, variance = (rows.flatten(0, 1)[places] * points).mH, variance.to(like.real)
-        snr = variance[..., None] * _levels(like) / len(used)
+        snr = (
+            variance[..., None]
+            * torch.tensor(levels, dtype=torch.float64, device="cpu").to(variance)
+            / len(used)
+        )
         modes = Modes(rows.contiguous().to(like), variance)
         return _Band(
             modes, filters.resolve_conj().to(like), places.to(device), snr / (1 + snr), snr.log1p().sum(1)
         )
 
 
-def _levels(like: Tensor) -> Tensor:
-    return _LEAST_LEVEL * (LEVEL_STEP * torch.arange(_LEVELS, device=like.device).to(like.real)).exp()
-
-
-class Repertoire:
+class CovarianceDictionary:
     """Tables for the device and precision of the complex `like`.
 
     Args:
+        spacing, symbol_duration: Δf in Hz, and the time from one symbol to the next in s.
         fitted: In the place of `PROFILES`, complex128 `[J, N, rank]` square roots of covariances. As bytes,
             they can name the cached tables.
 
     Attributes:
+        used: `[N, T]` bool, the resource elements that carry pilots.
+        levels: `[L]` the power levels, as a device's energy on one antenna over the noise.
         supports: `[G, N]` bool, the different sets of subcarriers that devices send on.
         symbols: `[T]` bool, the symbols that carry pilots.
-        time: `[T, Q]` polynomials over those symbols. A channel is held as its Q coefficients in them.
+        time: `[T, B]` polynomials over those symbols. A channel is held as its B coefficients in them.
         doppler: `[C]` float64 largest shift of each Doppler class, in cycles per symbol.
-        motion_axes, motion_variance: `[C, Q, Q]` eigenvectors and `[C, Q]` eigenvalues of the coefficients'
+        doppler_axes, doppler_variance: `[C, B, B]` eigenvectors and `[C, B]` eigenvalues of the coefficients'
             covariance in each class, if the first coefficient has the variance 1.
-        kriging: `[C, T, Q]` float64 that take the coefficients to any symbol; see `interface.trajectories`.
+        kriging: `[C, T, B]` float64 that take the coefficients to any symbol; see `interface.trajectories`.
     """
 
     def __init__(
-        self, pilots: Pilots, spacing: float, ranges: Ranges, like: Tensor, fitted: bytes | None = None
+        self,
+        pilots: Pilots,
+        spacing: float,
+        symbol_duration: float,
+        ranges: Ranges,
+        s: AdaptiveSettings,
+        like: Tensor,
+        fitted: bytes | None = None,
     ) -> None:
         self._fitted = fitted
         self.T, self.N, self.spacing, self.ranges = pilots.T, pilots.N, spacing, ranges
         self.offset_span, self.delay_span = 2 * ranges.offset, ranges.latest - ranges.earliest
-        self._like, self.levels = like.new_zeros(()), _levels(like)
+        self.symbol_duration, self.used = symbol_duration, pilots.used.T.to(like.device)
+        self._levels = tuple(
+            s.least_level * 10 ** (s.level_step_db * index / 10) for index in range(s.levels)
+        )
+        self._like, self.levels = (
+            like.new_zeros(()),
+            torch.tensor(self._levels, dtype=torch.float64, device="cpu").to(like.real),
+        )
         if isinstance(pilots, DftPilots):
             supports, self._support = pilots.used.any(0)[None], None
         else:
@@ -113,25 +131,31 @@ class Repertoire:
         covariance = time.T @ jakes(doppler, t[:, None] - t) @ time
         held = covariance[-1].diagonal().cumsum(0) / count
         # The slope is always kept, since it is what shows an offset.
-        Q = min(count, max(2, 1 + int((held < 1 - _LEFT_OUT).sum())))
-        time, covariance = time[:, :Q], covariance[:, :Q, :Q]
+        B = min(count, max(2, 1 + int((held < 1 - s.time_basis_loss).sum())))
+        time, covariance = time[:, :B], covariance[:, :B, :B]
         values, vectors = torch.linalg.eigh(covariance / covariance[:, :1, :1])
         self.time, self.doppler = time.to(like.real), doppler.to(like.device)
-        self.motion_axes, self.motion_variance = vectors.to(like.real), values.clamp_min(0).to(like.real)
+        self.doppler_axes, self.doppler_variance = vectors.to(like.real), values.clamp_min(0).to(like.real)
         self.kriging = (time @ torch.linalg.pinv(covariance, rtol=1e-10, hermitian=True)).to(like.device)
+
+    @cached_property
+    def delay_columns(self) -> Tensor:
+        """`[G, columns, N]` the columns of `operators.beams` on each support."""
+        with torch.inference_mode(False):  # a later call may need them in a graph
+            return torch.stack([delay_columns(used, self._like) for used in self.supports])
 
     def support_of(self, devices: Tensor) -> Tensor:
         """Which of `supports` each device sends on."""
         return torch.zeros_like(devices) if self._support is None else self._support[devices]
 
-    def mode_energies(self, steady: Tensor, support: Tensor) -> Tensor:
-        """`[frames, D, M, modes]` |x|² of `steady` `[frames, D, M, N]` in the modes of all profiles."""
-        return self._per_support(lambda band, steady: (squared(steady @ band.filters),), support, steady)[0]
+    def mode_energies(self, static: Tensor, support: Tensor) -> Tensor:
+        """`[frames, D, M, modes]` |x|² of `static` `[frames, D, M, N]` in the modes of all profiles."""
+        return self._per_support(lambda band, static: (squared(static @ band.filters),), support, static)[0]
 
     def posterior(
         self, energy: Tensor, antennas: Tensor, support: Tensor, profiles: Tensor, levels: Tensor
     ) -> list[Tensor]:
-        """The evidence `[frames, D]`, and the posterior shares of the profiles and of the levels.
+        """The activity LLR `[frames, D]`, and the posterior shares of the profiles and of the levels.
 
         A profile and a level have the log-likelihood ratio Σ_r energy_r·s_r/(1 + s_r) − antennas·ln(1 + s_r).
 
@@ -146,9 +170,7 @@ class Repertoire:
         count = antennas[:, None].expand(support.shape)
         return self._per_support(of, support, energy, count, profiles, levels)
 
-    def frequency_modes(
-        self, support: Tensor, profile: Tensor, least: Tensor, weight: Tensor
-    ) -> list[Tensor]:
+    def modes(self, support: Tensor, profile: Tensor, least: Tensor, weight: Tensor) -> list[Tensor]:
         """Each device's `Modes` at the precision `weight` `[frames, N]`: rows, |rows|² and variances.
 
         Devices of one frame, support and profile share them. Modes that are weaker than every such device's
@@ -156,9 +178,9 @@ class Repertoire:
         """
         G, J = len(self._keys), len(PROFILES)
         frame = torch.arange(len(weight), device=weight.device)[:, None]
-        shared, whose = ((frame * G + support) * J + profile).flatten().unique(return_inverse=True)
+        shared, place_of = ((frame * G + support) * J + profile).flatten().unique(return_inverse=True)
         least = least.new_full(shared.shape, torch.inf).scatter_reduce(
-            0, whose, least.detach().flatten(), "amin"
+            0, place_of, least.detach().flatten(), "amin"
         )
         frame, on, of = shared // (G * J), (shared // J % G)[None], (shared % J)[None]
         variance = self._per_support(lambda band, j: (band.modes.variance[j],), on, of)[0][0]
@@ -166,7 +188,9 @@ class Repertoire:
         R = max(1, int((variance > 0).sum(1).max()))
         rows = self._per_support(lambda band, j: (band.modes.rows[j, :R],), on, of)[0][0]
         rows, variance = reweighted(Modes(rows, variance[:, :R]), weight[frame] * self.supports[on[0]])
-        return [x.index_select(0, whose).unflatten(0, support.shape) for x in (rows, squared(rows), variance)]
+        return [
+            x.index_select(0, place_of).unflatten(0, support.shape) for x in (rows, squared(rows), variance)
+        ]
 
     def _per_support(
         self, compute: Callable[..., tuple[Tensor, ...]], support: Tensor, *arguments: Tensor
@@ -174,7 +198,14 @@ class Repertoire:
         """`compute(band, *arguments)` on the devices of each support, all as `[frames, D, ...]`."""
 
         def band(index: int) -> _Band:
-            return _band(self._keys[index], self.spacing, self._fitted, self._like.device, self._like.dtype)
+            return _band(
+                self._keys[index],
+                self.spacing,
+                self._fitted,
+                self._levels,
+                self._like.device,
+                self._like.dtype,
+            )
 
         rows = [argument.flatten(0, 1) for argument in arguments]
         if len(self._keys) == 1:

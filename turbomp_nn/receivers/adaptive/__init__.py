@@ -1,0 +1,29 @@
+"""The receiver for a real uplink: carrier offsets, motion, timing, unequal powers and interference.
+
+`unfolding.loop` runs its layers, and `unfolding.candidates` decides when to scan. A call goes through these:
+
+    receiver            the options, and the ranges of offset, Doppler and delay
+    iteration           the start, new candidates, EM, and the estimate
+    search              the scan of all devices over a grid of offsets and delays
+    layer               one AMP layer: pseudo-observation, denoiser, Onsager term, residual
+    moments             the posterior with the probability of activity taken into account
+    noise               the residual's covariance over the subcarriers and the antennas
+    prior               the channel model and its denoiser, which uses the next four
+    dictionary          the covariances of `profiles`, on the grid of the pilots
+    components          Bayes' rule over delay profiles, power levels and Doppler classes
+    offset_and_delay    the Newton steps on a device's carrier offset and delay
+    empirical_bayes     the prior of one device, from the frame's other devices
+    array               the further denoiser of `SpatialReceiver`
+    residual_tests      the doubts
+
+Every hand-set number is a field of `settings.AdaptiveSettings`. Beside K, M, T and N, shapes count
+D candidates, B time polynomials, R frequency modes, J delay profiles, C Doppler classes and L power levels.
+"""
+
+from turbomp_nn.receivers.adaptive.noise import NoiseEstimator
+from turbomp_nn.receivers.adaptive.prior import ChannelPrior
+from turbomp_nn.receivers.adaptive.receiver import AdaptiveReceiver
+from turbomp_nn.receivers.adaptive.search import GridSearch
+from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
+
+__all__ = ["AdaptiveReceiver", "AdaptiveSettings", "ChannelPrior", "GridSearch", "NoiseEstimator"]

@@ -1,0 +1,112 @@
+"""Bayes' rule over the components of the prior: delay profiles, power levels and Doppler classes.
+
+The M axes over the antennas have independent noise of the variances `noise`, `[frames, M]`, rising. The
+likelihoods are taken on the whitened signal, as if every axis had the same SNR. A coefficient x of the SNR s
+adds |x|²·s/(1 + s) − ln(1 + s) to a component's log-likelihood ratio against noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from turbomp_nn.kernels.layout import LEAST_EXPONENT
+from turbomp_nn.kernels.reference import summed_squares
+from turbomp_nn.kernels.tracking import scatter_by_mode
+from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
+from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement
+from turbomp_nn.receivers.adaptive.noise import axis_weights, harmonic_mean
+from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
+
+
+class ProfilePosterior(NamedTuple):
+    """The activity LLR of a static channel, the `[frames, D, J]` shares of the profiles, and ln β."""
+
+    llr: Tensor
+    shares: Tensor
+    log_power: Measurement
+
+
+def log_powers(noise: Tensor, dictionary: CovarianceDictionary) -> Tensor:
+    """`[frames, 1, L]` ln β of each power level."""
+    return (dictionary.levels * harmonic_mean(noise) / (dictionary.T * dictionary.N)).log()[:, None]
+
+
+def profile_posterior(
+    static: Tensor,
+    noise: Tensor,
+    support: Tensor,
+    profile_weights: Tensor,
+    level_weights: Tensor,
+    dictionary: CovarianceDictionary,
+    s: AdaptiveSettings,
+) -> ProfilePosterior:
+    """From whitened responses `[frames, D, M, N]`, and the prior weights of the profiles and levels."""
+    energies, log_power = dictionary.mode_energies(static, support), log_powers(noise, dictionary)
+    log_profile_weights = profile_weights.log()
+
+    def detectable(antennas: Tensor | int) -> Tensor:
+        """A log-weight that rules out the levels whose mean LLR is too low to tell a device from noise."""
+        return logsigmoid(antennas * (dictionary.levels - dictionary.levels.log1p()) - s.least_mean_llr)
+
+    def posterior(weights: Tensor, antennas: Tensor, log_level_weights: Tensor) -> ProfilePosterior:
+        energy = (weights[:, None, None] @ energies)[:, :, 0]
+        llr, by_profile, by_level = dictionary.posterior(
+            energy, antennas, support, log_profile_weights, log_level_weights
+        )
+        mean = (by_level * log_power).sum(2)
+        variance = (by_level * (log_power - mean[..., None]).square()).sum(2)
+        return ProfilePosterior(llr, by_profile, Measurement(mean, variance))
+
+    equal = torch.ones_like(noise)
+    log_level_weights = (level_weights.log() + detectable(noise.shape[1])).log_softmax(2)
+    on_all_axes = posterior(equal, equal.sum(1), log_level_weights)
+    if not (noise[:, -1] > noise[:, 0]).any():  # the noise is white
+        return on_all_axes
+
+    llr = on_all_axes.llr
+    if s.test_noisy_axes:
+        noisy = 1 - noise[:, :1] / noise
+        any_level = detectable(noisy.sum(1)[:, None, None]) - math.log(len(dictionary.levels))
+        on_noisy_axes = posterior(noisy, noisy.sum(1), any_level.expand_as(log_level_weights))
+        llr = llr.logaddexp(on_noisy_axes.llr + (noisy[:, -1:] + 1e-30).log())
+    weights = axis_weights(noise, s.noisy_axes_weight)
+    return posterior(weights, equal.sum(1), log_level_weights)._replace(llr=llr)
+
+
+def doppler_log_posterior(
+    x: Tensor, snr: Tensor, weights: Tensor, dictionary: CovarianceDictionary
+) -> Tensor:
+    """`[frames, D, C]` ln(weight · likelihood) of each Doppler class, less a static channel's ln likelihood.
+
+    Args:
+        x: `[frames, D, B, M, R]` whitened coefficients.
+        snr: `[frames, D, R]` of the first time polynomial.
+    """
+    # |aᵀx|² = Σ a_b·a_b'·Re(x_b·x_b'*), so one set of products serves every class.
+    scatter = scatter_by_mode(x.flatten(0, 1)).view(*x.shape[:2], -1, x.shape[4])
+    axes = dictionary.doppler_axes
+    products = (axes[:, :, None] * axes[:, None]).flatten(1, 2).mT.flatten(0, 1)
+    energy = (products @ scatter).unflatten(2, dictionary.doppler_variance.shape)
+    snr = dictionary.doppler_variance[..., None] * snr[:, :, None, None]
+    likelihood = (energy * snr / (1 + snr) - x.shape[3] * snr.log1p()).sum((3, 4))
+    terms = likelihood - likelihood[..., :1] + weights.log()
+    return terms.maximum(terms.detach().amax(2, keepdim=True) + LEAST_EXPONENT)
+
+
+def likeliest(shares: Tensor, last: Tensor, hysteresis: float) -> Tensor:
+    """`[frames, D]` the component with the largest share, once that of the `last` choice is multiplied."""
+    stays = torch.arange(shares.shape[2], device=last.device) == last[..., None]
+    return shares.where(~stays, hysteresis * shares).argmax(2)
+
+
+def least_energy(x: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+    """`[frames, D]` factor on the modes' `variance` that the unwhitened x, `[frames, D, M, R]`, surely has.
+
+    It is the least-squares fit to the energies above the noise, less two standard deviations.
+    """
+    excess = ((summed_squares(x, 2) - noise.sum(1)[:, None, None]) * variance).sum(2)
+    weight = variance.square().sum(2) + 1e-12
+    return (excess - 2 * (noise.square().sum(1, keepdim=True) * weight).sqrt()) / (x.shape[2] * weight)

@@ -1,0 +1,200 @@
+"""One layer of the adaptive receiver: AMP on the candidates. For candidate d with the pilots p_d,
+
+    u_d = ĝ_d + p_d*·w·z                    the pseudo-observation (the paper's Module A)
+    μ_d, Φ_d, llr_d = denoiser(u_d)         the posterior if it is active (Modules B and C)
+    π_d = sigmoid(llr_d + logit λ)          its probability of activity (Module D)
+    ĝ_d = π_d·μ_d
+    z = y − Σ_d p_d·ĝ_d + b·w·z             the next residual
+
+Here w is the precision of each resource element. The last term is the Onsager term, in which b is the
+diagonal of the Jacobian of Σ_d p_d·ĝ_d with respect to w·z. Powers are in units of the received power.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from turbomp_nn.kernels.reference import mean_power, probability, squared
+from turbomp_nn.operators.candidates import correlate, superpose
+from turbomp_nn.operators.modes import centred, wave
+from turbomp_nn.receivers.adaptive.array import ArrayStep
+from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
+from turbomp_nn.receivers.adaptive.moments import Moments, with_activity
+from turbomp_nn.receivers.adaptive.noise import Noise
+from turbomp_nn.receivers.adaptive.prior import ChannelPosterior, PseudoObservation
+from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
+from turbomp_nn.unfolding.candidates import ShortlistState
+from turbomp_nn.unfolding.loop import damped
+
+
+class PerFrame(NamedTuple):
+    """`ShortlistState.per_frame`.
+
+    Attributes:
+        axes: `[frames, M, M]` the previous layer's axes of the noise. The estimates are held along them.
+        expected: `[frames, N, T]` the residual's power on each resource element, up to a factor.
+        mean_divergence: `[frames]` the denoisers' summed divergence over the number of observations.
+        rate: `[frames]` λ.
+        noise_floor: `[frames]` the noise variance that the caller gave, or 0.
+        gain: `[frames]` mean power of an active device, if the caller gave it.
+    """
+
+    axes: Tensor
+    expected: Tensor
+    mean_divergence: Tensor
+    rate: Tensor
+    noise_floor: Tensor
+    gain: Tensor | None
+
+
+class PerDevice(NamedTuple):
+    """`ShortlistState.per_device`.
+
+    Attributes:
+        pilots: `[frames, D, N, T]`, multiplied by exp(j2π(f·t − τ·n)). They are scaled to mean power 1 on the
+            subcarriers and symbols that the device uses.
+        scale: `[frames, D]` factor by which that scaling raises the channels.
+        mean, modes: The estimate ĝ = mean·modes, `[frames, D, B, M, R]` and `[frames, D, R, N]`.
+        state: The denoiser's state, such as a `DeviceState`.
+    """
+
+    pilots: Tensor
+    scale: Tensor
+    mean: Tensor
+    modes: Tensor
+    state: Any
+
+
+class Output(NamedTuple):
+    """`ShortlistState.output`.
+
+    Attributes:
+        mean: `[frames, D, B, M, R]` like `PerDevice.mean`, but undamped and with `offset` taken out.
+        error: `[frames, D]` its mean squared error, summed over the symbols.
+        noise: `[frames]` variance of what no candidate explains.
+        weight: `[frames, N, T, 1]` w, scaled so that the mean of |w·z|² is `ShortlistState.power`.
+    """
+
+    mean: Tensor
+    offset: Tensor
+    error: Tensor
+    noise: Tensor
+    weight: Tensor
+
+
+class AdaptiveLayer(nn.Module):
+    """Every depth applies this one module.
+
+    Attributes:
+        prior: The denoiser, such as a `ChannelPrior`.
+        noise_estimator: Such as a `NoiseEstimator`.
+        array: If it is set, a second denoiser that uses the directions at the array.
+    """
+
+    def __init__(self, prior: nn.Module, noise_estimator: nn.Module) -> None:
+        super().__init__()
+        self.prior, self.noise_estimator = prior, noise_estimator
+        self.array: ArrayStep | None = None
+
+    def noise(self, state: ShortlistState, used: Tensor, s: AdaptiveSettings) -> Noise:
+        """The noise in the residual. `used`, `[N, T]`, marks the resource elements that carry pilots."""
+        return self.noise_estimator(
+            state.residual, state.per_frame.expected, used, state.per_frame.noise_floor, s
+        )
+
+    def forward(
+        self,
+        state: ShortlistState,
+        dictionary: CovarianceDictionary,
+        s: AdaptiveSettings,
+        damping: Tensor | float,
+        delay_damping: Tensor | float,
+    ) -> ShortlistState:
+        """The next state."""
+        frame, own, used = state.per_frame, state.per_device, dictionary.used
+
+        # The pseudo-observations, along the axes of the noise.
+        noise = self.noise(state, used, s)
+        weighted = noise.weighted @ noise.axes.conj()[:, None]
+        u = PseudoObservation(
+            correction=correlate(own.pilots.transpose(1, 2), weighted, dictionary.time).permute(
+                0, 2, 3, 4, 1
+            ),
+            previous=torch.einsum("fam,fdbmr->fdbar", noise.axes.mH @ frame.axes, own.mean).contiguous(),
+            modes=own.modes,
+            weight=noise.weight.sum(2) / used.sum(1).clamp_min(1),
+            noise=noise.variance,
+            mean_divergence=frame.mean_divergence,
+        )
+
+        # The denoiser, and the probabilities of activity.
+        posterior, new_state = self.prior(u, own.state, state.prob, frame.gain, dictionary, s)
+        new_state = new_state._replace(delay=damped(own.state.delay, new_state.delay, delay_damping))
+        prob = probability(posterior.llr + frame.rate.logit()[:, None]) * state.present
+        moments = with_activity(posterior, prob, noise.variance)
+        if self.array is not None:
+            moments = self.array(moments, posterior, new_state.support, prob, noise, dictionary, s)
+
+        # The Onsager term. The residual's power is the noise plus b, in units of the noise that u has.
+        diagonal, onsager = _onsager(weighted, own.pilots, posterior, moments, noise, dictionary)
+        mean_divergence = (diagonal * noise.weight).sum((1, 2)) / used.sum()
+        noise_share = (1 - mean_divergence).clamp_min(s.least_noise_share)
+        onsager = damped(state.onsager, onsager, damping)
+        expected = damped(frame.expected, noise_share[:, None, None] + diagonal, damping)
+
+        # The next residual.
+        mean = damped(posterior.previous * state.present[..., None, None, None], moments.mean, damping)
+        new = _realigned(own._replace(mean=mean, modes=posterior.modes), new_state, dictionary)
+        channels = (new.modes.mT @ new.mean.flatten(2, 3).mT).unflatten(3, mean.shape[2:4])
+        reconstruction = superpose(new.pilots.transpose(1, 2), channels.transpose(1, 2), dictionary.time)
+        residual = state.y - reconstruction @ noise.axes.mT[:, None] + onsager
+
+        # Its power is weighted, so that a jammer does not hide the progress of the iteration.
+        weight = noise.weight[..., None] * (used.numel() / used.sum()).sqrt()
+        error = (moments.variance.sum(2) * posterior.squared_modes.mean(3)).sum(
+            2
+        ) + prob * posterior.outside_energy
+        return state._replace(
+            residual=residual,
+            onsager=onsager,
+            power=mean_power(residual * weight),
+            prob=prob,
+            per_frame=frame._replace(
+                axes=noise.axes, expected=expected, mean_divergence=mean_divergence.clamp_max(1)
+            ),
+            per_device=new,
+            output=Output(
+                moments.mean, own.state.offset, error, noise.variance.mean(1) * noise_share, weight
+            ),
+        )
+
+
+def _onsager(
+    weighted: Tensor,
+    pilots: Tensor,
+    posterior: ChannelPosterior,
+    moments: Moments,
+    noise: Noise,
+    dictionary: CovarianceDictionary,
+) -> tuple[Tensor, Tensor]:
+    """The Jacobian diagonal b, `[frames, N, T]`, and the Onsager term, `[frames, N, T, M]`.
+
+    b[n, t] = Σ_d |p_d[n, t]|²·Σ_{i,r} divergence[d, i, r]·time[t, i]²·|modes[d, r, n]|². The Jacobian is
+    taken as b times one matrix over the antennas.
+    """
+    by_element = posterior.squared_modes.mT @ (moments.divergence.mT @ dictionary.time.square().T)
+    diagonal = (squared(pilots) * by_element).sum(1)
+    mean_over_antennas = moments.by_antenna.diagonal(dim1=1, dim2=2).real.mean(1)[:, None, None]
+    by_antenna = noise.axes @ moments.by_antenna / (mean_over_antennas + 1e-12)
+    return diagonal, (weighted * diagonal[..., None]) @ by_antenna.mT[:, None]
+
+
+def _realigned(own: PerDevice, state: Any, dictionary: CovarianceDictionary) -> PerDevice:
+    """The same products of pilots and channels, with the offsets and delays of `state` in the pilots."""
+    over_time = wave(state.offset - own.state.offset, centred(dictionary.T, own.pilots))
+    over_frequency = wave(own.state.delay - state.delay, centred(dictionary.N, own.pilots))
+    time = dictionary.time.to(over_time)
+    mean = (((time.T * over_time.conj()[:, :, None]) @ time) @ own.mean.flatten(3)).view(own.mean.shape)
+    pilots = own.pilots * (over_frequency[..., None] * over_time[:, :, None])
+    return PerDevice(pilots, own.scale, mean, own.modes * over_frequency.conj()[:, :, None], state)

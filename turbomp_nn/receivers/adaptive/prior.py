@@ -1,0 +1,304 @@
+"""The prior of a device that has its own carrier offset f, delay τ, power β and motion:
+
+    g[n, t, m] = √β · exp(j2π(f·t − τ·n)) · h[n, t, m],    h ~ CN(0, Profile(j) ⊗ Jakes(c) ⊗ I)
+
+Here t and n count from the middle of the grid. The denoiser takes the place of the paper's Modules B and C.
+It takes f and τ as known, chooses the delay profile j with the power β and then the Doppler class c, and
+applies their Wiener filter. Last it updates f and τ for the next layer.
+"""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from turbomp_nn.kernels.reference import squared
+from turbomp_nn.kernels.tracking import chained
+from turbomp_nn.receivers.adaptive import components
+from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
+from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, on_grid, posterior_mean, prior_weights
+from turbomp_nn.receivers.adaptive.noise import harmonic_mean
+from turbomp_nn.receivers.adaptive.offset_and_delay import delay_error, offset_error
+from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES
+from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
+
+
+class DeviceState(NamedTuple):
+    """What the denoiser keeps of each candidate from layer to layer. Every tensor starts with `[frames, D]`.
+
+    Another prior may keep other fields, but the layer reads the first four.
+
+    Attributes:
+        support: Which of `CovarianceDictionary.supports` the device sends on.
+        offset, delay: f in cycles per symbol, and τ in cycles per subcarrier.
+        doppler_class, profile: c and j; −1 before the first choice.
+        doppler_shares, profile_shares: Their posteriors, over the C classes and the J profiles.
+        measured_offset, measured_delay, measured_power: f, τ and ln β from the device's own signal alone.
+    """
+
+    support: Tensor
+    offset: Tensor
+    delay: Tensor
+    doppler_class: Tensor
+    profile: Tensor
+    doppler_shares: Tensor
+    profile_shares: Tensor
+    measured_offset: Measurement
+    measured_delay: Measurement
+    measured_power: Measurement
+
+
+class PseudoObservation(NamedTuple):
+    """u = ĝ + correction: each candidate's channel in Gaussian noise, with f and τ taken out.
+
+    Time is in the B polynomials `CovarianceDictionary.time`, and m counts the axes of the noise.
+
+    Attributes:
+        correction: `[frames, D, B, M, N]` weight·(g − ĝ), plus noise of the variance weight·`noise`.
+        previous, modes: `[frames, D, B, M, R]` and `[frames, D, R, N]`. Their product is the estimate ĝ.
+        weight: `[frames, N]` the precision of each subcarrier, 1 on average.
+        noise: `[frames, M]`, rising.
+        mean_divergence: `[frames]` the previous layer's summed divergence over the number of observations.
+    """
+
+    correction: Tensor
+    previous: Tensor
+    modes: Tensor
+    weight: Tensor
+    noise: Tensor
+    mean_divergence: Tensor
+
+
+class ChannelPosterior(NamedTuple):
+    """The posterior of an active device, in R frequency modes of its own.
+
+    Attributes:
+        mean, variance: `[frames, D, B, M, R]` of the coefficients.
+        llr: `[frames, D]` the activity LLR.
+        modes, squared_modes: `[frames, D, R, N]`, and their squared magnitudes.
+        noisy, previous: The pseudo-observation and the previous estimate in these modes, like `mean`.
+        weight: `[frames, D, N]`. A response g has the coefficients (weight·g)·modesᴴ.
+        static: `[frames, D, M, N]` the whitened pseudo-observation of the first time polynomial.
+        energy, outside_energy: `[frames, D]` per antenna and subcarrier: of the first time polynomial, and of
+            all that lies outside the modes.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    llr: Tensor
+    modes: Tensor
+    squared_modes: Tensor
+    noisy: Tensor
+    previous: Tensor
+    weight: Tensor
+    static: Tensor
+    energy: Tensor
+    outside_energy: Tensor
+
+
+class ChannelPrior(nn.Module):
+    """The denoiser. Its parameters are logarithms of pseudo-counts, in devices, for `empirical_bayes`.
+
+    Attributes:
+        log_profile_count, log_doppler_count: Of each delay profile and each Doppler class.
+        log_pseudo_count: Of devices at any offset, at any delay and of any power.
+        log_sample_count: In samples, how firmly `_rescaled` holds to the chosen component.
+    """
+
+    #: The names of the parameters in release 0.2.
+    renamed_parameters: ClassVar = {
+        "log_motion_count": "log_doppler_count",
+        "log_strangers": "log_pseudo_count",
+        "log_trust": "log_sample_count",
+    }
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_profile_count = nn.Parameter(torch.full((len(PROFILES),), math.log(0.13)))
+        self.log_doppler_count = nn.Parameter(torch.full((len(DOPPLER_SHARES),), math.log(0.25)))
+        self.log_pseudo_count = nn.Parameter(torch.full((3,), math.log(2)))
+        self.log_sample_count = nn.Parameter(torch.tensor(math.log(3)))
+        self.register_load_state_dict_pre_hook(_rename_parameters)
+
+    def initial_state(self, support: Tensor, offset: Tensor, delay: Tensor) -> DeviceState:
+        """For the `[frames, D]` devices that a scan has just found at this offset and delay."""
+        none, unknown = (
+            torch.full_like(support, -1),
+            Measurement(torch.zeros_like(offset), torch.ones_like(offset)),
+        )
+        shares = (offset.new_zeros(*offset.shape, len(table)) for table in (DOPPLER_SHARES, PROFILES))
+        return DeviceState(support, offset, delay, none, none, *shares, unknown, unknown, unknown)
+
+    def forward(
+        self,
+        u: PseudoObservation,
+        state: DeviceState,
+        prob: Tensor,
+        gain: Tensor | None,
+        dictionary: CovarianceDictionary,
+        s: AdaptiveSettings,
+    ) -> tuple[ChannelPosterior, DeviceState]:
+        """The posterior, and the state for the next layer.
+
+        Args:
+            prob: `[frames, D]` the candidates' probabilities of activity so far.
+            gain: `[frames]` mean power of an active device, if the caller gave it.
+        """
+        v, mean_noise = u.noise[:, None, None, :, None], harmonic_mean(u.noise)
+        shape = (*u.previous.shape[:4], -1)
+
+        # 1. The delay profile and the power, from the mean over the symbols.
+        static = (u.previous[:, :, 0] @ u.modes + u.correction[:, :, 0]) * v[:, 0].rsqrt()
+        profile_weights = prior_weights(self.log_profile_count.exp(), state.profile_shares, prob)
+        level_weights = self._level_weights(u.noise, state, prob, gain, dictionary, s)
+        profiles = components.profile_posterior(
+            static, u.noise, state.support, profile_weights, level_weights, dictionary, s
+        )
+        profile = components.likeliest(profiles.shares, state.profile, s.hysteresis)
+        energy = profiles.log_power.value.exp() * dictionary.T
+
+        # 2. The pseudo-observation in the Karhunen-Loève modes of that profile.
+        least_variance = s.least_mode_snr * mean_noise / energy
+        modes, squared_modes, mode_variance = dictionary.modes(
+            state.support, profile, least_variance, u.weight
+        )
+        weight, to_modes = u.weight[:, None] * dictionary.supports[state.support], modes.conj_physical().mT
+        previous = chained(u.previous.flatten(2, 3), u.modes * weight[:, :, None], to_modes).view(shape)
+        noisy = previous + (u.correction.flatten(2, 3) @ to_modes).view(shape)
+        if s.unwhitened_power:
+            energy = energy.maximum(components.least_energy(noisy[:, :, 0], mode_variance, u.noise))
+        signal, whitened = energy[..., None] * mode_variance, noisy * v.rsqrt()
+
+        # 3. The Doppler class.
+        doppler_weights = prior_weights(self.log_doppler_count.exp(), state.doppler_shares, prob)
+        dopplers = components.doppler_log_posterior(
+            whitened, signal / mean_noise[..., None], doppler_weights, dictionary
+        )
+        doppler_shares = dopplers.softmax(2)
+        doppler_class = components.likeliest(doppler_shares, state.doppler_class, s.hysteresis)
+
+        # 4. The Wiener filter snr/(1 + snr), along the eigenvectors of that class.
+        axes, axis_variance = (
+            dictionary.doppler_axes[doppler_class],
+            dictionary.doppler_variance[doppler_class],
+        )
+        x = (axes.mT.to(noisy) @ whitened.flatten(3)).view(shape)
+        snr = self._rescaled(
+            (axis_variance[..., None] * signal[:, :, None])[:, :, :, None] / v, x, v, prob, s
+        )
+        shrink = snr / (1 + snr)
+        mean = (axes.to(noisy) @ (shrink * x).flatten(3)).view(shape)
+        variance = (axes.square() @ shrink.flatten(3)).view(shape)
+        outside_share = (1 - (mode_variance * squared_modes.mean(3)).sum(2)).clamp_min(0)
+
+        # 5. The next offset and delay.
+        offset = offset_error(whitened, mean, doppler_class, dictionary, s)
+        delay = delay_error(static, mean[:, :, 0] @ modes, state.support, dictionary, s)
+        state, log_occam = self._moved(state, offset, delay, prob, dictionary, s)
+
+        # 6. The activity LLR, with f and τ integrated out. Inflating the noise lowers its quadratic term.
+        inflation = s.variance_inflation * u.mean_divergence[:, None]
+        quadratic = torch.linalg.vecdot(mean[:, :, 0].flatten(2), whitened[:, :, 0].flatten(2)).real
+        llr = profiles.llr + dopplers.logsumexp(2) + log_occam - quadratic * inflation / (1 + inflation)
+
+        posterior = ChannelPosterior(
+            mean=mean * v.sqrt(),
+            variance=variance * v,
+            llr=llr,
+            modes=modes,
+            squared_modes=squared_modes,
+            noisy=noisy,
+            previous=previous,
+            weight=weight,
+            static=static,
+            energy=energy,
+            outside_energy=energy * axis_variance.sum(2) * outside_share,
+        )
+        return posterior, state._replace(
+            doppler_class=doppler_class,
+            profile=profile,
+            doppler_shares=doppler_shares,
+            profile_shares=profiles.shares,
+            measured_power=profiles.log_power,
+        )
+
+    def _level_weights(
+        self,
+        noise: Tensor,
+        state: DeviceState,
+        prob: Tensor,
+        gain: Tensor | None,
+        dictionary: CovarianceDictionary,
+        s: AdaptiveSettings,
+    ) -> Tensor:
+        """`[frames, D, L]` prior weights of the power levels."""
+        log_power, nats_per_db = components.log_powers(noise, dictionary), math.log(10) / 10
+        log_weight = torch.zeros_like(log_power)
+        if gain is not None:
+            deviations = (log_power - gain.log()[:, None, None]) / (s.gain_spread_db * nats_per_db)
+            log_weight = -deviations.square().clamp_max(10) / 2  # no level is ruled out
+        pseudo_counts = self.log_pseudo_count[2].exp() * log_weight.softmax(2)
+        shares = on_grid(state.measured_power, log_power, s.level_step_db * nats_per_db / 2)
+        return prior_weights(pseudo_counts, shares, prob)
+
+    def _rescaled(self, snr: Tensor, x: Tensor, noise: Tensor, prob: Tensor, s: AdaptiveSettings) -> Tensor:
+        """The prior `snr` of the whitened x, `[frames, D, B, M, R]`, moved towards the energy that x shows.
+
+        A real delay profile has peaks and gaps, so each mode of a device gets a factor. A frame's devices may
+        favour the noisy axes, so each of those gets one too. A factor is one step of Fisher scoring from 1.
+        """
+        expected = 1 + snr
+        shrink = snr / expected
+        score = (shrink * (squared(x) / expected - 1)).sum(2, keepdim=True)
+        information = shrink.square().sum(2, keepdim=True)
+
+        def step(share: float, score: Tensor, information: Tensor) -> Tensor:
+            change = share * score / (information + share * self.log_sample_count.exp() + 1e-30)
+            return change.clamp_min(s.least_variance_share - 1)
+
+        def of_frame(values: Tensor) -> Tensor:
+            return (prob[..., None, None, None] * values.sum(4, keepdim=True)).sum(1, keepdim=True)
+
+        by_mode = step(s.mode_step, score.sum(3, keepdim=True), information.sum(3, keepdim=True))
+        by_axis = step(s.axis_step, of_frame(score), of_frame(information))
+        # Axes of equal noise are arbitrary, and differ from one layer to the next, so they get no factor.
+        return snr * (1 + by_mode) * (1 + by_axis * (1 - noise[:, :, :, :1] / noise))
+
+    def _moved(
+        self,
+        state: DeviceState,
+        offset_error: Measurement,
+        delay_error: Measurement,
+        prob: Tensor,
+        dictionary: CovarianceDictionary,
+        s: AdaptiveSettings,
+    ) -> tuple[DeviceState, Tensor]:
+        """The state with f and τ updated, and what integrating them out adds to the LLR, `[frames, D]`."""
+        counts, ranges = self.log_pseudo_count.exp(), dictionary.ranges
+        offset_span, delay_span = dictionary.offset_span, dictionary.delay_span
+        measured_offset = Measurement(state.offset + offset_error.value, offset_error.variance)
+        measured_delay = Measurement(state.delay + delay_error.value, delay_error.variance)
+        variance = state.measured_offset.variance
+        others = Measurement(
+            state.offset, variance.where(state.doppler_class < 2, s.pooled_offset_variance * variance)
+        )
+        offset, offset_occam = posterior_mean(measured_offset, others, prob, offset_span, counts[0])
+        delay, delay_occam = posterior_mean(measured_delay, state.measured_delay, prob, delay_span, counts[1])
+        # The likelihood was taken at the old f and τ, which lie this far below its peak.
+        errors = offset_error, delay_error
+        below_peak = sum((e.value.square() / (2 * e.variance)).clamp_max(s.most_newton_gain) for e in errors)
+        most_offset, delay_margin = ranges.offset + s.range_margin * offset_span, s.range_margin * delay_span
+        state = state._replace(
+            offset=offset.clamp(-most_offset, most_offset),
+            delay=delay.clamp(ranges.earliest - delay_margin, ranges.latest + delay_margin),
+            measured_offset=measured_offset,
+            measured_delay=measured_delay,
+        )
+        return state, offset_occam + delay_occam + below_peak
+
+
+def _rename_parameters(prior: ChannelPrior, weights: dict[str, Any], prefix: str, *_: Any) -> None:
+    for old, new in prior.renamed_parameters.items():
+        if prefix + old in weights:
+            weights[prefix + new] = weights.pop(prefix + old)

@@ -1,0 +1,166 @@
+"""Every hand-set number of the adaptive receiver, with its unit and its reason."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from turbomp_nn.errors import TurboMPError, require_choice, require_flag, require_integer, require_number
+from turbomp_nn.unfolding.candidates import ShortlistSettings
+
+
+@dataclass(frozen=True)
+class AdaptiveSettings(ShortlistSettings):
+    """The settings. `python -m benchmarks.ablation` shows what each heuristic among them gains."""
+
+    # The search.
+    #: Points per resolution cell 1/T. Halfway between two points, a device loses about 1 dB.
+    offset_density: float = 2.0
+    #: Points per resolution cell 1/N, for the same loss.
+    delay_density: float = 1.6
+    #: Devices. A scan expects this many anywhere on its grid, and the others near the candidates.
+    scan_pseudo_count: float = 2.0
+    #: Devices that a scan adds beyond its threshold, since its score is cruder than the denoiser's LLR.
+    extra_candidates: int = 4
+    #: Devices that one scan adds at most: this many, plus `capacity_per_symbol` times T. It does not grow
+    #: with N, since a wider band resolves more delays and not more devices.
+    capacity: int = 32
+    #: Devices per pilot symbol; see `capacity`.
+    capacity_per_symbol: int = 6
+    #: λ at the start of EM: that of the reference setting.
+    start_rate: float = 0.05
+    rate_pseudo_count: float = 1.0
+
+    # The noise.
+    #: Standard deviations above the median subcarrier from which a subcarrier counts as jammed.
+    jammer_threshold: float = 6.0
+    #: Take the noise as white over the antennas wherever its eigenvalues differ by no more than chance.
+    level_eigenvalues: bool = True
+    #: Share of the residual that still counts as noise when the mean divergence is near 1.
+    least_noise_share: float = 0.15
+
+    # The covariance dictionary.
+    #: The lowest power level, as a device's energy on one antenna over the noise: −3 dB.
+    least_level: float = 0.5
+    #: dB between two power levels. The likelihood of a weak device is wider than this.
+    level_step_db: float = 2.5
+    #: Power levels. They reach 82 dB, about as far as single precision.
+    levels: int = 35
+    #: Share of the fastest channel's power that the time polynomials may leave out.
+    time_basis_loss: float = 5e-4
+    #: SNR of a frequency mode, as a ratio, below which it is left out to save time.
+    least_mode_snr: float = 0.05
+
+    # The denoiser.
+    #: Nats. A device is active only at a power whose mean LLR is this high. Less could be noise.
+    least_mean_llr: float = 8.0
+    #: Factor that favours a device's last profile and Doppler class. Two that fit alike would else alternate.
+    hysteresis: float = 3.0
+    #: Share of all antennas that is added to the weight of the noisy axes when a profile is chosen.
+    noisy_axes_weight: float = 0.5
+    #: Also test whether a device lies along the noisy axes alone, where whitening would hide it.
+    test_noisy_axes: bool = True
+    #: Hold a device's power above what its unwhitened signal shows, for the same reason.
+    unwhitened_power: bool = True
+    #: dB. Standard deviation of one device's power around a `channel_gain` that the caller gives.
+    gain_spread_db: float = 10.0
+    #: The LLR takes the noise as higher by this factor times the mean divergence. The other devices' choices
+    #: of component follow the noise too, and their divergence does not count that.
+    variance_inflation: float = 0.4
+    #: Fisher scoring lowers a mode's prior variance to no less than this share.
+    least_variance_share: float = 0.05
+    #: Share of a Fisher scoring step on each mode's variance. A whole step would follow the noise.
+    mode_step: float = 0.5
+    #: The same for the variance along each noisy axis.
+    axis_step: float = 1.0
+    #: Resolution cells that a Newton step on offset or delay may go. The likelihood is a parabola that far.
+    newton_step_limit: float = 0.3
+    #: Nats that the LLR gains at most when the Newton step shows a better offset or delay.
+    most_newton_gain: float = 2.0
+    #: Variance of one antenna's mean Doppler shift over the squared largest shift. It blurs the offset.
+    doppler_blur: float = 0.25
+    #: Share of its variance that a moving device's offset keeps when it informs the other devices.
+    pooled_offset_variance: float = 0.25
+    #: Share of a range's width by which a candidate is followed beyond that range.
+    range_margin: float = 0.2
+    #: Slow a device's delay down with the adaptive damping. Its delay and its profile can else alternate.
+    damp_delay: bool = True
+    #: Probability below which a candidate skips the array step, to save time.
+    least_array_prob: float = 1e-3
+
+    # The residual tests.
+    #: Multiple of a range from which a surely active device is flagged. Its estimate scatters less.
+    range_tolerance: float = 1.3
+    #: Probability from which a device is surely active.
+    sure_prob: float = 0.999
+    #: Share of the residual's power that may come from the detected devices without a warning.
+    harmless_share: float = 0.2
+    #: Nats by which a missed device must exceed the strongest match that noise would give.
+    missed_device_margin: float = 12.0
+    #: Standard deviations from which the delay profiles count as reversed.
+    skew_threshold: float = 2.6
+    #: Rad. A smaller mean skew is rounding.
+    least_skew: float = 0.005
+    #: Rad. No single device counts for more, so that one long profile does not decide.
+    most_skew: float = 0.1
+
+
+#: The continuous settings that the estimate depends on smoothly. The others only choose among alternatives.
+DIFFERENTIABLE = (
+    "jammer_threshold",
+    "least_noise_share",
+    "least_mean_llr",
+    "noisy_axes_weight",
+    "gain_spread_db",
+    "variance_inflation",
+    "least_variance_share",
+    "mode_step",
+    "axis_step",
+    "newton_step_limit",
+    "most_newton_gain",
+    "doppler_blur",
+    "pooled_offset_variance",
+    "range_margin",
+    "start_rate",
+    "damping_shrink",
+    "least_damping_factor",
+)
+
+
+def changed_settings(settings: AdaptiveSettings | Mapping[str, Any] | None) -> dict[str, Any]:
+    """The settings that differ from the defaults, checked, as plain values."""
+    given = vars(settings) if isinstance(settings, AdaptiveSettings) else settings or {}
+    if not isinstance(given, Mapping):
+        raise TurboMPError(f"settings must map names to values, such as {{'hysteresis': 2}}, not {given!r}.")
+    defaults = {field.name: field.default for field in fields(AdaptiveSettings)}
+    checked: dict[str, Any] = {}
+    for name, value in given.items():
+        require_choice("setting", name, defaults)
+        if isinstance(defaults[name], bool):
+            checked[name] = require_flag(name, value)
+        elif isinstance(defaults[name], int):
+            checked[name] = require_integer(name, value, 0 if name in _MAY_BE_ZERO else 1)
+        else:
+            highest = 1 if name.endswith(("_share", "_prob", "_rate", "_shrink", "_factor")) else float("inf")
+            checked[name] = require_number(name, value, 0, highest, "[]" if name in _MAY_BE_ZERO else "(]")
+    return {name: value for name, value in checked.items() if value != defaults[name]}
+
+
+# Zero switches these off.
+_MAY_BE_ZERO = (
+    *("extra_candidates", "capacity_per_symbol", "least_prob", "least_mode_snr", "least_mean_llr"),
+    *("noisy_axes_weight", "variance_inflation", "mode_step", "axis_step", "most_newton_gain"),
+    *("doppler_blur", "range_margin", "rate_pseudo_count"),
+)
+
+
+def trainable_names(names: str | Sequence[str] | None) -> list[str]:
+    """The names of settings to train, checked."""
+    listed = [names] if isinstance(names, str) else list(names or ())
+    for name in listed:
+        require_choice("setting", name, (field.name for field in fields(AdaptiveSettings)))
+        if name not in DIFFERENTIABLE:
+            raise TurboMPError(
+                f"{name} only chooses among alternatives or sizes a table, so it has no gradient. Sweep it "
+                f"instead. These settings can be trained: {', '.join(DIFFERENTIABLE)}."
+            )
+    return listed

@@ -1,0 +1,254 @@
+"""Approximate message passing (AMP) on the candidates, for static channels in a basis Ψ.
+
+With distinct DFT rows, the paper's Module A is (see `linear`)
+
+    S_n = K·Σ_r v_r·|Ψ_nr|² + σ_w²,    γ_r = T·Σ_n |Ψ_nr|²/S_n,    x_ext = x + Aᴴ(z/S)/γ
+
+AMP is its limit for large K. The sum of the candidates' posterior variances takes the place of K·v_r, x is
+their posterior mean, and v_ext = 1/γ. The residual z = y − A x + (S − σ_w²)·z/S gains the Onsager term, which
+does the work of dividing out the messages. Both forms converge to the LMMSE estimate of the active devices,
+but AMP needs no matrix inverse for any pilots.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.interface import Estimate, Problem
+from turbomp_nn.kernels.reference import squared
+from turbomp_nn.link.pilots import DftPilots, Pilots
+from turbomp_nn.memoisation import memoised
+from turbomp_nn.operators.candidates import CandidateOperator
+from turbomp_nn.operators.matched import matched_power
+from turbomp_nn.operators.operator import Image
+from turbomp_nn.priors.contract import Posterior, Prior
+from turbomp_nn.unfolding import em, safeguards
+from turbomp_nn.unfolding.candidates import (
+    CandidateIteration,
+    Shortlist,
+    ShortlistSettings,
+    ShortlistState,
+    noise_energy,
+)
+from turbomp_nn.unfolding.layer import Layer, OtherLinearStep, measure
+from turbomp_nn.unfolding.loop import damped
+from turbomp_nn.unfolding.schedule import Schedule
+from turbomp_nn.unfolding.state import Theta, take
+
+SETTINGS = ShortlistSettings()
+# A scan looks at the strongest columns, which together hold this share of the power.
+_SCANNED_SHARE = 0.95
+# The other fields of `Schedule` mean something only on all devices.
+_SCHEDULED = ("damping", "abstain", "max_layers", "tolerance")
+
+
+def unsupported(schedule: Schedule) -> str | None:
+    """The first setting of the schedule, if any, that AMP cannot follow."""
+    changed = (name for name, value in vars(schedule).items() if value != getattr(Schedule, name))
+    return next((name for name in changed if name not in _SCHEDULED), None)
+
+
+def workspace(pilots: Pilots, M: int, R: int, prior: Prior) -> tuple[int, int]:
+    """Complex numbers per frame that a scan needs, and that a layer on the usual 100 candidates needs."""
+    D = min(pilots.K, 100)
+    scan = pilots.K * (R if isinstance(pilots, DftPilots) else pilots.N * (pilots.T + 2))
+    return scan, D * pilots.N * (4 * pilots.T + 2 * M) + prior.workspace(M, R, D)
+
+
+class PerFrame(NamedTuple):
+    """θ, and the variances of one frame.
+
+    Attributes:
+        noise_floor: `[frames]` the noise variance that the caller stated, or 0.
+        noise: `[frames]` σ_w² under the residual rule.
+        interference: `[frames, N]` S − σ_w².
+    """
+
+    theta: Theta
+    noise_floor: Tensor
+    noise: Tensor
+    interference: Tensor
+
+
+class PerDevice(NamedTuple):
+    """The pilots `[frames, D, N, T]`, the estimate x `[frames, D, M, R]`, and the denoiser's own state."""
+
+    pilots: Tensor
+    mean: Tensor
+    denoiser_state: Any
+
+
+class Covariance(NamedTuple):
+    """The diagonal S, less σ_w², as `[frames, N]`. `load` is T·|Ψ_nr|², `[N, R]`."""
+
+    interference: Tensor
+    load: Tensor
+
+    def solve(self, residual: Tensor, variance: Tensor | None, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """z/S for the residual `[frames, M, N·T]`, and γ `[frames, 1, R]`."""
+        inverse = (self.interference + noise[:, None]).reciprocal()[:, None]
+        whitened = residual.unflatten(2, (len(self.load), -1)) * inverse[..., None]
+        return whitened.flatten(2), inverse @ self.load
+
+
+class CandidateSystem(NamedTuple):
+    """What Module A reads of a `System`, for the candidates."""
+
+    covariance: Covariance
+    operators: list[CandidateOperator]
+    columns: tuple[slice] = (slice(None),)
+
+
+class AmpIteration(CandidateIteration, OtherLinearStep):
+    """The layers of one call, with the priors and parameters of a `TurboMP`.
+
+    Args:
+        basis: Ψ, `[N, R]`.
+        layer_at, damping, theta, learn, mismatch: As the receiver's methods of these names give them.
+
+    Attributes:
+        variances: `[R]` the prior's variance of each column.
+        symbols: `[N]` how many symbols of each subcarrier carry pilots.
+        scanned: The columns that a scan looks at.
+        shortlist: The candidate set to run it on.
+    """
+
+    linear_step = "amp"
+    adaptive_damping = SETTINGS.adaptive_damping
+
+    def __init__(
+        self,
+        problem: Problem,
+        basis: Tensor,
+        layer_at: Callable[[int], Layer],
+        damping: Callable[[int], Tensor | float],
+        theta: Theta,
+        learn: em.Learn,
+        mismatch: Tensor,
+    ) -> None:
+        self.problem, self.pilots, self.basis = problem, problem.pilots, basis
+        self.layer_at, self._damping = layer_at, damping
+        self.theta, self.learn, self.mismatch = theta, learn, mismatch
+        self.schedule = layer_at(0).schedule
+        self.max_layers, self.tolerance = self.schedule.max_layers, self.schedule.tolerance
+        self.squared_basis = squared(basis)
+        self.shares = self.squared_basis.mean(0)
+        self.symbols = self.pilots.used.sum(0).to(self.shares)
+        self.load = self.squared_basis * self.symbols[:, None]
+        self.variances = layer_at(0).prior(0).checked_variances(self.shares).expand_as(self.shares)
+        power, order = (self.variances * self.shares).sort(descending=True)
+        self.scanned = order[: 1 + int((power.cumsum(0) < _SCANNED_SHARE * power.sum()).sum())]
+        # The score separates active from silent devices less well under a prior with many columns.
+        extra = 4 + 3 * len(self.scanned)
+        self.shortlist = Shortlist(self, SETTINGS, extra, capacity=max(extra, int(self.symbols.sum()) // 2))
+
+    @property
+    def noise_floor(self) -> Tensor:
+        """`[frames]` the noise variance that the caller stated, or 0."""
+        return torch.zeros_like(self.theta.noise) if self.problem.noise is None else self.problem.noise
+
+    def start(self) -> ShortlistState:
+        interference = self.theta.noise.new_zeros(len(self.theta.noise), self.pilots.N)
+        _, noise = self._measured(self.problem.y, self.theta, interference)
+        return ShortlistState.empty(self.problem, PerFrame(self.theta, self.noise_floor, noise, interference))
+
+    def scan(self, state: ShortlistState, frames: Tensor | None) -> tuple[Tensor, list[Tensor]]:
+        energy, samples = self.matched_energy(*take((state.residual, state.per_frame), frames))
+        return energy - noise_energy(samples, SETTINGS.scan_false_alarms / self.pilots.K), []
+
+    def matched_energy(self, residual: Tensor, frame: PerFrame) -> tuple[Tensor, Tensor]:
+        """`[frames, K]` weighted energy in the scanned columns, and `[frames, 1]` its mean in noise alone."""
+        covariance = Covariance(frame.interference, self.load)
+        whitened, gamma = covariance.solve(_by_antenna(residual), None, frame.noise)
+        s, v = frame.theta.gain * self.variances[self.scanned], 1 / gamma[:, 0, self.scanned]
+        # The weights of the LLR, scaled so that noise alone has the energy of Σ weights samples an antenna.
+        weights = s / (s + v)
+        weights = weights * weights.sum(1, keepdim=True) / weights.square().sum(1, keepdim=True)
+        power = matched_power(self.pilots, whitened.mT.reshape(residual.shape), self.basis.T[self.scanned])
+        return ((weights * v)[:, None] @ power)[:, 0], residual.shape[3] * weights.sum(1, keepdim=True)
+
+    def enter(self, state: ShortlistState, devices: Tensor, *details: Tensor) -> PerDevice:
+        mean = state.y.new_zeros(*devices.shape, state.y.shape[3], len(self.shares))
+        denoiser_state = self.layer_at(0).prior(0).initial_state(mean)
+        return PerDevice(self.pilots.unit(devices).to(mean).mT, mean, denoiser_state)
+
+    def damping(self, depth: int) -> Tensor | float:
+        return self._damping(depth)
+
+    def layer(self, state: ShortlistState, depth: int, damping: Tensor | float) -> ShortlistState:
+        return self.layer_at(depth)(self, state, damping)
+
+    def run(self, layer: Layer, state: ShortlistState, damping: Tensor | float) -> ShortlistState:
+        """One layer, with the modules of `layer`."""
+        frame, own, prior = state.per_frame, state.per_device, layer.prior(0)
+        operator, padding = self._operator(own.pilots, state.present)
+        previous, noise = own.mean.permute(0, 2, 3, 1), layer.corrected_noise(frame.noise)
+
+        # Module A, the denoiser and Module D.
+        system = CandidateSystem(Covariance(frame.interference, self.load), [operator])
+        image, residual = Image(state.y.new_empty(0), previous), _by_antenna(state.residual)
+        message = layer.linear(system, 0, image, residual, noise.new_zeros(()), noise)
+        prior_logit = layer.log_odds(frame.theta.rate, []) + padding
+        kept = () if own.denoiser_state is None else (own.denoiser_state,)
+        posterior = prior.on_shortlist(message, frame.theta.gain[:, 0], prior_logit, *kept)
+
+        # The next residual, with its Onsager term.
+        interference = operator.K * posterior.variance.mean(1) @ self.squared_basis.T
+        onsager = state.residual * (interference / (frame.interference + noise[:, None]))[..., None, None]
+        onsager = damped(state.onsager, onsager, damping)
+        interference = damped(frame.interference, interference, damping)
+        mean = damped(previous, posterior.mean(), damping)
+        residual = state.y + onsager - operator.forward(mean).signal.mT.view(state.y.shape)
+        power, noise = self._measured(_by_antenna(residual), frame.theta, interference)
+
+        theta = em.updated(frame.theta, [posterior], [prior], [self.shares], noise, self.pilots, self.learn)
+        return state._replace(
+            residual=residual,
+            onsager=onsager,
+            power=power,
+            prob=posterior.prob,
+            per_frame=PerFrame(theta, frame.noise_floor, noise, interference),
+            per_device=PerDevice(own.pilots, mean.permute(0, 3, 1, 2), getattr(posterior, "state", None)),
+            output=(posterior, prior_logit),
+        )
+
+    @memoised
+    def _operator(self, pilots: Tensor, present: Tensor) -> tuple[CandidateOperator, Tensor]:
+        """A for these candidates, and `[frames, D]` log-odds that rule out the padding."""
+        pilots = (pilots * present[..., None, None]).permute(0, 2, 3, 1).contiguous().mT
+        return CandidateOperator(pilots, self.basis), (~present).to(self.shares) * -1e30
+
+    def _measured(self, residual: Tensor, theta: Theta, interference: Tensor) -> tuple[Tensor, Tensor]:
+        """The power of the residual `[frames, M, N·T]`, and σ_w² under the residual rule."""
+        power, colour = measure(residual, self.pilots.occupancy)
+        explained = interference @ self.symbols / self.symbols.sum()
+        return power, theta.noise.maximum(safeguards.residual_noise(power, colour, explained))
+
+    def without_output(self, state: ShortlistState) -> ShortlistState:
+        return state._replace(output=None)
+
+    def estimate(self, state: ShortlistState, depth: int) -> Estimate:
+        frame, K = state.per_frame, self.pilots.K
+        posterior: Posterior = state.output[0]
+        if self.schedule.abstain:
+            logit = posterior.evidence + state.output[1]
+            reported = safeguards.reportable(logit, state.power, frame.noise, frame.noise_floor)
+            state = state._replace(present=state.present & reported)
+        outside_basis = posterior.prob * self.mismatch * frame.theta.gain
+        return Estimate(
+            activity_prob=state.of_all(posterior.prob, K),
+            coefficients=state.of_all(posterior.mean().permute(0, 3, 1, 2), K),
+            basis=self.basis.clone(),
+            error_var=state.of_all(posterior.device_variance(self.shares) + outside_basis, K),
+            noise_var=frame.noise,
+            channel_gain=frame.theta.gain[:, 0],
+            activity_rate=frame.theta.rate,
+            residual_share=state.power,
+        )
+
+
+def _by_antenna(grid: Tensor) -> Tensor:
+    """A view of `[frames, N, T, M]` as `[frames, M, N·T]`."""
+    return grid.flatten(1, 2).mT
