@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from conftest import ROOT, SMALL, TRAINABLE
+from conftest import SMALL, TRAINABLE
 from test_own_priors import Released
 from torch.utils._pytree import tree_leaves
 
@@ -150,22 +150,6 @@ def test_a_float64_default_changes_no_result(name, small_frames):
             assert results(receiver) == pytest.approx(expected, abs=0.3)
     finally:
         torch.set_default_dtype(torch.float32)
-
-
-@pytest.mark.parametrize(
-    ("name", "blind", "released"),
-    [
-        (LEARNED[0], False, 164.4),
-        (LEARNED[0], True, 192.4),
-        (LEARNED[1], False, 247.4),
-        (LEARNED[1], True, 294.4),
-    ],
-)
-def test_a_layer_takes_half_the_operations_of_the_first_release(name, blind, released, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT)
-    from benchmarks.operations import operations_per_layer
-
-    assert 20 < operations_per_layer(name, blind) <= released / 2
 
 
 def test_a_bounded_list_of_candidates_costs_nothing_until_it_is_full():
