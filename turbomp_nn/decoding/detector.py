@@ -7,7 +7,6 @@ from torch import Tensor
 
 from turbomp_nn.decoding.noise import NOISE_FLOOR, energy
 from turbomp_nn.errors import TurboMPError, require_choice
-from turbomp_nn.kernels.lmmse import cancel_and_filter
 from turbomp_nn.link.modulation import BITS_PER_SYMBOL, demodulate, soft_symbols
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.memory import require_memory
@@ -28,6 +27,16 @@ class Equalised(NamedTuple):
     missing_noise: Tensor
 
 
+def superposed(channel: Tensor, sent: Tensor) -> Tensor:
+    """`[S, N, M]` Σ_d g_d·sent_d, from the channels `[S, N, D, M]` and the symbols `[D, S, N]`."""
+    return (sent.permute(1, 2, 0).contiguous()[:, :, None] @ channel)[:, :, 0]
+
+
+def by_element(channel: Tensor) -> Tensor:
+    """`[D, M, S, N]` channels as `[S, N, D, M]`, which is one matrix for each resource element."""
+    return channel.permute(2, 3, 0, 1).contiguous()
+
+
 def equalise(y: Tensor, channel: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Equalised:
     """With r = y − Σ_d g_d·mean_d, C = Σ_d variance_d·g_d·g_dᴴ + noise and μ_d = g_dᴴ·C⁻¹·g_d:
 
@@ -37,16 +46,25 @@ def equalise(y: Tensor, channel: Tensor, mean: Tensor, variance: Tensor, noise: 
     The division takes the device's own prior out of C and r, so the result is extrinsic.
 
     Args:
-        y: `[M, S, N]` complex.
-        channel: `[D, M, S, N]` complex g.
+        y: `[S, N, M]` complex.
+        channel: `[S, N, D, M]` complex g.
         mean, variance: `[D, S, N]` of the symbols under their priors.
-        noise: `[M, M, S, N]` complex; the covariance of all that the channels do not explain.
+        noise: Broadcasts to `[S, N, M, M]`; the covariance of all that the channels do not explain.
     """
-    flat = (x.flatten(-2) for x in (y, channel, mean, variance, noise))
-    results = cancel_and_filter(*flat, NOISE_FLOOR)
-    filtered, gain, score, information = (x.unflatten(-1, y.shape[1:]) for x in results)
+    conjugate = channel.conj().resolve_conj()
+    residual = (y - superposed(channel, mean))[:, :, None]
+    covariance = (channel * variance.permute(1, 2, 0).to(y)[..., None]).mT @ conjugate + noise
+    diagonal = covariance.diagonal(dim1=2, dim2=3)
+    diagonal += NOISE_FLOOR * diagonal.real.sum(2, keepdim=True)
+    inverse = torch.linalg.inv_ex(covariance).inverse
+    weighted = residual @ inverse.mT
+    filtered = (weighted @ conjugate.mT)[:, :, 0].permute(2, 0, 1)
+    gain = (torch.view_as_real(channel @ inverse.mT) * torch.view_as_real(channel)).sum((3, 4))
+    gain = gain.clamp_min(0).permute(2, 0, 1)
     others = (1 - variance * gain).clamp_min(NOISE_FLOOR)
-    return Equalised((filtered + gain * mean) / others, gain / others, score.sum(1) / information.sum(1))
+    score = energy(weighted).sum((1, 2, 3)) - inverse.diagonal(dim1=2, dim2=3).real.sum((1, 2))
+    information = torch.view_as_real(inverse).square().sum((1, 2, 3, 4))
+    return Equalised((filtered + gain * mean) / others, gain / others, score / information)
 
 
 def bit_llrs(
@@ -89,9 +107,9 @@ def bit_llrs(
     noise_var = noise_var + ((energy(mean) + variance) * error_var[:, None, None]).sum(0)
     # In units of the noise, nothing overflows at any scale of y.
     unit = noise_var.rsqrt()
-    white = torch.eye(M, dtype=y.dtype, device=y.device)[:, :, None, None].expand(M, M, S, N)
+    y, channel = (y * unit).permute(1, 2, 0), by_element(channel * unit)
     with full_precision():
-        seen = equalise(y * unit, channel * unit, mean, variance, white)
+        seen = equalise(y, channel, mean, variance, torch.eye(M, dtype=y.dtype, device=y.device))
     return demodulate(seen.matched, seen.sinr, prior)
 
 

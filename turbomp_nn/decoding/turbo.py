@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.decoding.channel_fit import ChannelFit, refit
-from turbomp_nn.decoding.detector import equalise
+from turbomp_nn.decoding.detector import by_element, equalise, superposed
 from turbomp_nn.decoding.ldpc import decoder_for
 from turbomp_nn.decoding.noise import energy, measure_noise
 from turbomp_nn.link.modulation import demodulate, soft_symbols
@@ -16,6 +16,8 @@ from turbomp_nn.link.pilots import Pilots
 _DECODER_ITERATIONS = 4
 # The first soft symbols say too little to improve on the receiver's channels.
 _PLAIN_ROUNDS = 2
+# Channel errors below this share of the interference and noise are not worth the time of a new estimate.
+_ERROR_SHARE = 0.25
 # The rounds end after this many without progress. Progress is a delivered packet, or a fall by this much
 # in the mean variance of one device's symbols.
 _PATIENCE, _LEAST_PROGRESS = 3, 0.02
@@ -40,7 +42,7 @@ class Words(NamedTuple):
 
     Attributes:
         devices: `[D]` their numbers.
-        position, sign: `[D, E]` each sent bit's position in the codeword, and −1 where it is scrambled.
+        position, scrambler: `[D, E]` as from `PacketFormat.bit_map`.
         prior: `[D, S, N, bits]` LLRs of the sent bits, from the decoder.
         mean, variance: `[D, S, N]` soft symbols.
         messages: `[D, edges]` the decoder's state.
@@ -51,7 +53,7 @@ class Words(NamedTuple):
 
     devices: Tensor
     position: Tensor
-    sign: Tensor
+    scrambler: Tensor
     prior: Tensor
     mean: Tensor
     variance: Tensor
@@ -59,11 +61,6 @@ class Words(NamedTuple):
     delivered: Tensor
     payload: Tensor
     lowest_variance: Tensor
-
-
-def _superposed(channel: Tensor, sent: Tensor) -> Tensor:
-    """`[M, S, N]` Σ_d channel[d]·sent[d], from `[D, M, S, N]` and `[D, S, N]`."""
-    return (channel * sent[:, None]).sum(0)
 
 
 class TurboDecoder:
@@ -100,13 +97,14 @@ class TurboDecoder:
         self.words = self._new_words(found.devices)
         self.channels = ChannelFit.start(channel, error_var) if data_aided else None
 
-        explained = _superposed(channel[:, :, : self.T], pilots.select(found.devices))
+        channel = by_element(channel)
+        explained = superposed(channel[: self.T], pilots.select(found.devices)).permute(2, 0, 1)
         least = (noise_var / self.scale.square()).float()
         self.noise = measure_noise(self.y[:, : self.T] - explained, self.used, least)
         self._fit_noise = error_var.new_zeros(y.shape[1])
         # The detector's view: the channels of the devices that are not delivered, and y without the others.
-        self._open_channel = channel[:, :, self.T :].contiguous()
-        self._open_y = self.y[:, self.T :]
+        self._open_channel = channel[self.T :]
+        self._open_y = self.y[:, self.T :].permute(1, 2, 0)
         self._channel_error = error_var.sum().expand(packets.symbols)
         self._extra_noise = error_var.new_zeros(packets.symbols)
         self._rounds = 0
@@ -121,7 +119,7 @@ class TurboDecoder:
         return Words(
             devices,
             position,
-            1 - 2 * scrambler.float(),
+            scrambler,
             prior,
             *soft_symbols(prior),
             self.decoder.start(D).T.contiguous(),
@@ -136,15 +134,24 @@ class TurboDecoder:
         for _ in range(rounds):
             if self.words.delivered.all() or idle == _PATIENCE:
                 break
-            if self.data_aided and self._rounds >= _PLAIN_ROUNDS:
+            if self.data_aided and self._channels_are_due(idle):
                 self.estimate_channels()
             idle = 0 if self._detect_and_decode() else idle + 1
             self._rounds += 1
 
+    def _channels_are_due(self, idle: int) -> bool:
+        """Whether new channels would help: decoding is stuck, or their errors rival the interference."""
+        if self._rounds < _PLAIN_ROUNDS:
+            return False
+        variance = self.words.variance[~self.words.delivered].mean((1, 2))
+        interference = variance @ energy(self._open_channel[0]).mean((0, 2)) + self.noise.level.median()
+        errors = (self._channel_error + self._extra_noise).mean()
+        return idle > 0 or bool(errors > _ERROR_SHARE * interference)
+
     def _detect_and_decode(self) -> bool:
         """One round for the packets that are not delivered. Returns whether it made progress."""
         words, rows = self.words, (~self.words.delivered).nonzero()[:, 0]
-        position, sign = words.position[rows], words.sign[rows]
+        position, sign = words.position[rows], 1 - 2 * words.scrambler[rows].float()
         llr = self._detect(rows).reshape(len(rows), -1) * sign
         combined = llr.new_zeros(len(rows), self.decoder.n).scatter_add_(1, position, llr)
         decoded = self.decoder(combined, words.messages[rows].T, _DECODER_ITERATIONS)
@@ -163,28 +170,29 @@ class TurboDecoder:
     def _detect(self, rows: Tensor) -> Tensor:
         """`[D, S, N, bits]` LLRs of the devices that are not delivered."""
         words = self.words
-        white = (
-            torch.eye(len(self.y)).to(self.y)[:, :, None, None]
-            * (self._channel_error + self._extra_noise)[:, None]
+        white = (self._channel_error + self._extra_noise)[:, None, None, None] * torch.eye(len(self.y)).to(
+            self.y
         )
-        noise = white + self.noise.across_antennas[:, :, None, None] * self.noise.level
+        noise = white + self.noise.level[:, None, None] * self.noise.across_antennas
         seen = equalise(self._open_y, self._open_channel, words.mean[rows], words.variance[rows], noise)
         self._extra_noise = (self._extra_noise + seen.missing_noise).clamp_min(0)
         return demodulate(seen.matched, seen.sinr, words.prior[rows])
 
     def _deliver(self, rows: Tensor, block: Tensor, valid: Tensor) -> None:
         """Accept the valid codewords whose CRC holds, and cancel their symbols."""
-        words, devices = self.words, self.words.devices[rows]
+        words = self.words
         payload = to_bytes(block[:, : -self.packets.crc_bits])
-        passed = valid & (self.packets.block(payload, devices, self.N) == block).all(1)
-        symbols = self.packets.encode(payload[passed], devices[passed], self.N)
+        passed = valid & (self.packets.block(payload, words.devices[rows], self.N) == block).all(1)
+        if not passed.any():
+            return
         done = rows[passed]
+        symbols = self.packets.symbols_of(block[passed], words.position[done], words.scrambler[done], self.N)
         words.delivered[done] = True
         words.payload[done] = payload[passed]
         words.mean[done] = symbols
         words.variance[done] = 0
-        self._open_y = self._open_y - _superposed(self._open_channel[passed], symbols)
-        self._open_channel = self._open_channel[~passed]
+        self._open_y = self._open_y - superposed(self._open_channel[:, :, passed], symbols)
+        self._open_channel = self._open_channel[:, :, ~passed]
 
     def estimate_channels(self) -> None:
         """Fit all listed devices' channels to the pilots and the soft symbols."""
@@ -196,15 +204,16 @@ class TurboDecoder:
         fit = refit(self.channels, self.noise, self._fit_noise, self.y, mean, variance, self.used)
         self.channels, self.noise, self._fit_noise = fit.channels, fit.noise, fit.extra_noise
         self._channel_error = fit.channels.error_var[:, T:].sum(0)
-        self._open_channel = fit.channels.select(~words.delivered).at(slice(T, None)).contiguous()
-        self._open_y = fit.residual[:, T:] + _superposed(self._open_channel, words.mean[~words.delivered])
+        self._open_channel = by_element(fit.channels.select(~words.delivered).at(slice(T, None)))
+        open_part = superposed(self._open_channel, words.mean[~words.delivered])
+        self._open_y = fit.residual[:, T:].permute(1, 2, 0) + open_part
 
     def cleaned_pilots(self) -> Tensor:
         """`[M, T, N]` the pilot symbols without the delivered devices, in the units of the given y."""
         assert self.channels is not None
         delivered = self.words.delivered
         sent = self.pilots.select(self.words.devices[delivered])
-        explained = _superposed(self.channels.select(delivered).at(slice(self.T)), sent)
+        explained = (self.channels.select(delivered).at(slice(self.T)) * sent[:, None]).sum(0)
         return (self.y[:, : self.T] - explained).to(self._given) * self.scale
 
     def relist(self, found: Candidates) -> None:

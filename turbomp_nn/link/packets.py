@@ -125,7 +125,11 @@ class PacketFormat:
         position, scrambler = self.bit_map(devices, N)
         if len(devices) == 0:
             return torch.zeros(0, self.symbols, N, dtype=torch.complex64, device=devices.device)
-        codeword = self.code(N)(self.block(payload, devices, N).float().cpu()).to(payload)
+        return self.symbols_of(self.block(payload, devices, N), position, scrambler, N)
+
+    def symbols_of(self, block: Tensor, position: Tensor, scrambler: Tensor, N: int) -> Tensor:
+        """`[D, symbols, N]` symbols from the results of `block` and `bit_map`."""
+        codeword = self.code(N)(block.float().cpu()).to(block)
         sent = codeword.gather(1, position) ^ scrambler
         return modulate(sent.view(-1, self.symbols, N, self.bits_per_symbol))
 
