@@ -2,5 +2,6 @@
 
 from turbomp_nn.decoding.detector import bit_llrs
 from turbomp_nn.decoding.packets import Delivered, Packets
+from turbomp_nn.decoding.settings import PacketSettings
 
-__all__ = ["Delivered", "Packets", "bit_llrs"]
+__all__ = ["Delivered", "PacketSettings", "Packets", "bit_llrs"]

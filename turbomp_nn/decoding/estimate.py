@@ -93,7 +93,7 @@ class EstimateCollector:
         for name, values in per_device.items():
             getattr(estimate, name)[frame, devices] = values.to(modes.real)
         assert estimate.noise_var is not None and estimate.channel_gain is not None
-        estimate.noise_var[frame] = turbo.noise.level.median() * turbo.scale.square()
+        estimate.noise_var[frame] = turbo.noise_var
         estimate.channel_gain[frame] = modes.abs().square().sum(1).mean()
         self._modes.append(modes)
         self._offsets.append(channels.offset.to(modes.real))

@@ -21,6 +21,8 @@ from turbomp_nn.memory import COMPLEX_BYTES, friendly_out_of_memory, require_mem
 from turbomp_nn.precision import full_precision
 
 ROUNDS = 40
+# Frames are decoded in groups with about this many channel values. The receiver searches a group at once.
+_GROUP_NUMBERS = 2**23
 NOTHING_DECODED = define_doubt(
     "nothing_decoded",
     "devices were detected, but no packet passed its check (check payload_bytes, symbols, modulation, "
@@ -137,16 +139,24 @@ class Packets(PacketFormat):
         collector = EstimateCollector(first, y, pilots.T, spacing, duration)
         none = torch.zeros(0, dtype=torch.int64, device=y.device)
         parts = [(none, none, none.new_zeros(0, self.payload_bytes, dtype=torch.uint8))]
-        for frame in (first.active.any(1) & y.flatten(1).any(1)).nonzero()[:, 0].tolist():
-            noise_var = 0.0 if first.noise_var is None else first.noise_var[frame]
-            turbo = TurboDecoder(self, pilots, y[frame], _candidates(first, frame, y), noise_var, data_aided)
-            turbo.run(rounds)
-            if data_aided:
-                prob = _search(receiver, turbo, rounds, options)
-                collector.add(frame, turbo, first.activity_prob[frame] if prob is None else prob)
-            words = turbo.words
-            devices, order = words.devices[words.delivered].sort()
-            parts.append((torch.full_like(devices, frame), devices, words.payload[words.delivered][order]))
+        occupied = (first.active.any(1) & y.flatten(1).any(1)).nonzero()[:, 0].tolist()
+        size = max(1, _GROUP_NUMBERS // (y[0].numel() * max(1, int(first.active.sum(1).max()))))
+        for start in range(0, len(occupied), size):
+            group = {}
+            for frame in occupied[start : start + size]:
+                noise_var = 0.0 if first.noise_var is None else first.noise_var[frame]
+                found = _candidates(first, frame, y)
+                group[frame] = TurboDecoder(self, pilots, y[frame], found, noise_var, data_aided)
+                group[frame].run(rounds)
+            probabilities = _search(receiver, group, pilots, rounds, options)
+            for frame, turbo in group.items():
+                if data_aided:
+                    collector.add(frame, turbo, probabilities.get(frame, first.activity_prob[frame]))
+                words = turbo.words
+                devices, order = words.devices[words.delivered].sort()
+                parts.append(
+                    (torch.full_like(devices, frame), devices, words.payload[words.delivered][order])
+                )
         frames, devices, payload = map(torch.cat, zip(*parts, strict=True))
         return Delivered(frames, devices, payload, collector.result() if data_aided else first)
 
@@ -175,22 +185,24 @@ def _candidates(estimate: Estimate, frame: int, y: Tensor) -> Candidates:
     return Candidates(devices, channel, error_var)
 
 
-def _search(receiver: Any, turbo: TurboDecoder, rounds: int, options: dict[str, Any]) -> Tensor | None:
+def _search(
+    receiver: Any, group: dict[int, TurboDecoder], pilots: Pilots, rounds: int, options: dict[str, Any]
+) -> dict[int, Tensor]:
     """Run the receiver on the cleaned pilots and decode on, for as long as that delivers more packets.
 
-    Returns the `[K]` activity probabilities of its last run, or None if no packet was there to take out.
+    Returns the `[K]` activity probabilities of its last run, for each frame that it ran on.
     """
     options = {key: value for key, value in options.items() if key not in _FIRST_RUN_ONLY}
-    removed, prob = 0, None
-    while (delivered := int(turbo.words.delivered.sum())) > removed:
-        removed = delivered
-        turbo.estimate_channels()
+    probabilities = {}
+    while group := {frame: turbo for frame, turbo in group.items() if turbo.worth_a_search}:
+        cleaned = torch.stack([turbo.cleaned_pilots() for turbo in group.values()])
         if isinstance(receiver, Receiver):
             options["diagnose"] = False
             if "noise_var" in receiver.side_information:
-                options["noise_var"] = turbo.noise.level.median() * turbo.scale.square()
-        estimate = _estimate(receiver, turbo.cleaned_pilots()[None], turbo.pilots, options)
-        turbo.relist(_candidates(estimate, 0, turbo.y[None]))
-        turbo.run(rounds)
-        prob = estimate.activity_prob[0]
-    return prob
+                options["noise_var"] = torch.stack([turbo.noise_var for turbo in group.values()])
+        estimate = _estimate(receiver, cleaned, pilots, options)
+        for place, (frame, turbo) in enumerate(group.items()):
+            turbo.relist(_candidates(estimate, place, turbo.y[None]))
+            turbo.run(rounds)
+            probabilities[frame] = estimate.activity_prob[place]
+    return probabilities

@@ -13,7 +13,7 @@ from turbomp_nn.link.modulation import demodulate, soft_symbols
 from turbomp_nn.link.packets import PacketFormat, to_bytes
 from turbomp_nn.link.pilots import Pilots
 
-_DECODER_ITERATIONS = 4
+_DECODER_ITERATIONS = 8
 # The first soft symbols say too little to improve on the receiver's channels.
 _PLAIN_ROUNDS = 2
 # Channel errors below this share of the interference and noise are not worth the time of a new estimate.
@@ -108,6 +108,8 @@ class TurboDecoder:
         self._channel_error = error_var.sum().expand(packets.symbols)
         self._extra_noise = error_var.new_zeros(packets.symbols)
         self._rounds = 0
+        self._removed = 0
+        self._fresh = False
 
     def _normalised(self, found: Candidates) -> tuple[Tensor, Tensor]:
         return (found.channel / self.scale).to(self.y), (found.error_var / self.scale.square()).float()
@@ -138,10 +140,11 @@ class TurboDecoder:
                 self.estimate_channels()
             idle = 0 if self._detect_and_decode() else idle + 1
             self._rounds += 1
+            self._fresh = False
 
     def _channels_are_due(self, idle: int) -> bool:
         """Whether new channels would help: decoding is stuck, or their errors rival the interference."""
-        if self._rounds < _PLAIN_ROUNDS:
+        if self._rounds < _PLAIN_ROUNDS or self._fresh:
             return False
         variance = self.words.variance[~self.words.delivered].mean((1, 2))
         interference = variance @ energy(self._open_channel[0]).mean((0, 2)) + self.noise.level.median()
@@ -203,15 +206,29 @@ class TurboDecoder:
         variance = torch.cat([torch.zeros_like(sent.real), words.variance], 1)
         fit = refit(self.channels, self.noise, self._fit_noise, self.y, mean, variance, self.used)
         self.channels, self.noise, self._fit_noise = fit.channels, fit.noise, fit.extra_noise
+        self._fresh = True
+        self._extra_noise = fit.extra_noise[T:]
         self._channel_error = fit.channels.error_var[:, T:].sum(0)
         self._open_channel = by_element(fit.channels.select(~words.delivered).at(slice(T, None)))
         open_part = superposed(self._open_channel, words.mean[~words.delivered])
         self._open_y = fit.residual[:, T:].permute(1, 2, 0) + open_part
 
+    @property
+    def noise_var(self) -> Tensor:
+        """The noise variance on most subcarriers, in the units of the given y."""
+        return self.noise.level.median() * self.scale.square()
+
+    @property
+    def worth_a_search(self) -> bool:
+        """Whether packets were delivered since the pilots were last cleaned."""
+        return self.data_aided and int(self.words.delivered.sum()) > self._removed
+
     def cleaned_pilots(self) -> Tensor:
         """`[M, T, N]` the pilot symbols without the delivered devices, in the units of the given y."""
+        self.estimate_channels()
         assert self.channels is not None
         delivered = self.words.delivered
+        self._removed = int(delivered.sum())
         sent = self.pilots.select(self.words.devices[delivered])
         explained = (self.channels.select(delivered).at(slice(self.T)) * sent[:, None]).sum(0)
         return (self.y[:, : self.T] - explained).to(self._given) * self.scale
@@ -232,4 +249,5 @@ class TurboDecoder:
         self.channels = self.channels.select(kept)
         if len(new.devices):
             self.channels = self.channels.joined(ChannelFit.start(*self._normalised(new)))
-        self._rounds = max(self._rounds, _PLAIN_ROUNDS)
+        if not self.words.delivered.all():
+            self.estimate_channels()
