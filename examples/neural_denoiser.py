@@ -1,6 +1,7 @@
-"""A neural denoiser on the engine. Usage: python examples/neural_denoiser.py [K=200 T=2 frames=400 …]"""
+"""A neural denoiser on the candidates. Usage: python examples/neural_denoiser.py [K=200 frames=400 …]"""
 
 import sys
+from dataclasses import replace
 
 import torch
 from torch import nn
@@ -22,13 +23,13 @@ class Denoiser(nn.Module):
         power = (noisy * noisy.conj()).real.mean(2, keepdim=True)
         prior = (self.net((power + variance).log() / 4) - 4).exp()
         shrink = prior / (prior + variance)
-        evidence = noisy.shape[2] * (shrink * power / variance - (prior / variance).log1p()).sum((2, 3))
-        return shrink * noisy, evidence, shrink * variance  # the last may be left to the engine
+        llr = noisy.shape[2] * (shrink * power / variance - (prior / variance).log1p()).sum((2, 3))
+        return shrink * noisy, llr, shrink * variance  # the last may be left to the engine
 
 
 def make(N=72, R=8):
     polynomials = torch.linalg.qr(torch.linspace(-1, 1, N)[:, None] ** torch.arange(R)).Q
-    return TurboMP(LearnedBasis(N**0.5 * polynomials), [Denoiser(R)])
+    return TurboMP(LearnedBasis(N**0.5 * polynomials), [Denoiser(R)], damped_layers=8, shortlist=True)
 
 
 if __name__ == "__main__":
@@ -45,3 +46,8 @@ if __name__ == "__main__":
     fresh = simulate(scenario, 32, seed=1)
     for name, one in {"untrained": untrained, "trained": trained, "turbo_mp_nn": load("turbo_mp_nn")}.items():
         print(f"{name}: {nmse_db(one.on_frames(fresh, layers=layers), fresh):.2f} dB")
+
+    # The layers see only the candidates, so the same weights serve 100,000 devices with as many active.
+    many = replace(scenario, K=100_000, activity_rate=scenario.activity_rate * scenario.K / 100_000)
+    fresh = simulate(many, 4, seed=1)
+    print(f"trained, K={many.K}: {nmse_db(trained.on_frames(fresh), fresh):.2f} dB")

@@ -24,6 +24,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     level = {who: float(db) for who, db in re.findall(r"(.*): (\S+) dB", capsys.readouterr().out)}
     assert level["trained"] < min(level["untrained"] - GAINS[name], -8)
     assert level["trained"] < level.get("trained, on the first pilots", 0) - 0.1
+    assert level.get("trained, K=100000", -9) < -8
     assert (tmp_path / f"{name}.ckpt").is_file()
 
     source = path.read_text(encoding="utf-8")

@@ -45,7 +45,7 @@ class _Amp(Receiver):
         """A, the basis, the `[R]` prior variances, and the number of separate systems that A consists of."""
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        return unfold(_AmpIteration(self, problem), layers, history)
+        return unfold(_AmpIteration(self, problem, layers is None and not history), layers, history)
 
 
 class _State(NamedTuple):
@@ -63,8 +63,8 @@ class _State(NamedTuple):
 class _AmpIteration(Iteration):
     linear_step = "amp"
 
-    def __init__(self, receiver: _Amp, problem: Problem) -> None:
-        self.problem, self.usual_damping = problem, receiver.damping
+    def __init__(self, receiver: _Amp, problem: Problem, stops_early: bool) -> None:
+        self.problem, self.usual_damping, self.stops_early = problem, receiver.damping, stops_early
         self.max_layers, self.tolerance = receiver.max_layers, receiver.tolerance
         self.adaptive_damping = receiver.adaptive_damping
         self.operator, self.basis, self.variances, self.systems = receiver._model(problem)
@@ -78,15 +78,20 @@ class _AmpIteration(Iteration):
     def damping(self, depth: int) -> float:
         return self.usual_damping
 
-    def layer(self, state: _State, depth: int, damping: Tensor | float) -> _State:
-        pilots, gain, rate = self.problem.pilots, state.gain, state.rate
+    def _denoised(self, state: _State) -> tuple[Posterior, Tensor, Tensor]:
+        """η(u; τ²), τ², and the `[frames, 1, systems]` power of the residual."""
         z = state.residual.unflatten(2, (self.systems, -1))
         power = mean_power(z.transpose(1, 2).flatten(0, 1)).view(-1, 1, self.systems)
         inverse_length = power.new_full((len(z), 1, self.operator.R), 1 / self.length)
-        tau = (power / pilots.occupancy + safeguards.LEAST_NOISE) * inverse_length
+        tau = (power / self.problem.pilots.occupancy + safeguards.LEAST_NOISE) * inverse_length
         u = self.operator.step(state.image, state.residual, inverse_length)
-        posterior = denoise(Gaussian(u, tau), gain[:, None, None] * self.variances, rate.logit()[:, None])
+        variances = state.gain[:, None, None] * self.variances
+        return denoise(Gaussian(u, tau), variances, state.rate.logit()[:, None]), tau, power
 
+    def layer(self, state: _State, depth: int, damping: Tensor | float) -> _State:
+        pilots, gain, rate = self.problem.pilots, state.gain, state.rate
+        posterior, tau, power = self._denoised(state)
+        z = state.residual.unflatten(2, (self.systems, -1))
         divergence = pilots.K * (posterior.variance / tau).unflatten(2, (self.systems, -1)).sum(3)
         onsager = (z * (divergence / self.length)[..., None]).flatten(2)
         x = damped(torch.view_as_real(state.image.origin), torch.view_as_real(posterior.mean()), damping)
@@ -109,8 +114,11 @@ class _AmpIteration(Iteration):
         return state._replace(posterior=None)
 
     def estimate(self, state: _State, depth: int) -> Estimate:
-        assert state.posterior is not None
-        return Estimate(state.posterior.prob, state.posterior.mean().permute(0, 3, 1, 2), self.basis)
+        posterior = state.posterior
+        # A frame that stops early may still denoise its last residual, which gains a little.
+        if posterior is None or (self.stops_early and depth + 1 < self.max_layers):
+            posterior = self._denoised(state)[0]
+        return Estimate(posterior.prob, posterior.mean().permute(0, 3, 1, 2), self.basis)
 
 
 class TimeDomainAmp(_Amp):
