@@ -45,6 +45,8 @@ class Estimate:
         mean_delay: `[frames, K]` delay in s, weighted by power.
         linear_step: What made the estimate: "turbo" on all devices, or "amp" or "exact" on the candidates.
             If the frames differ, the names are joined, as in "amp+turbo".
+        offset_observable: `[frames, K]` bool, false if a device's pilots cannot show an offset or a Doppler
+            shift. Its `frequency_offset` is then 0, and its channel at other symbols is not a prediction.
     """
 
     activity_prob: Tensor
@@ -64,6 +66,7 @@ class Estimate:
     frequency_offset: Tensor | None = None
     mean_delay: Tensor | None = None
     linear_step: str | None = None
+    offset_observable: Tensor | None = None
 
     @property
     def active(self) -> Tensor:

@@ -25,6 +25,7 @@ class Problem(NamedTuple):
         spacing: Δf in Hz, or None if not given.
         symbol_duration: In s, with the cyclic prefix, or None if not given.
         threshold: The probability from which the caller counts a device as active.
+        symbol_times: Of the T symbols in s, or None if they follow one another.
     """
 
     y: Tensor
@@ -36,6 +37,7 @@ class Problem(NamedTuple):
     spacing: float | None = None
     symbol_duration: float | None = None
     threshold: float = 0.5
+    symbol_times: tuple[float, ...] | None = None
 
 
 def normalise(
@@ -70,6 +72,21 @@ def checked_frames(y: Any, pilots: Pilots) -> Tensor:
         )
     require_finite(y)
     return y
+
+
+def checked_times(times: Any, T: int, spacing: float | None) -> tuple[float, ...] | None:
+    """The T symbols' times in s, as plain numbers."""
+    if times is None:
+        return None
+    values = as_tensor("symbol_times", times)
+    if values.shape != (T,) or values.is_complex() or not values.isfinite().all() or (values.diff() <= 0).any():
+        raise TurboMPError(f"symbol_times must be {T} rising times in seconds, one for each symbol of y.")
+    if (values[-1] - values[0]) * (spacing or 15e3) > 1e4:
+        raise TurboMPError(
+            f"symbol_times span {float(values[-1] - values[0]):g} s, which is over 10,000 symbols. Give them in "
+            "seconds, such as [0, 643e-6], and not as symbol numbers."
+        )
+    return tuple(values.double().tolist())
 
 
 def require_finite(y: Tensor) -> None:

@@ -17,6 +17,7 @@ from turbomp_nn.interface.estimate import Collector, Estimate
 from turbomp_nn.interface.problem import (
     Problem,
     checked_frames,
+    checked_times,
     normalise,
     per_frame,
     require_finite,
@@ -106,6 +107,7 @@ class Receiver(nn.Module, ABC):
         *,
         subcarrier_spacing: float | None = None,
         symbol_duration: float | None = None,
+        symbol_times: Any = None,
         subcarrier_order: str = "rising",
         threshold: float | None = None,
         layers: int | None = None,
@@ -122,6 +124,7 @@ class Receiver(nn.Module, ABC):
             activity_rate: λ. Each of these three is a number or `[frames]`, and is estimated if left out.
             subcarrier_spacing: Δf in Hz. A receiver that was trained for one spacing checks it.
             symbol_duration: In s, with the cyclic prefix; (15/14)/Δf by default. Static receivers need none.
+            symbol_times: `[T]` in s, from any origin, if the symbols of y do not follow one another.
             subcarrier_order: Of y, the pilots and the estimate: "rising" frequency, or "fft" for DC first.
             threshold: Probability from which a device counts as active.
             layers: Run exactly this many layers, instead of stopping each frame when it has converged.
@@ -138,6 +141,7 @@ class Receiver(nn.Module, ABC):
                 "threshold", self.threshold if threshold is None else threshold, 0, 1, "[]"
             ),
         }
+        settings["symbol_times"] = checked_times(symbol_times, pilots.T, settings["spacing"])
         self.check_grid(pilots.N, settings["spacing"])
         layers = None if layers is None else require_integer("layers", layers)
         named = {"noise_var": noise_var, "channel_gain": channel_gain, "activity_rate": activity_rate}
