@@ -16,22 +16,31 @@ budgets:
   quick: {frames: 200, errors: null}
   paper: {frames: 5000, errors: null}
 frames: ${budgets.${budget}.frames}
-errors: ${budgets.${budget}.errors}  # stop at this many detection errors; frames is then the cap
+errors: ${budgets.${budget}.errors}  # stop at this many detection errors or lost packets; frames is then the cap
 batch_size: 16
 shard: 0
 shards: 1
 
 sweep: {}  # a grid over any keys: +sweep.snr_db=[0,10,20]
-measure: final  # final, layers, thresholds, symbols or channel_model
+measure: final  # final, layers, thresholds, symbols, packets or channel_model
 predicted_symbols: 6  # with measure=symbols, how many after the pilots
 layers: null  # null: each frame runs until it has converged
 state_evolution: true  # with measure=layers
 blind: false  # tell the receivers nothing but y and the pilots
 
+# With measure=packets. The receivers are then always blind, and baseline=oracle is the true channel.
+packets:
+  payload_bytes: 20
+  symbols: null  # data symbols after the pilots; null fills a slot of 14 symbols
+  modulation: qpsk  # or 16qam
+  crc_bits: 24  # or 16
+  data_aided: true  # estimate the channels again from the data, and search for missed devices
+  rounds: 40  # the most rounds of detection and decoding after each run of the receiver
+
 replot: false  # only draw results.csv again
 plot:
   x: null  # by default the last swept key
-  y: nmse_db
+  y: null  # by default nmse_db, or per with measure=packets
 
 hydra:
   job:

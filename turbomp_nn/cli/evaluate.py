@@ -18,7 +18,8 @@ from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, ma
 from turbomp_nn.cli.identity import flatten
 from turbomp_nn.cli.jobs import TALLIES_FILE, Job, data_digest, override_key
 from turbomp_nn.cli.receiver_list import ReceiverSpec, receiver_list
-from turbomp_nn.errors import TurboMPError, require_choice, require_integer
+from turbomp_nn.decoding import PacketSettings
+from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
 from turbomp_nn.evaluation.channel_model import model_rows
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
 from turbomp_nn.evaluation.state_evolution import state_evolution
@@ -72,6 +73,13 @@ def _settings_at(config: DictConfig, values: Settings) -> Settings:
     return plain(config)
 
 
+def _trial(settings: Settings) -> Trial:
+    if not isinstance(settings["packets"], dict | None):
+        raise TurboMPError("packets is a group of keys. Set them as in packets.payload_bytes=20.")
+    packets = construct("packets", PacketSettings, settings["packets"] or {})
+    return Trial(**{field.name: settings[field.name] for field in fields(Trial)} | {"packets": packets})
+
+
 def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
     """Every setting is checked before the first one runs."""
     channels: dict[str, ChannelModel] = {}
@@ -89,7 +97,11 @@ def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
             key: str(value) if isinstance(value, list | dict) else value for key, value in values.items()
         }
         labels = asdict(s) | {"Q": settings["Q"], "seed": settings["seed"]} | swept
-        trial = Trial(**{field.name: settings[field.name] for field in fields(Trial)})
+        trial = _trial(settings)
+        if trial.packets:
+            packets = trial.packets.packets(s.T)
+            packets.sent_bits(s.N)
+            labels = labels | flatten({"packets": asdict(trial.packets)}) | swept
         yield Point(labels, settings, s, channel, trial, specs)
 
 
@@ -143,9 +155,8 @@ def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
         ]
         print(format_table(rows, varying + inner or ["M", "T", "Q", "snr_db"]))
         x = job.settings["plot"]["x"] or [*inner, *varying[::-1], "receiver"][0]
-        figure = plot_curves(
-            rows, x, job.settings["plot"]["y"], [key for key in varying if key not in (x, "receiver")]
-        )
+        y = job.settings["plot"]["y"] or ("per" if "per" in rows[0] else "nmse_db")
+        figure = plot_curves(rows, x, y, [key for key in varying if key not in (x, "receiver")])
     save_figure(figure, job.directory / "results.png", job.directory / "results.pdf")
     print(f"Results: {job.directory / 'results.csv'}\nPlot: {job.directory / 'results.png'}")
 
@@ -158,7 +169,7 @@ def run(config: DictConfig) -> float | None:
     require_choice("budget", config.budget, map(str, config.budgets))
     settings = plain(config)
     del settings["budgets"]
-    settings["plot"] = settings["plot"] or {"x": None, "y": "nmse_db"}  # a bare `plot:` in an experiment
+    settings["plot"] = settings["plot"] or {"x": None, "y": None}  # a bare `plot:` in an experiment
     job = Job("evaluate", settings)
     with job.tracked():
         grid = _grid(config, job.overrides)

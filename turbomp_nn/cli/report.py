@@ -122,7 +122,7 @@ def _plot(root: Path, rows: list[Row], keys: list[str]) -> list[Path]:
         split, count = [key for key in keys if key != x], 1
         for key in split:
             count *= len(distinct(rows, key))
-        for y in ("nmse_db", "pe") if count <= _MAX_PANELS else ():
+        for y in ("nmse_db", "pe", "per") if count <= _MAX_PANELS else ():
             # A training's Pe has no interval, so a zero has no place on the logarithmic axis.
             shown = [row for row in rows if y != "pe" or row.get("pe") or row.get("pe_high")]
             if distinct(shown, y):

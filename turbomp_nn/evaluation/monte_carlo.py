@@ -13,15 +13,17 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.baselines.oracle import Oracle
+from turbomp_nn.decoding import PacketSettings
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
+from turbomp_nn.evaluation.packets import receive_frames
 from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.table import Row
-from turbomp_nn.evaluation.tally import Tally, score
+from turbomp_nn.evaluation.tally import Tally, score, score_packets
 from turbomp_nn.files.atomic import read_record, write_record
 from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.link import ChannelModel, Frames, Scenario, as_pilots, make_pilots, simulate
 
-POINT_VERSION = 2
+POINT_VERSION = 3
 _SAVE_SECONDS = 2.0
 # Even steps in log-odds; single precision cannot tell probabilities apart much beyond them.
 THRESHOLDS = torch.arange(-14.0, 14.5, 1.0, dtype=torch.float64).sigmoid()
@@ -33,14 +35,16 @@ class Trial:
 
     Attributes:
         frames: Number of frames, or the cap if `errors` is set.
-        errors: Stop after the batch in which this many misses and false alarms have been seen.
+        errors: Stop after the batch in which this many misses and false alarms have been seen, or with
+            the measure "packets" this many lost packets.
         batch_size: Frames per batch. Batch i is a function of `seed`, i and its size alone.
         shard, shards: Take only the batches with i mod shards = shard.
         measure: One result at the end ("final"), or one per layer ("layers"), per threshold
-            ("thresholds") or per symbol ("symbols").
+            ("thresholds") or per symbol ("symbols"). "packets" also decodes the devices' packets.
         layers: Run exactly this many layers.
-        blind: Tell the receivers nothing but y and the pilots.
+        blind: Tell the receivers nothing but y and the pilots. The measure "packets" always does.
         predicted_symbols: How many symbols after the pilots the measure "symbols" goes on for.
+        packets: The format and the decoder's settings for the measure "packets". None takes the defaults.
     """
 
     frames: int = 200
@@ -53,6 +57,7 @@ class Trial:
     layers: int | None = None
     blind: bool = False
     predicted_symbols: int = 6
+    packets: PacketSettings | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -61,7 +66,14 @@ class Trial:
         require_integer("predicted_symbols", self.predicted_symbols, 0)
         for name, least in (("frames", 1), ("batch_size", 1), ("seed", 0), ("shard", 0), ("shards", 1)):
             require_integer(name, getattr(self, name), least)
-        require_choice("measure", self.measure, ["final", "layers", "thresholds", "symbols"])
+        require_choice("measure", self.measure, ["final", "layers", "thresholds", "symbols", "packets"])
+        if self.measure != "packets" and self.packets not in (None, PacketSettings()):
+            raise TurboMPError(
+                f"The packets keys have no effect on measure={self.measure}. Set measure=packets."
+            )
+        object.__setattr__(
+            self, "packets", self.packets or PacketSettings() if self.measure == "packets" else None
+        )
         if self.layers is not None or self.measure == "layers":
             require_integer("layers", self.layers)
         if self.errors is not None:
@@ -103,6 +115,8 @@ def labelled_rows(tally: Tally, measure: str) -> list[Row]:
 
 
 def _scores(receiver: Any, frames: Frames, trial: Trial) -> Tensor:
+    if trial.packets:
+        return score_packets(receive_frames(receiver, frames, trial.packets, trial.layers), frames)
     if isinstance(receiver, Receiver):
         estimate = receiver.on_frames(
             frames, trial.blind, layers=trial.layers, history=trial.measure == "layers"
@@ -120,8 +134,10 @@ def _scores(receiver: Any, frames: Frames, trial: Trial) -> Tensor:
     return score(estimate, frames, THRESHOLDS if trial.measure == "thresholds" else None)
 
 
-def _notes(receiver: Any, channel: ChannelModel) -> Row:
+def _notes(receiver: Any, channel: ChannelModel, trial: Trial) -> Row:
     """What a reader of the receiver's rows must know."""
+    if trial.packets and isinstance(receiver, Oracle):
+        return {"oracle_is_bound": True, "true_channel": True}
     notes = {
         "trained_on": trained_on(receiver),
         "own_pilots": getattr(receiver, "own_pilots", None) is not None or None,
@@ -149,7 +165,7 @@ def run_point(
             by everything that determines the result.
         advance: Told the number of batches that were just dealt with.
     """
-    tallies = [Tally(notes=_notes(receiver, channel)) for receiver in receivers]
+    tallies = [Tally(notes=_notes(receiver, channel, trial)) for receiver in receivers]
     for index, path in enumerate(files):
         if path.exists():
             tallies[index] = Tally.from_record(read_record(path, POINT_VERSION))
@@ -161,6 +177,7 @@ def run_point(
                 write_record(path, POINT_VERSION, tallies[index].to_record())
                 saved[index] = tallies[index].batches
 
+    packets = trial.packets.packets(scenario.T) if trial.packets else None
     pilots, last_save = None, time.monotonic()
     for position, batch in enumerate(trial.batches):
         if all(map(trial.complete, tallies)):
@@ -181,7 +198,9 @@ def run_point(
                 if position == 0 and isinstance(receiver, Receiver):  # refuse a size before simulating it
                     receiver.quickest(used).require_room(size, scenario.M, used)
             for used in dict.fromkeys(sent):
-                frames = simulate(scenario, size, channel, used, trial.seed, "test", (batch,), device)
+                frames = simulate(
+                    scenario, size, channel, used, trial.seed, "test", (batch,), device, packets
+                )
                 for receiver, tally in compress(due, (own is used for own in sent)):
                     tally.add(_scores(receiver, frames, trial))
         advance(1)

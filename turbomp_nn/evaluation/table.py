@@ -11,6 +11,9 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.atomic import write_text
 
 Row = dict[str, Any]
+_PER = ("per", "per_low", "per_high", "bits_per_resource_element")
+_SCORE_TITLES = ["NMSE (dB)", "95% interval", "Pe", "95% interval"]
+_PACKET_TITLES = ["packets", "packet error rate", "95% interval", "wrong", "bits per element", "NMSE (dB)"]
 _EXTRAS = {"frame_error_rate": "frame error rate", "frequency_offset_rmse_hz": "offset error (Hz)"}
 
 
@@ -47,7 +50,7 @@ def read_rows(path: Path) -> list[Row]:
         rows = [dict(zip(header, map(parse, line), strict=True)) for line in body]
         if not rows or "receiver" not in header:
             raise ValueError("it has no rows under a column named receiver")
-        for key in ("frames", "nmse_db", "nmse_db_low", "nmse_db_high", "pe", "pe_low", "pe_high"):
+        for key in ("frames", "nmse_db", "nmse_db_low", "nmse_db_high", "pe", "pe_low", "pe_high", *_PER):
             if words := [value for value in distinct(rows, key) if isinstance(value, str)]:
                 raise ValueError(f"{key} holds {words[0]!r}, which is not a plain number")
     except (ValueError, csv.Error) as error:
@@ -81,6 +84,20 @@ def _scores(row: Row) -> list[str]:
     return [f"{row['nmse_db']:.2f}", interval, f"{row['pe']:.1e}", spread]
 
 
+def _packet_scores(row: Row) -> list[str]:
+    nmse = "" if row.get("nmse_db") is None else f"{row['nmse_db']:.2f}"
+    if row.get("per") is None:
+        return ["", "", "", "", "", nmse]
+    return [
+        str(row["packets"]),
+        f"{row['per']:.4f}",
+        f"[{row['per_low']:.4f}, {row['per_high']:.4f}]",
+        str(row["wrong_packets"]),
+        f"{row['bits_per_resource_element']:.2f}",
+        nmse,
+    ]
+
+
 def _extra(row: Row, key: str) -> str:
     if row.get(key) is None:
         return ""
@@ -90,6 +107,8 @@ def _extra(row: Row, key: str) -> str:
 
 
 def _name(row: Row) -> str:
+    if row.get("true_channel"):
+        return f"{row['receiver']} (true channel)"
     remark = " (not a bound)" if is_false_bound(row) else " (own pilots)" if row.get("own_pilots") else ""
     return f"{row['receiver']}{remark}"
 
@@ -97,16 +116,20 @@ def _name(row: Row) -> str:
 def format_table(rows: Sequence[Row], keys: Sequence[str]) -> str:
     """Receiver, the settings `keys`, NMSE and Pe with their 95% intervals, in aligned columns.
 
-    The frame error rate and the error of the carrier offsets follow, where any row has them.
+    The frame error rate and the error of the carrier offsets follow, where any row has them. Rows
+    with packets show the packet error rate, the wrong deliveries, the delivered bits and the NMSE instead.
     """
     keys = [*keys, "symbol"] if distinct(rows, "symbol") and "symbol" not in keys else keys
     labels = [*(key for key in keys if key not in ("receiver", "frames")), "frames"]
     extras = {key: title for key, title in _EXTRAS.items() if distinct(rows, key)}
-    lines = [["receiver", *labels, "NMSE (dB)", "95% interval", "Pe", "95% interval", *extras.values()]]
+    titles, scores = _SCORE_TITLES, _scores
+    if distinct(rows, "per"):
+        titles, scores, extras = _PACKET_TITLES, _packet_scores, {}
+    lines = [["receiver", *labels, *titles, *extras.values()]]
     for row in rows:
         values = (row.get(key) for key in labels)
         cells = ["" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v) for v in values]
-        lines.append([_name(row), *cells, *_scores(row), *(_extra(row, key) for key in extras)])
+        lines.append([_name(row), *cells, *scores(row), *(_extra(row, key) for key in extras)])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()

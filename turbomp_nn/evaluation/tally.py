@@ -12,6 +12,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from turbomp_nn.decoding import Delivered
 from turbomp_nn.evaluation.metrics import (
     channel_energy,
     decibels,
@@ -19,6 +20,7 @@ from turbomp_nn.evaluation.metrics import (
     offset_errors,
     squared_error,
 )
+from turbomp_nn.evaluation.packets import count_packets
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.interface import Estimate
 from turbomp_nn.link import Frames
@@ -30,6 +32,8 @@ _COLUMNS = (
     *("predicted", "layers", "unconverged"),
     # Records of format 1 end here. "examined" is 1 for a frame that has the columns after it.
     *("examined", "frame_error", "offset_error", "offsets"),
+    # Records of format 2 end here. The rest is zero unless packets were sent.
+    *("packets", "lost_packets", "wrong_packets", "delivered_bits", "resource_elements"),
 )
 _AT = {name: index for index, name in enumerate(_COLUMNS)}
 # With fewer errors than this, the frames seen say little about how errors cluster.
@@ -67,6 +71,14 @@ def score(
         *offset_errors(estimate, frames),
     ]
     return torch.stack([column.double().expand_as(misses) for column in columns], -1)
+
+
+def score_packets(got: Delivered, frames: Frames) -> Tensor:
+    """`score` of the last estimate, with the packets' columns too."""
+    counts, (_, _, symbols, N) = count_packets(got, frames), frames.slot.shape
+    bits = 8 * got.payload.shape[1] * (counts.sent - counts.lost)
+    columns = torch.stack([*counts, bits, torch.full_like(bits, symbols * N)], 1)
+    return torch.cat([score(got.estimate, frames), columns[None].double()], 2)
 
 
 @dataclass
@@ -110,8 +122,9 @@ class Tally:
 
     @property
     def errors(self) -> int:
-        """Misses plus false alarms, in the variant that has fewest."""
-        return int(self.products[:, 0, _AT["wrong"]].min())
+        """Misses plus false alarms, in the variant that has fewest. With packets, the lost packets."""
+        counted = "lost_packets" if self.products[0, 0, _AT["resource_elements"]] else "wrong"
+        return int(self.products[:, 0, _AT[counted]].min())
 
     def rows(self) -> list[Row]:
         """The results of each variant."""
@@ -170,6 +183,18 @@ def _frame_errors(bad: int, frames: int) -> Row:
     return dict(zip(names, (bad, bad / frames, low, high), strict=True))
 
 
+def _packet_summary(products: Any, total: dict[str, float], burst: float) -> Row:
+    if not total["resource_elements"]:
+        return {}
+    row = {
+        **_rate(products, "per", "lost_packets", "packets", burst),
+        **{name: int(total[name]) for name in ("packets", "lost_packets", "wrong_packets")},
+        "bits_per_resource_element": total["delivered_bits"] / total["resource_elements"],
+    }
+    # The true channel has no error, and −∞ dB fits no table or plot.
+    return row if total["error"] else row | dict.fromkeys(["nmse_db", "nmse_db_low", "nmse_db_high"])
+
+
 def _summary(products: Any) -> Row:
     total = {name: float(products[0, index]) for name, index in _AT.items()}
     frames = int(total["one"])
@@ -199,4 +224,5 @@ def _summary(products: Any) -> Row:
         "predicted_nmse_db": decibels(total["predicted"] / total["energy"]) if predicted else None,
         "mean_layers": total["layers"] / frames or None,
         "unconverged_frames": int(total["unconverged"]) if total["layers"] else None,
+        **_packet_summary(products, total, lost),
     }

@@ -26,6 +26,7 @@ STYLES: dict[str, tuple[str, str, str, Any]] = {
     "turbo_mp_subspace": ("Turbo-MP subspace", "#B8860B", "s", (0, (9, 2))),
     "turbo_mp_mixture": ("Turbo-MP mixture", "#009E73", "D", (0, (6, 1.5))),
     "turbo_mp_adaptive": ("Turbo-MP adaptive", "#D55E00", "v", (0, (14, 2))),
+    "turbo_mp_lite": ("Turbo-MP lite", "#CC79A7", "P", (0, (5, 1, 1, 1))),
     "turbo_mp_spatial": ("Turbo-MP spatial", "#7B3294", "h", (0, (10, 2, 2, 2))),
     "td_gturbo_mmv": ("TD-Gturbo-MMV, exact profile", "#AA4499", "^", (0, (7, 2, 1, 2))),
     "td_gturbo_mmv_flat": ("TD-Gturbo-MMV, flat profile", "#CC3311", "<", (0, (4, 1.5))),
@@ -64,6 +65,8 @@ def style(name: str) -> tuple[str, dict[str, Any]]:
 
 def _legend_entry(row: Row) -> tuple[str, dict[str, Any]]:
     label, look = style(str(row["receiver"]))
+    if row.get("true_channel"):
+        return "True channel", look
     if is_false_bound(row):
         return "LMMSE on the true active set (not a bound)", look | {"color": "0.35", "linestyle": "-."}
     if row.get("trained_on"):
@@ -118,7 +121,7 @@ def _curve(axis: Any, rows: list[Row], x: str, y: str, aside: dict[Any, float]) 
                 point = (float(axis.convert_xunits(at)), level)
                 axis.annotate("", point, tip, place, "offset points", arrow, annotation_clip=False)
         if not is_bound and x not in (*_RATES, "layer") and math.isfinite(row.get(f"{y}_high") or math.nan):
-            ends = [row[f"{y}_low"] or level / 10, row[f"{y}_high"]]
+            ends = [row[f"{y}_low"] or (0 if y == "per" else level / 10), row[f"{y}_high"]]
             axis.plot(
                 [at, at],
                 ends,
@@ -152,6 +155,10 @@ def _panel(axis: Any, rows: list[Row], x: str, y: str) -> None:
     for key, scale in ((x, axis.set_xscale), (y, axis.set_yscale)):
         if key in _RATES and any(_value(row, key) > 0 for row in rows):
             scale("log")
+    if y == "per":  # linear near 0, so that a point with no lost packet has a place
+        linear = 10.0 ** -max(1, math.floor(math.log10(max(distinct(rows, "packets"), default=1) or 1)))
+        axis.set_yscale("symlog", linthresh=linear, linscale=0.4, subs=range(2, 10))
+        axis.set_ylim(-0.15 * linear, 1.3)
     values = distinct(rows, x)
     if x == "M" and values and max(values) >= 8 * min(values):
         axis.set_xscale("log", base=2)
@@ -194,7 +201,8 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, split: Sequence[str] = ()) 
     """`y` against `x`: one curve per receiver, and one panel per combination of the keys in `split`.
 
     Vertical bars are 95% intervals. An error rate that rests on fewer than 20 errors is drawn at the
-    upper end of its interval, with an arrow. Rows of several symbols are drawn against the symbol.
+    upper end of its interval, with an arrow. The packet error rate is always drawn as measured, on an axis
+    that includes 0. Rows of several symbols are drawn against the symbol.
     Beside the rows' columns, `y` may be "above_oracle_db", which parts curves that lie close to the oracle.
     """
     if y == _GAP:

@@ -10,6 +10,10 @@ _QUANTITIES = {
     "above_oracle_db": ("NMSE above the oracle's", "dB"),
     "predicted_nmse_db": ("Predicted NMSE", "dB"),
     "pe": ("Detection error probability", ""),
+    "per": ("Packet error rate", ""),
+    "bits_per_resource_element": ("Delivered bits per resource element", ""),
+    "payload_bytes": ("Payload", "bytes"),
+    "symbols": ("Data symbols", ""),
     "miss_per_active": ("Misses per active device", ""),
     "false_alarm_per_inactive": ("False alarms per inactive device", ""),
     "frequency_offset_rmse_hz": ("RMS error of the carrier offsets", "Hz"),
@@ -40,7 +44,9 @@ _COUNTED = {
     "interferers": "interferer",
     "jammed_subcarriers": "jammed subcarrier",
 }
-_NAMES = {
+_NAMES: dict[str, dict[Any, str]] = {
+    "packets.data_aided": {False: "Channels from the pilots alone", True: "Data-aided"},
+    "packets.modulation": {"qpsk": "QPSK", "16qam": "16-QAM"},
     "channel": {f"tdl_{letter}": f"TDL-{letter.upper()}" for letter in "abcde"}
     | {
         "mixed": "Mixed population",
@@ -61,6 +67,10 @@ _NAMES = {
         "hadamard": "Hadamard pilots",
         "zadoff_chu": "Zadoff-Chu pilots",
         "half_band": "Pilots on half the band",
+        "dmrs1": "DMRS of type 1",
+        "dmrs2": "DMRS of type 2",
+        "srs": "SRS pilots",
+        "prach": "PRACH preambles",
     },
 }
 

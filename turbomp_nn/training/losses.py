@@ -1,20 +1,26 @@
 """What training minimises. A loss maps an estimate and the frames' truth to a scalar."""
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from turbomp_nn.errors import TurboMPError, require_choice, require_number
+from turbomp_nn.decoding import bit_llrs
+from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.evaluation.metrics import channel_energy, squared_error
 from turbomp_nn.interface import Estimate
 from turbomp_nn.link import Frames
+from turbomp_nn.link.modulation import BITS_PER_SYMBOL, modulate
 
 Term = Callable[[Estimate, Frames], Tensor]
 # Added to error and energy alike, so that a batch with no active device has a finite loss.
 EPSILON = 1e-6
 # A probability that has rounded to 0 or 1 costs ln 10¹² and not infinity.
 _LEAST_PROBABILITY = 1e-12
+# The prior LLR of a bit that the decoder has found.
+_CERTAIN = 30.0
 
 
 def nmse(estimate: Estimate, frames: Frames) -> Tensor:
@@ -30,7 +36,54 @@ def activity(estimate: Estimate, frames: Frames) -> Tensor:
     return -(prob.where(frames.active, 1 - prob) + _LEAST_PROBABILITY).log().mean()
 
 
-TERMS: dict[str, Term] = {"nmse": nmse, "activity": activity}
+@dataclass(frozen=True)
+class BitLoss:
+    """The cross-entropy of the detector's LLRs, in nats per bit of the active devices.
+
+    The devices send random bits after their pilots, and the detector uses the estimated channels. A missed
+    device costs ln 2. The detector works as in a late turbo round: on each resource element at most M/2
+    devices are still unknown, and the others are cancelled. Before any is cancelled, the interference in
+    an overloaded frame would hide the channels' errors.
+
+    Args:
+        symbols: Number of data symbols.
+        modulation: "qpsk" or "16qam".
+    """
+
+    symbols: int = 6
+    modulation: str = "qpsk"
+
+    def __post_init__(self) -> None:
+        require_integer("symbols", self.symbols)
+        require_choice("modulation", self.modulation, BITS_PER_SYMBOL)
+
+    def __call__(self, estimate: Estimate, frames: Frames) -> Tensor:
+        s, (frame, device) = frames.scenario, frames.active.nonzero(as_tuple=True)
+        if len(frame) == 0:
+            return 0 * estimate.activity_prob.sum()
+        shape = (len(frame), self.symbols, s.N, BITS_PER_SYMBOL[self.modulation])
+        bits = torch.randint(2, shape, generator=frames.generator("bits"), device=frame.device)
+        x = modulate(bits)
+        y = frames.transmit(x)
+        channel = estimate.channels_of(frame, device, range(s.T, s.T + self.symbols))
+        if not channel.isfinite().all():  # the trainer deals with a loss that is not finite
+            return channel.abs().sum()
+        element = torch.arange(self.symbols * s.N, device=frame.device).view(self.symbols, s.N)
+        llrs = []
+        for index in frame.unique().tolist():
+            own = frame == index
+            # What remains after cancelling the true symbols is the noise and the channels' errors.
+            left = y[index] - (channel[own] * x[own, None]).sum(0)
+            noise_var = torch.view_as_real(left).square().sum(3).mean((0, 2))
+            place = torch.arange(int(own.sum()), device=frame.device)
+            known = (place[:, None, None] + element) % math.ceil(len(place) / max(1, s.M // 2)) > 0
+            prior = _CERTAIN * (2 * bits[own] - 1) * known[..., None]
+            llrs.append(bit_llrs(y[index], channel[own], noise_var[:, None], self.modulation, prior=prior))
+        llr = torch.cat(llrs)
+        return torch.nn.functional.binary_cross_entropy_with_logits(llr, bits.to(llr))
+
+
+TERMS: dict[str, Term] = {"nmse": nmse, "activity": activity, "bits": BitLoss()}
 
 
 class Loss:
