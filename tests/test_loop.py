@@ -76,7 +76,7 @@ class Listing(NamedTuple):
 
 
 class ByNumber(CandidateIteration):
-    """A scan prefers high numbers, and the denoiser low ones."""
+    """The first scan prefers high numbers, and the second those near 4. Only 6 and 7 are active."""
 
     linear_step, max_layers = "none", 2
 
@@ -87,14 +87,14 @@ class ByNumber(CandidateIteration):
         return Listing(torch.ones(1))
 
     def scan(self, state, frames):
-        score = torch.arange(self.K).float()[None]
-        return score, [10 * score]
+        number = torch.arange(self.K).float()[None]
+        return number if state.llr is None else -(number - 4.4).abs(), [10 * number]
 
     def enter(self, state, devices, tenfold):
         return tenfold
 
     def layer(self, state, depth, damping):
-        return state._replace(llr=-state.devices.float())
+        return state._replace(llr=1 - (state.devices - 6.5).abs())
 
     def change(self, old, new, damping):
         return new.power
@@ -104,11 +104,11 @@ class ByNumber(CandidateIteration):
         return Estimate(state.devices, None, None)
 
 
-@pytest.mark.parametrize(("K", "expected"), [(10, [6, 7, 9, 8, 5]), (3, [0, 1, 2])])
-def test_a_fixed_set_keeps_the_best_llrs_and_adds_the_best_other_scores(K, expected):
+@pytest.mark.parametrize(("K", "expected"), [(10, [4, 5, 6, 7]), (3, [0, 1, 2])])
+def test_a_fixed_set_keeps_the_active_candidates_and_adds_the_best_scores(K, expected):
     iteration = ByNumber(K)
-    devices = FixedCandidates(iteration, {0: (0, 4), 1: (2, 3)})
-    assert unfold(iteration, 2, devices=devices).activity_prob[0].tolist() == expected
+    devices = FixedCandidates(iteration, 4, [0, 1])
+    assert sorted(unfold(iteration, 2, devices=devices).activity_prob[0].tolist()) == expected
 
 
 class Wiener(nn.Module):

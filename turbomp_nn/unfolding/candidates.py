@@ -5,7 +5,7 @@ as needed. `FixedCandidates` scans at fixed layers and has a fixed size, so it c
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -43,30 +43,36 @@ class CandidateIteration(Iteration):
 class FixedCandidates(DeviceSet):
     """A candidate set whose size does not depend on the data. The state also needs `llr`, `[frames, D]`.
 
+    At a scan, the candidates whose `llr` is positive stay as they are. All other places go to the devices
+    with the highest scores. These start anew, even if they were candidates, since the scan has looked again.
+
     Args:
-        scans: For each layer that starts with a scan: how many candidates stay, by their activity LLR, and
-            how many are added, by their score. Layer 0 must be among them.
+        capacity: D, unless there are fewer devices.
+        scans: The layers that start with a scan. Layer 0 must be among them.
     """
 
-    def __init__(self, iteration: CandidateIteration, scans: Mapping[int, tuple[int, int]]) -> None:
-        self.iteration, self.scans = iteration, scans
+    def __init__(self, iteration: CandidateIteration, capacity: int, scans: Sequence[int]) -> None:
+        self.iteration, self.capacity, self.scans = iteration, capacity, scans
 
     def update(self, state: Any, depth: int) -> tuple[Any, None]:
         if depth not in self.scans:
             return state, None
-        keep, add = self.scans[depth]
         with torch.no_grad():
             score, details = self.iteration.scan(state, None)
-        kept = None
         if state.per_device is not None:
-            keep = min(keep, state.devices.shape[1])
-            kept = select((state.devices, state.llr, state.per_device), state.llr.topk(keep).indices)
-            score, add = score.scatter(1, kept[0], -torch.inf), min(add, score.shape[1] - keep)
-        devices = score.topk(min(add, score.shape[1])).indices
+            score = score.scatter(
+                1, state.devices, score.gather(1, state.devices).where(state.llr <= 0, torch.inf)
+            )
+        best, devices = score.topk(min(self.capacity, score.shape[1]))
         per_device = self.iteration.enter(state, devices, *(values.gather(1, devices) for values in details))
-        new = devices, torch.zeros_like(devices, dtype=score.dtype), per_device
-        devices, llr, per_device = new if kept is None else joined(kept, new)
-        return state._replace(devices=devices, llr=llr, per_device=per_device), None
+        if state.per_device is not None:
+            places = (devices[:, :, None] == state.devices[:, None]).int().argmax(2)
+
+            def merged(old: Tensor, new: Tensor) -> Tensor:
+                return old.where((best == torch.inf).view(*best.shape, *[1] * (old.ndim - 2)), new)
+
+            per_device = tree_map(merged, select(state.per_device, places), per_device)
+        return state._replace(devices=devices, per_device=per_device), None
 
 
 @dataclass(frozen=True)
