@@ -34,8 +34,8 @@ def energy(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square()
 
 
-def measure_noise(residual: Tensor, used: Tensor, least: Tensor | float = 0.0) -> Noise:
-    """White noise of at least the variance `least`, but for subcarriers and directions that stand out.
+def measure_noise(residual: Tensor, used: Tensor) -> Noise:
+    """White noise, except for subcarriers and directions that stand out.
 
     Args:
         residual: `[M, T, N]` complex, in units where the frame has power 1.
@@ -57,5 +57,5 @@ def measure_noise(residual: Tensor, used: Tensor, least: Tensor | float = 0.0) -
     # White noise has its eigenvalues below the upper edge of the Marchenko-Pastur law.
     edge = (1 + math.sqrt(M / count)) ** 2
     interfered = values > 2 * edge * values[-min(M, count) :].median()
-    white = values[~interfered].mean().clamp_min(least)
+    white = values[~interfered].mean()
     return Noise(white * jamming, axes, (values / white).clamp_min(1).where(interfered, 1.0))

@@ -144,9 +144,8 @@ class Packets(PacketFormat):
         for start in range(0, len(occupied), size):
             group = {}
             for frame in occupied[start : start + size]:
-                noise_var = 0.0 if first.noise_var is None else first.noise_var[frame]
                 found = _candidates(first, frame, y)
-                group[frame] = TurboDecoder(self, pilots, y[frame], found, noise_var, data_aided)
+                group[frame] = TurboDecoder(self, pilots, y[frame], found, data_aided)
                 group[frame].run(rounds)
             probabilities = _search(receiver, group, pilots, rounds, options)
             for frame, turbo in group.items():

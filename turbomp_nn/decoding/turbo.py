@@ -18,6 +18,8 @@ _DECODER_ITERATIONS = 8
 _PLAIN_ROUNDS = 2
 # Channel errors below this share of the interference and noise are not worth the time of a new estimate.
 _ERROR_SHARE = 0.25
+# The priors and the noise of the channel fit take this many updates to settle.
+_LEAST_FITS = 3
 # The rounds end after this many without progress. Progress is a delivered packet, or a fall by this much
 # in the mean variance of one device's symbols.
 _PATIENCE, _LEAST_PROGRESS = 3, 0.02
@@ -68,7 +70,6 @@ class TurboDecoder:
 
     Args:
         y: `[M, T + S, N]` complex, not all zero.
-        noise_var: The receiver's estimate, or 0 if it has none.
         data_aided: Whether to estimate the channels again.
 
     Attributes:
@@ -83,7 +84,6 @@ class TurboDecoder:
         pilots: Pilots,
         y: Tensor,
         found: Candidates,
-        noise_var: Tensor | float,
         data_aided: bool,
     ) -> None:
         self.packets, self.pilots, self.data_aided = packets, pilots, data_aided
@@ -95,24 +95,28 @@ class TurboDecoder:
         self.y = (y / self.scale).to(torch.complex64)
         channel, error_var = self._normalised(found)
         self.words = self._new_words(found.devices)
+        self.noise = measure_noise(self.y[:, : self.T] - self._pilot_part(channel, found.devices), self.used)
+        # A receiver's error is largest in the directions of interferers. The rest of it is what counts.
+        error_var = error_var / self.noise.excess.mean()
         self.channels = ChannelFit.start(channel, error_var) if data_aided else None
-
-        channel = by_element(channel)
-        explained = superposed(channel[: self.T], pilots.select(found.devices)).permute(2, 0, 1)
-        least = (noise_var / self.scale.square()).float()
-        self.noise = measure_noise(self.y[:, : self.T] - explained, self.used, least)
         self._fit_noise = error_var.new_zeros(y.shape[1])
         # The detector's view: the channels of the devices that are not delivered, and y without the others.
-        self._open_channel = channel[self.T :]
+        self._open_channel = by_element(channel[:, :, self.T :])
         self._open_y = self.y[:, self.T :].permute(1, 2, 0)
         self._channel_error = error_var.sum().expand(packets.symbols)
         self._extra_noise = error_var.new_zeros(packets.symbols)
         self._rounds = 0
+        self._fits = 0
         self._removed = 0
         self._fresh = False
+        self._detect(torch.arange(len(found.devices), device=y.device))  # only to measure the extra noise
 
     def _normalised(self, found: Candidates) -> tuple[Tensor, Tensor]:
         return (found.channel / self.scale).to(self.y), (found.error_var / self.scale.square()).float()
+
+    def _pilot_part(self, channel: Tensor, devices: Tensor) -> Tensor:
+        """`[M, T, N]` the devices' part of the pilot symbols, from their `[D, M, T or more, N]` channels."""
+        return (channel[:, :, : self.T] * self.pilots.select(devices)[:, None]).sum(0)
 
     def _new_words(self, devices: Tensor) -> Words:
         packets, D = self.packets, len(devices)
@@ -173,10 +177,9 @@ class TurboDecoder:
     def _detect(self, rows: Tensor) -> Tensor:
         """`[D, S, N, bits]` LLRs of the devices that are not delivered."""
         words = self.words
-        white = (self._channel_error + self._extra_noise)[:, None, None, None] * torch.eye(len(self.y)).to(
-            self.y
-        )
-        noise = white + self.noise.level[:, None, None] * self.noise.across_antennas
+        level = self.noise.level + self._channel_error[:, None]
+        white = self._extra_noise[:, None, None, None] * torch.eye(len(self.y)).to(self.y)
+        noise = level[:, :, None, None] * self.noise.across_antennas + white
         seen = equalise(self._open_y, self._open_channel, words.mean[rows], words.variance[rows], noise)
         self._extra_noise = (self._extra_noise + seen.missing_noise).clamp_min(0)
         return demodulate(seen.matched, seen.sinr, words.prior[rows])
@@ -207,6 +210,7 @@ class TurboDecoder:
         fit = refit(self.channels, self.noise, self._fit_noise, self.y, mean, variance, self.used)
         self.channels, self.noise, self._fit_noise = fit.channels, fit.noise, fit.extra_noise
         self._fresh = True
+        self._fits += 1
         self._extra_noise = fit.extra_noise[T:]
         self._channel_error = fit.channels.error_var[:, T:].sum(0)
         self._open_channel = by_element(fit.channels.select(~words.delivered).at(slice(T, None)))
@@ -225,12 +229,14 @@ class TurboDecoder:
 
     def cleaned_pilots(self) -> Tensor:
         """`[M, T, N]` the pilot symbols without the delivered devices, in the units of the given y."""
-        self.estimate_channels()
+        for _ in range(max(1, _LEAST_FITS - self._fits)):
+            self.estimate_channels()
         assert self.channels is not None
         delivered = self.words.delivered
         self._removed = int(delivered.sum())
-        sent = self.pilots.select(self.words.devices[delivered])
-        explained = (self.channels.select(delivered).at(slice(self.T)) * sent[:, None]).sum(0)
+        explained = self._pilot_part(
+            self.channels.select(delivered).at(slice(self.T)), self.words.devices[delivered]
+        )
         return (self.y[:, : self.T] - explained).to(self._given) * self.scale
 
     def relist(self, found: Candidates) -> None:
