@@ -88,8 +88,8 @@ def checked_times(times: Any, T: int, spacing: float | None) -> tuple[float, ...
         raise TurboMPError(f"symbol_times must be {T} rising times in seconds, one for each symbol of y.")
     if (values[-1] - values[0]) * (spacing or 15e3) > 1e4:
         raise TurboMPError(
-            f"symbol_times span {float(values[-1] - values[0]):g} s, which is over 10,000 symbols. Give them in "
-            "seconds, such as [0, 643e-6], and not as symbol numbers."
+            f"symbol_times span {float(values[-1] - values[0]):g} s, which is over 10,000 symbols. Give "
+            "them in seconds, such as [0, 643e-6], and not as symbol numbers."
         )
     return tuple(values.double().tolist())
 
