@@ -72,6 +72,13 @@ def test_the_decoder_gives_the_llrs_of_sionnas_layered_decoder(packets):
     torch.testing.assert_close(ours.clamp(-12, 12), theirs(llr).clamp(-12, 12), atol=0.02, rtol=0.01)
 
 
+def test_large_llrs_keep_their_extrinsic_information():
+    code = PACKETS.code(48)
+    _, llr = noisy_words(code, 2, 0.01)
+    decoder = decoder_for(code, CPU)
+    assert ((decoder(llr, decoder.start(2), 3).llr - llr) * llr.sign()).min() > 5
+
+
 def test_the_compiled_decoder_is_the_plain_one():
     pytest.importorskip("numba")
     from turbomp_nn.kernels import compiled_ldpc

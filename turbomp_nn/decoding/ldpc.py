@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from turbomp_nn.kernels.ldpc import sum_product
+from turbomp_nn.kernels.ldpc import LARGEST_LLR, sum_product
 
 # The first four layers of a 5G code are its core. Each later check only defines one more parity bit.
 _CORE_LAYERS = 4
@@ -58,7 +58,9 @@ class LdpcDecoder:
         decided = (posterior[: self.k + self.core_checks] > 0).to(torch.uint8)
         ones = decided.new_zeros(self.core_checks, len(llr))
         ones.index_add_(0, self._core, decided[self.variables[: len(self._core)]])
-        return Decoded(posterior[sent].T, decided[: self.k].T, ~(ones & 1).bool().any(0), messages)
+        # What the kernel cuts off a large LLR is put back, so that posterior − llr stays extrinsic.
+        codeword = posterior[sent].T + (llr - llr.clamp(-LARGEST_LLR, LARGEST_LLR))
+        return Decoded(codeword, decided[: self.k].T, ~(ones & 1).bool().any(0), messages)
 
 
 @lru_cache(8)
