@@ -15,15 +15,16 @@ from turbomp_nn.evaluation.metrics import nmse_db
 SEED = 77
 # The channel, its changed keys, the scenario and the number of frames.
 CASES: dict[str, tuple[str, dict[str, Any], dict[str, Any], int]] = {
-    "uplink": ("uplink", {}, {}, 16),
-    "T=4": ("uplink", {}, {"T": 4}, 16),
-    "−15 dB, M=4": ("tdl_c", {}, {"snr_db": -15, "M": 4}, 48),
-    "5 active, 30 dB": ("uplink", {}, {"snr_db": 30, "activity_rate": 0.005}, 16),
-    "powers ±30 dB": ("tdl_c", {"gain_db": [-30, 30]}, {"snr_db": 30}, 8),
-    "Doppler 390 Hz": ("tdl_c", {"doppler_hz": 390}, {}, 8),
-    "interferer": ("tdl_c", {"interference_db": 20}, {}, 8),
-    "jammer": ("tdl_c", {"interference_db": 40, "jammed_subcarriers": 2}, {}, 4),
-    "directions": ("clustered", {}, {"activity_rate": 0.01, "T": 4}, 16),
+    "uplink": ("uplink", {}, {}, 8),
+    "overload": ("uplink", {}, {"K": 500, "T": 2, "M": 4, "activity_rate": 0.1, "snr_db": 20}, 8),
+    "M=1, T=2": ("uplink", {}, {"K": 200, "T": 2, "M": 1}, 32),
+    "−15 dB, M=4": ("tdl_c", {}, {"snr_db": -15, "M": 4}, 32),
+    "1 active": ("uplink", {}, {"K": 200, "T": 4, "M": 2, "activity_rate": 0.005, "snr_db": 0}, 96),
+    "powers ±30 dB": ("tdl_c", {"gain_db": [-30, 30]}, {"snr_db": 30}, 4),
+    "Doppler 390 Hz": ("tdl_c", {"doppler_hz": 390}, {}, 4),
+    "interferer": ("tdl_c", {"interference_db": 20}, {}, 4),
+    "jammer": ("tdl_c", {"interference_db": 40, "jammed_subcarriers": 2}, {}, 2),
+    "directions": ("clustered", {}, {"K": 300, "activity_rate": 0.015, "T": 4, "snr_db": 20}, 24),
 }
 OFF: dict[str, Any] = {
     "scan_pseudo_count": 1e6,
@@ -56,7 +57,7 @@ def main() -> None:
         simulate(Scenario(**scenario), count, load_channel(channel, **keys), seed=SEED)
         for channel, keys, scenario, count in CASES.values()
     ]
-    row("Off", *CASES, "Mean layers")
+    row("Off", *CASES, "Mean layers", "Not converged")
     usual: list[float] = []
     for name in ["nothing", *(sys.argv[1:] or OFF)]:
         receiver = load("turbo_mp_adaptive", settings={name: OFF[name]} if usual else {})
@@ -64,11 +65,12 @@ def main() -> None:
         levels = [float(nmse_db(*result)) for result in results]
         wrong = [int((estimate.active != frames.active).sum()) for estimate, frames in results]
         layers = sum(float(e.layers.float().mean()) for e, _ in results if e.layers is not None) / len(cases)
+        unconverged = sum(int((~e.converged).sum()) for e, _ in results if e.converged is not None)
         changes = [level - base for level, base in zip(levels, usual, strict=False)] or levels
         cells = (
             f"{change:+.2f}, {count}".replace("-", "−") for change, count in zip(changes, wrong, strict=True)
         )
-        row(f"`{name}`" if usual else name, *cells, f"{layers:.1f}")
+        row(f"`{name}`" if usual else name, *cells, f"{layers:.1f}", unconverged)
         usual = usual or levels
 
 

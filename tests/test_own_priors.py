@@ -88,7 +88,7 @@ def test_gradients_flow_through_the_divergence(small_frames):
     [
         (lambda x: x, "must return"),
         (lambda x: (x.real, x.real.sum((2, 3))), "estimate of"),
-        (lambda x: (x, x.real), "evidence of"),
+        (lambda x: (x, x.real), "activity LLR of"),
         (lambda x: (x, x.real.sum((2, 3)), torch.ones(7)), "variance of"),
     ],
 )

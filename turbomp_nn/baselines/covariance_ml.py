@@ -93,8 +93,8 @@ class CovarianceML(Receiver):
         K, N, statistics = pilots.K, pilots.N, self.statistics.at(problem.spacing)
         bands = min(self.sub_bands or _flat_bands(statistics.covariance(N)), N)
         padding = (0, -N % bands * pilots.T)
-        sent = pilots.unit(torch.arange(K, device=problem.y.device)).to(problem.y)
-        a = pad(sent.mT.flatten(1), padding).view(K, bands, -1).permute(1, 2, 0)
+        all_pilots = pilots.unit(torch.arange(K, device=problem.y.device)).to(problem.y)
+        a = pad(all_pilots.mT.flatten(1), padding).view(K, bands, -1).permute(1, 2, 0)
         y = pad(problem.y, padding).view(frames, M, bands, -1).permute(0, 2, 3, 1)
         gain, rate = em.start_gain_and_rate(problem, 0.05, problem.rate is None)
 
@@ -103,18 +103,18 @@ class CovarianceML(Receiver):
         if problem.gain is None:  # the mean γ of the devices that stand clear of the noise
             clear = fit.gamma * s.mean(1) > 0.5
             gain = ((fit.gamma * clear).sum(1) / clear.sum(1).clamp_min(1)).where(clear.any(1), gain)
-        evidence = _evidence(fit.gamma, s, q, gain[:, None] * statistics.gains(N).to(gain), M)
-        prob = probability(evidence + rate.logit()[:, None])
+        llr = _activity_llr(fit.gamma, s, q, gain[:, None] * statistics.gains(N).to(gain), M)
+        prob = probability(llr + rate.logit()[:, None])
 
-        detected, covariance = prob >= problem.threshold, statistics.covariance(N).to(sent.device)
+        detected, covariance = prob >= problem.threshold, statistics.covariance(N).to(all_pilots.device)
         missed = (prob * ~detected).sum(1) * gain
         noise = (fit.noise if problem.noise is None else problem.noise) + missed + em.LEAST_NOISE
         basis = _span(covariance)
-        coefficients = sent.new_zeros(frames, K, M, basis.shape[1])
+        coefficients = all_pilots.new_zeros(frames, K, M, basis.shape[1])
         for f, chosen in enumerate(detected):
-            channel = lmmse(problem.y[f], sent[chosen], gain[f] * covariance[None], noise[f])
-            coefficients[f, chosen] = (channel @ basis.conj()).to(sent)
-        return Estimate(prob, coefficients, basis.to(sent))
+            channel = lmmse(problem.y[f], all_pilots[chosen], gain[f] * covariance[None], noise[f])
+            coefficients[f, chosen] = (channel @ basis.conj()).to(all_pilots)
+        return Estimate(prob, coefficients, basis.to(all_pilots))
 
     def _descend(self, problem: Problem, a: Tensor, y: Tensor, visits: int) -> _Fit:
         """Start from γ = 0, and in each sweep update the `visits` devices whose γ promises to be largest."""
@@ -173,7 +173,7 @@ def _woodbury(a: Tensor, gamma: Tensor, noise: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(inner).L, U.mH, upper=False)
 
 
-def _evidence(gamma: Tensor, s: Tensor, q: Tensor, levels: Tensor, M: int) -> Tensor:
+def _activity_llr(gamma: Tensor, s: Tensor, q: Tensor, levels: Tensor, M: int) -> Tensor:
     """`[frames, K]` log-likelihood ratio of a device's γ being one of the `[frames, levels]` against 0."""
     # s and q as they are with the device taken out of Σ.
     left = (1 - gamma[:, None] * s).clamp_min(_TINY)

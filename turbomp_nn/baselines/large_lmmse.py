@@ -1,7 +1,7 @@
 """The LMMSE estimate of one frame by conjugate gradients, where a factorisation would be too large.
 
-The model is y[m, t, n] = Σ_d Σ_q sent[d, q, t, n] · g[d, q, m, n] + disturbance, with g = B x and
-x ~ CN(0, I). Then x̂ solves (I + Bᴴ Pᴴ R⁻¹ P B) x̂ = Bᴴ Pᴴ R⁻¹ y. All tensors are complex128.
+The model is y[m, t, n] = Σ_d Σ_b pilots[d, b, t, n] · g[d, b, m, n] + disturbance, with g = F x and
+x ~ CN(0, I). Then x̂ solves (I + Fᴴ Pᴴ R⁻¹ P F) x̂ = Fᴴ Pᴴ R⁻¹ y. All tensors are complex128.
 """
 
 import warnings
@@ -22,22 +22,22 @@ _NEGLIGIBLE = 1e-3
 
 
 def iterative_lmmse(
-    y: Tensor, sent: Tensor, factor: Tensor, disturbance: Tensor, antennas: Tensor | None = None
+    y: Tensor, pilots: Tensor, factor: Tensor, disturbance: Tensor, antennas: Tensor | None = None
 ) -> Tensor:
-    """`[D, Q, M, N]` estimate of channels whose covariance is a product over frequency and antennas.
+    """`[D, B, M, N]` estimate of channels whose covariance is a product over frequency and antennas.
 
     Args:
         y: `[M, T, N]`.
-        sent: `[D, Q, T, N]`.
+        pilots: `[D, B, T, N]`.
         factor: `[D or 1, N, L]` of the covariance over frequency.
         disturbance: `[N or 1, M, M]` covariance R of noise and interference.
         antennas: `[M, M]` covariance across the antennas, if not the identity.
     """
-    (D, Q), M, precision = sent.shape[:2], len(y), torch.linalg.inv(disturbance)
+    (D, B), M, precision = pilots.shape[:2], len(y), torch.linalg.inv(disturbance)
     root = torch.eye(M).to(y) if antennas is None else torch.linalg.cholesky(antennas.to(y))
     # Along these axes, over the antennas and over frequency, each device's own equations are nearly diagonal.
     levels, axes = torch.linalg.eigh(root.mH @ precision.mean(0) @ root)
-    energy = sent.abs().square().sum(2)
+    energy = pilots.abs().square().sum(2)
     values, vectors = torch.linalg.eigh(factor.mH @ (energy.sum(1)[..., None] * factor))
     matters = (values * levels.max() > _NEGLIGIBLE).any(0)
     matters[-1] = True
@@ -46,20 +46,20 @@ def iterative_lmmse(
     forth, back, mix = shape.mT.contiguous(), shape.conj().resolve_conj(), root @ axes
 
     def expand(x: Tensor) -> Tensor:
-        return (x.flatten(1, 2) @ forth).view(D, Q, M, -1)
+        return (x.flatten(1, 2) @ forth).view(D, B, M, -1)
 
     def collect(g: Tensor) -> Tensor:
-        return (g.reshape(D, Q * M, -1) @ back).view(D, Q, M, -1)
+        return (g.reshape(D, B * M, -1) @ back).view(D, B, M, -1)
 
-    seen = y.permute(2, 1, 0) @ (mix.mH @ precision).mT
-    return mix @ _solve(seen, sent, mix.mH @ precision @ mix, expand, collect, lambda x: x * scale)
+    observed = y.permute(2, 1, 0) @ (mix.mH @ precision).mT
+    return mix @ _solve(observed, pilots, mix.mH @ precision @ mix, expand, collect, lambda x: x * scale)
 
 
-def path_lmmse(y: Tensor, sent: Tensor, factor: Tensor, disturbance: Tensor, directions: Tensor) -> Tensor:
+def path_lmmse(y: Tensor, pilots: Tensor, factor: Tensor, disturbance: Tensor, directions: Tensor) -> Tensor:
     """As `iterative_lmmse`, where column l of `factor` arrives by the J rays `directions` `[D, L, M, J]`."""
-    (D, Q), M, precision = sent.shape[:2], len(y), torch.linalg.inv(disturbance)
+    (D, B), M, precision = pilots.shape[:2], len(y), torch.linalg.inv(disturbance)
     factor, (L, J) = factor.expand(D, -1, -1), directions.shape[1::2]
-    energy, mean_precision = sent.abs().square().sum(2), precision.mean(0)
+    energy, mean_precision = pilots.abs().square().sum(2), precision.mean(0)
     blocks = []  # the inverse of each device's own equations, on the clusters that it has
     for d, count in enumerate(
         ((factor != 0).any(1) * torch.arange(1, L + 1, device=y.device)).amax(1).tolist()
@@ -67,18 +67,18 @@ def path_lmmse(y: Tensor, sent: Tensor, factor: Tensor, disturbance: Tensor, dir
         taps, rays = factor[d, :, :count], directions[d, :count].transpose(0, 1).flatten(1)
         across = (rays.mH @ mean_precision @ rays).view(count, J, count, J)
         gram = (taps.mH @ (energy[d, :, :, None] * taps))[:, :, None, :, None] * across
-        gram = gram.reshape(Q, count * J, count * J) + torch.eye(count * J, device=y.device)
+        gram = gram.reshape(B, count * J, count * J) + torch.eye(count * J, device=y.device)
         blocks.append(torch.cholesky_inverse(torch.linalg.cholesky(gram)))
     forth, back = factor.mT.contiguous(), factor.conj().resolve_conj()
     directions, adjoint = directions.contiguous(), directions.mH.resolve_conj().contiguous()
 
     def expand(x: Tensor) -> Tensor:
-        gain = directions @ x.view(D, Q, L, J).permute(0, 2, 3, 1)
-        return (gain.permute(0, 3, 2, 1).flatten(1, 2) @ forth).view(D, Q, M, -1)
+        gain = directions @ x.view(D, B, L, J).permute(0, 2, 3, 1)
+        return (gain.permute(0, 3, 2, 1).flatten(1, 2) @ forth).view(D, B, M, -1)
 
     def collect(g: Tensor) -> Tensor:
-        gain = (g.reshape(D, Q * M, -1) @ back).view(D, Q, M, L).permute(0, 3, 2, 1)
-        return (adjoint @ gain).permute(0, 3, 1, 2).reshape(D, Q, L * J, 1).contiguous()
+        gain = (g.reshape(D, B * M, -1) @ back).view(D, B, M, L).permute(0, 3, 2, 1)
+        return (adjoint @ gain).permute(0, 3, 1, 2).reshape(D, B, L * J, 1).contiguous()
 
     def precondition(x: Tensor) -> Tensor:
         result = torch.zeros_like(x)
@@ -86,28 +86,28 @@ def path_lmmse(y: Tensor, sent: Tensor, factor: Tensor, disturbance: Tensor, dir
             result[d, :, : block.shape[1]] = block @ x[d, :, : block.shape[1]]
         return result
 
-    return _solve(y.permute(2, 1, 0) @ precision.mT, sent, precision, expand, collect, precondition)
+    return _solve(y.permute(2, 1, 0) @ precision.mT, pilots, precision, expand, collect, precondition)
 
 
 def _solve(
-    seen: Tensor, sent: Tensor, precision: Tensor, expand: Map, collect: Map, precondition: Map
+    observed: Tensor, pilots: Tensor, precision: Tensor, expand: Map, collect: Map, precondition: Map
 ) -> Tensor:
-    """B x̂, from R⁻¹ y as `[N, T, M]`. `expand` is B and `collect` is Bᴴ."""
-    D, Q, _, N = sent.shape
-    pilots = sent.flatten(0, 1).permute(2, 1, 0).contiguous()
-    matched = pilots.mH.resolve_conj().contiguous()
+    """F x̂, from R⁻¹ y as `[N, T, M]`. `expand` is F and `collect` is Fᴴ."""
+    D, B, _, N = pilots.shape
+    by_subcarrier = pilots.flatten(0, 1).permute(2, 1, 0).contiguous()
+    matched = by_subcarrier.mH.resolve_conj().contiguous()
 
     def correlate(z: Tensor) -> Tensor:
-        return collect((matched @ z).flatten(1).T.contiguous().view(D, Q, -1, N))
+        return collect((matched @ z).flatten(1).T.contiguous().view(D, B, -1, N))
 
     def normal(x: Tensor) -> Tensor:
-        heard = pilots @ expand(x).view(-1, N).T.contiguous().view(N, D * Q, -1)
-        return x + correlate(heard @ precision.mT)
+        reconstruction = by_subcarrier @ expand(x).view(-1, N).T.contiguous().view(N, D * B, -1)
+        return x + correlate(reconstruction @ precision.mT)
 
     def dot(a: Tensor, b: Tensor) -> float:
         return float(torch.vdot(a.flatten(), b.flatten()).real)
 
-    residual = correlate(seen)
+    residual = correlate(observed)
     x, direction = torch.zeros_like(residual), precondition(residual)
     size = dot(residual, direction)
     for _ in range(_MAX_STEPS):

@@ -40,13 +40,15 @@ def lmmse(
     """
     y, pilots, covariance = (x.to(torch.complex128) for x in (y, pilots, covariance))
     _, T, N = pilots.shape
-    sent = pilots.permute(2, 1, 0)
+    by_subcarrier = pilots.permute(2, 1, 0)
     if len(covariance) == 1:
-        flat = sent.flatten(0, 1)
+        flat = by_subcarrier.flatten(0, 1)
         signal = (flat @ flat.mH).view(N, T, N, T) * covariance[0, :, None, :, None]
     else:  # row by row, since all at once would take a temporary of N²·T·D
-        back = sent.conj().permute(2, 0, 1).contiguous()
-        signal = torch.stack([sent[n] @ (covariance[:, n, :, None] * back).flatten(1) for n in range(N)])
+        back = by_subcarrier.conj().permute(2, 0, 1).contiguous()
+        signal = torch.stack(
+            [by_subcarrier[n] @ (covariance[:, n, :, None] * back).flatten(1) for n in range(N)]
+        )
     signal = signal.reshape(N * T, N * T)
 
     def solve(level: float | Tensor, rows: Tensor) -> Tensor:
@@ -69,8 +71,8 @@ class OracleEstimate(Estimate):
     """The oracle's estimate, which follows the channels in time.
 
     Attributes:
-        modes: `[D, Q, M, N]` complex, for the D active devices; None where channels are static.
-        trajectory: Gives the `[D, S, Q]` weights of the modes at S symbols.
+        modes: `[D, B, M, N]` complex, for the D active devices; None where channels are static.
+        trajectory: Gives the `[D, S, B]` weights of the modes at S symbols.
     """
 
     modes: Tensor | None = None
@@ -107,7 +109,7 @@ class OracleEstimate(Estimate):
 
 
 def _time_modes(frames: Frames) -> Callable[[Any], Tensor]:
-    """g_d(t) = Σ_q trajectory[d, t, q] · x[d, q]. Each x[d, q] has the covariance of g_d at one instant.
+    """g_d(t) = Σ_b trajectory[d, t, b] · x[d, b]. Each x[d, b] has the covariance of g_d at one instant.
 
     The modes are the eigenvectors of J₀(2π f_D (t − t')) on the pilot symbols, turned by the carrier offset.
     At any other symbol they give the conditional mean.
@@ -159,15 +161,17 @@ class Oracle(Receiver):
         estimate = OracleEstimate(frames.active.to(y.real), channel, torch.eye(s.N).to(y))
         if len(frame) == 0:
             return estimate
-        sent = frames.pilots.select(device).to(torch.complex128)[:, None]
+        pilots = frames.pilots.select(device).to(torch.complex128)[:, None]
         noise = torch.full((len(y),), s.noise_var, dtype=torch.float64, device=y.device)
         if frames.changes:
             estimate.trajectory = _time_modes(frames)
             kept = torch.sinc(frames.frequency_offset.double() / s.subcarrier_spacing)
-            received = (sent[:, 0].abs().square() * frames.factor.abs().square().sum(2)[:, None]).mean((1, 2))
+            received = (pilots[:, 0].abs().square() * frames.factor.abs().square().sum(2)[:, None]).mean(
+                (1, 2)
+            )
             noise = noise.index_add(0, frame, received * (1 - kept.square()))
-            sent = sent * (kept[:, None, None] * estimate.trajectory(range(s.T)).mT)[..., None]
-        modes = torch.cat([_solve(frames, f, frame == f, sent, noise[f]) for f in frame.unique().tolist()])
+            pilots = pilots * (kept[:, None, None] * estimate.trajectory(range(s.T)).mT)[..., None]
+        modes = torch.cat([_solve(frames, f, frame == f, pilots, noise[f]) for f in frame.unique().tolist()])
         if estimate.trajectory is None:
             channel[frame, device] = modes[:, 0].to(y)
         else:
@@ -177,10 +181,10 @@ class Oracle(Receiver):
         return estimate
 
 
-def _solve(frames: Frames, frame: int, own: Tensor, sent: Tensor, noise: Tensor) -> Tensor:
-    """`[D, Q, M, N]` modes of one frame's devices, which `own` marks. `sent` is `[all devices, Q, T, N]`."""
-    y, sent = frames.y[frame].to(torch.complex128), sent[own]
-    (M, T, N), (D, Q) = y.shape, sent.shape[:2]
+def _solve(frames: Frames, frame: int, own: Tensor, pilots: Tensor, noise: Tensor) -> Tensor:
+    """`[D, B, M, N]` modes of the devices that `own` marks. `pilots` is `[all devices, B, T, N]`."""
+    y, pilots = frames.y[frame].to(torch.complex128), pilots[own]
+    (M, T, N), (D, B) = y.shape, pilots.shape[:2]
     phase = y.new_ones(M) if frames.antenna_phase is None else frames.antenna_phase[frame]
     y = y * phase.conj()[:, None, None]
     factor = (frames.factor if len(frames.factor) == 1 else frames.factor[own]).to(y)
@@ -188,14 +192,14 @@ def _solve(frames: Frames, frame: int, own: Tensor, sent: Tensor, noise: Tensor)
     antennas = frames.antenna_covariance
     if directions is None and frames.interference is None and T * N <= _DIRECT:
         covariance = factor @ factor.mH
-        covariance = covariance if len(factor) == 1 else covariance.repeat_interleave(Q, 0)
-        modes = lmmse(y.mT.flatten(1), sent.flatten(0, 1), covariance, noise, antennas).unflatten(0, (D, Q))
+        covariance = covariance if len(factor) == 1 else covariance.repeat_interleave(B, 0)
+        modes = lmmse(y.mT.flatten(1), pilots.flatten(0, 1), covariance, noise, antennas).unflatten(0, (D, B))
     else:
         disturbance = noise * torch.eye(M).to(y)[None]
         if frames.interference is not None:
             disturbance = disturbance + frames.interference.covariance(frame)
         if directions is None:
-            modes = iterative_lmmse(y, sent, factor, disturbance, antennas)
+            modes = iterative_lmmse(y, pilots, factor, disturbance, antennas)
         else:
-            modes = path_lmmse(y, sent, factor, disturbance, directions[own].to(y))
+            modes = path_lmmse(y, pilots, factor, disturbance, directions[own].to(y))
     return modes * phase[:, None]

@@ -33,12 +33,12 @@ class Estimate:
         basis: `[N, R]` complex Ψ.
         threshold: A device counts as active from this probability up.
         error_var: `[frames, K]` predicted mean of |ĝ − g|² over a device's antennas and subcarriers.
-        converged: `[frames]` bool, false where the iteration had not settled.
+        converged: `[frames]` bool, false where the iteration had not converged.
         layers: `[frames]` number of layers that ran.
         noise_var, channel_gain, activity_rate: `[frames]` as the receiver saw them at the end.
             `noise_var` includes model mismatch.
         residual_share: `[frames]` power of the last message residual y − A x over the power of y.
-        doubts: For each sign that the model does not fit, `[frames]` bool where it shows.
+        doubts: For each sign that the model does not fit, by a short key, `[frames]` bool where it shows.
         sub_blocks: Q, if the basis is block-wise linear.
         history: The estimate after each layer, on request.
         frequency_offset: `[frames, K]` carrier offset in Hz.

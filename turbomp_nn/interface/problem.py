@@ -96,7 +96,7 @@ def checked_times(times: Any, T: int, spacing: float | None) -> tuple[float, ...
 
 def require_finite(y: Tensor) -> None:
     """Refuse NaN and Inf."""
-    # A sum is far cheaper than testing each sample, and only overflow makes it cry wolf.
+    # A sum is far cheaper than testing each sample, but it can also overflow.
     if has_values(y) and not y.sum().isfinite() and not y.isfinite().all():
         frame = int((~y.isfinite()).nonzero()[0, 0])
         raise TurboMPError(f"y holds NaN or Inf, first in frame {frame} (counted from 0). Drop such frames.")

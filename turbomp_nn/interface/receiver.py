@@ -83,11 +83,11 @@ class Receiver(nn.Module, ABC):
         return layers * self.workspace(pilots, M)
 
     def quickest(self, pilots: Pilots) -> "Receiver":
-        """Who works on a call that wants only the converged answer: no gradient, and no set layers."""
+        """The receiver that runs a call without gradients, `layers` and `history`. By default, itself."""
         return self
 
     def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
-        """Object to a grid that the receiver was not made for."""
+        """Refuse, or warn of, a grid that the receiver was not made for."""
 
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
         """For each sign that the model does not fit, `[frames]` bool where it shows.

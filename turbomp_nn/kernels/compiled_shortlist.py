@@ -126,7 +126,7 @@ def spectrum_power(grid: Tensor, filters: Tensor, rows: Tensor, K: int) -> Tenso
 
 @inner
 def _gaussian(x: Any, v: Any, s: Any, posterior: Any) -> None:
-    """Turn x into the mean given activity. `posterior` is `[2 + 2R, D]`: the evidence, a spare row, and per
+    """Turn x into the mean given activity. `posterior` is `[2 + 2R, D]`: the LLR, a spare row, and per
     column the variance and |mean|² on one antenna."""
     R, D, M = x.shape
     for r in range(R):

@@ -77,9 +77,9 @@ def grid_posterior(
 
 @loop
 def _scatter_by_mode(x: Any, out: Any, total: Any) -> None:
-    _, Q, M, width = x.shape
+    _, B, M, width = x.shape
     for n in range(len(x)):
-        for p in range(Q):
+        for p in range(B):
             for q in range(p + 1):
                 for i in range(width):
                     total[i] = 0
@@ -92,8 +92,8 @@ def _scatter_by_mode(x: Any, out: Any, total: Any) -> None:
 
 
 def scatter_by_mode(x: Tensor) -> Tensor:
-    n, Q, _, R = x.shape
-    out = np.empty((n, Q, Q, R), np.float32)
+    n, B, _, R = x.shape
+    out = np.empty((n, B, B, R), np.float32)
     _scatter_by_mode(reals(x, x.shape), out, np.empty(2 * R, np.float32))
     return torch.from_numpy(out)
 
@@ -146,7 +146,7 @@ def match_and_lag(noisy: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
 def _mixed_filters(
     energy: Any, shrink: Any, cost: Any, rows: Any, columns: Any, means: Any, scratch: Any
 ) -> None:
-    """The evidence takes the place of `rows[0]`."""
+    """The activity LLR takes the place of `rows[0]`."""
     (J, L, R), terms, peak, mass = shrink.shape, scratch[2:], scratch[0], scratch[1]
     for start in range(0, energy.shape[2], _TILE):
         count = min(_TILE, energy.shape[2] - start)
@@ -168,9 +168,9 @@ def _mixed_filters(
             for i in range(count):
                 term[i] = _exp(max(term[i] - peak[i], _single(LEAST_EXPONENT)))
                 mass[i] += term[i]
-        evidence = rows[0, start:]
+        llr = rows[0, start:]
         for i in range(count):
-            evidence[i], mass[i] = peak[i] + np.log(mass[i]), 1 / mass[i]
+            llr[i], mass[i] = peak[i] + np.log(mass[i]), 1 / mass[i]
         for j in range(J):
             for r in range(R):
                 first, second = means[0, j, r, start:], means[1, j, r, start:]
@@ -189,6 +189,6 @@ def mixed_filters(
 ) -> tuple[Tensor, ...]:
     (J, L, R), n = shrink.shape, energy.shape[2]
     tables = (np.ascontiguousarray(array_of(x)) for x in (energy, shrink, cost))
-    evidence, means = filled(rows, (J, n)), np.empty((2, J, R, n), _single)
-    _mixed_filters(*tables, evidence, filled(columns, (L, n)), means, np.empty((2 + J * L, _TILE), _single))
-    return tuple(map(torch.from_numpy, (evidence[0], *means)))
+    llr, means = filled(rows, (J, n)), np.empty((2, J, R, n), _single)
+    _mixed_filters(*tables, llr, filled(columns, (L, n)), means, np.empty((2 + J * L, _TILE), _single))
+    return tuple(map(torch.from_numpy, (llr[0], *means)))

@@ -1,4 +1,4 @@
-"""The receiver's antenna array, and how it answers to a plane wave."""
+"""The receiver's antenna array, and its response to a plane wave."""
 
 import math
 from typing import Any, NamedTuple

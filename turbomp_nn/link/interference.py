@@ -1,4 +1,4 @@
-"""Transmitters that are none of the devices."""
+"""Interferers: transmitters other than the K devices."""
 
 import math
 from typing import NamedTuple
@@ -28,13 +28,13 @@ class Interference(NamedTuple):
     def signal(self, T: int, generator: torch.Generator) -> Tensor:
         """`[frames, M, T, N]` complex."""
         frames, J, N = self.occupied.shape
-        sent = complex_normal(generator, frames, J, T, N) * self.occupied[:, :, None]
-        return torch.einsum("fjm,fjtn->fmtn", self.signature, sent)
+        symbols = complex_normal(generator, frames, J, T, N) * self.occupied[:, :, None]
+        return torch.einsum("fjm,fjtn->fmtn", self.signature, symbols)
 
     def covariance(self, frame: int) -> Tensor:
         """`[N, M, M]` complex128, across the antennas on each subcarrier."""
-        heard = self.signature[frame].T.to(torch.complex128) * self.occupied[frame].T[:, None]
-        return heard @ heard.mH
+        response = self.signature[frame].T.to(torch.complex128) * self.occupied[frame].T[:, None]
+        return response @ response.mH
 
 
 class Interferers:

@@ -10,7 +10,7 @@ from turbomp_nn.errors import TurboMPError, require_integer
 
 
 class Basis(nn.Module):
-    """Base class. The columns come in groups, and each group has its own prior and its own turn."""
+    """Base class. The columns come in groups, and each group has its own prior."""
 
     def forward(self, N: int) -> tuple[Tensor, ...]:
         """One `[N, R_g]` matrix per group."""

@@ -10,7 +10,7 @@ from turbomp_nn.link.antennas import Panel
 from turbomp_nn.operators.modes import centred, polynomials, wave
 
 # Polynomials over the band. They hold the delays within about 4.5 resolution cells of their centre, which
-# lies this many cells after the mean delay since echoes come late.
+# lies this many cells after the mean delay since the weak paths come late.
 COLUMNS, _CENTRE = 16, 1.5
 
 

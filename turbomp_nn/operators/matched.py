@@ -1,4 +1,4 @@
-"""The matched filter of all K devices, with which a scan finds those that are not yet on the shortlist."""
+"""The matched filter of all K devices, with which a scan finds new candidates."""
 
 import torch
 from torch import Tensor

@@ -28,7 +28,10 @@ from turbomp_nn.priors.divergence import with_divergence
 
 
 class Denoised(NamedTuple):
-    """A denoiser's answer given activity. `estimate` and `variance` are `[frames, devices, M, R]`."""
+    """A denoiser's answer given activity. `estimate` and `variance` are `[frames, devices, M, R]`.
+
+    `evidence` is the activity LLR, `[frames, devices]`.
+    """
 
     estimate: Tensor
     evidence: Tensor
@@ -56,9 +59,9 @@ def _call(module: nn.Module, noisy: Tensor, variance: Tensor, state: Any) -> tup
         states.append(new_state)
         return _checked(type(module).__name__, answer, noisy)
 
-    estimate, evidence, spread = with_divergence(module, checked, noisy, variance)
+    estimate, llr, spread = with_divergence(module, checked, noisy, variance)
     # Any later call only probed the divergence.
-    return Denoised(estimate, evidence, spread.expand(noisy.shape)), states[0]
+    return Denoised(estimate, llr, spread.expand(noisy.shape)), states[0]
 
 
 def _describe(value: Any) -> str:
@@ -74,19 +77,19 @@ def _fits(variance: Any, noisy: Tensor) -> bool:
 def _checked(name: str, answer: Any, noisy: Tensor) -> tuple[Tensor, ...]:
     if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
         raise TurboMPError(
-            f"{name}.forward(noisy, variance) must return (estimate, evidence) or (estimate, evidence, "
+            f"{name}.forward(noisy, variance) must return (estimate, llr) or (estimate, llr, "
             f"variance), not {_describe(answer)}."
         )
-    estimate, evidence, spread = (*answer, None)[:3]
+    estimate, llr, spread = (*answer, None)[:3]
     if not isinstance(estimate, Tensor) or estimate.shape != noisy.shape or not estimate.is_complex():
         raise TurboMPError(
             f"The estimate of {name} must be complex [frames, devices, M, R] = {list(noisy.shape)}, not "
             f"{_describe(estimate)}."
         )
-    if not isinstance(evidence, Tensor) or evidence.shape != noisy.shape[:2] or evidence.is_complex():
+    if not isinstance(llr, Tensor) or llr.shape != noisy.shape[:2] or llr.is_complex():
         raise TurboMPError(
-            f"The evidence of {name} must be real [frames, devices] = {list(noisy.shape[:2])}, not "
-            f"{_describe(evidence)}. Sum it over the antennas and columns."
+            f"The activity LLR of {name} must be real [frames, devices] = {list(noisy.shape[:2])}, not "
+            f"{_describe(llr)}. Sum it over the antennas and columns."
         )
     if spread is not None and not _fits(spread, noisy):
         raise TurboMPError(
@@ -94,7 +97,7 @@ def _checked(name: str, answer: Any, noisy: Tensor) -> tuple[Tensor, ...]:
             f"{_describe(spread)}."
         )
     real = noisy.dtype.to_real()
-    return estimate.to(noisy.dtype), evidence.to(real), *(() if spread is None else (spread.to(real),))
+    return estimate.to(noisy.dtype), llr.to(real), *(() if spread is None else (spread.to(real),))
 
 
 @dataclass
@@ -117,7 +120,7 @@ class _Dense(Posterior):
 
 
 class DenoiserPrior(Prior):
-    """A module as a prior of the engine. With its estimate μ and variance Φ, and p from its evidence:
+    """A module as a prior of the engine. With its estimate μ and variance Φ, and p from its activity LLR:
 
     x_post = p·μ,    Var = p·Φ + p(1−p)·|μ|²
     """

@@ -101,7 +101,7 @@ class BeamPrior(nn.Module):
         self.network = BeamNetwork(J + 3, width, J + _LEVELS + 1) if width else None
 
     def forward(self, noisy: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The estimate, the evidence and the variance, for `[frames, devices, beams, COLUMNS]`."""
+        """The estimate, the activity LLR and the variance, for `[frames, devices, beams, COLUMNS]`."""
         beams = noisy.shape[2]
         v = variance.expand(noisy.shape).mean(3).flatten(0, 1)
         atoms = torch.linalg.qr(torch.view_as_complex(self.eigenvectors)).Q.mT.flatten(0, 1)
@@ -114,7 +114,7 @@ class BeamPrior(nn.Module):
         c = atoms.conj() @ white.T
         energy = squared(c).unflatten(0, (len(snr), -1))
         shape_logit, level_logit, log_spread = self._log_weights(energy, squared(white).sum(1), v, levels)
-        evidence, *means = mixed_filters(energy, shrink, snr.log1p().sum(2), shape_logit, level_logit)
+        llr, *means = mixed_filters(energy, shrink, snr.log1p().sum(2), shape_logit, level_logit)
         gain, second = (part.flatten(0, 1) for part in means)
 
         estimate = (gain * c).T @ atoms
@@ -122,9 +122,9 @@ class BeamPrior(nn.Module):
         between = ((second * energy.flatten(0, 1)).sum(0) - squared(estimate).sum(1)).clamp_min(0)
         spread = within * (1 + log_spread.exp() * between / (within.sum(1) + 1e-12))[:, None]
         # Each antenna shows in several beams.
-        evidence = evidence.view(*noisy.shape[:3]).sum(2) * (math.prod(self._panel(beams)) / beams)
+        llr = llr.view(*noisy.shape[:3]).sum(2) * (math.prod(self._panel(beams)) / beams)
         v = v.view(*noisy.shape[:3], 1)
-        return estimate.view(noisy.shape) * v.sqrt(), evidence, spread.view(noisy.shape) * v
+        return estimate.view(noisy.shape) * v.sqrt(), llr, spread.view(noisy.shape) * v
 
     @torch.no_grad()
     def start_from(self, roots: Tensor) -> None:

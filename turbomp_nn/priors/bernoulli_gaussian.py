@@ -32,7 +32,7 @@ class BernoulliGaussian(Prior):
 
     For the message CN(x, v) and c = s/(s + v), the paper's (30) to (34) and (40) to (45) are:
 
-        evidence = Σ_{m,r} c·|x|²/v − ln(1 + s/v)
+        llr = Σ_{m,r} c·|x|²/v − ln(1 + s/v)
         x_post   = p·c·x,    Var = p·c·v + p(1−p)·c²·|x|²
 
     Args:
@@ -63,7 +63,7 @@ def _denoise(message: Gaussian, s: Tensor, prior_logit: Tensor) -> Posterior:
     total = s + v
     c = s / total
     # Means over the devices of p, p·|x|² and p(1−p)·|x|².
-    evidence, prob, rate, power, doubt = reference.weigh(x, c / v, (total / v).log(), prior_logit)
+    llr, prob, rate, power, doubt = reference.weigh(x, c / v, (total / v).log(), prior_logit)
     spread, c2 = rate * c * v, c.square()
     power = torch.addcmul(spread, c2, power).mean(1) * x.shape[3]
-    return _Shrunk(evidence, prob, torch.addcmul(spread, c2, doubt), power, message, c)
+    return _Shrunk(llr, prob, torch.addcmul(spread, c2, doubt), power, message, c)

@@ -23,7 +23,7 @@ _NOISE_STEP, _SIGNAL_STEP = 1e-2, 1e-3
 def with_divergence(
     module: nn.Module, denoise: Denoise, noisy: Tensor, variance: Tensor
 ) -> tuple[Tensor, ...]:
-    """The estimate, evidence and variance of `denoise`, which runs `module` and may leave out the last."""
+    """The estimate, llr and variance of `denoise`, which runs `module` and may leave out the last."""
     training = torch.is_grad_enabled()
     answer: tuple[Tensor, ...] = ()
     if not training:  # a module that gives its variance needs no graph

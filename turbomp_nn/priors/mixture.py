@@ -54,7 +54,7 @@ class GaussianMixture(Prior):
     W_j = U_j diag(s/(s + v)) U_jᴴ for s = gain·e_j, so nothing is inverted. A device enters through its
     scatter matrix S = Σ_m x_m x_mᴴ alone:
 
-        evidence = ln Σ_j w_j·exp(tr(W_j S)/v − M·Σ_i ln(1 + s_ji/v))
+        llr = ln Σ_j w_j·exp(tr(W_j S)/v − M·Σ_i ln(1 + s_ji/v))
         x_post   = p·Σ_j r_j·W_j·x,    with r_j the share of term j in that sum
 
     Hermitian matrices are held as real vectors (`pack`), whose dot product is tr(A B). The weights w and
@@ -186,11 +186,11 @@ class GaussianMixture(Prior):
 
         scatter = scatter_matrices(x)
         exponents = torch.addcdiv(constants, scatter.bmm(filters.mT), v)
-        evidence, shares = shares_of(exponents)
+        llr, shares = shares_of(exponents)
         prior_logit = prior_logit if prior_logit.shape[1] == 1 else prior_logit.gather(1, devices)
-        prob = probability(evidence + prior_logit)
+        prob = probability(llr + prior_logit)
         if present is not None:
-            evidence, prob = evidence.where(present, -LOGIT_LIMIT), prob * present
+            llr, prob = llr.where(present, -LOGIT_LIMIT), prob * present
 
         wiener = shares.bmm(filters)  # Σ_j r_j·W_j
         means, energy = filtered(wiener, x)
@@ -203,7 +203,7 @@ class GaussianMixture(Prior):
         mean_variance = torch.baddbmm(v, p.mT, variances, beta=0, alpha=1 / K)  # Σ_k Var(x_k) / K
         silent, impossible = _nobody(self.projectors, frames, K)
         return _Mixed(
-            evidence=impossible.scatter(1, devices, evidence),
+            evidence=impossible.scatter(1, devices, llr),
             prob=silent.scatter(1, devices, prob),
             # Rescaled per column, so that its ratio to v_ext is the filter's divergence.
             variance=mean_variance * message.variance / v,
@@ -222,5 +222,5 @@ def _everyone(x: Tensor) -> Tensor:
 
 @memoised
 def _nobody(like: Tensor, frames: int, K: int) -> tuple[Tensor, Tensor]:
-    """The probability and the evidence of devices that were not weighed."""
+    """The probability and the activity LLR of devices that were not weighed."""
     return like.new_zeros(frames, K), like.new_full((frames, K), -LOGIT_LIMIT)

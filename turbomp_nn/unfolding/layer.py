@@ -20,10 +20,10 @@ from turbomp_nn.unfolding.system import System
 
 
 class ActivityModule(nn.Module):
-    """Module D, the paper's (47) to (56) in log-odds: ln(λ/(1−λ)) plus the given posteriors' evidence."""
+    """Module D, the paper's (47) to (56) in log-odds: ln(λ/(1−λ)) plus the activity LLRs."""
 
     def forward(self, rate: Tensor, posteriors: Sequence[Posterior | None]) -> Tensor:
-        """`[frames, K]`, or `[frames, 1]` while there is no evidence."""
+        """`[frames, K]`, or `[frames, 1]` while there is no posterior."""
         return sum((p.evidence for p in posteriors if p is not None), rate.logit()[:, None])
 
 
@@ -105,7 +105,7 @@ class Layer(nn.Module):
             return system.run(self, state, damping)
         for index in self.schedule.order:
             state = state.without_posterior(index)
-            state = self._turn(system, state, index, damping)
+            state = self._update_group(system, state, index, damping)
         return state
 
     def noise(self, system: System, state: State) -> Tensor:
@@ -141,7 +141,7 @@ class Layer(nn.Module):
         old_mean = old.mean.clone() if posterior.overwrites_old else old.mean
         return Group(posterior.blend(old_mean, keep, weight, weight * alpha), variance, old.image, posterior)
 
-    def _turn(self, system: System, state: State, index: int, damping: Tensor | float) -> State:
+    def _update_group(self, system: System, state: State, index: int, damping: Tensor | float) -> State:
         groups, noise = list(state.groups), self.noise(system, state)
         message = self.linear(system, index, groups[index].image, state.residual, variances(groups), noise)
         new = self.denoise(state, index, message, damping)

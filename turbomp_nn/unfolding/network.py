@@ -136,7 +136,7 @@ class TurboMP(Receiver):
 
     @property
     def short_operations(self) -> bool:  # type: ignore[override]
-        """Unless it has a user's part, which may not bear several threads."""
+        """Unless it has a user's part, which may not be thread-safe."""
         ours = ("turbomp_nn.", "torch.nn.modules.container")
         return all(type(part).__module__.startswith(ours) for part in self.modules())
 
@@ -201,7 +201,7 @@ class TurboMP(Receiver):
         return amp.workspace(pilots, M, self.coefficient_count(pilots.N), self.priors[0])
 
     def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
-        if not self.anchor.is_cpu or len(self.layer.priors) > 1:  # a turn then touches only some columns
+        if not self.anchor.is_cpu or len(self.layer.priors) > 1:  # an update then touches only some columns
             return super().chunk_size(frames, M, pilots)
         # A layer overwrites nothing, so three arrays over all devices must stay in cache and not two.
         return min(frames, max(1, 2 * super().chunk_size(2 * frames, M, pilots) // 3))
@@ -209,8 +209,8 @@ class TurboMP(Receiver):
     def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
         if self.shortlist:
             return 3 * layers * self._amp_workspace(pilots, M)[1]
-        turns = len(self.schedule.order) / len(self.priors)
-        return int(layers * turns * self.workspace(pilots, M))
+        updates = len(self.schedule.order) / len(self.priors)
+        return int(layers * updates * self.workspace(pilots, M))
 
     def prepare(self, pilots: Pilots, like: Tensor) -> System:
         """The operators for these pilots, on the device and in the precision of `like`."""

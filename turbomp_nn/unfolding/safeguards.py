@@ -15,15 +15,16 @@ MAX_ALPHA = 0.9
 LEAST_SHARE = 1e-4
 # An unknown noise starts here, and the residual rule raises it. Zero would make Σ singular.
 LEAST_NOISE = 1e-8
-# A residual of up to this colour counts as white. Fifty devices on 8 antennas give about 1.13.
+# A residual counts as white up to this colour (see `layer.measure`).
+# Fifty devices on 8 antennas give about 1.13.
 WHITE = 1.25
 # Beyond this λ, a frame of pure noise could be read as every device being active.
 MAX_RATE = 0.45
 # A device must bring this many times the noise over all its pilots, or EM would fit gain and λ to noise.
 LEAST_PILOT_SNR = 1.5
-# A residual of this share of the received power leaves only what a fit to noise would remove.
+# With this share of the received power left, the model has removed no more than it would from pure noise.
 NOTHING_EXPLAINED = 0.96
-# Log-odds that fitted noise does not reach.
+# Log-odds that a false alarm does not reach.
 BEYOND_DOUBT = 25.0
 
 
@@ -31,8 +32,8 @@ def residual_noise(power: Tensor, colour: Tensor, explained: Tensor) -> Tensor:
     """The residual rule: power that the message variances do not explain counts as noise.
 
     The denoisers take the antennas as independent. When a few devices dominate, the residual is not, and
-    silent devices that line up with it would pass for active and feed on their own echo. Against this
-    crowding, the power is raised by the factor by which the colour exceeds `WHITE`.
+    silent devices whose pseudo-observations point the same way would be taken for active ones. To prevent
+    this, the power is raised by the factor by which the colour exceeds `WHITE`.
     """
     return torch.addcmul(-explained, power, colour.clamp_min(WHITE), value=1 / WHITE)
 
@@ -48,7 +49,7 @@ def reportable(logit: Tensor, power: Tensor, noise: Tensor, noise_floor: Tensor)
 
 
 def feasible_rate(rate: Tensor, K: int) -> Tensor:
-    """λ, held where EM can recover from it."""
+    """λ, held within the range from which EM still converges."""
     return rate.clamp(least_rate(K), MAX_RATE)
 
 

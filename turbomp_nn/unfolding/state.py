@@ -55,11 +55,11 @@ class State(NamedTuple):
 
     @property
     def posteriors(self) -> list[Posterior]:
-        """The posteriors of the groups that have had a turn."""
+        """The posteriors of the groups that have been updated."""
         return [group.posterior for group in self.groups if group.posterior is not None]
 
     def without_posterior(self, index: int) -> "State":
-        """For a group's turn, so that its new posterior gets the old one's memory while in cache."""
+        """Before a group's update, so that its new posterior can reuse memory that is still in the cache."""
         if self.groups[index].posterior is None:
             return self
         groups = list(self.groups)
