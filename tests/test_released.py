@@ -1,4 +1,4 @@
-"""Programs and files from release 0.1 keep working. `released/freeze.sh` wrote the files."""
+"""Programs and files from releases 0.1 and 0.2 keep working. The scripts in `released/` wrote the files."""
 
 import importlib
 import json
@@ -9,14 +9,18 @@ from conftest import RELEASED, TRAINABLE, python
 
 import turbomp_nn
 
-NAMES = json.loads((RELEASED / "names.json").read_text())
+NAMES = [
+    pytest.param(module, names, id=f"{path.parent.name}-{module}")
+    for path in sorted(RELEASED.parent.glob("*/names.json"))
+    for module, names in json.loads(path.read_text()).items()
+]
 
 
-@pytest.mark.parametrize("module", NAMES)
-def test_every_released_name_imports(module):
+@pytest.mark.parametrize(("module", "names"), NAMES)
+def test_every_released_name_imports(module, names):
     found = {}
-    exec(f"from {module} import {', '.join(NAMES[module])}", found)
-    assert found.keys() >= set(NAMES[module])
+    exec(f"from {module} import {', '.join(names)}", found)
+    assert found.keys() >= set(names)
     with pytest.raises(AttributeError):
         importlib.import_module(module).no_such_name  # noqa: B018
 
