@@ -14,7 +14,9 @@ untied: false  # each layer has its own parameters; they train greedily, then to
 undamped: ${turbomp.recipe:undamped}  # train without damping, infer with it
 learn_pilots: null  # or their constraint: power (per device) or modulus (per resource element)
 batch_size: ${turbomp.recipe:batch_size}  # per device
-devices: 1
+accumulate_grad_batches: ${turbomp.recipe:accumulate_grad_batches,1}  # batches per step
+devices: 1  # per node
+num_nodes: 1
 validation_frames: ${turbomp.recipe:validation_frames,64}
 save_every: ${turbomp.recipe:save_every,50}  # steps between validations and checkpoints
 
@@ -25,9 +27,15 @@ snr_db_range: ${turbomp.recipe:snr_db_range}
 activity_rate_range: ${turbomp.recipe:activity_rate_range}  # may start at 0
 pilot_families: ${turbomp.recipe:pilot_families}  # a list, such as [dft, qpsk]
 
-loss: ${turbomp.recipe:loss}  # nmse, activity, weights as in {nmse: 1, activity: 10}, or {_target_: ...}
+loss: ${turbomp.recipe:loss}  # nmse, activity, bits, a dict of their weights, or {_target_: ...}
 loss_layers: ${turbomp.recipe:loss_layers,last}  # last or all
-optimizer: adam  # adam, adamw, rmsprop, sgd, or {_target_: ...}
+optimizer: ${turbomp.recipe:optimizer,adam}  # adam, adamw, rmsprop, sgd, or {_target_: ...}
+scheduler: ${turbomp.recipe:scheduler,cosine}  # cosine, constant, or {_target_: ...}
+gradient_clip_val: ${turbomp.recipe:gradient_clip_val,1.0}  # null turns clipping off
+gradient_clip_algorithm: norm  # norm or value
+early_stopping: null  # validations without improvement, or the arguments of Lightning's EarlyStopping
+callbacks: null  # {_target_: ...}, or a list or dict of them
+loggers: null  # beside TensorBoard: csv or {_target_: ...}, or a list or dict of them
 freeze: []  # names of parameters or submodules; * stands for anything
 learning_rate:
   theta: ${turbomp.recipe:learning_rate}

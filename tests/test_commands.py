@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from turbomp_nn import Scenario, load, save, simulate
+from turbomp_nn.cli import names
 from turbomp_nn.cli.arguments import quote_paths
 from turbomp_nn.files.results import write_result
 
@@ -119,6 +120,81 @@ def test_an_experiment_file_that_would_be_misread_is_refused(command, tmp_path, 
     (tmp_path / "conf/experiment").mkdir(parents=True)
     (tmp_path / "conf/experiment/mine.yaml").write_text(text, encoding="cp1252")
     assert cause in command.refusal("evaluate", "--config-dir", "conf", "experiment=mine")
+
+
+def test_names_in_any_letter_case(command, tmp_path):
+    keys = ["receiver=Turbo_MP_EM", "baseline=[Oracle]", "+options.TURBO_MP_EM.max_layers=1", "channel=TDL-A"]
+    command("evaluate", *TINY, *keys, "output_dir=a")
+    identity = json.loads((tmp_path / "a/job.json").read_text())["identity"]
+    assert identity["channel.profile"] == "A" and identity["options.turbo_mp_em.max_layers"] == 1
+    assert [row["receiver"] for row in rows_of("a/results.csv")] == ["turbo_mp_em", "oracle"]
+    (tmp_path / "conf/experiment").mkdir(parents=True)
+    text = "# @package _global_\nreceiver: ORACLE\nsweep:\n  channel: [TDL_B]\n"
+    (tmp_path / "conf/experiment/mine.yaml").write_text(text)
+    command("evaluate", "--config-dir", "conf", "experiment=mine", *TINY, "output_dir=b")
+    assert [(row["receiver"], row["channel"]) for row in rows_of("b/results.csv")] == [("oracle", "tdl_b")]
+
+
+def test_the_users_own_files_keep_their_capitals(command, tmp_path):
+    (tmp_path / "conf/channel").mkdir(parents=True)
+    for name in ("Oracle", "conf/channel/UMa.yaml"):
+        (tmp_path / name).touch()
+    kept = ["--config-dir=conf", "channel=UMa", "receiver=Oracle", "checkpoint=Turbo_MP_NN/a.ckpt"]
+    assert names.in_arguments(kept) == kept
+    assert names.in_arguments(["channel=UMa,RMa"]) == ["channel=uma,rma"]
+
+
+@pytest.mark.parametrize(
+    ("name", "added", "advice"),
+    [
+        ("train", "logger", "Did you mean loggers?"),
+        ("train", "trainer.accumulate_grad_batches", "Did you mean accumulate_grad_batches?"),
+        ("evaluate", "plot.colour", ""),
+        ("detect", "snr", ""),
+    ],
+)
+def test_a_key_that_nothing_reads_is_named(command, name, added, advice):
+    message = command.refusal(name, f"{added}=4")
+    assert f"no key {added}" in message and advice in message and "+" not in message
+    command.refusal(name, f"+{added}=4", "accelerator=mps")
+    assert (
+        f"warning: Nothing reads the key {added}, so it has no effect. {advice}"
+        in command.capsys.readouterr().err
+    )
+
+
+def test_added_keys_that_are_read_get_no_warning(command):
+    keys = ["+mine.level=3", "snr_db=${mine.level}", "+sweep.M=[1]", "+options.oracle.threshold=0.4"]
+    command.refusal("evaluate", *keys, "+budgets.own.frames=1", "accelerator=mps")
+    assert "Nothing reads" not in command.capsys.readouterr().err
+    assert "use +options.oracle.threshold" in command.refusal("evaluate", "options.oracle.threshold=0.4")
+
+
+def test_a_fit_that_the_receiver_does_not_make_is_named(command):
+    keys = [*TINY, "frames=0", "fit.draws=300", "fit.components=4"]
+    assert "does not read fit.draws, fit.components" in command("train", *keys).err
+    assert "does not read fit.components:" in command("train", *keys, "receiver=turbo_mp_subspace").err
+
+
+WAIT_POLICY = """
+import os, sys, turbomp_commands
+
+class Watch:
+    def find_spec(self, name, *arguments):
+        if name == "torch":
+            sys.exit(os.environ.get("OMP_WAIT_POLICY", "unset"))
+
+sys.meta_path.insert(0, Watch())
+"""
+
+
+def test_commands_set_the_wait_policy_before_pytorch_and_the_library_does_not(monkeypatch):
+    monkeypatch.delenv("OMP_WAIT_POLICY", raising=False)
+    assert python("-c", f"{WAIT_POLICY}turbomp_commands.detect()").stderr == "PASSIVE\n"
+    assert (
+        python("-c", f"{WAIT_POLICY}turbomp_commands.train()", OMP_WAIT_POLICY="ACTIVE").stderr == "ACTIVE\n"
+    )
+    assert python("-c", f"{WAIT_POLICY}import turbomp_nn.cli.train").stderr == "unset\n"
 
 
 def test_a_notebooks_backend_and_a_narrow_console(tmp_path):

@@ -8,39 +8,34 @@ import numpy as np
 import own_receivers as own
 import pytest
 import torch
-from conftest import TINY_TRAINING, rows_of
+from conftest import rows_of
+from quick_training import (
+    KEYS,
+    SCALED,
+    TINY,
+    no_pictures,  # noqa: F401
+    quick,
+    scaled,
+)
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from turbomp_nn import Scenario, TurboMPError, load, memory, save, simulate, train
+from turbomp_nn import Scenario, TurboMPError, load, memory, save, simulate
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import TdlChannel
 from turbomp_nn.receivers import TurboMPNN
 from turbomp_nn.training.losses import Loss
 from turbomp_nn.training.plan import Batches
 
-TINY = Scenario(K=60, M=2, T=2, N=24)
 GRID = ["K=60", "M=2", "T=2", "N=24", "progress=false"]
-KEYS = [*TINY_TRAINING, "validation_frames=4", "save_every=50"]
-SCALED = "receiver={_target_:own_receivers.Scaled}"
-quick = partial(train, scenario=TINY, frames=24, layers=3, validation_frames=4, progress=False)
 
 
 @pytest.fixture(autouse=True)
-def no_pictures(monkeypatch):
-    """Drawing them would take most of the time."""
-    from turbomp_nn.training.module import UnfoldedTraining
-
-    monkeypatch.setattr(UnfoldedTraining, "draw", lambda *_: None)
+def no_earlier_calls():
     own.CALLS.clear()
 
 
 def entry(path):
     return torch.load(path, weights_only=True)["turbomp_nn"]
-
-
-def scaled(**arguments):
-    torch.manual_seed(0)
-    return own.Scaled(**arguments)
 
 
 @pytest.mark.parametrize("name", ["Scaled", "OneShot", "on_engine"])

@@ -1,6 +1,9 @@
 import pytest
+import yaml
 from conftest import ROOT, SMALL_KEYS, TINY_TRAINING, python, rows_of
 from hydra import compose, initialize_config_dir
+from hydra.experimental.callback import Callback
+from quick_training import KEYS, SCALED, no_pictures  # noqa: F401
 
 from turbomp_nn import load
 from turbomp_nn.cli import evaluate
@@ -66,3 +69,37 @@ def test_slurm_gets_one_task_per_gpu_and_may_requeue(name, overrides, gpus):
     with initialize_config_dir(str(ROOT / "configs"), version_base="1.3"):
         launcher = compose(name, ["launcher=slurm", *overrides], return_hydra_config=True).hydra.launcher
     assert (launcher.gpus_per_node, launcher.tasks_per_node) == (gpus, gpus) and launcher.max_num_timeout > 0
+
+
+SCORES = []
+
+
+class Listener(Callback):
+    def on_job_end(self, config, job_return, **keys):
+        SCORES.append(job_return.return_value)
+
+
+def test_jobs_return_their_score_also_when_they_were_finished_before(command):
+    def score(name, *keys):
+        command(name, *keys, "+hydra.callbacks.listener._target_=test_sweeps.Listener", f"output_dir={name}")
+        return SCORES.pop(), rows_of(f"{name}/results.csv")
+
+    for objective, column in (("null", "nmse_db"), ("pe", "pe")):
+        value, (row,) = score("train", *KEYS, SCALED, "frames=12", f"objective={objective}")
+        assert value == float(row[column])
+    assert "nmse_db, pe" in command.refusal("train", *KEYS, "objective=loss")
+    keys = ["receiver=turbo_mp_em", "baseline=oracle", "+sweep.snr_db=[0,10]", "frames=1", *SMALL_KEYS]
+    value, rows = score("evaluate", *keys)
+    assert value == pytest.approx(sum(float(row["nmse_db"]) for row in rows[::2]) / 2)
+
+
+@pytest.mark.slow
+def test_optuna_finds_the_best_of_its_trials(command, tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    keys = ["-m", "hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.sampler.seed=0"]
+    command(
+        "train", *keys, *KEYS, SCALED, "learning_rate.theta=tag(log,interval(1e-4,0.1))", "output_dir=search"
+    )
+    scores = [float(rows_of(path)[0]["nmse_db"]) for path in tmp_path.glob("search/*/results.csv")]
+    found = yaml.safe_load((tmp_path / "search/optimization_results.yaml").read_text())
+    assert len(set(scores)) == 3 and found["best_value"] == min(scores)

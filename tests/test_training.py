@@ -38,6 +38,17 @@ def test_each_step_and_rank_has_its_own_frames():
     assert torch.equal(batches.training(0, 1, 1).y, drawn[1].y)
 
 
+def test_batches_draw_their_load_and_their_pilot_family():
+    draws = {"activity_rate_range": (0, 0.2), "pilot_families": ["dft", "hadamard"]}
+    batches = Batches(Scenario(K=50, M=1, T=1, N=8), TdlChannel(), **draws)
+    drawn = [batches.training(step, 0, 1) for step in range(60)]
+    loads = [int(frames.active.sum()) for frames in drawn]
+    assert min(loads) == 0 and max(loads) >= 10 and np.mean(loads) == pytest.approx(5, abs=1.2)
+    real = [bool(frames.pilots.dense().imag.abs().max() < 1e-6) for frames in drawn]
+    assert real == [frames.scenario.pilots == "hadamard" for frames in drawn] and 15 < sum(real) < 45
+    assert batches.validation()[0].scenario == batches.scenario
+
+
 def test_training_learns_and_tensorboard_shows_it(command, tmp_path):
     # ϑ_C starts at a tenth of what this delay spread has.
     keys = [

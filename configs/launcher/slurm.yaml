@@ -7,6 +7,7 @@ hydra:
   launcher:
     partition: null
     timeout_min: 240
+    nodes: ${oc.select:num_nodes,1}
     gpus_per_node: ${oc.select:devices,1}
     # Lightning expects one task per device.
     tasks_per_node: ${oc.select:devices,1}

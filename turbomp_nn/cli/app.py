@@ -14,14 +14,16 @@ import hydra
 import torch
 import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, InstantiationException
+from hydra.errors import ConfigCompositionException, HydraException, InstantiationException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from turbomp_nn.cli import names
 from turbomp_nn.cli.arguments import quote_paths
 from turbomp_nn.cli.config_files import read_any_encoding
 from turbomp_nn.cli.sweep import take_share
+from turbomp_nn.cli.unread import warn_of_unread_keys, with_true_advice
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice
 from turbomp_nn.link import ChannelModel, Scenario
 from turbomp_nn.memory import friendly_out_of_memory
@@ -45,7 +47,7 @@ OmegaConf.register_new_resolver(
 
 @contextmanager
 def _plain_console() -> Iterator[None]:
-    """Warnings as single lines, and escapes for the letters that the console's code page lacks."""
+    """Print warnings as single lines, and escape the letters that the console cannot show."""
 
     def show(message: Any, *args: Any, **kwargs: Any) -> None:
         print(f"warning: {message}", file=sys.stderr)
@@ -86,7 +88,7 @@ def launch(name: str, task: Callable[[DictConfig], Any]) -> None:
     """Run `task` as the Hydra app with the config `name`. A sweeper gets what the task returns."""
     # Makes Hydra raise its errors to us instead of printing a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    sys.argv[1:] = quote_paths(sys.argv[1:])
+    sys.argv[1:] = quote_paths(names.in_arguments(sys.argv[1:]))
 
     @wraps(task)
     def job(config: DictConfig) -> Any:
@@ -95,11 +97,16 @@ def launch(name: str, task: Callable[[DictConfig], Any]) -> None:
             take_share(HydraConfig.get(), config.get("devices", 1))
         # A single run ends at its error. In a sweep, Hydra keeps it until the other jobs are done.
         with _plain_console() if in_sweep else friendly_errors(), friendly_out_of_memory(SMALLER[name]):
+            names.in_config(config)
+            warn_of_unread_keys(name, config)
             return task(config)
 
     with friendly_errors():
         read_any_encoding()
-        hydra.main(str(shipped("configs")), name, version_base="1.3")(job)()
+        try:
+            hydra.main(str(shipped("configs")), name, version_base="1.3")(job)()
+        except ConfigCompositionException as error:
+            raise TurboMPError(with_true_advice(name, str(error))) from error
 
 
 def plain(config: DictConfig) -> Settings:

@@ -1,6 +1,7 @@
-"""Paths on the command line, quoted for Hydra's grammar: the shell has eaten the user's own quotes.
+"""Quote the paths on the command line for Hydra's grammar. The shell has removed the user's own quotes.
 
-A job's directory is named by its overrides as they leave here, so the spelling of one that works is fixed.
+A job's directory is named after its overrides as this module returns them. So the spelling of an override
+that worked in an earlier release must never change.
 """
 
 import os
@@ -14,11 +15,12 @@ from hydra.errors import HydraException
 from turbomp_nn.registry import NAMES
 
 _DIRECTORIES = ("hydra.run.dir", "hydra.sweep.dir")
-_ONE = ("output", "output_dir", "figure", *_DIRECTORIES)
+_ONE = ("output", "output_dir", "figure", "annotations", *_DIRECTORIES)
 _SWEPT = ("input", "pilots_file", "truth_file", "channel.path")
 _LISTED = ("checkpoint", "receiver", "baseline")
 # A comma after one of these ends a path. Any other may be part of a name, such as sweep/M=4,Q=2.
-_SUFFIXES = (".ckpt", ".pt", ".npy", ".npz", ".mat", ".h5", ".hdf5")
+_SUFFIXES: tuple[str, ...] = (".ckpt", ".pt", ".npy", ".npz", ".mat", ".h5", ".hdf5")
+_SUFFIXES += (".sigmf-meta", ".sigmf-data", ".sigmf", ".cf32", ".ci16", ".cfile", ".dat", ".bin")
 # Quotes, a dict, a sweep over lists, or a sweep function: the user has written Hydra's grammar.
 _HYDRAS_OWN = re.compile(r"""(^|[,[]) *['"{]|^\[.*\],|^choice\(""")
 

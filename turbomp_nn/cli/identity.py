@@ -9,7 +9,15 @@ from turbomp_nn.cli.app import Settings, plain
 from turbomp_nn.resources import shipped
 
 # Keys that say where and how a job runs or is shown, and change none of its numbers.
-INCIDENTAL = ("output_dir", "overwrite", "progress", "launcher", "accelerator", "plot", "replot")
+INCIDENTAL: tuple[str, ...] = (
+    "output_dir",
+    "overwrite",
+    "progress",
+    "launcher",
+    "accelerator",
+    "plot",
+    "replot",
+)
 INCIDENTAL += ("objective", "loggers")
 _ABSENT = object()
 
@@ -37,7 +45,7 @@ def differences(identity: Settings, record: Settings) -> list[str]:
         defaults = _defaults(record["command"], record["overrides"], theirs)
         theirs = {key: defaults[key] for key in identity if key in defaults} | theirs
     changed = [key for key in identity | theirs if identity.get(key, _ABSENT) != theirs.get(key, _ABSENT)]
-    # Keys of one side alone come last, since they mostly follow from another difference.
+    # Keys that only one side has come last, since they mostly follow from another difference.
     return sorted(changed, key=lambda key: key not in identity or key not in record["identity"])
 
 

@@ -19,16 +19,17 @@ from turbomp_nn import __version__
 from turbomp_nn.cli.app import SMALLER, Settings
 from turbomp_nn.cli.identity import INCIDENTAL, differences, essential, flatten
 from turbomp_nn.cli.sweep import planned_jobs
-from turbomp_nn.errors import TurboMPError, require_choice
+from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.files.atomic import PARTIAL, digest, read_record, write_record, write_text
 from turbomp_nn.memory import friendly_out_of_memory
+from turbomp_nn.training.cluster import is_first_process
 
 JOB_FILE, JOB_VERSION = "job.json", 1
 TALLIES_FILE = "tallies.json"
-# Its records name no release.
+# The records of this release do not name it.
 _FIRST_RELEASE = "0.1.0"
-# What a job leaves that another job must not mix with, and what merely accompanies it.
+# A directory with one of these results belongs to its job. The companions are only removed with them.
 _RESULTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "points/*.json", "results.csv")
 _COMPANIONS = (TALLIES_FILE, "results.png", "results.pdf")
 # Without an `objective`, a job returns the first of these columns that its results have.
@@ -51,13 +52,13 @@ def job_name(overrides: Sequence[str]) -> str:
 
 
 def folder_name(exact: str) -> str:
-    """`exact`, with a hash standing in for whatever a file name cannot hold."""
+    """`exact` as a file name. If characters had to be replaced or cut, a hash is added."""
     safe = re.sub(r"[^A-Za-z0-9=,.+_-]+", "_", exact)[:120]
     return safe if safe == exact else f"{safe}-{digest(exact)[:8]}"
 
 
 def hydra_directory() -> Path:
-    """`hydra.run.dir`, or `hydra.sweep.dir` with its `subdir`; relative where it lies below us."""
+    """`hydra.run.dir`, or `hydra.sweep.dir` with its `subdir`. It is a relative path if possible."""
     path = Path(HydraConfig.get().runtime.output_dir)
     return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
@@ -79,7 +80,8 @@ class Job:
     Attributes:
         directory: For a single run, `output_dir` or else `hydra.run.dir`. Otherwise the subdirectory of
             `output_dir`, `hydra.sweep.dir` or outputs/<command> that is named by the job's overrides.
-        leads: False in the further tasks of a multi-task Slurm step, which leave the files to the first.
+        leads: Whether this process writes the files. Of the processes of one training, only the first does.
+        discards: Whether `claim` removes the results that the directory holds.
         finished, release: After `claim`, whether the results are complete, and which release left them.
     """
 
@@ -87,7 +89,11 @@ class Job:
         hydra = HydraConfig.get()
         self.command, self.settings, self.overrides = command, settings, list(hydra.overrides.task)
         self.in_sweep = hydra.mode == RunMode.MULTIRUN
-        self.leads = os.environ.get("SLURM_PROCID", "0") == "0" or settings.get("devices", 1) == 1
+        self.leads = is_first_process(
+            *(require_integer(k, settings.get(k, 1)) for k in ("devices", "num_nodes"))
+        )
+        # A requeued job has the same command line, and must not throw away its own progress.
+        self.discards = bool(settings["overwrite"]) and os.environ.get("SLURM_RESTART_COUNT", "0") == "0"
         self.directory = _directory(command, settings["output_dir"])
         self.finished, self.release = False, __version__
         self._record: Settings | None = None
@@ -121,7 +127,7 @@ class Job:
             write_text(self.directory / "config.yaml", OmegaConf.to_yaml(self.settings))
 
     def _repeats_an_older_experiment(self, earlier: Settings) -> bool:
-        """Whether this very command finished a shipped experiment, as another release defined it."""
+        """Whether the same command finished a shipped experiment under another release's definition."""
         hydra = HydraConfig.get()
         own_configs = any(s.provider not in ("hydra", "main", "schema") for s in hydra.runtime.config_sources)
         named = hydra.runtime.choices.get("experiment") is not None and not own_configs
@@ -180,8 +186,7 @@ class Job:
         write_record(self.directory / JOB_FILE, JOB_VERSION, record | (self._record or {}))
 
     def _clear(self) -> None:
-        # A requeued job has the same command line, and must not throw away its own progress.
-        if self.leads and os.environ.get("SLURM_RESTART_COUNT", "0") == "0":
+        if self.leads and self.discards:
             for pattern in _RESULTS + _COMPANIONS:
                 for path in self.directory.glob(pattern):
                     path.unlink()
@@ -189,7 +194,7 @@ class Job:
 
 
 class AnnounceSweep(Callback):
-    """Marks each job of a sweep as pending before any starts, so that one that never runs is missed."""
+    """Marks all jobs of a sweep as pending at its start, so that a report can name those that never ran."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         if config.hydra.sweep.subdir != ".":  # such a name is known only once the job runs
@@ -207,6 +212,6 @@ class AnnounceSweep(Callback):
 
 
 def data_digest(settings: Settings) -> Settings:
-    """A hash of the channel file, if there is one: its name alone does not say that it is the same."""
+    """A hash of the channel file, if there is one: the file may change under the same name."""
     path = Path(str(settings["channel"].get("path", ""))).expanduser()
     return {"channel_file": digest(path)} if path.is_file() else {}

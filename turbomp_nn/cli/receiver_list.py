@@ -36,7 +36,7 @@ def build_receiver(receiver: str | Settings | None, checkpoint: Any = None, **op
     """The receiver for the keys `receiver` and `checkpoint`, ready to infer.
 
     With a `_target_`, that is its factory, and the checkpoint, if any, gives its weights. Otherwise a
-    checkpoint stands in for the name.
+    checkpoint is loaded in place of the named receiver.
     """
     if not isinstance(receiver, dict):
         return load(str(checkpoint or receiver), **options)
@@ -96,7 +96,7 @@ def _saved(label: str, path: Path, options: Settings) -> ReceiverSpec:
 
 
 def receiver_list(settings: Settings, statistics: ChannelStatistics) -> list[ReceiverSpec]:
-    """The receivers at one setting. A checkpoint stands in for the shipped receiver of its kind."""
+    """The receivers at one setting. A checkpoint replaces the shipped receiver of its kind."""
     Q, options = settings["Q"], settings["options"] or {}
     require_integer("Q", Q)
     for name, own in options.items():

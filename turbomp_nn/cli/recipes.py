@@ -23,6 +23,11 @@ def _default(key: str, otherwise: Any = None, *, _root_: DictConfig) -> Any:
     return _root_.recipes[_root_.receiver if known else CUSTOM].get(key, otherwise)
 
 
+def has_default(node: DictConfig, key: str) -> bool:
+    """Whether the user has left this key to the recipe."""
+    return str(OmegaConf.to_container(node)[key]).startswith("${turbomp.recipe:")  # type: ignore[call-overload, index]
+
+
 def register() -> None:
     """Make `recipes.<receiver>.<key>` and the resolver known to Hydra."""
     recipes = {kind: entry.recipe for kind, entry in TRAINABLE.items()} | {CUSTOM: Recipe()}

@@ -1,4 +1,4 @@
-"""What each job of a sweep knows of the others, and its share of a machine that it runs on beside them."""
+"""Tell each job of a sweep about the others, and divide a machine's GPUs and cores among them."""
 
 import multiprocessing
 import os
@@ -17,7 +17,7 @@ class Sweep(metaclass=Singleton):
     """Noted by the command that starts the sweep. Hydra's launchers carry their singletons to every job.
 
     Attributes:
-        jobs: Each job's overrides; empty if the sweeper makes them up as it goes.
+        jobs: Each job's overrides; empty if the sweeper chooses them one after the other.
         gpus: The GPUs that the user has made visible, as `CUDA_VISIBLE_DEVICES` names them.
         cores: The threads to share out; None if the user has set `OMP_NUM_THREADS`, which holds per job.
     """
@@ -47,6 +47,8 @@ class NoteSweep(Callback):
         sweep.gpus = list(map(str, gpus))
         sweep.cores = None if "OMP_NUM_THREADS" in os.environ else torch.get_num_threads()
         sweep.jobs = planned_jobs(config)
+        # The jobs' processes inherit this, also when a script has started the sweep by calling `main`.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 
 def take_share(hydra: Any, devices: Any) -> None:
@@ -58,7 +60,7 @@ def take_share(hydra: Any, devices: Any) -> None:
     elif launcher == "JoblibLauncher" and multiprocessing.parent_process() is not None:
         import joblib
 
-        # A worker runs job after job and CUDA starts only once in it, so the GPUs go with the worker.
+        # A worker runs many jobs, and CUDA starts only once in it. So GPUs are assigned to workers.
         slot = int(multiprocessing.current_process().name.rpartition("-")[2]) - 1
         workers = joblib.effective_n_jobs(hydra.launcher.n_jobs)
         at_once = min(workers, len(sweep.jobs) or workers)

@@ -1,4 +1,4 @@
-"""Evaluations that another release finished or began. Its counts are kept, and never added to."""
+"""Evaluations that another release finished or began. Their counts are kept as they are."""
 
 from contextlib import suppress
 
@@ -17,7 +17,9 @@ from turbomp_nn.resources import shipped
 def finished_rows(job: Job, identities: list[Settings]) -> list[Row]:
     """The rows of a job that another release finished, unless a file of the user's has changed since."""
     records = read_record(job.directory / TALLIES_FILE, POINT_VERSION)["points"]
-    known = {digest(path) for path in shipped("checkpoints").glob("*.ckpt")}  # those go with the release
+    known = {
+        digest(path) for path in shipped("checkpoints").glob("*.ckpt")
+    }  # these may change with the release
     known |= _file_digests([record["identity"] for record in records])
     if not _file_digests(identities) <= known:
         raise job.occupied("another checkpoint, receiver or channel file")
@@ -34,7 +36,7 @@ def finished_rows(job: Job, identities: list[Settings]) -> list[Row]:
 
 
 def swept_keys(job: Job) -> list[str]:
-    """The keys that another release swept, whose experiment may have had others."""
+    """The keys that another release swept. Its experiment may have differed from today's."""
     if job.release == __version__ or not job.finished:
         return []
     identity = read_record(job.directory / JOB_FILE, JOB_VERSION)["identity"]

@@ -2,6 +2,7 @@
 
 The entry "turbomp_nn" describes the receiver. A training run adds Lightning's entries beside it.
 Version 2 added further kinds and options, users' own receivers, untied layers and learned pilots.
+Version 3 added the kind turbo_mp_lite and learned dampings of AMP, and renamed some weights.
 """
 
 import io
@@ -16,18 +17,23 @@ import torch
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.atomic import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEY = "turbomp_nn"
 
-# All that a reader of version 1 understands.
+# The kinds and options that a reader of version 1 understands.
 _KINDS_1 = ("turbo_mp_nn", "turbo_mp_subspace", "turbo_mp_mixture")
 _OPTIONS_1 = {"Q", "N", "subcarrier_spacing", "h_updates", "rank", "components", "screen", "damped_layers"}
 _OPTIONS_1 |= {"threshold", "order", "variance_per", "damping", "residual_rule", "abstain", "max_layers"}
 _OPTIONS_1 |= {"tolerance", "theta_every", "gain_per_group", "noise_update"}
+# A reader of version 2 knows none of these.
+_KINDS_3 = ("turbo_mp_lite",)
+_WEIGHTS_3 = ("damping_amp_logit", "log_pseudo_count")
 
 
 def least_version(entry: dict[str, Any]) -> int:
-    """The oldest version whose readers rebuild this receiver rightly."""
+    """The oldest version whose readers rebuild this receiver correctly."""
+    if entry["kind"] in _KINDS_3 or any(name.endswith(_WEIGHTS_3) for name in entry["weights"]):
+        return 3
     known = entry["kind"] in _KINDS_1 and entry["options"].keys() <= _OPTIONS_1
     return 1 if known and "pilots" not in entry else 2
 
@@ -54,6 +60,13 @@ def write(contents: dict[str, Any], path: Path) -> None:
     # torch.save would hide a full disk behind an error of its zip writer.
     buffer = io.BytesIO()
     torch.save(contents, buffer)
+    # Such an object, from the state of a user's callback or scheduler, would make the file unreadable.
+    buffer.seek(0)
+    if objects := torch.serialization.get_unsafe_globals_in_checkpoint(buffer):
+        raise TurboMPError(
+            f"A checkpoint cannot hold a {objects[0]}. The state_dict of a callback, a scheduler or an "
+            "optimiser must have only tensors, numbers, strings, lists and dicts."
+        )
     with replacing(Path(path).expanduser()) as stream:
         stream.write(buffer.getbuffer())
 

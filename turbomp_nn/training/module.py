@@ -10,6 +10,7 @@ import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DataLoader
 
 from turbomp_nn import catalog
@@ -18,10 +19,19 @@ from turbomp_nn.files import checkpoint
 from turbomp_nn.link import Pilots, as_pilots
 from turbomp_nn.plots.figures import draw_channel, panels
 from turbomp_nn.precision import full_precision
-from turbomp_nn.training import validation
+from turbomp_nn.training import definition, validation
+from turbomp_nn.training.bad_steps import BadSteps
+from turbomp_nn.training.controls import Controls
+from turbomp_nn.training.freezing import evaluating, freeze, set_training_mode
 from turbomp_nn.training.learned_pilots import LearnedPilots
 from turbomp_nn.training.losses import EPSILON, Loss
-from turbomp_nn.training.optimizer import LearningRates, MakeOptimizer, freeze, parameter_groups
+from turbomp_nn.training.optimizer import (
+    LearningRates,
+    MakeOptimizer,
+    build_optimizer,
+    build_scheduler,
+    parameter_groups,
+)
 from turbomp_nn.training.plan import Batches, Plan
 from turbomp_nn.training.start import seeded
 
@@ -32,9 +42,10 @@ class UnfoldedTraining(lightning.LightningModule):
     Attributes:
         settings: Plain record of the run, for the checkpoint and the HParams tab.
         pilots: The pilots that are learned with the receiver, if any.
+        criterion: The name of the score by which the best checkpoint is chosen.
         scores: The latest validation's `nmse_db` and `pe` after `plan.layers` layers, and its `loss` if that
             is not NMSE.
-        best: The lowest value so far of the score that is named by `criterion`.
+        best: The lowest value of the criterion so far.
     """
 
     def __init__(
@@ -47,40 +58,70 @@ class UnfoldedTraining(lightning.LightningModule):
         loss: Loss | None = None,
         optimizer: MakeOptimizer = torch.optim.Adam,
         pilots: LearnedPilots | None = None,
+        controls: Controls | None = None,
     ) -> None:
         super().__init__()
-        self.receiver, self.pilots = receiver.train(), pilots
+        self.receiver, self.pilots = receiver, pilots
         if pilots is None:
             freeze(receiver, None)
+        set_training_mode(receiver)
         self.plan, self.batches = plan, batches
-        self.rates, self.settings = rates or LearningRates(), checkpoint.plain(settings or {})
-        self.loss, self.make_optimizer = loss or Loss(), optimizer
+        self.rates = rates or LearningRates()
+        self.settings = checkpoint.plain(settings or {})
+        self.loss = loss or Loss()
+        self.make_optimizer = optimizer
+        self.controls = controls or Controls()
         self.criterion = "nmse_db" if self.loss.is_nmse else "loss"
         self.scores: dict[str, float] = {}
         self.best = math.inf
         self.validation_size = batches.validation_size
+        self.bad_steps = BadSteps(plan.steps)
+        self._first_definition = self._definition()
+        self._start_weights = definition.weights_digest(receiver.state_dict())
+        self._plateau: ReduceLROnPlateau | None = None
+        self._plateau_state: dict[str, Any] = {}
 
     def train_dataloader(self) -> DataLoader[Any]:
-        # Frames are made on the device in the step; the loaders only count.
-        return DataLoader(range(self.plan.steps), batch_size=None)  # type: ignore[arg-type]
+        # Frames are made on the device in the step, so the loader only counts. Without a generator of its
+        # own, it would draw from the user's random stream.
+        batches = range(self.plan.steps * self.plan.accumulate_grad_batches)
+        return DataLoader(batches, batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]
 
     def configure_optimizers(self) -> Any:
-        optimizer = self.make_optimizer(parameter_groups(self.receiver, self.pilots, self.rates))
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.plan.rate_factor(step))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        groups = parameter_groups(self.receiver, self.pilots, self.rates)
+        optimizer = build_optimizer(self.make_optimizer, groups)
+        scheduler = build_scheduler(self.controls.scheduler, optimizer, self.plan)
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        # Lightning would step this one after the checkpoint is saved, and a resumed run would miss that step.
+        if self._plateau_state:
+            scheduler.load_state_dict(self._plateau_state)
+        self._plateau = scheduler
+        return optimizer
+
+    def adapt_rates(self, score: float) -> None:
+        """Tell a `ReduceLROnPlateau` scheduler the latest validation's score."""
+        if self._plateau is not None:
+            self._plateau.step(score)
 
     def training_step(self, batch: int, index: int) -> Tensor:
-        step, rank, plan = self.global_step, self.global_rank, self.plan
-        frames = self.batches.training(step, rank, plan.batch_size, self.device, self._current_pilots())
-        with self._damping_as_planned(), seeded(self.batches.seed, "step", rank, step, device=self.device):
+        step, plan = self.global_step, self.plan
+        part = index % plan.accumulate_grad_batches
+        # An accumulated batch has the frames that a further rank would have.
+        stream = self.global_rank * plan.accumulate_grad_batches + part
+        if part == 0:
+            self.bad_steps.begin_step(self)
+        frames = self.batches.training(step, stream, plan.batch_size, self.device, self._current_pilots())
+        with self._damping_as_planned(), seeded(self.batches.seed, "step", stream, step, device=self.device):
             estimate = validation.estimate_of(self.receiver, frames, plan.depth(step), self.loss.all_layers)
-        loss = self.loss(estimate, frames)
+            loss = self.loss(estimate, frames)
         if not loss.requires_grad and plan.depth(step) == plan.layers and frames.active.any():
             raise TurboMPError(
                 "The loss depends on no parameter that learns. Look for a detach, a hard decision or NumPy "
                 "between them, or freeze less."
             )
-        if step % 5 == 0:
+        self.bad_steps.note(loss, estimate, frames)
+        if step % 5 == 0 and part == 0:
             shared = self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean")
             self._record({"train/loss": float(shared), "train/depth": plan.depth(step), **self._theta()})
         # DDP wants a gradient for every parameter, and shallow depths use only some.
@@ -98,13 +139,23 @@ class UnfoldedTraining(lightning.LightningModule):
             for index, layer in enumerate(self.receiver.parameters_by_layer()):
                 for parameter in () if index in learning else layer:
                     parameter.grad = None
+        self.bad_steps.check(self, self.global_step, warn=self.trainer.is_global_zero)
+        if self.bad_steps.in_a_row:
+            self._record({"train/skipped_steps": self.bad_steps.skipped})
+
+    def configure_gradient_clipping(self, *args: Any, **kwargs: Any) -> None:
+        if not self.bad_steps.in_a_row:  # a skipped step has no gradient
+            super().configure_gradient_clipping(*args, **kwargs)
 
     def on_train_start(self) -> None:
         self.validate(pictures=False)
-        if isinstance(self.logger, TensorBoardLogger):
-            # TensorBoard shows only the metrics that come with the first record of hyper-parameters.
-            metrics = {f"val/{name}": value for name, value in self.scores.items()}
-            self.logger.log_hyperparams(self.settings, metrics, self.global_step)
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                # TensorBoard shows only the metrics that come with the first record of hyper-parameters.
+                metrics = {f"val/{name}": value for name, value in self.scores.items()}
+                logger.log_hyperparams(self.settings, metrics, self.global_step)
+            else:
+                logger.log_hyperparams(self.settings)
 
     @torch.no_grad()
     def validate(self, pictures: bool) -> None:
@@ -119,10 +170,12 @@ class UnfoldedTraining(lightning.LightningModule):
             self._current_pilots(),
             self.validation_size,
         )
-        self.receiver.eval()
-        with full_precision(), seeded(self.batches.seed, "validation", device=self.device):
+        with (
+            evaluating(self.receiver),
+            full_precision(),
+            seeded(self.batches.seed, "validation", device=self.device),
+        ):
             sums, example = validation.score(self.receiver, share, plan.layers, self.loss, self.device)
-        self.receiver.train()
         sums = validation.Sums(*(self.trainer.strategy.reduce(part, reduce_op="sum") for part in sums))
         curve = (10 * ((sums.errors + EPSILON) / (sums.energy + EPSILON)).log10()).tolist()
         self.scores = {"nmse_db": curve[-1], "pe": float(sums.wrong) / (count * self.batches.scenario.K)}
@@ -153,11 +206,26 @@ class UnfoldedTraining(lightning.LightningModule):
         contents[checkpoint.KEY] = catalog.describe(self.receiver, self.settings)
         contents[checkpoint.KEY] |= {"validation": self.scores, f"best_{self.criterion}": self.best}
         contents["validation_size"] = self.validation_size
+        contents["stopped_early"] = self.trainer.should_stop
+        contents["skipped_steps"] = [self.bad_steps.skipped, self.bad_steps.in_a_row]
+        contents["start_weights"] = self._start_weights
+        # An attribute that has changed during the training, such as a counter, does not define it.
+        now = self._definition()
+        contents["definition"] = {k: v for k, v in self._first_definition.items() if now.get(k) == v}
+        if self._plateau is not None:
+            contents["plateau"] = self._plateau.state_dict()
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
         self.best = contents[checkpoint.KEY][f"best_{self.criterion}"]
         # It decides which frames are drawn, and `best` holds only for those. Release 0.1 always took 8.
         self.validation_size = contents.get("validation_size", 8)
+        self.bad_steps.skipped, self.bad_steps.in_a_row = contents.get("skipped_steps", (0, 0))
+        self._start_weights = contents.get("start_weights", "")
+        self._plateau_state = contents.get("plateau", {})
+
+    def _definition(self) -> definition.Definition:
+        parts = (self.loss, self.make_optimizer, self.controls.scheduler, self.batches.channel)
+        return definition.of_training(self.receiver, *parts)
 
     def _current_pilots(self) -> Pilots | None:
         """The receiver's own pilots, or None if it serves any."""
@@ -177,7 +245,7 @@ class UnfoldedTraining(lightning.LightningModule):
             self.receiver.schedule = schedule
 
     def _theta(self) -> dict[str, float]:
-        """What the receiver's method `theta` names, or else its parameters that are one real number."""
+        """The values from the receiver's method `theta`, or else its real scalar parameters."""
         if callable(theta := getattr(self.receiver, "theta", None)):
             values = theta()
         else:
@@ -186,5 +254,7 @@ class UnfoldedTraining(lightning.LightningModule):
         return {f"theta/{name}": value for name, value in values.items()}
 
     def _record(self, scalars: dict[str, float]) -> None:
-        if self.logger is not None:
-            self.logger.log_metrics(scalars, self.global_step)
+        """Log these values, and let callbacks monitor them."""
+        self.trainer.callback_metrics.update({name: torch.tensor(float(x)) for name, x in scalars.items()})
+        for logger in self.loggers:
+            logger.log_metrics(scalars, self.global_step)

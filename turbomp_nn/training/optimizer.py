@@ -1,31 +1,42 @@
-"""Which parameters learn, at what rate, and by which optimiser."""
+"""The optimiser, the learning rate of each group of parameters, and the scheduler of those rates."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from turbomp_nn.catalog import CUSTOM, kind_of
 from turbomp_nn.errors import TurboMPError, require_choice, require_number
+from turbomp_nn.training.plan import Plan
 from turbomp_nn.unfolding import TurboMP
 
-MakeOptimizer = Callable[..., torch.optim.Optimizer]
+MakeOptimizer = Callable[..., Optimizer]
+MakeScheduler = Callable[..., LRScheduler]
 OPTIMIZERS: dict[str, MakeOptimizer] = {
     "adam": torch.optim.Adam,
     "adamw": torch.optim.AdamW,
     "rmsprop": torch.optim.RMSprop,
     "sgd": torch.optim.SGD,
 }
+SCHEDULERS = ("cosine", "constant")
+# PyTorch's schedulers ask for the length of the training under these names.
+_LENGTHS = ("total_steps", "T_max")
 
 
 @dataclass(frozen=True)
 class LearningRates:
-    """The optimiser's rates. The basis needs a tiny one: errors of 10⁻³ in it already show at 30 dB.
+    """The learning rate of each group of parameters.
 
-    `basis` and `damping` serve those parts of the engine and of our receivers, and `theta` all the rest.
+    Attributes:
+        theta: For all parameters that belong to no other group.
+        damping, basis: For those parts of the engine and of our receivers. The basis needs a very small
+            rate, because errors of 10⁻³ in it already raise the NMSE at an SNR of 30 dB.
+        pilots: For learned pilots.
     """
 
     theta: float = 0.03
@@ -40,33 +51,22 @@ class LearningRates:
 
 def choose_optimizer(optimizer: str | MakeOptimizer) -> MakeOptimizer:
     """A function from parameter groups to an optimiser."""
+    if isinstance(optimizer, Optimizer):
+        raise TurboMPError(
+            "The training builds the optimiser itself. Pass a class or a function of the parameter groups, "
+            "such as optimizer=functools.partial(torch.optim.SGD, momentum=0.9)."
+        )
     if callable(optimizer):
         return optimizer
     require_choice("optimizer", optimizer, OPTIMIZERS)
     return OPTIMIZERS[optimizer]
 
 
-def freeze(receiver: nn.Module, parts: str | Sequence[str] | None) -> None:
-    """Let all parameters learn but those that were fixed already, and those in `parts`.
-
-    A part is a parameter's name or a submodule's, and `*` in it stands for anything.
-    """
-    named = dict(receiver.named_parameters())
-    if not any(parameter.requires_grad for parameter in named.values()):  # as it comes from `load`
-        receiver.requires_grad_(True)
-    for part in [parts] if isinstance(parts, str) else parts or []:
-        matches = [name for name in named if fnmatchcase(name, str(part)) or fnmatchcase(name, f"{part}.*")]
-        if not matches:
-            raise TurboMPError(f"freeze={part} matches no parameter. The receiver has: {', '.join(named)}.")
-        for name in matches:
-            named[name].requires_grad_(False)
-
-
 def parameter_groups(
     receiver: nn.Module, pilots: nn.Module | None, rates: LearningRates
 ) -> list[dict[str, Any]]:
-    """The optimiser's groups. Their order is part of a checkpoint that is resumed."""
-    # What a user's own module calls its basis need not be as touchy as ours.
+    """The optimiser's groups. A resumed checkpoint depends on their order."""
+    # A user's own module may call a parameter "basis" without needing the very small rate.
     ours = isinstance(receiver, TurboMP) or kind_of(receiver) != CUSTOM
     groups: dict[str, list[nn.Parameter]] = {}
     for name, parameter in receiver.named_parameters():
@@ -80,4 +80,46 @@ def parameter_groups(
             "There is nothing to train: the receiver has no parameters, or all are frozen. Give it an "
             "nn.Parameter, freeze less, or set learn_pilots=power."
         )
-    return [{"params": group, "lr": float(getattr(rates, name))} for name, group in groups.items()]
+    return [
+        {"params": group, "lr": float(getattr(rates, name)), "name": name} for name, group in groups.items()
+    ]
+
+
+def build_optimizer(make: MakeOptimizer, groups: list[dict[str, Any]]) -> Optimizer:
+    """`make(groups)`, with its complaints about arguments as bad input."""
+    try:
+        return make(groups)
+    except (TypeError, ValueError) as error:
+        raise TurboMPError(f"Cannot build the optimizer: {error}. Check its arguments.") from error
+
+
+def with_own_rate(
+    rates: LearningRates, make: MakeOptimizer, groups: list[dict[str, Any]], theta_given: bool
+) -> LearningRates:
+    """`rates`, with the `lr` that the user has given to the optimiser, if any, as `theta`."""
+    optimizer = build_optimizer(make, groups)
+    own = optimizer.defaults.get("lr")
+    signatures = (inspect.signature(cls.__init__).parameters for cls in type(optimizer).__mro__)  # type: ignore[misc]
+    usual = next((parameters["lr"].default for parameters in signatures if "lr" in parameters), None)
+    if own is None or (own == usual and "lr" not in getattr(make, "keywords", {})):
+        return rates
+    if theta_given and own != rates.theta:
+        raise TurboMPError(
+            f"The optimizer has lr={own}, but learning_rate is {rates.theta}. Give only one of the two."
+        )
+    if all(group["name"] != "theta" for group in groups):
+        key = f"learning_rate.{groups[0]['name']}"
+        raise TurboMPError(f"The optimizer's lr applies to none of the parameters that learn. Set {key}.")
+    return replace(rates, theta=float(own))
+
+
+def build_scheduler(scheduler: str | MakeScheduler, optimizer: Optimizer, plan: Plan) -> LRScheduler:
+    """The scheduler. One that asks for the length of the training, and was not given it, is told it."""
+    if isinstance(scheduler, str):
+        return LambdaLR(optimizer, lambda step: plan.rate_factor(step) if scheduler == "cosine" else 1.0)
+    try:
+        named = inspect.signature(scheduler).parameters
+        missing = [n for n in _LENGTHS if n in named and named[n].default in (None, inspect.Parameter.empty)]
+        return scheduler(optimizer, **dict.fromkeys(missing, plan.steps))
+    except (TypeError, ValueError) as error:
+        raise TurboMPError(f"Cannot build the scheduler: {error}. Check its arguments.") from error

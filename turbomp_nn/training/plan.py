@@ -1,4 +1,4 @@
-"""What is trained on at each step. All of it follows from the step number, so a run resumes exactly."""
+"""What is trained on at each step. It depends only on the step number, so a run resumes exactly."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -29,14 +29,16 @@ class Plan:
 
     Attributes:
         frames: Training frames over all ranks, rounded up to whole rounds.
-        batch_size: Frames per step and rank.
+        batch_size: Frames per batch and rank.
         save_every: Most steps in a round. Each round ends with a validation and a checkpoint.
-        ranks: Number of processes that train together.
-        undamped: Train without the receiver's damping. Against a fixed damping, θ learns to overshoot, which
-            gains 0.1 dB at the training depth and costs far more at low SNR and short pilots.
-        first_depth: `layers` trains end to end from the start.
-        greedy: For untied layers. While the depth grows, each new layer learns with the earlier ones held.
-            That takes half of the steps, and in the other half all layers learn together.
+        ranks: Number of processes that train together, on all nodes.
+        undamped: Train without the receiver's damping. With a fixed damping, θ learns to overshoot. That
+            gains 0.1 dB at the training depth, and loses far more at low SNR and with short pilots.
+        first_depth: The depth of the first steps. If it equals `layers`, training is end to end.
+        greedy: For untied layers. While the depth grows, each new layer learns and the earlier ones are held.
+            That takes half of the steps. In the other half, all layers learn together.
+        accumulate_grad_batches: Batches per step and rank. Their gradients are averaged.
+        num_nodes: The machines that the ranks are spread over.
     """
 
     frames: int = 10_000
@@ -47,13 +49,28 @@ class Plan:
     undamped: bool = False
     first_depth: int = 1
     greedy: bool = False
+    accumulate_grad_batches: int = 1
+    num_nodes: int = 1
 
     def __post_init__(self) -> None:
         require_integer("frames", self.frames, 0)
-        for name in ("batch_size", "layers", "save_every", "ranks", "first_depth"):
+        for name in (
+            "batch_size",
+            "layers",
+            "save_every",
+            "first_depth",
+            "accumulate_grad_batches",
+            "num_nodes",
+            "ranks",
+        ):
             require_integer(name, getattr(self, name))
         if self.first_depth > self.layers:
             raise TurboMPError(f"first_depth={self.first_depth} exceeds layers={self.layers}. Lower it.")
+
+    @property
+    def devices(self) -> int:
+        """Ranks on each node."""
+        return self.ranks // self.num_nodes
 
     @property
     def _shares(self) -> int:
@@ -61,11 +78,12 @@ class Plan:
 
     @property
     def _least_per_depth(self) -> int:
-        return max(1, math.ceil(self.frames / (self.batch_size * self.ranks * self._shares)))
+        frames_per_step = self.batch_size * self.ranks * self.accumulate_grad_batches
+        return max(1, math.ceil(self.frames / (frames_per_step * self._shares)))
 
     @property
     def steps_per_round(self) -> int:
-        """Rounds divide a depth evenly."""
+        """Steps between two validations. The steps at one depth are a whole number of rounds."""
         return math.ceil(self._least_per_depth / math.ceil(self._least_per_depth / self.save_every))
 
     @property
@@ -86,6 +104,14 @@ class Plan:
         """How many of the first layers keep their own parameters as they are at `step`."""
         growing = self.greedy and self.steps_per_depth <= step < self.steps // 2
         return self.depth(step) - 1 if growing else 0
+
+    def is_growing(self, step: int) -> bool:
+        """Whether some layer is still missing or held at `step`."""
+        return self.depth(step) < self.layers or self.held_layers(step) > 0
+
+    def is_finished(self, contents: dict[str, Any]) -> bool:
+        """Whether the checkpoint with these contents ends the training."""
+        return contents.get("global_step", 0) >= self.steps or contents.get("stopped_early", False)
 
     def rate_factor(self, step: int) -> float:
         """Cosine decay of the learning rate, from 1 to 0.05."""
@@ -146,7 +172,7 @@ class Batches:
         device: torch.device | str = "cpu",
         pilots: Pilots | None = None,
     ) -> Frames:
-        """The batch of one step on one rank, by default with pilots of its own."""
+        """The batch of one step on one rank. Without `pilots`, it draws new ones."""
         s, generator = self.scenario, make_generator(self.seed, "setting", rank, step)
 
         def whole(low: int, high: int) -> int:
@@ -172,7 +198,7 @@ class Batches:
 
     @property
     def validation_size(self) -> int:
-        """Validation frames at a time: each has an estimate per layer, so large ones come singly."""
+        """Validation frames per batch. Each has an estimate per layer, so large frames come one by one."""
         return max(1, min(8, 2**16 // (self.scenario.K * self.scenario.M)))
 
     def each_validation(

@@ -1,20 +1,30 @@
-"""Start the processes of a training on several devices."""
+"""Tell Lightning how to start, or to join, the processes of a training on several devices."""
 
 import multiprocessing
 import os
+import pickle
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+import torch
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
+from lightning.pytorch.utilities import rank_zero_only
 from torch.multiprocessing.spawn import ProcessRaisedException
 
 from turbomp_nn.errors import TurboMPError
+from turbomp_nn.training import cluster
 
 
 class _SlurmStep(SLURMEnvironment):
-    """Lightning checks the whole allocation and refuses `srun -n 2`. What counts is this step."""
+    """Lightning looks at the whole allocation and refuses `srun -n 2`. This class looks at the step."""
 
     @staticmethod
     def _validate_srun_variables() -> None:
@@ -26,31 +36,69 @@ class _SlurmStep(SLURMEnvironment):
     def world_size(self) -> int:
         return int(os.environ["SLURM_STEP_NUM_TASKS"])
 
+    @property
+    def main_address(self) -> str:
+        if nodes := os.environ.get("SLURM_STEP_NODELIST"):
+            os.environ.setdefault("MASTER_ADDR", self.resolve_root_node_address(nodes))
+        return super().main_address
 
-def placement(ranks: int) -> tuple[dict[str, Any], LightningEnvironment | SLURMEnvironment]:
-    """The Trainer's arguments that spread it over `ranks` devices, and its cluster environment."""
-    tasks, nodes = (int(os.environ.get(f"SLURM_STEP_NUM_{name}", 1)) for name in ("TASKS", "NODES"))
-    if ranks == 1:
-        return {"devices": 1}, LightningEnvironment()
-    if tasks == 1:
-        # Lightning's default would run the command again in each rank, and with it a whole Hydra sweep.
-        return {"devices": ranks, "strategy": "ddp_spawn"}, LightningEnvironment()
-    if tasks != ranks or nodes > 1:
-        raise TurboMPError(
-            f"Slurm started {tasks} tasks on {nodes} node(s), but devices={ranks} needs one task per device, "
-            f"all on one node. Use srun -N 1 -n {ranks}."
-        )
-    # submitit does the requeueing, on a signal of its own.
-    return {"devices": ranks, "strategy": "ddp"}, _SlurmStep(auto_requeue=False)
+
+def placement(devices: int, num_nodes: int) -> tuple[str, ClusterEnvironment]:
+    """Lightning's strategy and cluster environment for `devices` devices on each node."""
+    cluster.require_all_processes(devices, num_nodes)
+    starter = cluster.started_by(devices * num_nodes)
+    if starter == "torchrun":
+        return "ddp", TorchElasticEnvironment()
+    if starter == "slurm":  # submitit requeues the job, on a signal of its own
+        return "ddp", _SlurmStep(auto_requeue=False)
+    if devices * num_nodes == 1:
+        return "auto", LightningEnvironment()
+    if cluster.in_notebook():
+        if torch.cuda.is_initialized() or "fork" not in multiprocessing.get_all_start_methods():
+            raise TurboMPError(
+                "In a notebook, several devices need copies of this process. They cannot be made on Windows, "
+                "or once a GPU has been used. Restart the kernel and train first, or train from a script."
+            )
+        return "ddp_notebook", LightningEnvironment()
+    # For more devices, "ddp" would run the command again in each process, and with it a whole Hydra sweep.
+    return "ddp" if devices == 1 else "ddp_spawn", LightningEnvironment()
+
+
+def require_picklable(parts: dict[str, Any]) -> None:
+    """Refuse an object that cannot be sent to the processes that "ddp_spawn" starts."""
+
+    class Probe(ForkingPickler):
+        def persistent_id(self, value: Any) -> int | None:
+            return 0 if isinstance(value, torch.Tensor) else None
+
+    for name, part in parts.items():
+        try:
+            Probe.dumps(part)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise TurboMPError(
+                f"With several devices, the {name} is sent to other processes, and that failed: {error}. "
+                "Define its functions and classes at the top level of a module, and use no lambda."
+            ) from error
 
 
 @contextmanager
-def spawning() -> Iterator[None]:
-    """Let ranks be spawned from any process, and report their bad input as our own."""
-    # A spawned process inherits the name of the default start method, and joblib's is unknown to it.
+def starting_ranks(ranks: int, num_nodes: int) -> Iterator[None]:
+    """Let any process start ranks, and report a rank's bad input as our own.
+
+    This sets environment variables, so it belongs inside `process_state.kept`.
+    """
+    # A spawned process inherits the name of the default start method, and it does not know joblib's.
     method = multiprocessing.get_start_method(allow_none=True)
     if method not in multiprocessing.get_all_start_methods():
         multiprocessing.set_start_method(None, force=True)
+    rank = rank_zero_only.rank
+    if cluster.started_by(ranks) == "user":
+        # Lightning takes any Slurm task but the first for a further rank, and then lets it log nothing.
+        rank_zero_only.rank = 0
+        os.environ.pop("LOCAL_RANK", None)
+        if num_nodes == 1:
+            os.environ["NODE_RANK"] = "0"
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # idle threads must not spin on another rank's core
     try:
         yield
     except ProcessRaisedException as error:
@@ -60,4 +108,5 @@ def spawning() -> Iterator[None]:
             raise
         raise TurboMPError(ours[-1]) from error
     finally:
+        rank_zero_only.rank = rank
         multiprocessing.set_start_method(method, force=True)

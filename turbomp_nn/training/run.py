@@ -1,34 +1,22 @@
-"""Run a training: the Trainer, its checkpoints and its progress bar."""
+"""Build Lightning's Trainer, and run it."""
 
-import logging
-import math
-import signal
-import threading
-import warnings
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from tqdm import tqdm
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files import checkpoint
 from turbomp_nn.memory import friendly_out_of_memory
+from turbomp_nn.training import process_state
+from turbomp_nn.training.callbacks import Rounds, all_loggers, users_callbacks
 from turbomp_nn.training.module import UnfoldedTraining
 from turbomp_nn.training.plan import LESS_MEMORY
-from turbomp_nn.training.ranks import placement, spawning
-
-
-def _quieten() -> None:
-    """Hide Lightning's advice on what we do on purpose."""
-    for name in ("pytorch", "pytorch.utilities.rank_zero", "fabric"):
-        logging.getLogger(f"lightning.{name}").setLevel(logging.WARNING)
-    warnings.filterwarnings(
-        "ignore", ".*(does not have many workers|LeafSpec|before the epoch ended|`srun` command).*"
-    )
+from turbomp_nn.training.ranks import placement, require_picklable, starting_ranks
 
 
 class _AtomicIO(TorchCheckpointIO):
@@ -39,91 +27,69 @@ class _AtomicIO(TorchCheckpointIO):
         return torch.load(path, map_location="cpu", weights_only=True)
 
 
-class _Rounds(lightning.Callback):
-    """Ends each round with a validation and the checkpoints, and shows one bar for the whole run."""
-
-    def __init__(self, folder: Path, progress: bool) -> None:
-        self.folder, self.progress = folder, progress
-
-    def setup(self, trainer: lightning.Trainer, module: Any, stage: str) -> None:
-        _quieten()  # in a spawned rank too
-        self.on_sigterm = signal.getsignal(signal.SIGTERM)
-
-    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        # Lightning would turn SIGTERM into a clean exit, which a scheduler takes for success.
-        if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, self.on_sigterm)
-        hidden = not (self.progress and trainer.is_global_zero)
-        self.bar = tqdm(
-            total=module.plan.steps, initial=trainer.global_step, unit="step", disable=hidden, mininterval=1
-        )
-
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
-        depth = f"{module.plan.depth(trainer.global_step - 1)}/{module.plan.layers}"
-        self.bar.set_postfix(depth=depth, val_nmse_db=f"{module.scores['nmse_db']:.2f}", refresh=False)
-        self.bar.update()
-        # Lightning's epochs would not do as rounds: their boundaries shift when a run resumes.
-        if trainer.global_step % module.plan.steps_per_round == 0:
-            self._end_round(trainer, module)
-
-    def _end_round(self, trainer: lightning.Trainer, module: Any) -> None:
-        if not all(parameter.isfinite().all() for parameter in module.parameters()):
-            raise TurboMPError(
-                "Training diverged; the checkpoints are from before that. Lower learning_rate."
-            )
-        module.validate(pictures=trainer.global_step % module.plan.steps_per_depth == 0)
-        module.logger.experiment.flush()
-        # The best goes first: a run killed between the two repeats this round and finds it again.
-        if math.isnan(score := module.scores[module.criterion]):
-            raise TurboMPError("The receiver gives NaN on the validation frames. Lower learning_rate.")
-        if score <= module.best:
-            module.best = score
-            trainer.save_checkpoint(self.folder / "best.ckpt")
-        trainer.save_checkpoint(self.folder / "last.ckpt")
-
-    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self.bar.close()
-
-
 def train(
-    module: UnfoldedTraining, output_dir: Path, accelerator: str = "auto", progress: bool = True
+    module: UnfoldedTraining,
+    output_dir: Path,
+    accelerator: str = "auto",
+    progress: bool = True,
+    resume: bool = True,
 ) -> None:
-    """Train on `module.plan.ranks` devices, from `checkpoints/last.ckpt` in `output_dir` if it is there."""
-    folder, ranks = output_dir / "checkpoints", module.plan.ranks
-    last = folder / "last.ckpt"
-    done = checkpoint.read(last)["global_step"] if last.exists() else 0
-    if done >= module.plan.steps:
+    """Train on `module.plan.ranks` devices. With `resume`, go on from any `checkpoints/last.ckpt`."""
+    plan, last = module.plan, output_dir / "checkpoints" / "last.ckpt"
+    earlier = checkpoint.read(last) if resume and last.exists() else {}
+    if plan.is_finished(earlier):
         return
-    spread, environment = placement(ranks)
-    with warnings.catch_warnings():
-        _quieten()
-        trainer = lightning.Trainer(
-            accelerator=accelerator,
-            **spread,
-            plugins=[_AtomicIO(), environment],
-            max_epochs=-1,
-            max_steps=module.plan.steps,
-            gradient_clip_val=1.0,
-            gradient_clip_algorithm="norm",
-            logger=TensorBoardLogger(
-                output_dir, name="tensorboard", version="", default_hp_metric=False, purge_step=done
-            ),
-            callbacks=[_Rounds(folder, progress)],
-            default_root_dir=output_dir,
-            log_every_n_steps=1,
-            use_distributed_sampler=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            enable_autolog_hparams=False,
-        )
-        on_interrupt = signal.getsignal(signal.SIGINT)
+    done = earlier.get("global_step", 0)
+    with process_state.kept(), starting_ranks(plan.ranks, plan.num_nodes):
+        process_state.quieten()
         try:
-            with spawning(), friendly_out_of_memory(LESS_MEMORY):
+            trainer = _trainer(module, output_dir, accelerator, progress, done)
+            with friendly_out_of_memory(LESS_MEMORY):
                 trainer.fit(module, ckpt_path=last if done else None)
+        except MisconfigurationException as error:
+            raise TurboMPError(f"Lightning refuses these settings: {error}") from error
         except SystemExit as stop:
-            # Lightning answers Ctrl-C by ignoring further ones and exiting, which would end a notebook too.
+            # Lightning answers Ctrl-C by exiting, which would end a notebook too.
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
-            signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None
+
+
+def _trainer(
+    module: UnfoldedTraining, output_dir: Path, accelerator: str, progress: bool, done: int
+) -> lightning.Trainer:
+    plan, controls = module.plan, module.controls
+    strategy, environment = placement(plan.devices, plan.num_nodes)
+    metrics = [f"val/{name}" for name in dict.fromkeys([module.criterion, "nmse_db", "pe"])]
+    callbacks = users_callbacks(controls, metrics)
+    if strategy == "ddp_spawn":
+        parts = {"receiver": module.receiver, "loss": module.loss, "optimizer": module.make_optimizer}
+        require_picklable(parts | {"channel": module.batches.channel} | vars(controls))
+
+    def has(kind: type) -> bool:
+        return any(isinstance(callback, kind) for callback in callbacks)
+
+    return lightning.Trainer(
+        accelerator=accelerator,
+        strategy=strategy,
+        devices=plan.devices,
+        num_nodes=plan.num_nodes,
+        plugins=[_AtomicIO(), environment],
+        max_epochs=-1,
+        max_steps=plan.steps,
+        accumulate_grad_batches=plan.accumulate_grad_batches,
+        gradient_clip_val=controls.gradient_clip_val,
+        gradient_clip_algorithm=controls.gradient_clip_algorithm,
+        # These two tell callbacks such as EarlyStopping to act after a validation, and not after an epoch.
+        check_val_every_n_epoch=None,
+        val_check_interval=plan.steps_per_round * plan.accumulate_grad_batches,
+        logger=all_loggers(controls, output_dir, done),
+        callbacks=[*callbacks, Rounds(output_dir / "checkpoints", progress and not has(ProgressBar))],
+        default_root_dir=output_dir,
+        log_every_n_steps=1,
+        use_distributed_sampler=False,
+        enable_checkpointing=has(Checkpoint),
+        enable_progress_bar=has(ProgressBar),
+        enable_model_summary=has(ModelSummary),
+        enable_autolog_hparams=False,
+    )

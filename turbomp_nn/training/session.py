@@ -1,34 +1,39 @@
-"""A training from its settings to its best checkpoint. `train` is the way to it from Python."""
+"""A training, from its settings to its best checkpoint. `train` starts one from Python."""
 
 import os
 import re
 import tempfile
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from copy import deepcopy
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from turbomp_nn import catalog
-from turbomp_nn.errors import TurboMPError, construct, require_choice
+from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
 from turbomp_nn.files import checkpoint
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import ChannelModel, Scenario, TdlChannel, as_pilots, make_pilots
+from turbomp_nn.training import cluster, definition, process_state, record
+from turbomp_nn.training.controls import Controls
+from turbomp_nn.training.freezing import freeze, state_kept
 from turbomp_nn.training.learned_pilots import LearnedPilots
 from turbomp_nn.training.losses import Loss, Term
 from turbomp_nn.training.optimizer import (
     LearningRates,
     MakeOptimizer,
+    MakeScheduler,
     choose_optimizer,
-    freeze,
     parameter_groups,
+    with_own_rate,
 )
 from turbomp_nn.training.plan import LESS_MEMORY, Batches, Plan
-from turbomp_nn.training.start import untie
+from turbomp_nn.training.start import note_training, untie
 from turbomp_nn.unfolding import TurboMP
 
 Trained = TypeVar("Trained", bound=nn.Module)
@@ -36,12 +41,14 @@ Trained = TypeVar("Trained", bound=nn.Module)
 
 @dataclass
 class Session:
-    """All that determines a training but the receiver.
+    """All that determines a training, except the receiver.
 
     Attributes:
         frozen: Parts of the receiver that do not learn.
         learn_pilots: The constraint under which pilots are learned too, if they are.
         settings: Plain record of the run, for the checkpoint and TensorBoard.
+        theta_given: Whether the user has set `rates.theta`. If not, the optimiser's own `lr` may replace it.
+        pilots: After `prepare`, the pilots that are learned, if any.
     """
 
     plan: Plan
@@ -52,25 +59,44 @@ class Session:
     frozen: str | Sequence[str] | None = None
     learn_pilots: str | bool | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+    controls: Controls = field(default_factory=Controls)
+    theta_given: bool = True
+    pilots: LearnedPilots | None = field(default=None, init=False)
 
-    def run(self, receiver: nn.Module, directory: Path, device: torch.device, progress: bool) -> None:
-        """Train, or go on from `checkpoints/last.ckpt` in `directory`."""
+    def prepare(self, receiver: nn.Module) -> None:
+        """Untie and freeze the receiver as the settings say, and settle the learning rates."""
         if self.plan.undamped and not isinstance(receiver, TurboMP):
             raise TurboMPError("undamped=true is for receivers on the engine. Set undamped=false.")
+        note_training(receiver, self.batches)
         if self.plan.greedy:
             untie(receiver, self.plan.layers)
         freeze(receiver, self.frozen)
-        pilots = self._pilots(receiver)
-        parameter_groups(receiver, pilots, self.rates)
-        self._require_room(receiver, pilots is not None, device)
-        # Lightning takes seconds to import, so bad settings are refused before it.
-        from turbomp_nn.training import run
-        from turbomp_nn.training.module import UnfoldedTraining
+        self.pilots = self._pilots(receiver)
+        groups = parameter_groups(receiver, self.pilots, self.rates)
+        with process_state.kept():  # an optimiser imports much of PyTorch's compiler
+            self.rates = with_own_rate(self.rates, self.optimizer, groups, self.theta_given)
+        self.settings = self.settings | {"learning_rate": asdict(self.rates)}
 
-        module = UnfoldedTraining(
-            receiver, self.plan, self.batches, self.rates, self.settings, self.loss, self.optimizer, pilots
-        )
-        run.train(module, directory, device.type, progress)
+    def difference(self, receiver: nn.Module, contents: dict[str, Any]) -> str | None:
+        """How a checkpoint's model differs from this one, after `prepare`. None if it does not."""
+        parts = (self.loss, self.optimizer, self.controls.scheduler, self.batches.channel)
+        return definition.difference(contents, receiver, definition.of_training(receiver, *parts))
+
+    def run(
+        self, receiver: nn.Module, directory: Path, device: torch.device, progress: bool, resume: bool = True
+    ) -> None:
+        """Train, after `prepare`. With `resume`, go on from `checkpoints/last.ckpt` in `directory`."""
+        # The memory check starts CUDA, and after that a notebook could not fork its ranks.
+        if not (device.type == "cuda" and self.plan.ranks > 1 and cluster.in_notebook()):
+            self._require_room(receiver, self.pilots is not None, device)
+        with process_state.kept():
+            # Lightning takes seconds to import, so bad settings are refused before it.
+            from turbomp_nn.training import run
+            from turbomp_nn.training.module import UnfoldedTraining
+
+            parts = (self.rates, self.settings, self.loss, self.optimizer, self.pilots, self.controls)
+            module = UnfoldedTraining(receiver, self.plan, self.batches, *parts)
+            run.train(module, directory, device.type, progress, resume)
 
     def _pilots(self, receiver: nn.Module) -> LearnedPilots | None:
         s, own = self.batches.scenario, getattr(receiver, "own_pilots", None)
@@ -108,10 +134,17 @@ def train(
     layers: int = 10,
     first_depth: int = 1,
     batch_size: int = 4,
-    learning_rate: float | Mapping[str, float] = 1e-3,
+    learning_rate: float | Mapping[str, float] | None = None,
     loss: str | Mapping[str, float] | Term = "nmse",
     loss_layers: str = "last",
     optimizer: str | MakeOptimizer = "adam",
+    scheduler: str | MakeScheduler = "cosine",
+    accumulate_grad_batches: int = 1,
+    gradient_clip_val: float | None = 1.0,
+    gradient_clip_algorithm: str = "norm",
+    early_stopping: Any = None,
+    callbacks: Any = None,
+    loggers: Any = None,
     freeze: str | Sequence[str] = (),
     untied: bool = False,
     undamped: bool = False,
@@ -126,71 +159,115 @@ def train(
     seed: int = 0,
     accelerator: str = "auto",
     devices: int = 1,
+    num_nodes: int = 1,
     output_dir: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Trained:
-    """Train a receiver in place, layer by layer, and return it as it was at its best validation.
+    """Train a receiver in place, layer by layer, and return it with the weights of its best validation.
 
-    The keywords are the keys of `turbomp-train`.
+    The keywords are the keys of `turbomp-train`. The receiver comes back on its device. Parameters that you
+    have fixed stay fixed, and submodules keep the modes that you have set. A newly built receiver comes back
+    ready to infer, like one from `load`.
 
     Args:
         receiver: Any module that maps `(y, pilots, noise_var=…, channel_gain=…)` to an `Estimate`. If it
             takes `layers`, its depth grows from `first_depth`.
         scenario, channel: By default the reference setting, on TDL-C.
-        learning_rate: One number, or the fields of `LearningRates`.
-        output_dir: Keeps the checkpoints and TensorBoard's files. The same call resumes there.
+        learning_rate: One number, or the fields of `LearningRates`. By default the `lr` that you have given
+            to the optimiser, or else 0.001.
+        optimizer: A name, or a function from parameter groups to an optimiser.
+        scheduler: "cosine", "constant", or a function from the optimiser to a PyTorch scheduler.
+        early_stopping: The number of validations without improvement after which the training ends, or
+            Lightning's `EarlyStopping`.
+        callbacks, loggers: Lightning's objects. "csv" also names a logger.
+        output_dir: Keeps the checkpoints and TensorBoard's files. The same call resumes there, and a call
+            with other settings or another model is refused.
     """
     if not isinstance(receiver, nn.Module):
         raise TurboMPError(f"Pass a receiver to train, such as load('turbo_mp_nn'), not {receiver!r}.")
+    ranks = require_integer("devices", devices) * require_integer("num_nodes", num_nodes)
+    device = _device(accelerator, devices)
+    if output_dir is None and (num_nodes > 1 or cluster.started_by(ranks) != "user"):
+        raise TurboMPError("The processes of this training share their checkpoints. Pass an output_dir.")
+    depths = (undamped, first_depth, untied)
+    plan = Plan(frames, batch_size, layers, save_every, ranks, *depths, accumulate_grad_batches, num_nodes)
+    draws = checkpoint.plain([T_range, snr_db_range, M_range, activity_rate_range, pilot_families])
+    seed, validation_frames = checkpoint.plain([seed, validation_frames])
+    batches = Batches(scenario or Scenario(), channel or TdlChannel(), seed, validation_frames, *draws)
+    if not isinstance(learning_rate, Mapping):
+        learning_rate = {} if learning_rate is None else {"theta": learning_rate}
+    controls = Controls(
+        gradient_clip_val, gradient_clip_algorithm, scheduler, early_stopping, callbacks, loggers
+    )
+    choices = {"loss": loss, "loss_layers": loss_layers, "optimizer": optimizer, "freeze": freeze}
+    choices |= {"learn_pilots": learn_pilots, "receiver": type(receiver)}
+    session = Session(
+        plan,
+        batches,
+        construct("learning_rate", LearningRates, {"theta": 1e-3, **learning_rate}),
+        Loss(loss, loss_layers),
+        choose_optimizer(optimizer),
+        freeze,
+        learn_pilots,
+        record.of_call(plan, batches, controls, choices),
+        controls,
+        theta_given="theta" in learning_rate,
+    )
+    if not frames:
+        return receiver
+    folder = tempfile.TemporaryDirectory() if output_dir is None else nullcontext(output_dir)
+    with folder as name, state_kept(receiver):
+        session.prepare(receiver)
+        _train_in(Path(name).expanduser(), session, receiver, device, progress)
+    return receiver
+
+
+def _device(accelerator: str, devices: int) -> torch.device:
     require_choice("accelerator", accelerator, ["auto", "cpu", "gpu", "cuda"])
-    plan = Plan(frames, batch_size, layers, save_every, devices, undamped, first_depth, untied)
     gpus = 0 if accelerator == "cpu" else torch.cuda.device_count()
     if (gpus or accelerator in ("gpu", "cuda")) and gpus < devices:
         raise TurboMPError(
             f"devices={devices} needs that many GPUs, and there are {gpus}. Use accelerator='cpu'."
         )
-    ranges = checkpoint.plain(
-        [seed, validation_frames, T_range, snr_db_range, M_range, activity_rate_range, pilot_families]
-    )
-    batches = Batches(scenario or Scenario(), channel or TdlChannel(), *ranges)
-    given = dict(learning_rate) if isinstance(learning_rate, Mapping) else {"theta": learning_rate}
-    rates = construct("learning_rate", LearningRates, {"theta": 1e-3} | given)
-    session = Session(
-        plan, batches, rates, Loss(loss, loss_layers), choose_optimizer(optimizer), freeze, learn_pilots
-    )
-    choices = {"loss": loss, "loss_layers": loss_layers, "optimizer": optimizer, "freeze": freeze}
-    record = asdict(batches.scenario) | asdict(plan) | vars(batches) | choices
-    del record["scenario"]
-    record |= {"learning_rate": asdict(rates), "learn_pilots": learn_pilots, "receiver": type(receiver)}
-    session = replace(session, settings={name: _recorded(value) for name, value in record.items()})
-    if not frames:
-        return receiver
-    with nullcontext(output_dir) if output_dir is not None else tempfile.TemporaryDirectory() as folder:
-        directory = Path(folder).expanduser()
-        best, last = (directory / "checkpoints" / name for name in ("best.ckpt", "last.ckpt"))
-        if last.exists():
-            _require_same(directory, checkpoint.read(last)[checkpoint.KEY]["training"], session.settings)
-        session.run(receiver, directory, torch.device("cuda" if gpus else "cpu"), progress)
-        catalog.fill(receiver, checkpoint.read(best)[checkpoint.KEY], best)
-    return receiver.eval().requires_grad_(False)
+    return torch.device("cuda" if gpus else "cpu")
 
 
-def _recorded(value: Any) -> Any:
-    """A plain value as it is, and otherwise its name with its plain attributes."""
+def _train_in(
+    directory: Path, session: Session, receiver: nn.Module, device: torch.device, progress: bool
+) -> None:
+    """Leave the receiver with its best weights. After an error before any checkpoint, with its first ones."""
+    best, last = (directory / "checkpoints" / name for name in ("best.ckpt", "last.ckpt"))
+    if last.exists():
+        _require_same(directory, checkpoint.read(last), session, receiver)
+    weights = {
+        k: v.detach().clone() if isinstance(v, Tensor) else v for k, v in receiver.state_dict().items()
+    }
     try:
-        return checkpoint.plain(value)
-    except TurboMPError:
-        named = getattr(value, "func", value)
-        public = vars(value) if isinstance(value, ChannelModel) else getattr(value, "keywords", {})
-        simple = {k: v for k, v in public.items() if isinstance(v, int | float | str | tuple | list)}
-        details = {key: _recorded(item) for key, item in simple.items() if not key.startswith("_")}
-        return {"name": getattr(named, "__qualname__", type(named).__qualname__), **details}
+        session.run(receiver, directory, device, progress)
+    except Exception:
+        receiver.load_state_dict(
+            checkpoint.read(best)[checkpoint.KEY]["weights"] if best.exists() else weights
+        )
+        raise
+    catalog.fill(receiver, checkpoint.read(best)[checkpoint.KEY], best)
 
 
-def _require_same(directory: Path, earlier: dict[str, Any], settings: dict[str, Any]) -> None:
-    for name, value in settings.items():
-        if earlier.get(name) != value:
-            raise TurboMPError(
-                f"{directory} holds a training of other settings ({name}: {earlier.get(name)} there, {value} "
-                "now). Choose another output_dir, or delete that one."
+def _require_same(directory: Path, contents: dict[str, Any], session: Session, receiver: nn.Module) -> None:
+    """Refuse a directory that holds another training."""
+    finished = session.plan.is_finished(contents)
+    earlier = contents[checkpoint.KEY]["training"]
+    difference = record.difference(earlier, session.settings, finished)
+    if difference := difference or session.difference(receiver, contents):
+        raise TurboMPError(
+            f"{directory} holds a training of other settings ({difference}). Choose another output_dir, or "
+            "delete that one."
+        )
+    if finished and contents.get("start_weights"):
+        result = checkpoint.read(directory / "checkpoints/best.ckpt")[checkpoint.KEY]["weights"]
+        known = (contents["start_weights"], definition.weights_digest(result))
+        if definition.weights_digest(receiver.state_dict()) not in known:
+            warnings.warn(
+                f"{directory} holds a finished training that started from other weights. Nothing is trained "
+                "now, and the receiver gets that training's result. To train, choose another output_dir.",
+                stacklevel=4,
             )

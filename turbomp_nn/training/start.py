@@ -16,6 +16,12 @@ from turbomp_nn.registry import TRAINABLE, Recipe
 from turbomp_nn.training.plan import Batches
 
 
+def start_function(kind: str) -> Any:
+    """The function or class that makes a receiver of this kind before its training."""
+    entry = TRAINABLE[kind]
+    return pkgutil.resolve_name(entry.start) if entry.start else entry.cls
+
+
 def start(
     kind: str, batches: Batches, layers: int, Q: int, fit: dict[str, Any], options: dict[str, Any]
 ) -> nn.Module:
@@ -24,8 +30,7 @@ def start(
     The entry's `start` is passed all `options`, and whichever of these its signature names: the keys of
     `fit`, `channel`, `scenario` and its fields, `seed`, `Q`, `layers` and `damped_layers`.
     """
-    entry = TRAINABLE[kind]
-    function = pkgutil.resolve_name(entry.start) if entry.start else entry.cls
+    function = start_function(kind)
     offered = asdict(batches.scenario) | {"channel": batches.channel, "scenario": batches.scenario}
     # The first layer has no old message, and the last one's damped message would go to a further layer.
     offered |= {"seed": batches.seed, "Q": Q, "layers": layers, "damped_layers": max(0, layers - 2)}
@@ -37,6 +42,12 @@ def start(
         print(f"Fitting the prior to {arguments['draws']} channel draws.", flush=True)
     with seeded(batches.seed, "start"):
         return construct(kind, function, arguments | options)
+
+
+def note_training(receiver: nn.Module, batches: Batches) -> None:
+    """Tell a receiver what it is trained for, if it has a method `note_training`."""
+    if callable(note := getattr(receiver, "note_training", None)):
+        note(batches.channel, batches.scenario, batches.T_range, batches.snr_db_range)
 
 
 def untie(receiver: nn.Module, layers: int) -> None:
@@ -54,7 +65,7 @@ def untie(receiver: nn.Module, layers: int) -> None:
 
 @contextmanager
 def seeded(seed: int, *labels: object, device: torch.device | str = "cpu") -> Iterator[None]:
-    """Fix PyTorch's global streams, from which start values and dropout come, and then give them back."""
+    """Seed PyTorch's global random streams, for start values and dropout. Restore them at the end."""
     device, number = torch.device(device), make_generator(seed, *labels).initial_seed()
     gpus = [device] if device.type == "cuda" else []
     with torch.random.fork_rng(gpus):

@@ -20,7 +20,7 @@ def takes(receiver: nn.Module, argument: str) -> bool:
 
 
 def estimate_of(receiver: nn.Module, frames: Frames, layers: int, history: bool = False) -> Estimate:
-    """The estimate after `layers` layers. A plain module is passed those two only if it takes them."""
+    """The estimate after `layers` layers. A plain module gets `layers` and `history` if it takes them."""
     if isinstance(receiver, Receiver):
         return receiver.on_frames(frames, layers=layers, history=history)
     depth = {
@@ -34,7 +34,7 @@ def estimate_of(receiver: nn.Module, frames: Frames, layers: int, history: bool 
 
 
 class Sums(NamedTuple):
-    """What adds up over frames and ranks, in float64.
+    """Sums over frames and ranks, in float64.
 
     Attributes:
         errors: `[layers]` squared error after each layer; NaN where the receiver does not show it.
@@ -61,7 +61,9 @@ def score(
         sums.errors.add_(nn.functional.pad(errors, (layers - len(errors), 0), value=torch.nan))
         sums.energy.add_(channel_energy(frames).double().sum())
         sums.wrong.add_(torch.stack(detection_errors(estimate.active, frames.active)).sum())
-        sums.loss.add_(len(frames) * loss.of(estimate, frames))
+        value = loss.of(estimate, frames)
+        if value.isfinite() or frames.active.any():  # a ratio to the channel energy needs an active device
+            sums.loss.add_(len(frames) * value)
         if example is None and len(frames.response):
             example = (
                 frames.response[0, 0].clone(),

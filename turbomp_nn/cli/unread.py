@@ -1,0 +1,67 @@
+"""Keys that the user has added to a command's config, and that nothing reads."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from turbomp_nn.resources import shipped
+
+# These have keys in the shipped configs, and the commands read or refuse further ones.
+_OPEN = ("options", "budgets", "learning_rate", "fit")
+
+
+def warn_of_unread_keys(command: str, config: DictConfig) -> None:
+    """Name each added key, unless an interpolation such as `${key}` reads it."""
+    tree: Any = OmegaConf.to_container(config)
+    known, referenced = _shipped_keys(command), re.findall(r"\$\{(?:oc\.select:)?\.*([\w.]+)", str(tree))
+    for key in _added(tree, known):
+        if not any(f"{key}.".startswith(f"{name}.") or name.startswith(f"{key}.") for name in referenced):
+            warnings.warn(
+                f"Nothing reads the key {key}, so it has no effect. {_hint(key, known)}", stacklevel=1
+            )
+
+
+def with_true_advice(command: str, message: str) -> str:
+    """Hydra advises a + for every unknown key. Keep that advice only where the key would then be read."""
+    found = re.search(r"To append to your config use \+([\w.]+)=", message)
+    if found is None:
+        return message
+    key, known, tree = found[1], _shipped_keys(command), None
+    for part in reversed(key.split(".")):
+        tree = {part: tree}
+    if not any(_added(tree, known)):
+        return message
+    return f"turbomp-{command} has no key {key}. {_hint(key, known)}"
+
+
+def _hint(key: str, known: dict[str, Any]) -> str:
+    close = [
+        name for part in reversed(key.split(".")) for name in difflib.get_close_matches(part, known, n=1)
+    ]
+    return f"Did you mean {close[0]}? --help lists the keys." if close else "--help lists the keys."
+
+
+def _added(tree: Any, known: Any, prefix: str = "") -> Iterator[str]:
+    """The dotted keys of `tree` that `known` lacks. Below a key that has no shipped keys, any is allowed."""
+    for key, value in tree.items():
+        name = f"{prefix}{key}"
+        if known is None or key not in known:
+            yield from _added(value, None, f"{name}.") if isinstance(value, dict) and value else [name]
+        elif isinstance(value, dict) and isinstance(known[key], dict) and known[key] and name not in _OPEN:
+            yield from _added(value, known[key], f"{name}.")
+
+
+def _shipped_keys(name: str) -> dict[str, Any]:
+    """A shipped config with those that it includes. A config group counts as a key with no shipped keys."""
+    path = shipped("configs") / f"{name}.yaml"
+    if not path.exists():  # made in code, like `recipes`
+        return {name: None}
+    keys: Any = OmegaConf.to_container(OmegaConf.load(path))
+    for entry in keys.pop("defaults", []):
+        if entry != "_self_":
+            keys = (_shipped_keys(entry) if isinstance(entry, str) else dict.fromkeys(entry)) | keys
+    return keys
