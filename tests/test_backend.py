@@ -54,7 +54,6 @@ THREADS_AND_FORKS = """
 import multiprocessing, time
 from concurrent.futures import ThreadPoolExecutor
 import torch, turbomp_nn
-from turbomp_nn import threads
 from turbomp_nn.kernels import backend
 
 torch.set_num_threads(2)
@@ -69,7 +68,7 @@ def found(_):
     return [count for estimate in estimates for count in estimate.active.sum(1).tolist()]
 
 expected = [found(0)] * 3
-assert min(expected[0]) > 20 and threads._pool.cache_info().currsize
+assert min(expected[0]) > 20
 with ThreadPoolExecutor(3) as pool:
     assert list(pool.map(found, range(3))) == expected
 with multiprocessing.get_context("fork").Pool(1) as pool:

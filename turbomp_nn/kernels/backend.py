@@ -1,8 +1,9 @@
-"""The choice between a pass in plain PyTorch and its compiled loop. Whatever goes wrong, PyTorch serves."""
+"""The choice between a kernel in plain PyTorch and its compiled loop. If the loop fails, PyTorch is used."""
 
 import logging
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import wraps
 from importlib import import_module
 from importlib.util import find_spec
@@ -11,10 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
-from turbomp_nn.threads import share_cores
-from turbomp_nn.tracing import transformed
+from turbomp_nn.tracing import is_traced as is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -22,20 +21,6 @@ Result = TypeVar("Result")
 _ORDINARY, _SINGLE = {Tensor, nn.Parameter}, {torch.complex64, torch.float32, torch.int64}
 # Empty until first asked; then the module `compiled`, or None.
 _loops: list[ModuleType | None] = []
-# Older releases of PyTorch lack it.
-_compile_callback = getattr(torch._C._dynamo.eval_frame, "get_eval_frame_callback", lambda: None)
-
-
-def is_traced() -> bool:
-    """Whether a compiler, a tracer, `torch.func` or forward-mode autograd must see every operation."""
-    return bool(
-        torch.compiler.is_compiling()
-        or _compile_callback() not in (None, False)  # a function that `torch.compile` left to Python
-        or transformed()
-        or forward_ad._current_level >= 0
-        or torch.jit.is_tracing()
-        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
-    )
 
 
 def is_readable(x: Tensor) -> bool:
@@ -81,15 +66,19 @@ def with_loop(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     That function overwrites none of its arguments, and returns None for a case that it does not cover.
     """
 
+    first_call = True
+
     @wraps(plain)
     def choose(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if is_traced() or keywords or not _single(arguments):
+        nonlocal first_call
+        if is_traced() or torch.is_grad_enabled() or keywords or not _single(arguments):
             return plain(*arguments, **keywords)
-        share_cores()
-        if torch.is_grad_enabled() or (compiled := loops()) is None:
+        if (compiled := loops()) is None:
             return plain(*arguments, **keywords)
         try:
-            result = getattr(compiled, plain.__name__)(*arguments)
+            with compiled.announcing() if first_call else nullcontext():
+                result = getattr(compiled, plain.__name__)(*arguments)
+            first_call = first_call and result is None
         except Exception as error:
             result = plain(*arguments, **keywords)  # if this raises too, the loop was not at fault
             _give_up(error)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.kernels import mkl
+from turbomp_nn.kernels.compiled_ldpc import sum_product as sum_product
 from turbomp_nn.kernels.compiled_shortlist import converge as converge
 from turbomp_nn.kernels.compiled_shortlist import spectrum_power as spectrum_power
 from turbomp_nn.kernels.compiled_tracking import grid_posterior as grid_posterior
@@ -18,7 +19,8 @@ from turbomp_nn.kernels.compiled_tracking import match_and_lag as match_and_lag
 from turbomp_nn.kernels.compiled_tracking import mixed_filters as mixed_filters
 from turbomp_nn.kernels.compiled_tracking import row_products as row_products
 from turbomp_nn.kernels.compiled_tracking import scatter_by_mode as scatter_by_mode
-from turbomp_nn.kernels.jit import filled, loop, new_complex, reals
+from turbomp_nn.kernels.jit import announcing as announcing
+from turbomp_nn.kernels.jit import filled, inner, loop, new_complex, reals
 from turbomp_nn.kernels.layout import LOGIT_LIMIT, Sampling
 from turbomp_nn.threads import run
 
@@ -29,22 +31,40 @@ _NEGLIGIBLE = 1e-9
 _LEAST = 1 / (1 + np.exp(LOGIT_LIMIT))
 
 
+@inner
+def _spans(real: Any, imag: Any) -> Any:
+    """For each column, the range of the elements outside which its weights are 0: its sub-block, if any."""
+    spans = np.empty((len(real), 2), np.int64)
+    for r in range(len(real)):
+        start, stop = 0, real.shape[1]
+        while start < stop and real[r, start] == 0 and imag[r, start] == 0:
+            start += 1
+        while start < stop and real[r, stop - 1] == 0 and imag[r, stop - 1] == 0:
+            stop -= 1
+        spans[r, 0], spans[r, 1] = start, stop
+    return spans
+
+
 @loop
 def _transform(first: int, last: int, x: Any, out: Any, sampling: Any, fft: Any, handle: int) -> None:
     rows, real, imag = sampling
-    M, R = x.shape[1], x.shape[2]
+    M, R, spans = x.shape[1], x.shape[2], _spans(real, imag)
     # One int64 holds a complex number, and moves faster than its two parts.
     line, picked = np.empty(x.shape[3] // 2, np.int64), np.empty(len(rows), np.int64)
-    parts = picked.view(np.float32)
+    parts, copy = picked.view(np.float32), np.empty(x.shape[3], np.float32)
     for task in range(first, last):
         f, m = task // M, task % M
-        total = out[f, m]
         for r in range(R):
-            fft(handle, x[f, m, r].ctypes.data, line.ctypes.data)
-            for i in range(len(rows)):
-                picked[i] = line[rows[i]]
-            u, v = real[r], imag[r]
-            for i in range(len(rows)):
+            # The FFT reads with strides, which is slow unless the line is already in the nearest cache.
+            source = x[f, m, r]
+            for j in range(len(copy)):
+                copy[j] = source[j]
+            fft(handle, copy.ctypes.data, line.ctypes.data)
+            start, stop = spans[r, 0], spans[r, 1]
+            own, u, v, total = rows[start:stop], real[r, start:], imag[r, start:], out[f, m, 2 * start :]
+            for i in range(len(own)):
+                picked[i] = line[own[i]]
+            for i in range(len(own)):
                 a, b = parts[2 * i], parts[2 * i + 1]
                 total[2 * i] += u[i] * a - v[i] * b
                 total[2 * i + 1] += u[i] * b + v[i] * a
@@ -101,22 +121,27 @@ def _advance(
     first: int, last: int, x: Any, z: Any, scale: Any, out: Any, sampling: Any, ifft: Any, handle: int
 ) -> None:
     rows, real, imag = sampling
-    M, R = x.shape[1], x.shape[2]
+    M, R, spans = x.shape[1], x.shape[2], _spans(real, imag)
     line, picked = np.zeros(x.shape[3] // 2, np.int64), np.empty(len(rows), np.int64)
-    parts = picked.view(np.float32)
+    parts, step = picked.view(np.float32), np.empty(x.shape[3], np.float32)
     for task in range(first, last):
         f, m = task // M, task % M
-        source = z[f, m]
         for r in range(R):
-            u, v, s, new, old = real[r], imag[r], scale[f, m, r], out[f, m, r], x[f, m, r]
-            for i in range(len(rows)):
+            start, stop, s = spans[r, 0], spans[r, 1], scale[f, m, r]
+            own, u, v, source = rows[start:stop], real[r, start:], imag[r, start:], z[f, m, 2 * start :]
+            for i in range(len(own)):
                 a, b = s * source[2 * i], s * source[2 * i + 1]
                 parts[2 * i], parts[2 * i + 1] = u[i] * a + v[i] * b, u[i] * b - v[i] * a
-            for i in range(len(rows)):
-                line[rows[i]] = picked[i]
-            ifft(handle, line.ctypes.data, new.ctypes.data)
+            for i in range(len(own)):
+                line[own[i]] = picked[i]
+            ifft(handle, line.ctypes.data, step.ctypes.data)
+            new, old = out[f, m, r], x[f, m, r]
             for j in range(len(new)):
-                new[j] += old[j]
+                new[j] = old[j] + step[j]
+            following = (r + 1) % R
+            if spans[following, 0] != start or spans[following, 1] != stop:
+                for i in range(len(own)):
+                    line[own[i]] = 0
 
 
 @loop

@@ -2,19 +2,17 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numba
 import numpy as np
-import torch
 from numba.core import event
 from torch import Tensor
 
-_OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+from turbomp_nn.kernels.buffers import empty_complex
 
-# glibc returns freed memory to the system, and faults it in again, unless it has once freed a block larger
-# than ours. This block, just under its limit of 32 MiB, is never touched.
-np.empty(31 << 20, np.uint8)
+_OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -38,7 +36,11 @@ class _Announcer(event.Listener):
 
 
 _announcer = _Announcer()
-event.register("numba:compile", _announcer)
+
+
+def announcing() -> AbstractContextManager[Any]:
+    """Within this context, the first compilation of one of our loops is announced."""
+    return event.install_listener("numba:compile", _announcer)
 
 
 def loop(function: Callable[..., Any]) -> Any:
@@ -81,5 +83,5 @@ def filled(x: Tensor, shape: tuple[int, ...]) -> Any:
 
 def new_complex(shape: tuple[int, ...]) -> tuple[Tensor, Any]:
     """An uninitialised complex tensor, and its memory as real numbers."""
-    out = torch.empty(shape, dtype=torch.complex64, device="cpu")
+    out = empty_complex(shape)
     return out, out.numpy().view(np.float32)
