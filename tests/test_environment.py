@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 import torch
 from conftest import PRACTICAL
+from hypothesis import given
+from hypothesis import strategies as st
 
 from turbomp_nn import DftPilots, Scenario, TurboMPError, load, memory, simulate
 from turbomp_nn.errors import construct
+from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.precision import full_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")
@@ -180,6 +183,27 @@ def test_any_strides(small_frames):
     for view, sent in zip(views(y), views(pilots), strict=True):
         noise = torch.tensor(0.1).expand(4)
         torch.testing.assert_close(receiver(view, sent, noise, layers=3).channel, expected, rtol=0, atol=1e-4)
+
+
+@given(
+    shape=st.lists(st.integers(1, 3), max_size=4), data=st.data(), dtype=st.sampled_from(["c8", ">c16", "f4"])
+)
+def test_any_numpy_view_becomes_a_tensor(shape, data, dtype):
+    records = np.zeros(shape, [("flag", "u1"), ("value", dtype)])  # its field has odd strides and addresses
+    records["value"] = np.arange(records.size).reshape(shape)
+    for array in (records["value"], records["value"].copy()):
+        steps = [data.draw(st.sampled_from([1, -1, 2, -2])) for _ in shape]
+        view = array[(..., *(slice(None, None, step) for step in steps))]
+        assert as_tensor("y", view).tolist() == view.tolist()
+
+
+def test_every_array_argument_may_be_flipped_over_an_axis_of_length_one():
+    frames, receiver = simulate(Scenario(K=80, M=1, T=1, N=24)), load("turbo_mp_em")
+    y, pilots = np.flip(frames.y.numpy(), (0, 1, 2)), np.flip(frames.pilots.dense().numpy(), 1)
+    expected = receiver(frames.y, frames.pilots, 0.1, layers=3)
+    found = receiver(y, pilots, np.flip([0.1]), layers=3)
+    torch.testing.assert_close(found.channel_at(np.flip([0])), expected.channel_at([0]), rtol=0, atol=1e-4)
+    assert DftPilots(np.flip(frames.pilots.rows.numpy(), 0), 80).rows.equal(frames.pilots.rows)
 
 
 @pytest.mark.parametrize("name", PRACTICAL)

@@ -9,7 +9,7 @@ import turbomp_nn
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import TdlChannel, make_generator
 from turbomp_nn.link.antennas import Panel
-from turbomp_nn.link.sionna import CdlChannel, RmaChannel, UmaChannel, UmiChannel, _own_state
+from turbomp_nn.link.sionna import CdlChannel, RmaChannel, UmaChannel, UmiChannel, own_state
 
 phy = pytest.importorskip("sionna.phy")
 TINY = turbomp_nn.Scenario(K=60, M=3, T=2, N=24, activity_rate=0.2)
@@ -78,7 +78,7 @@ def test_a_moving_channel_is_sionnas_own_between_its_samples():
     channel, shift = UmaChannel(speed_kmh=120), 120 / 3.6 * 3.5e9 / 299792458
     links = channel.links(6, 2, 12, 15e3, make_generator(1))
     # From the same seed, Sionna itself samples five times as densely.
-    with _own_state(int(torch.randint(2**31, (), generator=make_generator(1)))):
+    with own_state(int(torch.randint(2**31, (), generator=make_generator(1)))):
         gain, _ = channel._model(6, channel._link(Panel(1, 2)), 81, 20 * shift)
     (fading,) = links.fading
     theirs = torch.einsum("dmlt,dnl->dmtn", gain.reshape(6, 2, -1, 81)[..., 11:70], fading.taps.shape)
@@ -93,11 +93,23 @@ def test_a_moving_channel_is_sionnas_own_between_its_samples():
 
 def test_the_shared_impairments_act_on_sionnas_channels():
     plain = turbomp_nn.simulate(TINY, 40, CdlChannel(pool=8))
-    moved = turbomp_nn.simulate(TINY, 40, CdlChannel(pool=8, doppler_hz=500, timing_offset_us=1))
+    late = turbomp_nn.simulate(TINY, 40, CdlChannel(pool=8, timing_offset_us=1))
+    moved = turbomp_nn.simulate(TINY, 40, CdlChannel(pool=8, doppler_hz=500))
     ramp = torch.exp(-2j * torch.pi * 0.015 * torch.arange(24))
-    torch.testing.assert_close(moved.response, plain.response * ramp, atol=1e-4, rtol=0)
-    correlation = (moved.response_at([7.5])[:, :, 0] * moved.response.conj()).mean().item()
-    assert correlation == pytest.approx(special.j0(np.pi / 2), abs=0.06)
+    torch.testing.assert_close(late.response, plain.response * ramp, atol=1e-4, rtol=0)
+    correlation = (moved.response_at([7.5])[:, :, 0] * moved.response.conj()).mean()
+    correlation /= moved.response.abs().square().mean()
+    assert correlation.item() == pytest.approx(special.j0(np.pi / 2), abs=0.06)
+
+
+@pytest.mark.parametrize("model", [RmaChannel, CdlChannel])
+@pytest.mark.parametrize("motion", [{"speed_kmh": 120}, {"doppler_hz": 390}], ids=str)
+def test_a_moving_channel_keeps_its_mean_power(model, motion):
+    # With one antenna and a narrow band, the power at one instant varies most.
+    scenario = turbomp_nn.Scenario(K=1200, M=1, T=8, N=12, activity_rate=0.25)
+    frames = turbomp_nn.simulate(scenario, 1, model(**motion), seed=5)
+    power = frames.response_at([0, 3.5, 13, 20]).abs().square().mean((0, 1, 3))
+    torch.testing.assert_close(power, torch.ones(4), atol=0.2, rtol=0)
 
 
 def test_a_pool_is_drawn_once_for_each_split():
@@ -111,7 +123,7 @@ def test_a_pool_is_drawn_once_for_each_split():
 
 def test_panels_are_numbered_as_sionnas():
     channel, azimuth, elevation = UmaChannel(array=[3, 4, 2]), torch.tensor(0.4), torch.tensor(-0.2)
-    with _own_state(0):
+    with own_state(0):
         array = channel._link(channel.array)["bs_array"]
     towards = torch.stack([azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()])
     theirs = torch.exp(2j * torch.pi * (array.ant_pos @ towards) * 3.5e9 / 299792458)

@@ -13,7 +13,7 @@ from turbomp_nn.errors import TurboMPError, plain_number, require_choice, requir
 from turbomp_nn.link.modulation import BITS_PER_SYMBOL, modulate
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.link.scrambling import scrambler_and_interleaver
-from turbomp_nn.link.sionna import _own_state, _phy
+from turbomp_nn.link.sionna import own_state, phy
 
 SLOT_SYMBOLS = 14
 _CRC_NAMES = {24: "CRC24A", 16: "CRC16"}
@@ -23,8 +23,8 @@ _LARGEST_BLOCK, _LARGEST_LOW_RATE_BLOCK, _HIGHEST_RATE = 8448, 3824, 948 / 1024
 
 @lru_cache(8)
 def _sionna_encoders(crc_bits: int, k: int, n: int) -> tuple[Any, Any]:
-    with _own_state(0), torch.inference_mode(False):
-        fec = _phy().fec
+    with own_state(0), torch.inference_mode(False):
+        fec = phy().fec
         crc = fec.crc.CRCEncoder(_CRC_NAMES[crc_bits], k=k - crc_bits)
         return crc, fec.ldpc.LDPC5GEncoder(k, n, check_input=False)
 

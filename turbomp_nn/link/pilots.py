@@ -77,13 +77,13 @@ class Pilots(ABC):
         return (self._distinct() != 0).any(1)
 
     def _distinct(self) -> Tensor:
-        """Normalised pilots of enough devices to tell the three properties above."""
+        """Normalised pilots of enough devices to decide the three properties above."""
         return self.unit(torch.arange(self.K))
 
     @property
     @abstractmethod
     def kind(self) -> str:
-        """A few words for the user."""
+        """A short description for messages."""
 
     @abstractmethod
     def unit(self, devices: Tensor) -> Tensor:
@@ -232,7 +232,11 @@ def as_tensor(name: str, value: Any) -> Tensor:
         raise TurboMPError(f"{name} must be a numeric array, not {type(value).__name__} of {array.dtype}.")
     single = array.dtype.itemsize <= (8 if array.dtype.kind == "c" else 4)
     dtype = {"c": ("c8", "c16"), "f": ("f4", "f8")}.get(array.dtype.kind, ("i8", "i8"))[not single]
-    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+    array = np.require(array, dtype, ["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"])
+    # NumPy calls an array contiguous whatever the stride of an axis of length one. PyTorch does not.
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    return torch.from_numpy(array)
 
 
 def _precision(given: Tensor) -> torch.dtype:
@@ -268,7 +272,7 @@ _recent: list[tuple[Tensor, Pilots]] = []
 def as_pilots(pilots: Any) -> Pilots:
     """A pilot object from a `[K, T, N]` array; a pilot object passes through.
 
-    The latest arrays are remembered by content, so calling a receiver again does not analyse them again.
+    The results for the last two arrays are cached, so a repeated call does not analyse an array again.
     A tensor that requires a gradient is taken as it is: every entry is free, even if they form DFT rows.
     """
     if isinstance(pilots, Pilots):

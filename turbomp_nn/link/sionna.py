@@ -18,14 +18,15 @@ from turbomp_nn.link.seeding import make_generator
 
 # Sionna holds every ray of every device at once, so a large draw goes in pieces.
 _PIECE, _MOVING_PIECE = 256, 32
-# A moving channel is sampled this many times, at this many samples per period of the largest Doppler
-# shift. Sinusoids fitted to the samples then give it at any time within so many periods of the middle.
+# A moving channel is sampled _SAMPLES times, with _OVERSAMPLING samples per period of the largest Doppler
+# shift. Sinusoids fitted to the samples give the channel up to _HORIZON periods from the middle.
 _SAMPLES, _OVERSAMPLING, _HORIZON = 17, 4, 1.5
 _WAVES = 24
 _LIGHT = 299_792_458.0
 
 
-def _phy() -> Any:
+def phy() -> Any:
+    """The module `sionna.phy`."""
     try:
         with torch.random.fork_rng():  # Sionna reseeds torch on import
             return importlib.import_module("sionna.phy")
@@ -36,9 +37,9 @@ def _phy() -> Any:
 
 
 @contextmanager
-def _own_state(seed: int) -> Iterator[None]:
-    """Sionna with this seed, in single precision on the CPU. The caller's settings and streams return."""
-    config, dtype = _phy().config, torch.get_default_dtype()
+def own_state(seed: int) -> Iterator[None]:
+    """Sionna with this seed, in single precision on the CPU. The caller's state is restored afterwards."""
+    config, dtype = phy().config, torch.get_default_dtype()
     theirs = dict(vars(config))  # seeding puts new generators in place, and leaves these as they are
     try:
         with torch.random.fork_rng():
@@ -53,8 +54,9 @@ def _own_state(seed: int) -> Iterator[None]:
 class _SionnaChannel(ChannelSource):
     """Uplink from devices with one vertical antenna to an array of omnidirectional antennas.
 
-    Each device is scaled to unit power, as under ideal power control. Its covariance factor holds its
-    path delays and its path powers averaged over the antennas.
+    Each device is scaled to unit power, as under ideal power control. For a moving device this is its mean
+    power over time. Its covariance factor holds its path delays, and its path powers averaged over the
+    antennas.
 
     Args:
         carrier_frequency: In Hz.
@@ -84,7 +86,7 @@ class _SionnaChannel(ChannelSource):
         self.array, self.pool = as_panel(array), None if pool is None else int(pool)
         self._pools: dict[tuple[str, Panel], tuple[Tensor, Tensor]] = {}
         self._require_one_motion()
-        _phy()
+        phy()
 
     @abstractmethod
     def _model(self, devices: int, link: dict[str, Any], steps: int, rate: float) -> tuple[Tensor, Tensor]:
@@ -101,7 +103,7 @@ class _SionnaChannel(ChannelSource):
     def _link(self, panel: Panel) -> dict[str, Any]:
         def antennas(rows: int, columns: int, polarisations: int) -> Any:
             kind = ("single", "V") if polarisations == 1 else ("dual", "cross")
-            return _phy().channel.tr38901.PanelArray(rows, columns, *kind, "omni", self.carrier_frequency)
+            return phy().channel.tr38901.PanelArray(rows, columns, *kind, "omni", self.carrier_frequency)
 
         return {"ut_array": antennas(1, 1, 1), "bs_array": antennas(*panel), "direction": "uplink"}
 
@@ -110,7 +112,7 @@ class _SionnaChannel(ChannelSource):
         moving = (_MOVING_PIECE, _SAMPLES, _OVERSAMPLING * self._largest_shift)
         piece, steps, rate = moving if self.speed_kmh else (_PIECE, 1, 1.0)
         gains, delays = [], []
-        with _own_state(int(torch.randint(2**31, (), generator=generator, device=generator.device))):
+        with own_state(int(torch.randint(2**31, (), generator=generator, device=generator.device))):
             for start in range(0, max(devices, 1), piece):
                 count = max(1, min(piece, devices - start))
                 gain, delay = self._model(count, self._link(panel), steps, rate)
@@ -140,7 +142,7 @@ class _SionnaChannel(ChannelSource):
         gain = trajectory[..., trajectory.shape[-1] // 2].mT
         steering = tap_factor(delay, torch.ones_like(delay), N, spacing)
         response = gain @ steering.mT
-        level = response.abs().square().mean((1, 2), keepdim=True).sqrt()
+        level = self._mean_power(response, trajectory, steering).sqrt()
         power = gain.abs().square().mean(1, keepdim=True)
         parts = (response / level, steering * power.sqrt() / level, steering / level, gain.mT)
         response, factor, shape, gain = (part.to(generator.device) for part in parts)
@@ -150,6 +152,20 @@ class _SionnaChannel(ChannelSource):
             fading = self._interpolated(Taps(shape, gain), trajectory.to(generator.device))
             links = replace(links, fading=(fading,), doppler=torch.full_like(mean_delay, self._largest_shift))
         return self.place(links, spacing, generator)
+
+    def _mean_power(self, response: Tensor, trajectory: Tensor, steering: Tensor) -> Tensor:
+        """`[D, 1, 1]` each device's mean of |g|² over the antennas, the subcarriers and the time.
+
+        Dividing a moving channel by its power at one instant would amplify the devices that are in a fade
+        at that instant, and the mean power would then grow with time.
+        """
+        if self.speed_kmh:
+            gains = trajectory.flatten(2)
+            overlap = steering.mH @ steering / steering.shape[1]
+            return (gains.conj() * (overlap @ gains)).real.sum(1).mean(1)[:, None, None]
+        if any(self.doppler_hz):  # the paths then fade independently, so their powers add
+            return trajectory.abs().square().sum(1, keepdim=True).mean((2, 3))[..., None]
+        return response.abs().square().mean((1, 2), keepdim=True)
 
     def _interpolated(self, taps: Taps, trajectory: Tensor) -> Fading:
         """The sinusoids within the Doppler band that pass through the samples `[D, L, M, times]`."""
@@ -185,7 +201,7 @@ class CdlChannel(_SionnaChannel):
 
     def _model(self, devices: int, link: dict[str, Any], steps: int, rate: float) -> tuple[Tensor, Tensor]:
         speed, spread = self.speed_kmh / 3.6, 1e-9 * self.delay_spread_ns
-        model = _phy().channel.tr38901.CDL(
+        model = phy().channel.tr38901.CDL(
             self.profile, spread, self.carrier_frequency, min_speed=speed, max_speed=speed, **link
         )
         return model(devices, steps, rate)
@@ -198,7 +214,7 @@ class _CellChannel(_SionnaChannel):
     _arguments: tuple[str, ...] = ("low",)  # the model of the loss through walls
 
     def _model(self, devices: int, link: dict[str, Any], steps: int, rate: float) -> tuple[Tensor, Tensor]:
-        channel, speed = _phy().channel, self.speed_kmh / 3.6
+        channel, speed = phy().channel, self.speed_kmh / 3.6
         model = getattr(channel.tr38901, self._name)(
             self.carrier_frequency,
             *self._arguments,
