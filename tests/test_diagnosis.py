@@ -7,9 +7,10 @@ import pytest
 import torch
 from conftest import PRACTICAL, randn
 
-from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, simulate
+from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, as_pilots, load, make_pilots, simulate
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.interface import Estimate, Receiver, diagnosis, residual
+from turbomp_nn.interface.problem import normalise
 from turbomp_nn.link import TdlChannel
 
 MEDIUM = Scenario(K=600, M=4, T=8, activity_rate=0.04)
@@ -39,7 +40,12 @@ def test_static_receivers_say_when_they_are_out_of_their_depth(name, impairment,
     with pytest.warns(ModelFitWarning, match="turbo_mp_adaptive"):
         estimate = load(name)(frames.y, frames.pilots)
     assert estimate.doubts[symptom].all()
-    assert shown(estimate) <= {symptom, diagnosis.NEGATIVE_DELAY, diagnosis.UNDECIDED}
+    assert shown(estimate) <= {
+        symptom,
+        diagnosis.NEGATIVE_DELAY,
+        diagnosis.UNDECIDED,
+        diagnosis.NOT_CONVERGED,
+    }
 
 
 @pytest.mark.parametrize("name", ["turbo_mp_nn", "turbo_mp_subspace", "turbo_mp_mixture", "td_gturbo_mmv"])
@@ -174,3 +180,51 @@ def test_a_comb_is_no_sub_band_and_a_receiver_may_speak_for_itself():
     own.serves_sub_bands = False
     with pytest.raises(TurboMPError, match="Picky cannot serve"):
         own(y, pilots)
+
+
+ON_THE_ENGINE = ["turbo_mp_nn", "turbo_mp_em", "turbo_mp_subspace", "turbo_mp_mixture", "turbo_mp_adaptive"]
+
+
+@quietly
+@pytest.mark.parametrize("name", ON_THE_ENGINE)
+@pytest.mark.parametrize("M", [1, 4])
+def test_nobody_is_an_ordinary_answer_to_noise_of_unknown_power(name, M):
+    gains = torch.logspace(0, 0.1, M)[:, None, None]  # antennas that differ by up to 2 dB
+    estimate = load(name)(gains * randn(8, M, 4, 72, dtype=torch.complex64), make_pilots("dft", 300, 4, 72))
+    nobody = ~estimate.active.any(1)
+    assert nobody.any() and torch.equal(estimate.doubtful, ~nobody)
+
+
+@quietly
+@pytest.mark.parametrize("name", ["turbo_mp_subspace", "turbo_mp_adaptive"])
+def test_one_weak_device_in_noise_is_an_ordinary_answer(name):
+    pilots = make_pilots("dft", 300, 4, 72)
+    y = randn(3, 4, 4, 72, dtype=torch.complex64) + 0.35 * pilots.dense()[7]
+    estimate = load(name)(y, pilots)
+    assert estimate.active.nonzero()[:, 1].tolist() == [7] * 3
+    assert (estimate.residual_share > 0.85).all() and not estimate.doubtful.any()
+
+
+@pytest.mark.parametrize(("M", "devices"), [(1, 1), (2, 3), (4, 10), (8, 50)])
+def test_wrong_pilots_are_told_from_noise_by_their_structure(M, devices):
+    scenario = Scenario(K=600, M=M, activity_rate=devices / 600)
+    frames = simulate(scenario, 6, TdlChannel(delay_spread_ns=600), seed=17)
+    with pytest.warns(ModelFitWarning, match="belong together"):
+        estimate = load("turbo_mp_subspace")(frames.y, make_pilots("qpsk", 600, 8, 72))
+    assert estimate.doubts[diagnosis.UNEXPLAINED][frames.active.any(1)].all()
+
+
+@pytest.mark.parametrize(
+    ("M", "T", "N", "comb"), [(1, 1, 72, 1), (2, 1, 13, 1), (4, 2, 72, 3), (16, 1, 25, 1)]
+)
+def test_noise_is_rarely_said_to_have_structure(M, T, N, comb):
+    frames, pilots = 500, as_pilots(randn(3, T, N) * (torch.arange(N) % comb == 0))
+    problem, _ = normalise(randn(frames, M, T, N, seed=1), pilots, None, None, None, torch.zeros(()))
+    nothing = Estimate(torch.zeros(frames, 3), problem.y.new_zeros(frames, 3, M, 1), problem.y.new_ones(N, 1))
+    assert not any(part.structured.any() for part in residual.residuals(nothing, problem, M))
+
+
+@pytest.mark.parametrize("length", [1, 6, 7])
+def test_the_median_is_pytorchs(length):
+    x = randn(3, 2, length).real
+    assert torch.equal(residual.median(x), x.median(-1).values)

@@ -1,7 +1,7 @@
 """Signs in an estimate that the receiver's model does not fit the data.
 
-Each function gives, for some doubts, `[frames]` bool where it shows.
-Powers are in units of the frame's received power.
+Each function returns a dictionary that maps some doubts to `[frames]` bool, true in the frames that show
+the doubt. Powers are in units of the frame's received power.
 """
 
 from collections.abc import Callable
@@ -25,74 +25,98 @@ CANDIDATES_FULL = define_doubt(
 )
 UNEXPLAINED = define_doubt(
     "unexplained_power",
-    "much of the received power is unexplained (wrong pilots, transposed or conjugated y, an overloaded "
-    "frame, channels unlike the prior's, or only noise and a noise_var that is too low or not given)",
+    "the detected devices do not explain the received power (check that y and the pilots belong together, "
+    "that neither is transposed or conjugated, and that noise_var is not too low; other causes are "
+    "interference, too many active devices, and channels unlike those in training)",
 )
 UNDECIDED = define_doubt(
-    "undecided", "many devices are undecided (an overloaded frame, a very low SNR, or the wrong pilots)"
+    "undecided",
+    "many devices have an activity probability far from 0 and 1 (check the pilots; if they are right, the "
+    "SNR is too low or too many devices are active, so use more antennas or pilot symbols)",
+)
+NOT_CONVERGED = define_doubt(
+    "not_converged",
+    "the iteration has not converged, and its estimate fits y poorly (if you have set layers or max_layers, "
+    "raise it; otherwise follow any other doubt, or use more pilot symbols)",
 )
 REAL_Y = define_doubt(
-    "real_y", "y is real-valued under complex pilots (a part was lost on the way; pass y as I + jQ)"
+    "real_y", "y is real-valued although the pilots are complex (pass both components, as I + jQ)"
 )
 FFT_ORDER = define_doubt(
     "mid_band_jump",
     "the channels jump in the middle of the band (set subcarrier_order=fft if the subcarriers start at DC, "
     "and subcarrier_order=rising if they start at the lowest frequency)",
 )
+MISSING_SUBCARRIER = define_doubt(
+    "missing_subcarrier",
+    "a subcarrier seems to be missing in the middle of the band (if you have removed the unused DC "
+    "subcarrier, put it back, with zeros in the pilots and in y)",
+)
 NEGATIVE_DELAY = define_doubt(
     "negative_delay",
-    "the channels have negative delay (conjugated y or pilots, or reversed subcarriers; for a late FFT "
-    "window, use turbo_mp_adaptive)",
+    "the channels have negative delay (check that y and the pilots are not conjugated, and that the "
+    "subcarriers rise in frequency; if the FFT window starts late, use turbo_mp_adaptive)",
 )
 TIME_VARYING = define_doubt(
-    "time_varying", "the channels change over the symbols (frequency offset or motion; use turbo_mp_adaptive)"
+    "time_varying",
+    "the channels change over the symbols (there is a frequency offset or motion; use turbo_mp_adaptive)",
 )
 OUTSIDE_BASIS = define_doubt(
     "outside_basis",
-    "the channels have delays outside this receiver's basis (timing errors or long echoes; use "
-    "turbo_mp_adaptive)",
+    "the channels have delays that this receiver cannot represent (there are timing offsets or a long delay "
+    "spread; use turbo_mp_adaptive)",
 )
 INTERFERENCE = define_doubt(
     "interference",
-    "there is coloured interference (from one direction, or on a few subcarriers; use turbo_mp_adaptive)",
+    "there is interference from one direction or on a few subcarriers (use turbo_mp_adaptive)",
 )
 
-# Phase advance per subcarrier, in rad, that no timing error explains: a mean delay of −85 ns at 15 kHz.
+# If the noise variance is not given, a residual above this share of the power needs an explanation.
+_MOSTLY_RESIDUAL = 0.85
+# A detection in such a frame is trusted from this probability up. False alarms in noise rarely reach it.
+_CERTAIN = 0.999
+# The test for structure in such a frame looks at this many antennas, since weak signals need many.
+_MANY_ANTENNAS = 16
+# A residual above this power is a poor fit, unless it is noise. The NMSE is then about −20 dB or worse.
+_POOR_FIT = 0.01
+# Phase advance per subcarrier, in rad, that no timing offset explains: a mean delay of −85 ns at 15 kHz.
 _ACAUSAL = 0.008
 # The phase is compared this many subcarriers apart: well above the noise, and unambiguous up to 5 µs.
 _LAG = 6
-# A flaw below this power is not worth a warning, however clear: it leaves the NMSE near −25 dB or better.
+# A model error below this power gets no warning: it leaves the NMSE near −25 dB or better.
 _HARMLESS = 2e-3
-# A static channel leaves no change at all, so only rounding needs allowing for.
+# A static channel does not change at all, so this limit allows only for rounding.
 _HARMLESS_CHANGE = 1e-5
-# An interferer's part of the residual on one antenna, from which it counts: about as strong as the noise.
+# An interferer counts from this share of the residual on one antenna: about as strong as the noise.
 _DIRECTED = 0.45
-# No basis is excused for missing more of an ordinary channel than this.
+# The tests allow for a basis that misses at most this share of an ordinary channel.
 _MOST_LEAKAGE = 0.05
-# An iteration that is cut short before this leaves channels in the residual, whatever their delays.
+# In one frame, a basis may miss this many times its mean share.
+_LEAKAGE_MARGIN = 1.5
+# With fewer layers than this, an unconverged iteration leaves channels of any delay in the residual.
 _ENOUGH_LAYERS = 10
 
 
 def general_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
-    """What troubles any receiver: unexplained power, undecided devices, a real y, and FFT order."""
-    return _poor_fit(estimate, problem) | _in_residual(estimate, problem, _misread)
+    """The doubts that apply to any receiver: a poor fit, and input in the wrong format."""
+    return _activity_doubts(estimate, problem) | _in_residual(estimate, problem, _format_and_convergence)
 
 
 def all_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
     """The general doubts, and those of a receiver that takes channels as constant and within its basis.
 
-    The latter need `estimate.residual_share`: a receiver that gives it is one that leaves a white residual.
-    Misread data are blamed for nothing else.
+    The latter need `estimate.residual_share`. A receiver gives it if its residual is white on good data.
+    A frame in the wrong format gets none of them, since their cures would not help.
     """
     if estimate.residual_share is None:
         return general_doubts(estimate, problem)
 
     def both(estimate: Estimate, problem: Problem, residual: Residual) -> dict[str, Tensor]:
-        misread, static = _misread(estimate, problem, residual), _beyond_static(estimate, problem, residual)
-        sound = ~(misread[REAL_Y] | misread[FFT_ORDER])
-        return misread | {symptom: shown & sound for symptom, shown in static.items()}
+        general = _format_and_convergence(estimate, problem, residual)
+        static = _beyond_static(estimate, problem, residual)
+        return general | {key: shown & ~_wrong_format(general) for key, shown in static.items()}
 
-    return _poor_fit(estimate, problem) | _in_residual(estimate, problem, both)
+    return _activity_doubts(estimate, problem) | _in_residual(estimate, problem, both)
 
 
 @torch.no_grad()
@@ -111,40 +135,84 @@ def _in_residual(
     return {name: torch.cat([part[name] for part in (first, *rest)]) for name in first} if rest else first
 
 
-def _poor_fit(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
+def _activity_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
+    """Unexplained power and undecided devices. "Nobody is active" is a sound answer to a frame of noise."""
     share, prob, noise = estimate.residual_share, estimate.activity_prob, problem.noise
     if share is None:
         return {}
     undecided = (prob * (1 - prob)).sum(1) > 0.1 * prob.sum(1) + 1
-    if noise is None:
-        return {UNEXPLAINED: share > 0.85, UNDECIDED: undecided}
-    unexplained = share - noise > torch.maximum(0.3 * (1 - noise), 0.6 * noise)
-    # Where no more arrived than the stated noise, "nobody" is a sound answer.
-    samples = problem.y[0].numel() * problem.pilots.occupancy
-    empty = (noise * by_chance(samples, surprise=5) > 1) & (prob.amax(1) < 0.5)
-    return {UNEXPLAINED: unexplained & ~empty, UNDECIDED: undecided & ~empty}
+    nobody = prob.amax(1) < 0.5
+    if noise is not None:
+        unexplained = share - noise > torch.maximum(0.3 * (1 - noise), 0.6 * noise)
+        samples = problem.y[0].numel() * problem.pilots.occupancy
+        empty = nobody & (noise * by_chance(samples, surprise=5) > 1)
+        return {UNEXPLAINED: unexplained & ~empty, UNDECIDED: undecided & ~empty}
+
+    unexplained = share > _MOSTLY_RESIDUAL
+    if not (unexplained | (undecided & nobody)).any():
+        return {UNEXPLAINED: unexplained, UNDECIDED: undecided}
+    # The noise variance is unknown, so only structure tells a signal with other pilots from noise.
+    white = ~torch.cat([residual.structured for residual in residuals(estimate, problem, _MANY_ANTENNAS)])
+    certain = ((prob < 0.5) | (prob > _CERTAIN)).all(1)
+    return {UNEXPLAINED: unexplained & ~(white & certain), UNDECIDED: undecided & ~(white & nobody)}
 
 
-def _misread(estimate: Estimate, problem: Problem, residual: Residual) -> dict[str, Tensor]:
+def _format_and_convergence(estimate: Estimate, problem: Problem, residual: Residual) -> dict[str, Tensor]:
     # Σy² is as large as Σ|y|² only if all samples lie on one line through 0.
     y = problem.y[residual.frames].flatten(1)
     real = (y * y).sum(1).abs() > 0.9999 * y.shape[1] * problem.pilots.occupancy
     if problem.pilots.real or y.shape[1] < 8:
         real = torch.zeros_like(real)
-    return {REAL_Y: real, FFT_ORDER: _jump(estimate, residual) & ~real}
+    wrong_order, missing = _mid_band_jump(estimate, residual)
+    doubts = {REAL_Y: real, FFT_ORDER: wrong_order & ~real, MISSING_SUBCARRIER: missing & ~real}
+    if estimate.converged is not None:
+        doubts[NOT_CONVERGED] = _not_converged(estimate, problem, residual) & ~_wrong_format(doubts)
+    return doubts
 
 
-def _jump(estimate: Estimate, residual: Residual) -> Tensor:
-    """In FFT order the band's two ends meet in its middle, where a smooth fit then fails on both sides."""
+def _wrong_format(doubts: dict[str, Tensor]) -> Tensor:
+    return doubts[REAL_Y] | doubts[FFT_ORDER] | doubts[MISSING_SUBCARRIER]
+
+
+def _not_converged(estimate: Estimate, problem: Problem, residual: Residual) -> Tensor:
+    """Unconverged frames whose residual is large, and has structure or exceeds the given noise."""
+    assert estimate.converged is not None
+    unconverged = ~estimate.converged[residual.frames]
+    if not unconverged.any():
+        return unconverged
+    power, beyond_noise = residual.spatial[0], residual.structured
+    if problem.noise is not None:
+        beyond_noise = beyond_noise | (power > 2 * problem.noise[residual.frames])
+    if estimate.frequency_offset is None:  # more layers would not recover what a fixed basis misses
+        leakage = _leakage(estimate.basis, problem.spacing).mean().clamp_max(_MOST_LEAKAGE)
+        power = power - _LEAKAGE_MARGIN * leakage
+    return unconverged & beyond_noise & (power > _POOR_FIT)
+
+
+def _mid_band_jump(estimate: Estimate, residual: Residual) -> tuple[Tensor, Tensor]:
+    """Where a smooth fit fails on both sides of the band's middle, split by the two causes of that.
+
+    The first is the wrong order. The band's two ends then meet in the middle, and the first and the last
+    subcarrier are true neighbours. The second is a missing subcarrier, which leaves the ends far apart.
+    """
     pilots, spectrum = residual.pilots, residual.spectrum
     below = pilots.cached("below the middle", lambda: int(pilots.used[:, : (pilots.N + 1) // 2].any(0).sum()))
+    none = torch.zeros_like(residual.count, dtype=torch.bool)
     # Between two sub-blocks a jump does no harm.
     if not 0 < below < spectrum.shape[1] or (estimate.sub_blocks or 1) % 2 == 0:
-        return torch.zeros_like(residual.count, dtype=torch.bool)
+        return none, none
     peak = spectrum[:, below - 1 : below + 1].amin(1)
     usual = residual.floor * by_chance(residual.samples_per_subcarrier, surprise=5)
     # No jump leaves more than the received power. A jammer can.
-    return (peak > usual + 5 * _HARMLESS) & (peak < 1)
+    jump = (peak > usual + 5 * _HARMLESS) & (peak < 1)
+    if not jump.any():
+        return none, none
+    used, _ = used_subcarriers(pilots, spectrum.device)
+    channel = residual.restored.index_select(3, used)
+    across_middle = (channel[..., below] - channel[..., below - 1]).abs().square().sum((1, 2))
+    across_ends = (channel[..., 0] - channel[..., -1]).abs().square().sum((1, 2))
+    missing = across_middle < 2 * across_ends
+    return jump & ~missing, jump & missing
 
 
 def _beyond_static(estimate: Estimate, problem: Problem, residual: Residual) -> dict[str, Tensor]:
@@ -159,7 +227,7 @@ def _beyond_static(estimate: Estimate, problem: Problem, residual: Residual) -> 
         used, _ = used_subcarriers(residual.pilots, leakage.device)
         interfered = directed > _HARMLESS + 4 * usual + 3 * (constant + changing)
         interfered |= (jammed > _HARMLESS + 6 * (leakage[used] + usual + constant[:, None])).any(1)
-        outside = (constant > _HARMLESS + 1.5 * usual) & ~interfered
+        outside = (constant > _HARMLESS + _LEAKAGE_MARGIN * usual) & ~interfered
         if estimate.converged is not None and estimate.layers is not None:
             outside &= (estimate.converged | (estimate.layers >= _ENOUGH_LAYERS))[residual.frames]
     return {
@@ -173,11 +241,11 @@ def _beyond_static(estimate: Estimate, problem: Problem, residual: Residual) -> 
 def _directed(residual: Residual) -> Tensor:
     """Power that comes from one direction, or 0 where that is a small part of the residual.
 
-    If a share s of it does, the colour is 1 + (M − 1)·s², and finitely many samples add to that.
+    If a share s of it does, the sphericity statistic is 1 + (M − 1)·s², plus a bias from the finite sample.
     """
-    (power, colour), (_, N, T, M) = residual.spatial, residual.values.shape
+    (power, sphericity), (_, N, T, M) = residual.spatial, residual.values.shape
     white = 1 + M / (N * T * residual.pilots.occupancy) * by_chance(M * M / 2)
-    share = ((colour - white).clamp_min(0) / max(M - 1, 1)).sqrt()
+    share = ((sphericity - white).clamp_min(0) / max(M - 1, 1)).sqrt()
     return power * share * (share > _DIRECTED)
 
 
@@ -187,13 +255,9 @@ def _jammed(residual: Residual) -> Tensor:
 
 
 def _acausal(residual: Residual) -> Tensor:
-    """Where the detected channels' phase rises with frequency.
-
-    A learned basis cannot represent such channels, so each gets back its part of the residual first.
-    """
+    """Where the detected channels' phase rises with frequency. A learned basis hides most of such a rise."""
     _, N, T, M = residual.values.shape
-    channel = residual.channel if residual.channel.ndim == 4 else residual.channel.mean(3)
-    channel = torch.add(channel, residual.matched[:, 0], alpha=1 / T)
+    channel = residual.restored
     advance = (channel[..., _LAG:] * channel[..., :-_LAG].conj()).sum((1, 2, 3))
     scatter = residual.spatial[0] * (residual.count * (M * N / 2 / T**2)).sqrt()
     return (advance.imag > _LAG * _ACAUSAL * advance.abs() + 3 * scatter) & (residual.count >= 3)

@@ -1,4 +1,4 @@
-"""What is left of the frames once the detected devices are taken out, and measures of its structure.
+"""The residual after the detected devices are subtracted, and statistics that show structure in it.
 
 If the model fits, the residual r = y − Σ_d p_d·ĝ_d is white over antennas, symbols and subcarriers. All
 powers are per resource element and antenna, in units of the frame's received power.
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.problem import Problem
@@ -18,15 +19,29 @@ from turbomp_nn.link.pilots import Pilots
 
 # More antennas would cost time and tell little more.
 _ANTENNAS = 4
+# The channel of a device is nearly constant over this many subcarriers.
+_BLOCK = 12
+# A receiver's filters may change the noise on some subcarriers by this factor.
+_RIPPLE = 1.25
+# Noise alone passes each test for structure with a probability below exp(−_SURPRISE).
+_SURPRISE = 12.0
 # Keeps ratios defined in a frame of zeros.
 _TINY = 1e-20
 # Pilot symbols of the detected devices that are looked at together.
 _GROUP = 2**19
 
 
-def by_chance(samples: Tensor | float, surprise: float = 12.0) -> Tensor | float:
-    """What the mean power of independent CN(0, 1) samples exceeds with a probability below exp(−surprise)."""
+def by_chance(samples: Tensor | float, surprise: float = _SURPRISE) -> Tensor | float:
+    """An upper bound on the mean power of that many independent CN(0, 1) samples.
+
+    The mean exceeds it with a probability below exp(−surprise).
+    """
     return 1 + (2 * surprise / samples) ** 0.5 + surprise / samples
+
+
+def median(x: Tensor) -> Tensor:
+    """The lower median over the last axis. In deterministic mode, CUDA refuses that of `torch.median`."""
+    return x.sort().values[..., (x.shape[-1] - 1) // 2]
 
 
 class Missed(NamedTuple):
@@ -50,7 +65,9 @@ class Residual:
         values: `[frames, N, T, M]` the residual.
     """
 
-    def __init__(self, estimate: Estimate, problem: Problem, frames: slice, D: int) -> None:
+    def __init__(
+        self, estimate: Estimate, problem: Problem, frames: slice, D: int, antennas: int = _ANTENNAS
+    ) -> None:
         pilots = problem.pilots
         self.pilots, self.frames = pilots, frames
         prob, device = estimate.activity_prob[frames].topk(D, sorted=False)
@@ -59,12 +76,12 @@ class Residual:
         self.count = detected.sum(1)
         sent = pilots.unit(device).to(problem.y)
         symbols = None if estimate.frequency_offset is None else range(pilots.T)
-        channel = estimate.channels_of(frame, device.flatten(), symbols)[:, :_ANTENNAS]
+        channel = estimate.channels_of(frame, device.flatten(), symbols)[:, :antennas]
         self.channel = channel.unflatten(0, device.shape)
         if len(device) > 1 or D == 1:  # some of the D may be padding
             sent = sent * detected[..., None, None]
             self.channel = self.channel * detected.view(*detected.shape, *[1] * (channel.ndim - 1))
-        y = problem.y[frames, :_ANTENNAS].unflatten(2, (pilots.N, pilots.T)).permute(0, 2, 3, 1)
+        y = problem.y[frames, :antennas].unflatten(2, (pilots.N, pilots.T)).permute(0, 2, 3, 1)
         self._by_subcarrier = sent.permute(0, 3, 2, 1).contiguous()
         if symbols is None:
             fitted = self._by_subcarrier @ self.channel.permute(0, 3, 1, 2).contiguous()
@@ -88,17 +105,50 @@ class Residual:
     @cached_property
     def floor(self) -> Tensor:
         """`[frames]` power on a typical subcarrier: the median, less its bias for few samples."""
-        return self.spectrum.median(1).values / (1 - 1 / (3 * self.samples_per_subcarrier))
+        return median(self.spectrum) / (1 - 1 / (3 * self.samples_per_subcarrier))
 
     @cached_property
     def spatial(self) -> tuple[Tensor, Tensor]:
-        """The power tr(C)/M and the colour M·tr(C²)/tr(C)², from 1 to M, of the antennas' covariance C."""
+        """The power tr(C)/M and the sphericity statistic M·tr(C²)/tr(C)² of the antennas' covariance C.
+
+        The statistic is 1 for spatially white noise, and M for a signal from one direction.
+        """
         flat = self.values.flatten(1, 2)
         _, elements, M = flat.shape
         covariance = flat.mH @ flat
         trace = covariance.real.diagonal(dim1=1, dim2=2).sum(1) + _TINY
-        colour = M * (torch.linalg.vector_norm(covariance, dim=(1, 2)) / trace).square()
-        return trace / (M * elements * self.pilots.occupancy), colour
+        sphericity = M * (torch.linalg.vector_norm(covariance, dim=(1, 2)) / trace).square()
+        return trace / (M * elements * self.pilots.occupancy), sphericity
+
+    @cached_property
+    def structured(self) -> Tensor:
+        """`[frames]` bool, true where the residual is unlike Gaussian noise, even of unequal antenna gains.
+
+        Signals through fading channels make the power vary over the band, and correlate the antennas. A few
+        signals also have a more constant amplitude than noise.
+        """
+        _, N, _, M = self.values.shape
+        padding = -N % _BLOCK
+        blocks = pad(self.values, (0, 0, 0, 0, 0, padding)).unflatten(1, (-1, _BLOCK)).flatten(2, 3)
+        samples = pad(self.pilots.used.sum(0), (0, padding)).view(-1, _BLOCK).sum(1)
+        kept = samples.nonzero()[:, 0].to(blocks.device)
+        blocks, samples = blocks.index_select(1, kept), samples[samples > 0].to(blocks.real)
+        covariance = blocks.mH @ blocks
+        energy = covariance.real.diagonal(dim1=2, dim2=3)
+        found = _frequency_selective(energy, samples) | _low_kurtosis(blocks, energy, samples)
+        if M > 1:
+            found |= _correlated(covariance, samples)
+            found |= _correlated(covariance.sum(1, keepdim=True), samples.sum(0, keepdim=True))
+        return found
+
+    @cached_property
+    def restored(self) -> Tensor:
+        """`[frames, D, M, N]` each channel's mean over the symbols, plus its part of the residual.
+
+        This restores what the receiver's basis or prior has smoothed away.
+        """
+        channel = self.channel if self.channel.ndim == 4 else self.channel.mean(3)
+        return torch.add(channel, self.matched[:, 0], alpha=1 / self.pilots.T)
 
     @cached_property
     def matched(self) -> Tensor:
@@ -124,19 +174,52 @@ class Residual:
         profile = summed_squares(torch.fft.fft(self.matched).flatten(2, 3), 2)
         # Antennas that see the same residual count as one.
         samples = (self.count.clamp_min(1) * M / self.spatial[1].clamp_min(1))[:, None, None]
-        floor = profile.median(2, keepdim=True).values * by_chance(samples) / (1 - 1 / (3 * samples))
+        floor = median(profile)[..., None] * by_chance(samples) / (1 - 1 / (3 * samples))
         excess = (profile - floor).clamp_min(0).sum(2)
         return Missed(*(excess / (M * (N * self.pilots.T * self.pilots.occupancy) ** 2)).unbind(1))
 
 
-def residuals(estimate: Estimate, problem: Problem) -> Iterator[Residual]:
-    """The residual of all frames, a few at a time. It takes out no more devices than there are elements."""
+def _frequency_selective(energy: Tensor, samples: Tensor) -> Tensor:
+    """`[frames]` bool, from the energies `[frames, B, M]` of B blocks and their numbers of samples `[B]`."""
+    power = energy.mean(2) / samples
+    mean = energy.mean(2).sum(1, keepdim=True) / samples.sum()
+    count = samples * energy.shape[2]
+    high = power > _RIPPLE * mean * by_chance(count)
+    low = _RIPPLE * power < mean * (1 - (2 * _SURPRISE / count).sqrt())
+    return (high | low).any(1)
+
+
+def _low_kurtosis(blocks: Tensor, energy: Tensor, samples: Tensor) -> Tensor:
+    """`[frames]` bool, true where the amplitude varies less within the blocks than that of noise.
+
+    For L samples of noise, L·Σ|r|⁴/(Σ|r|²)² has the mean 2L/(L + 1) and a variance below 4/L.
+    """
+    L = samples[:, None]
+    kurtosis = L * (blocks.abs().square() / (energy[:, :, None] + _TINY)).square().sum(2)
+    deviation = ((kurtosis - 2 * L / (L + 1)) * L * (energy > 0)).sum((1, 2))
+    return deviation < -(2 * _SURPRISE * 4 * samples.sum() * energy.shape[2]).sqrt()
+
+
+def _correlated(covariance: Tensor, samples: Tensor) -> Tensor:
+    """`[frames]` bool, from B sample covariances `[frames, B, M, M]`.
+
+    For L samples of independent noise, L·|correlation coefficient|² is nearly exponential with the mean 1.
+    """
+    _, B, M, _ = covariance.shape
+    scale = (covariance.real.diagonal(dim1=2, dim2=3) + _TINY).rsqrt()
+    coefficients = (covariance * scale[..., None] * scale[..., None, :]).triu(1)
+    pairs = B * M * (M - 1) / 2
+    return coefficients.abs().square().sum((2, 3)) @ samples > pairs * by_chance(pairs)
+
+
+def residuals(estimate: Estimate, problem: Problem, antennas: int = _ANTENNAS) -> Iterator[Residual]:
+    """The residual of all frames, a few at a time. At most N·T devices are subtracted from a frame."""
     counts, elements = (estimate.activity_prob >= 0.5).sum(1).tolist(), problem.y.shape[2]
     counts = [min(max(count, 1), elements) for count in counts]
     step = max(_GROUP // (max(counts) * elements), 1)
     for start in range(0, len(counts), step):
         frames = slice(start, start + step)
-        yield Residual(estimate, problem, frames, max(counts[frames]))
+        yield Residual(estimate, problem, frames, max(counts[frames]), antennas)
 
 
 def used_subcarriers(pilots: Pilots, device: torch.device | str = "cpu") -> tuple[Tensor, Tensor]:
