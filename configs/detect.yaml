@@ -2,20 +2,49 @@ defaults:
   - command
   - _self_
 
-input: null  # .npz, .mat or HDF5
+input: null  # a grid in .npz, .mat or HDF5; or IQ samples, in one file or as [rx0.cf32,rx1.cf32]
 output: null  # .npz or .mat
+annotations: null  # .sigmf-meta: the results on IQ samples, as SigMF annotations
 figure: null  # .png, .pdf or .svg
 pilots_file: null  # if the pilots are not in the input
 truth_file: null  # if the true `channel` or `active` are not in the input
 
 receiver: null  # a name, or {_target_: ...}; null takes the default, which the command prints
-checkpoint: null  # takes a named receiver's place, or holds the weights of a _target_
+checkpoint: null  # replaces a named receiver, or holds the weights of a _target_
 threshold: null  # by default 0.5
 Q: null  # for turbo_mp_nn and turbo_mp_em
 array: null  # for turbo_mp_spatial: the shape of the antenna array
 options: {}  # for the receiver: +options.max_layers=100
 
-# Each is taken from here, else from the files; the first three are otherwise estimated.
+# For IQ samples. With any of these keys the input is demodulated first; see docs/iq-samples.md.
+ofdm:
+  preset: null  # nr, wifi, prach_0 to prach_3, or prach_a1 to prach_c2
+  fft_size: null
+  cyclic_prefix: null  # in samples: one length, or a list that repeats
+  sample_rate: null  # Hz, if the recording does not give it
+  first_subcarrier: null  # the bin of the lowest subcarrier; by default -floor(N/2)
+  null_subcarriers: null  # bins that carry nothing, such as [0]
+  window_advance: null  # samples; by default 0 with `start`, and otherwise half a prefix
+  first_symbol: null  # with preset=nr: the number of the frame's first symbol in its subframe
+  training_fields: null  # with preset=wifi: the number of long training fields
+  start: null  # the first frame's first sample; without it, frames are searched for
+  period: null  # samples from the start of one frame to the next
+  carrier_offset: null  # Hz; by default it is estimated
+  max_offset: null  # Hz, the limit of that estimate; by default 8 subcarriers
+  data_symbols: null  # also write the grid y, with this many symbols after the pilots
+sample_format: null  # of a raw file: cf32, ci16, another complex SigMF type, or text
+channels: null  # of a raw file: the number of antennas whose samples alternate in it
+
+# With any of these keys, the packets after the pilots are decoded; see docs/packets.md for the defaults.
+packets:
+  payload_bytes: null
+  symbols: null
+  modulation: null
+  crc_bits: null
+  data_aided: null
+  rounds: null
+
+# A value given here replaces one in the files. The first three are estimated if neither gives them.
 noise_var: null
 channel_gain: null
 activity_rate: null
@@ -24,10 +53,10 @@ symbol_duration: null  # s, with the cyclic prefix; (15/14)/subcarrier_spacing i
 N: null  # N or T splits the stacked layout
 T: null
 
-subcarrier_order: rising  # or fft, with DC first: of y, the pilots and the result
-symbols: null  # also write the channels at these symbols, the pilots' counted from 0: [0, 7, 9.5]
+subcarrier_order: rising  # or fft, with DC first. It applies to y, the pilots and the result.
+symbols: null  # also write the channels at these symbols, such as [0, 7, 9.5]; the first pilot is 0
 
-# Variable names, where they are not these in some letter case; false ignores the file's.
+# Other names for these variables. Letter case does not matter. false ignores the variable.
 names:
   "y": null
   pilots: null

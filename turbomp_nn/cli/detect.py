@@ -16,17 +16,21 @@ from turbomp_nn.cli.app import Settings, choose_device, launch, plain
 from turbomp_nn.cli.detection import DetectionResults, detect, estimated_snr_db
 from turbomp_nn.cli.jobs import folder_name, hydra_directory, override_key
 from turbomp_nn.cli.receiver_list import build_receiver
+from turbomp_nn.cli.sample_input import SampleInput, has_samples
 from turbomp_nn.cli.sweep import Sweep
-from turbomp_nn.errors import TurboMPError, require_number
-from turbomp_nn.files.recording import SIDE_INFORMATION, Recording, read_recording
-from turbomp_nn.files.results import INDEX_BASE, check_output, write_result
+from turbomp_nn.decoding import PacketSettings
+from turbomp_nn.errors import TurboMPError, construct, require_number
+from turbomp_nn.files.annotations import check_annotations
+from turbomp_nn.files.recording import GRID, SIDE_INFORMATION, read_recording
+from turbomp_nn.files.results import INDEX_BASE, ArrayStore, check_output, write_result
+from turbomp_nn.files.sigmf_files import META
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import Pilots, as_pilots
 from turbomp_nn.plots.detection import plot_detection
 from turbomp_nn.plots.figures import save_figure
 
 DEFAULT_RECEIVER = "turbo_mp_adaptive"
-# The default of release 0.1, whose options a command may still set without naming it.
+# Commands written for release 0.1 set this receiver's options without naming it.
 _EARLIER_DEFAULT = "turbo_mp_mixture"
 _READER = (
     "pilots_file",
@@ -39,6 +43,9 @@ _READER = (
     "T",
     "max_input_gb",
 )
+_DETECTION = ("chunk_frames", "max_dense_mb", "subcarrier_order", "symbols")
+# The keys that name an output file, and the suffixes that each may have.
+_SUFFIXES = {"output": tuple(INDEX_BASE), "annotations": (META,), "figure": (".png", ".pdf", ".svg")}
 _SHOWN_FRAMES, _SHOWN_DEVICES = 3, 30
 
 
@@ -50,7 +57,7 @@ def _choose_receiver(settings: Settings) -> tuple[str, Any]:
     if isinstance(named, dict):
         own = {key: value for key, value in options.items() if key != "threshold" or threshold is None}
         receiver = build_receiver(named, checkpoint, **own)
-        if threshold is not None:  # a factory need not take it
+        if threshold is not None:  # the factory may have no such argument
             if not isinstance(receiver, Receiver):
                 raise TurboMPError("threshold needs a receiver that subclasses turbomp_nn.Receiver.")
             receiver.threshold = require_number("threshold", threshold, 0, 1, "[]")
@@ -65,7 +72,7 @@ def _choose_receiver(settings: Settings) -> tuple[str, Any]:
         try:
             receiver = build_receiver(_EARLIER_DEFAULT, **options)
         except TurboMPError as second:
-            # A bad value of one of the earlier default's options is explained by that receiver.
+            # If the earlier default has the option but refuses its value, its error is the useful one.
             raise refusal if "has no option" in str(second) else second from None
     typed = ", ".join(f"{key}={value}" for key, value in options.items())
     print(f"{DEFAULT_RECEIVER}, the default, does not take {typed}, so {_EARLIER_DEFAULT} runs instead.")
@@ -73,39 +80,57 @@ def _choose_receiver(settings: Settings) -> tuple[str, Any]:
 
 
 def _destination(config: DictConfig, key: str) -> Path:
-    """Where `output` or `figure` goes. No two jobs of a sweep are given the same place."""
+    """The path of an output file. Each job of a sweep gets a different one."""
     hydra, path = HydraConfig.get(), Path(str(config[key])).expanduser()
     in_sweep = hydra.mode == RunMode.MULTIRUN
     if not in_sweep or hydra.sweep.dir != "outputs/detect" or hydra.sweep.subdir != ".":
         path = hydra_directory() / path
     if not in_sweep or len(Sweep().jobs) == 1:
         return path
-    # A name such as out_${threshold}.npz may tell the jobs apart by itself.
+    # A name such as out_${threshold}.npz may already differ between the jobs.
     template = str(OmegaConf.to_container(config)[key])  # type: ignore[call-overload, index]
     in_name = {key, *re.findall(r"\$\{([\w.]+)\}", template)}
     distinct = {tuple(o for o in job if override_key(o) in in_name) for job in Sweep().jobs}
     if len(distinct) == len(Sweep().jobs) > 0 or "${hydra:job.num}" in template:
         return path
-    own = sorted(o.lstrip("+") for o in hydra.overrides.task if override_key(o) not in ("output", "figure"))
+    own = sorted(o.lstrip("+") for o in hydra.overrides.task if override_key(o) not in _SUFFIXES)
     return path.parent / folder_name(",".join(o for o in own if o != "progress=false")) / path.name
 
 
-def _summarise(results: DetectionResults, recording: Recording, pilots: Pilots, base: int) -> None:
-    arrays, active = results.arrays, results.arrays["active"]
+def _decoding(keys: Settings | None) -> PacketSettings | None:
+    """What the `packets` keys describe, or None if none of them is set."""
+    given = {key: value for key, value in (keys or {}).items() if value is not None}
+    return construct("packets", PacketSettings, given) if given else None
+
+
+def _outputs(config: DictConfig, inputs: list[Path]) -> dict[str, Path]:
+    """The files to write, by their keys. They are checked before any work is done."""
+    paths = {key: _destination(config, key) for key in _SUFFIXES if config[key] is not None}
+    if "annotations" not in paths and paths["output"].suffix == META:
+        paths["annotations"] = paths.pop("output")
+    for key, path in paths.items():
+        check_output(path, inputs, _SUFFIXES[key])
+    if "annotations" in paths:
+        check_annotations(paths["annotations"])
+    return paths
+
+
+def _summarise(arrays: dict[str, Any], pilots: Pilots, base: int) -> None:
+    active = arrays["active"]
+    if len(active) == 0:
+        return
     if math.isfinite(snr_db := estimated_snr_db(arrays, pilots)):
         print(f"Estimated SNR: {snr_db:.1f} dB")
-    print(f"Found {active.sum()} active devices, {active.sum(1).mean():.1f} per frame. Counted from {base}:")
+    found = len(arrays["detected_device"])
+    print(f"Found {found} active devices, {found / len(active):.1f} per frame. Counted from {base}:")
     for frame, row in enumerate(active[:_SHOWN_FRAMES]):
         devices = np.flatnonzero(row) + base
         more = f" and {len(devices) - _SHOWN_DEVICES} more" if len(devices) > _SHOWN_DEVICES else ""
         print(f"  frame {frame + base}: {' '.join(map(str, devices[:_SHOWN_DEVICES])) or 'none'}{more}")
-    if "converged" in arrays and (restless := (~arrays["converged"]).sum()):
-        print(f"{restless} frames did not converge; see `converged` in the output.")
-    if recording.active is not None:
-        misses, false_alarms = (recording.active & ~active).sum(), (active & ~recording.active).sum()
-        nmse = "" if results.nmse_db is None else f", NMSE {results.nmse_db:.2f} dB"
-        pe = (misses + false_alarms) / active.size
-        print(f"Against the truth: {misses} misses, {false_alarms} false alarms, Pe {pe:.1e}{nmse}")
+    if "converged" in arrays and (unconverged := (~arrays["converged"]).sum()):
+        print(f"{unconverged} frames did not converge; see `converged` in the output.")
+    if "payload" in arrays:
+        print(f"Decoded {len(arrays['payload'])} packets; see `payload` in the output.")
     if sparse := [f"`{name}`" for name in ("detected_channel", "detected_channel_at") if name in arrays]:
         print(
             "All channels would exceed max_dense_mb, so only the detected devices' are kept, in "
@@ -113,41 +138,71 @@ def _summarise(results: DetectionResults, recording: Recording, pilots: Pilots, 
         )
 
 
+def _score(results: DetectionResults, truth: Any) -> str:
+    active = results.arrays["active"]
+    misses, false_alarms = (truth & ~active).sum(), (active & ~truth).sum()
+    nmse = "" if results.nmse_db is None else f", NMSE {results.nmse_db:.2f} dB"
+    pe = (misses + false_alarms) / active.size
+    return f"Against the truth: {misses} misses, {false_alarms} false alarms, Pe {pe:.1e}{nmse}"
+
+
 def run(config: DictConfig) -> None:
-    """Detect on one file."""
+    """Detect on one recording."""
     settings = plain(config)
-    if settings["input"] is None or settings["output"] is None:
+    if settings["input"] is None or (settings["output"] is None and settings["annotations"] is None):
         raise TurboMPError("Name both files, as in: turbomp-detect input=frames.mat output=estimate.npz")
+    decoding = _decoding(settings["packets"])
+    samples = SampleInput(settings, decoding) if has_samples(settings) else None
     named = (settings[key] for key in ("checkpoint", "receiver", "input", "pilots_file", "truth_file"))
     inputs = [Path(name) for name in named if isinstance(name, str)]
-    output, figure = _destination(config, "output"), _destination(config, "figure")
-    check_output(output, inputs)
-    if settings["figure"] is not None:
-        check_output(figure, inputs, (".png", ".pdf", ".svg"))
+    paths = _outputs(config, inputs + (samples.stream.files if samples else []))
+    if "annotations" in paths and samples is None:
+        raise TurboMPError("SigMF annotations describe IQ samples. For a grid, write a .npz or .mat output.")
     device = choose_device(settings["accelerator"])
     source, receiver = _choose_receiver(settings)
     if isinstance(receiver, torch.nn.Module):
         receiver.to(device)
 
-    recording = read_recording(str(settings["input"]), **{key: settings[key] for key in _READER})
+    if samples is None:
+        keys = {key: settings[key] for key in _READER}
+        if decoding is not None:
+            keys["data_symbols"] = lambda T: decoding.packets(T).symbols
+        recording = read_recording(str(settings["input"]), **keys)
+    else:
+        recording = samples.find_frames()
     pilots = as_pilots(recording.pilots)
-    given = recording.given | {key: settings[key] for key in SIDE_INFORMATION if settings[key] is not None}
+    typed = {key: settings[key] for key in SIDE_INFORMATION if settings[key] is not None}
+    given = typed | recording.given if samples else recording.given | typed
     if not isinstance(receiver, Receiver):
-        given = {key: value for key, value in given.items() if key in ("noise_var", "channel_gain")}
-    frames, M, T, N = recording.y.shape
+        given = {key: value for key, value in given.items() if key in ("noise_var", "channel_gain", *GRID)}
+    told = [key for key in given if isinstance(receiver, Receiver) or key not in GRID]
+    frames, M, _, N = recording.y.shape
     unused = f", {int((~pilots.used).sum())} resource elements unused" if pilots.occupancy < 1 else ""
-    print(f"Read {frames} frames: K={pilots.K}, M={M}, T={T}, N={N}. Pilots: {pilots.kind}{unused}.")
-    print(f"Receiver: {source}. Given: {', '.join(given) or 'nothing but y and the pilots'}.", flush=True)
-    with tqdm(total=frames, unit="frame", disable=not settings["progress"]) as bar:
-        keys = {key: settings[key] for key in ("chunk_frames", "max_dense_mb", "subcarrier_order", "symbols")}
-        results = detect(receiver, recording, pilots, given, advance=bar.update, **keys)
-    base = INDEX_BASE[output.suffix.lower()]
-    write_result(output, results.arrays)
-    _summarise(results, recording, pilots, base)
-    print(f"Wrote {output}")
-    if settings["figure"] is not None:
-        save_figure(plot_detection(results.arrays, base), figure)
-        print(f"Plot: {figure}")
+    print(f"Read {frames} frames: K={pilots.K}, M={M}, T={pilots.T}, N={N}. Pilots: {pilots.kind}{unused}.")
+    print(f"Receiver: {source}. Given: {', '.join(told) or 'nothing but y and the pilots'}.", flush=True)
+
+    with ArrayStore(next(iter(paths.values())).parent) as store:
+        with tqdm(total=frames, unit="frame", disable=not settings["progress"]) as bar:
+            keys = {key: settings[key] for key in _DETECTION}
+            keys |= {"decoding": decoding, "store": store, "keep_y": samples is not None and samples.keep_y}
+            results = detect(receiver, recording, pilots, given, advance=bar.update, **keys)
+        arrays = results.arrays | (samples.arrays() if samples else {})
+        base = INDEX_BASE[paths["output"].suffix.lower()] if "output" in paths else 0
+        if "output" in paths:
+            write_result(paths["output"], arrays)
+        _summarise(arrays, pilots, base)
+        if recording.active is not None:
+            print(_score(results, recording.active))
+        if samples and samples.truth:
+            print(samples.score(arrays))
+        if "output" in paths:
+            print(f"Wrote {paths['output']}")
+        if samples and "annotations" in paths:
+            samples.annotate(paths["annotations"], arrays)
+            print(f"Wrote {paths['annotations']}")
+        if "figure" in paths:
+            save_figure(plot_detection(arrays, base, samples and samples.power_trace()), paths["figure"])
+            print(f"Plot: {paths['figure']}")
 
 
 def main() -> None:

@@ -3,17 +3,20 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from turbomp_nn.decoding import PacketSettings
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.files.recording import GRID, Recording
+from turbomp_nn.files.results import ArrayStore
 from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.interface.diagnosis import REAL_Y
 from turbomp_nn.interface.doubts import describe
@@ -22,6 +25,7 @@ from turbomp_nn.link import Pilots
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.link.symbols import as_symbols
 from turbomp_nn.memory import COMPLEX_BYTES
+from turbomp_nn.synchronisation import Grids
 
 _PER_DEVICE = ("activity_prob", "active", "error_var", "frequency_offset", "mean_delay")
 _PER_FRAME = ("converged", "noise_var", "channel_gain")
@@ -46,60 +50,95 @@ def detect(
     advance: Callable[[int], object] = lambda frames: None,
     subcarrier_order: str = "rising",
     symbols: Any = None,
+    decoding: PacketSettings | None = None,
+    store: ArrayStore | None = None,
+    keep_y: bool = False,
 ) -> DetectionResults:
-    """Estimate every frame. Doubts about the model's fit come as one warning at the end.
+    """Estimate every frame. All doubts about the model's fit are joined into one warning at the end.
 
     Args:
         receiver: A `Receiver`, or any callable with its first four arguments that returns an `Estimate`.
         given: Side information for the receiver, each a number or one value per frame.
-        max_dense_mb: If `channel` would be larger, `detected_channel` is kept in its place. If it and
-            `channel_at` together would be, `detected_channel_at` is.
-        advance: Told the number of frames just done.
+        max_dense_mb: If `channel` would be larger than this, `detected_channel` is kept instead. If `channel`
+            and `channel_at` together would be larger, `detected_channel_at` is kept instead of `channel_at`.
+        advance: Called with the number of frames just done.
         symbols: Also keep the channels at these symbols.
+        decoding: Also decode the packets that follow the pilots in y.
+        store: Where the results are collected. By default they stay in memory.
+        keep_y: Also keep y itself.
     """
     step = require_integer("chunk_frames", chunk_frames)
     require_number("max_dense_mb", max_dense_mb, 0, ends="[)")
     symbols = None if symbols is None else as_symbols(symbols)
-    y = as_tensor("y", recording.y)
-    require_finite(y)
+    source = recording.y
+    if not isinstance(source, Grids):  # those are checked as they are read
+        source = as_tensor("y", source)
+        require_finite(source)
+    frames, M = source.shape[:2]
     grid = _grid(given, subcarrier_order)
-    given = {name: per_frame(name, value, len(y)) for name, value in given.items() if name not in GRID}
-    room = 1e6 * max_dense_mb / (COMPLEX_BYTES * len(y) * pilots.K * y.shape[1] * pilots.N)
+    if frames == 0:
+        return DetectionResults(_no_frames(M, pilots, decoding), None)
+    given = {name: per_frame(name, value, frames) for name, value in given.items() if name not in GRID}
+    dense_copies = 1e6 * max_dense_mb / (COMPLEX_BYTES * frames * pilots.K * M * pilots.N)
     if isinstance(receiver, Receiver):
-        step = receiver.chunk_size(min(step, len(y)), y.shape[1], pilots)
-    parts: dict[str, list[Any]] = defaultdict(list)
-    doubts: dict[str, Any] = defaultdict(lambda: np.zeros(len(y), bool))
+        step = receiver.chunk_size(min(step, frames), M, pilots)
+    store = store or ArrayStore()
+    doubts: dict[str, Any] = defaultdict(lambda: np.zeros(frames, bool))
     error = 0.0
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The answer is doubtful", ModelFitWarning)
-        for start in range(0, len(y), step):
-            where = slice(start, start + step)
+        for start, y in _chunks(source, step):
+            where = slice(start, start + len(y))
             told = {name: value[where] for name, value in given.items()}
-            estimate = _run(receiver, y[where], pilots, told, grid)
+            estimate, kept = _run(receiver, y, pilots, told, grid, decoding)
+            kept |= _kept(estimate, symbols, dense_copies) | ({"y": y} if keep_y else {})
+            for name, value in kept.items():
+                store.append(name, (value + start if name.endswith("_frame") else value).cpu().numpy())
             for symptom, shown in estimate.doubts.items():
                 doubts[symptom][where] = shown.cpu().numpy()
-            for name, value in _kept(estimate, start, symbols, room).items():
-                parts[name].append(value.cpu().numpy())
+            if (real := _lost_imaginary_part(y, pilots)).any():
+                doubts[REAL_Y][where] |= real  # not every receiver checks this itself
             if recording.channel is not None:
-                channel = parts["channel"][-1] if "channel" in parts else estimate.channel.cpu().numpy()
-                error += _energy(channel - recording.channel[where])
-            advance(len(estimate.activity_prob))
-    arrays = {name: np.concatenate(values) for name, values in parts.items()}
-    if (real := _lost_imaginary_part(recording)).any():
-        doubts[REAL_Y] |= real  # for the receivers that do not look themselves
+                channel = kept["channel"] if dense_copies >= 1 else estimate.channel
+                error += energy_of(channel.cpu().numpy() - recording.channel[where])
+            advance(len(y))
+    arrays = store.arrays()
     if doubts:
         arrays["doubtful"] = np.any(list(doubts.values()), 0)
         if arrays["doubtful"].any():
             counts = {symptom: int(shown.sum()) for symptom, shown in doubts.items()}
-            warnings.warn(ModelFitWarning(describe(counts, len(y))), stacklevel=3)
+            warnings.warn(ModelFitWarning(describe(counts, frames)), stacklevel=3)
     if symbols is not None:
         arrays["symbols"] = symbols.numpy()
-    energy = 0.0 if recording.channel is None else sum(map(_energy, recording.channel))
+    energy = 0.0 if recording.channel is None else sum(map(energy_of, recording.channel))
     return DetectionResults(arrays, decibels(error / energy) if energy else None)
 
 
+def _chunks(source: Tensor | Grids, step: int) -> Iterator[tuple[int, Tensor]]:
+    """The first frame and the y of each chunk. Several chunks are demodulated at once, which is faster."""
+    size = step * max(1, source.group // step) if isinstance(source, Grids) else step
+    for first in range(0, len(source), size):
+        for number, y in enumerate(source[first : first + size].split(step)):
+            yield first + number * step, y
+
+
+def _no_frames(M: int, pilots: Pilots, decoding: PacketSettings | None) -> dict[str, Any]:
+    none = np.zeros(0, np.int64)
+    arrays = {
+        "activity_prob": np.zeros((0, pilots.K), np.float32),
+        "active": np.zeros((0, pilots.K), bool),
+        "channel": np.zeros((0, pilots.K, M, pilots.N), np.complex64),
+        "detected_frame": none,
+        "detected_device": none,
+    }
+    if decoding is not None:
+        payload = np.zeros((0, decoding.payload_bytes), np.uint8)
+        arrays |= {"payload": payload, "payload_frame": none, "payload_device": none}
+    return arrays
+
+
 def _grid(given: dict[str, Any], subcarrier_order: str) -> dict[str, Any]:
-    """The keywords that describe the grid, without those at their defaults: a subclass may lack them."""
+    """The keywords that describe the grid. Defaults are left out, since a subclass may not take them."""
     require_choice("subcarrier_order", subcarrier_order, ["rising", "fft"])
     grid: dict[str, Any] = {} if subcarrier_order == "rising" else {"subcarrier_order": subcarrier_order}
     for name, unit in zip(GRID, ("Hz", "s"), strict=True):
@@ -110,45 +149,63 @@ def _grid(given: dict[str, Any], subcarrier_order: str) -> dict[str, Any]:
     return grid
 
 
-def _run(receiver: Any, y: Tensor, pilots: Pilots, told: dict[str, Any], grid: dict[str, Any]) -> Estimate:
-    if isinstance(receiver, Receiver):
-        return receiver(y, pilots, **told, **grid)
-    if "subcarrier_order" in grid:
-        raise TurboMPError("subcarrier_order=fft needs a receiver that subclasses turbomp_nn.Receiver.")
+def _run(
+    receiver: Any,
+    y: Tensor,
+    pilots: Pilots,
+    told: dict[str, Any],
+    grid: dict[str, Any],
+    decoding: PacketSettings | None,
+) -> tuple[Estimate, dict[str, Tensor]]:
+    """The estimate of a chunk, and its decoded packets as they are written."""
+    if not isinstance(receiver, Receiver):
+        if "subcarrier_order" in grid:
+            raise TurboMPError("subcarrier_order=fft needs a receiver that subclasses turbomp_nn.Receiver.")
+        receiver = partial(_run_plain, receiver)
+    if decoding is None:
+        return receiver(y[:, :, : pilots.T], pilots, **told, **grid), {}
+    got = decoding.receive(receiver, y, pilots, **told, **grid)
+    return got.estimate, {"payload": got.payload, "payload_frame": got.frame, "payload_device": got.device}
+
+
+def _run_plain(receiver: Any, y: Tensor, pilots: Pilots | Tensor, **told: Any) -> Estimate:
+    """Call a receiver that is not a `Receiver`. It takes dense pilots, and nothing about the grid."""
     tensors = (*receiver.parameters(), *receiver.buffers()) if isinstance(receiver, torch.nn.Module) else ()
     y = y.to(tensors[0].device if tensors else "cpu", torch.complex64)
-    told = {name: value.to(y.real) for name, value in told.items()}
-    estimate = receiver(y, pilots.dense().to(y), **told)
-    if not isinstance(estimate, Estimate) or estimate.activity_prob.shape != (len(y), pilots.K):
+    dense = pilots.dense() if isinstance(pilots, Pilots) else pilots
+    told = {name: value.to(y.real) for name, value in told.items() if name not in GRID}
+    estimate = receiver(y, dense.to(y), **told)
+    if not isinstance(estimate, Estimate) or estimate.activity_prob.shape != (len(y), len(dense)):
         raise TurboMPError("A receiver must return a turbomp_nn.Estimate whose activity_prob is [frames, K].")
     return estimate
 
 
-def _kept(estimate: Estimate, start: int, symbols: Tensor | None, room: float) -> dict[str, Tensor]:
-    """What is written of the frames from `start` on, given `room` for that many dense channels."""
+def _kept(estimate: Estimate, symbols: Tensor | None, dense_copies: float) -> dict[str, Tensor]:
+    """What is written of an estimate, if the output may hold that many arrays of the size of `channel`."""
     found = estimate.detected()
     values = {name: getattr(estimate, name) for name in (*_PER_DEVICE, *_PER_FRAME)}
-    values |= {"detected_frame": found.frame + start, "detected_device": found.device}
-    values |= {"channel": estimate.channel} if room >= 1 else {"detected_channel": found.channel}
-    if symbols is not None and room >= 1 + len(symbols):
+    values |= {"detected_frame": found.frame, "detected_device": found.device}
+    values |= {"channel": estimate.channel} if dense_copies >= 1 else {"detected_channel": found.channel}
+    if symbols is not None and dense_copies >= 1 + len(symbols):
         values["channel_at"] = estimate.channel_at(symbols)
     elif symbols is not None:
         values["detected_channel_at"] = estimate.detected(symbols).channel
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _lost_imaginary_part(recording: Recording) -> Any:
-    """`[frames]` bool, true where complex pilots came back as a real signal."""
-    real = np.array([frame.any() and not frame.imag.any() for frame in map(np.asarray, recording.y)])
-    return real & bool(real.any() and np.asarray(recording.pilots).imag.any())
+def _lost_imaginary_part(y: Tensor, pilots: Pilots) -> Any:
+    """`[frames]` bool, true where y is real although the pilots are complex."""
+    real = np.array([frame.any() and not frame.imag.any() for frame in y.cpu().numpy()])
+    return real & bool(real.any() and not pilots.real)
 
 
-def _energy(array: Any) -> float:
+def energy_of(array: Any) -> float:
+    """Σ|array|², in double precision."""
     return float(np.square(np.abs(array), dtype=float).sum())
 
 
 def estimated_snr_db(arrays: dict[str, Any], pilots: Pilots) -> float:
-    """Median of P·gain/σ² over the frames with a detection; NaN if the receiver does not tell."""
+    """Median of P·gain/σ² over the frames with a detection, or NaN if the receiver does not estimate it."""
     seen = arrays["active"].any(1)
     if "noise_var" not in arrays or not seen.any():
         return math.nan

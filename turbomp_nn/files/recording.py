@@ -1,7 +1,8 @@
-"""A user's received frames and pilots, from files as people save them."""
+"""Read a user's received frames and pilots, in any of the usual layouts."""
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -17,7 +18,7 @@ from turbomp_nn.files.roles import Roles
 Source = str | os.PathLike[str]
 
 _Y, _PILOTS, _CHANNEL = ("frames", "M", "T", "N"), ("K", "T", "N"), ("frames", "K", "M", "N")
-# The first three may differ from frame to frame.
+# These two hold for all frames. The other side information may differ from frame to frame.
 GRID = ("subcarrier_spacing", "symbol_duration")
 SIDE_INFORMATION = ("noise_var", "channel_gain", "activity_rate", *GRID)
 _ROLES = ("y", "pilots", "N", "T", *SIDE_INFORMATION, "channel", "active")
@@ -28,7 +29,8 @@ class Recording:
     """NumPy arrays in the receivers' layout.
 
     Attributes:
-        y: `[frames, M, T, N]`.
+        y: `[frames, M, T, N]`, with any data symbols after the T pilot symbols. It may be any object
+            that has a `shape` and gives an array for a slice of frames.
         pilots: `[K, T, N]`.
         given: Those of `SIDE_INFORMATION` that the files hold, each flattened.
         channel, active: The truth, `[frames, K, M, N]` and `[frames, K]`, if the files hold it.
@@ -41,16 +43,16 @@ class Recording:
     active: Any = None
 
 
-def _read_pilots(files: Roles, array: Any, axes: Any, known: dict[str, int], y: Any) -> Any:
+def _read_pilots(files: Roles, array: Any, axes: Any, known: dict[str, int], y: Any = None) -> Any:
     layout = parse_axes("pilots_axes", axes or (_PILOTS if array.ndim > 2 else ("TN", "K")), _PILOTS)
     if any(axis in STACKED for axis in layout):
-        # The files' own N and T are consulted only here, where the shapes do not tell.
+        # The variables N and T are read only here, where the shapes do not determine them.
         known = known or files.sizes()
-        known = known or ({"N": y.shape[3]} if y.ndim == 4 else {})
+        known = known or ({"N": y.shape[3]} if np.ndim(y) == 4 else {})
         if not known:
             raise files.error(
-                "The pilots are stacked as T·N × K, and nothing says how many subcarriers that is. Set N=72 "
-                "or whatever it is, or describe another layout with pilots_axes."
+                "The pilots are stacked as T·N × K, and nothing says how many subcarriers that is. Set N, as "
+                "in N=72, or describe another layout with pilots_axes."
             )
     if len(found := readings(array, [layout], _PILOTS, known)) != 1:
         sizes = "".join(f" with {axis}={size}" for axis, size in known.items())
@@ -62,8 +64,10 @@ def _read_pilots(files: Roles, array: Any, axes: Any, known: dict[str, int], y: 
     return found[0]
 
 
-def _read_y(files: Roles, array: Any, axes: Any, pilots: Any) -> Any:
+def _read_y(files: Roles, array: Any, axes: Any, pilots: Any, data_symbols: int) -> Any:
     known = dict(zip(_PILOTS, pilots.shape, strict=True))
+    T = known["T"]
+    known["T"] += data_symbols
     layouts = [parse_axes("y_axes", axes, _Y)] if axes else [_Y, ("TN", "M", "frames")]
     found = readings(array, layouts, _Y, known)
     if not found and not axes and array.ndim == 2:  # one frame on one antenna, as a grid or a row
@@ -71,10 +75,12 @@ def _read_y(files: Roles, array: Any, axes: Any, pilots: Any) -> Any:
     if len(found) != 1:
         problem = "can be read in more than one way" if found else "does not fit"
         expected = " or ".join(f"[{', '.join(layout)}]" for layout in layouts)
+        data = f", and {data_symbols} data symbols after them" if data_symbols else ""
         raise files.error(
             f"y {list(array.shape)} {problem} as {expected}, given pilots with K={known['K']}, "
-            f"T={known['T']} and N={known['N']}. Give the axis orders, as in y_axes=[N,T,M,frames] "
-            f"pilots_axes=[N,T,K].{_hint(array)}{_hint(pilots)}"
+            f"T={T} and N={known['N']}{data}. Give the axis orders, as in y_axes=[N,T,M,frames] "
+            f"pilots_axes=[N,T,K].{_hint(array)}{_hint(pilots)} If y holds IQ samples, set the ofdm keys. If "
+            "packets follow the pilots, set packets.symbols."
         )
     return found[0]
 
@@ -86,11 +92,16 @@ def _hint(array: Any) -> str:
 
 
 def _read_signals(
-    files: Roles, pilot_files: Roles, y_axes: Any, pilots_axes: Any, known: dict[str, int]
+    files: Roles,
+    pilot_files: Roles,
+    y_axes: Any,
+    pilots_axes: Any,
+    known: dict[str, int],
+    data_symbols: Callable[[int], int],
 ) -> tuple[Any, Any]:
-    """y and the pilots. Of several variables with one of these names, those count that fit each other."""
+    """y and the pilots. If several variables have these names, the pair whose shapes fit is taken."""
     ys = files.needed("y")
-    if len(ys) == 1:  # what is wrong with y itself is said first
+    if len(ys) == 1:  # an error in y itself is reported first
         ys = {name: cache(load) for name, load in ys.items()}
         next(iter(ys.values()))()
     all_pilots = pilot_files.needed("pilots", ", or its file with pilots_file=PATH")
@@ -99,7 +110,10 @@ def _read_signals(
         try:
             array = ys[y_name]()
             pilots = _read_pilots(pilot_files, all_pilots[pilots_name](), pilots_axes, known, array)
-            fitting[y_name, pilots_name] = _read_y(files, array, y_axes, pilots), pilots
+            fitting[y_name, pilots_name] = (
+                _read_y(files, array, y_axes, pilots, data_symbols(pilots.shape[1])),
+                pilots,
+            )
         except TurboMPError as error:
             errors.append(error)
     if not fitting:
@@ -116,15 +130,15 @@ def _read_given(files: Roles, known: dict[str, int]) -> dict[str, Any]:
         if (value := files.optional(role)) is None:
             continue
         counts = (1,) if role in GRID else (1, known["frames"])
-        # A matrix, or a value for each device or antenna, is some other quantity. A vector of any other
-        # length is left for the receiver to refuse, since the frames may have been misread.
+        # A matrix, or one value per device or antenna, is an unrelated variable. The receiver refuses a
+        # vector of any other length, because that length suggests that the frames were misread.
         other = value.size not in counts and (
             value.size in (known["K"], known["M"]) or value.squeeze().ndim > 1
         )
         other |= role in GRID and value.size > 1
         if (other or np.iscomplexobj(value)) and not files.names.get(role):
             each = "" if role in GRID else ", or one for each frame"
-            _pass_over(
+            _warn_unused(
                 f"The variable {role} {list(value.shape)} is not used: it should be one real number{each}."
             )
         else:
@@ -132,7 +146,7 @@ def _read_given(files: Roles, known: dict[str, int]) -> dict[str, Any]:
     return given
 
 
-def _pass_over(message: str) -> None:
+def _warn_unused(message: str) -> None:
     warnings.warn(message, stacklevel=4)
 
 
@@ -148,7 +162,7 @@ def _read_truth(files: Roles, channel_axes: Any, known: dict[str, int]) -> dict[
             truth[role] = found[0] if role == "channel" else found[0] != 0
         else:
             wanted = "finite; channel_axes gives another order" if role == "channel" else "0 or 1"
-            _pass_over(
+            _warn_unused(
                 f"The true {role} {list(array.shape)} is not used for scoring: it should be "
                 f"[{', '.join(target)}] = {[known[axis] for axis in target]} and {wanted}."
             )
@@ -157,6 +171,37 @@ def _read_truth(files: Roles, channel_axes: Any, known: dict[str, int]) -> dict[
     elif "channel" in truth:  # simulators often keep the channels of silent devices too
         truth["channel"] = truth["channel"] * truth["active"][..., None, None]
     return truth
+
+
+def _checked_names(names: dict[str, Any] | None) -> dict[str, Any]:
+    for role in names or {}:
+        require_choice("key under names", role, _ROLES)
+    return names or {}
+
+
+def _checked_sizes(N: int | None, T: int | None) -> dict[str, int]:
+    return {axis: require_integer(axis, size) for axis, size in (("N", N), ("T", T)) if size is not None}
+
+
+def read_pilots(
+    path: Source,
+    names: dict[str, Any] | None = None,
+    pilots_axes: Any = None,
+    N: int | None = None,
+    T: int | None = None,
+    max_input_gb: float = 4.0,
+    own_file: bool = True,
+) -> Any:
+    """The pilots `[K, T, N]` alone. The other arguments are those of `read_recording`.
+
+    With `own_file`, the file's only array is taken as the pilots, whatever its name.
+    """
+    files = Roles([ArrayFile(path, max_input_gb)], _checked_names(names))
+    found = files.needed("pilots", ", or its file with pilots_file=PATH", own_file)
+    if len(found) > 1:
+        raise files.error(f"{' and '.join(found)} could each be pilots. Choose with names.pilots=NAME.")
+    (load,) = found.values()
+    return _read_pilots(files, load(), pilots_axes, _checked_sizes(N, T))
 
 
 def read_recording(
@@ -170,26 +215,24 @@ def read_recording(
     N: int | None = None,
     T: int | None = None,
     max_input_gb: float = 4.0,
+    data_symbols: Callable[[int], int] = lambda T: 0,
 ) -> Recording:
     """Read frames in our layout, in the paper's stacked one, or in the axis orders given.
 
     Args:
-        names: Variable names by role, where they are not the role's own name in some letter case.
-            False for a role whose name the file uses for something else.
+        names: Other variable names, such as `{"y": "rx"}`. Letter case does not matter. False ignores a
+            variable that has the usual name but another meaning.
         y_axes, pilots_axes, channel_axes: Axis names in the file's order.
         N, T: Either one splits a stacked axis, if the file holds neither.
+        data_symbols: Given T, the number of symbols that follow the pilots in y.
     """
-    names = names or {}
-    for role in names:
-        require_choice("key under names", role, _ROLES)
-    known = {axis: size for axis, size in (("N", N), ("T", T)) if size is not None}
-    known = {axis: require_integer(axis, size) for axis, size in known.items()}
+    names, known = _checked_names(names), _checked_sizes(N, T)
     main = ArrayFile(path, max_input_gb)
     second, third = (
         [] if other is None else [ArrayFile(other, max_input_gb)] for other in (pilots_file, truth_file)
     )
     files = Roles([main, *second], names)
-    y, pilots = _read_signals(files, Roles([*second, main], names), y_axes, pilots_axes, known)
+    y, pilots = _read_signals(files, Roles([*second, main], names), y_axes, pilots_axes, known, data_symbols)
     known = dict(zip(_PILOTS, pilots.shape, strict=True)) | dict(zip(_Y, y.shape, strict=True))
     truth = _read_truth(Roles([*third, main], names), channel_axes, known)
     return Recording(y, pilots, _read_given(files, known), **truth)

@@ -1,4 +1,7 @@
-"""Which variable of a user's files plays which role. A saved workspace uses the same names for much else."""
+"""Find y, the pilots and the other inputs among the variables of a user's files.
+
+Each input is called a role. A saved workspace may use a role's name for an unrelated variable.
+"""
 
 import math
 import warnings
@@ -24,16 +27,19 @@ class Roles:
     def __init__(self, files: Sequence[ArrayFile], names: dict[str, Any]) -> None:
         self.files, self.names = files, names
 
-    def needed(self, role: str, cure: str = "") -> Loaders:
-        """The variables that could be `role`: at least one, each with the way to load it."""
+    def needed(self, role: str, cure: str = "", own_file: bool = False) -> Loaders:
+        """The variables that could be `role`, each with a function that loads it. There is at least one.
+
+        If the first file is given for this role alone, its only array may have any name.
+        """
         if found := self._candidates(role):
             return found
         first = self.files[0]
         numeric = [name for name, variable in first.variables.items() if variable.usable]
-        if len(numeric) == 1 and len(self.files) > 1:  # a file with one array, given for this role
+        if len(numeric) == 1 and (own_file or len(self.files) > 1):
             return {numeric[0]: partial(first.read, numeric[0])}
         for file in self.files:
-            if unusable := file.matches(role):  # reading it tells the user why
+            if unusable := file.matches(role):  # reading it raises an error that says what is wrong
                 return {unusable[0]: partial(file.read, unusable[0])}
         raise self.error(f"No variable is called {role}. Name it with names.{role}=NAME{cure}.")
 
@@ -43,12 +49,12 @@ class Roles:
         found = {role: found[role]} if role in found else found
         try:
             if len(found) > 1:
-                raise TurboMPError(f"{' and '.join(found)} could each be it. Choose with names.{role}=NAME.")
+                raise TurboMPError(f"{' and '.join(found)} both match. Choose with names.{role}=NAME.")
             return next(iter(found.values()))() if found else None
         except TurboMPError as error:
             if self.names.get(role):
                 raise
-            warnings.warn(f"The files' {role} is not used. {error}", stacklevel=4)
+            warnings.warn(f"The variable {role} is not used. {error}", stacklevel=4)
             return None
 
     def sizes(self) -> dict[str, int]:
@@ -57,7 +63,7 @@ class Roles:
         other_case: dict[str, int] = {}
         invalid = []
         for role in ("N", "T"):
-            # The paper's N is also its noise, T is often a duration, and n and t are loop counters.
+            # In a workspace, N may be the noise, T a duration, and n and t loop counters.
             for name, load in self._candidates(role, single=not self.names.get(role)).items():
                 value = load()
                 number = value.flat[0]
@@ -72,7 +78,7 @@ class Roles:
         return exact or other_case
 
     def error(self, text: str) -> TurboMPError:
-        """A refusal that lists the files' variables."""
+        """An error that lists the files' variables."""
         return TurboMPError(" ".join([text, *(file.contents() for file in self.files)]))
 
     def _candidates(self, role: str, single: bool = False) -> Loaders:

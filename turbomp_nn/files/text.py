@@ -14,8 +14,12 @@ UNDECODABLE = "\ufffd"
 
 
 def read_text(path: Path) -> str:
+    """The text of a file, as from `decode`."""
+    return decode(path.read_bytes())
+
+
+def decode(data: bytes) -> str:
     """UTF-8, UTF-16 or UTF-32 with "\\n" between lines. Any other byte becomes `UNDECODABLE`."""
-    data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without its mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from turbomp_nn.errors import TurboMPError, require_number
 from turbomp_nn.link.antennas import as_panel
 from turbomp_nn.link.channel import ChannelModel, ChannelSource, Links
 from turbomp_nn.link.frames import slope_delay
+from turbomp_nn.link.motion import Taps
 from turbomp_nn.link.ranges import as_list
 
 _PER_DEVICE = ("timing_offset_us", "gain_db", "synchronised_share", "frequency_offset_hz", "doppler_hz")
@@ -24,7 +26,7 @@ class BlendedChannel(ChannelSource):
         sources: Channel models. Interference and antenna phases belong to the frame, so they are set on
             the blend and not on these.
         weights: Relative share of each; equal by default.
-        array, impairments: As for the sources. One that is given, and not None, replaces every source's.
+        array, impairments: As for the sources. A value other than None replaces that of every source.
     """
 
     def __init__(
@@ -49,7 +51,7 @@ class BlendedChannel(ChannelSource):
         self.array = next(iter(arrays), None)
         for source in self.sources:
             source.array = self.array
-        self.oracle_is_bound = False  # it is told each device's covariance over frequency, and no more
+        self.oracle_is_bound = False  # the oracle is only told each device's covariance over frequency
 
     def _adopt(self, source: Any, shared: list[str]) -> ChannelModel:
         if not isinstance(source, ChannelModel):
@@ -65,7 +67,7 @@ class BlendedChannel(ChannelSource):
         return source
 
     def move(self, links: Links, generator: torch.Generator) -> Links:
-        """The sources have done it."""
+        """Each source has already given its devices their offsets and fading."""
         return links
 
     def propagate(
@@ -78,14 +80,17 @@ class BlendedChannel(ChannelSource):
             source.links(len(own), M, N, spacing, generator, split)
             for source, own in zip(self.sources, places, strict=True)
         ]
-        order, L = torch.cat(places).argsort(), max(part.factor.shape[-1] for part in parts)
+        order = torch.cat(places).argsort()
 
         def joined(value: Callable[[Links], Tensor]) -> Tensor:
             return torch.cat([value(part) for part in parts])[order]
 
-        def factor(part: Links) -> Tensor:
-            padded = torch.nn.functional.pad(part.factor, (0, L - part.factor.shape[-1]))
-            return padded.expand(len(part.response), -1, -1)
+        def joined_by_tap(value: Callable[[Links], Tensor]) -> Tensor:
+            """The last axis counts taps, and is padded with zeros to the largest count."""
+            L = max(value(part).shape[-1] for part in parts)
+            return joined(
+                lambda p: pad(value(p), (0, L - value(p).shape[-1])).expand(len(p.response), -1, -1)
+            )
 
         def if_any(name: str) -> Tensor | None:
             if all(getattr(part, name) is None for part in parts):
@@ -96,7 +101,8 @@ class BlendedChannel(ChannelSource):
 
         return Links(
             joined(lambda part: part.response),
-            joined(factor),
+            joined_by_tap(lambda part: part.factor),
+            Taps(joined_by_tap(lambda p: p.paths.shape), joined_by_tap(lambda p: p.paths.gain.mT).mT),
             mean_delay=joined(
                 lambda p: slope_delay(p.response, spacing) if p.mean_delay is None else p.mean_delay
             ),

@@ -1,4 +1,4 @@
-"""What a channel model provides, the impairments that all sources share, and recorded channels."""
+"""The interface of a channel model, the impairments that all models share, and recorded channels."""
 
 import math
 import warnings
@@ -33,7 +33,7 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class Links:
-    """A `Draw` with all else that the simulator knows of its D devices. None stands for none, or unknown.
+    """A `Draw` with the other properties of its D devices. A property is None if it is absent or unknown.
 
     Attributes:
         taps: The parts of `response` that fade independently.
@@ -52,13 +52,22 @@ class Links:
     doppler: Tensor | None = None
     fading: tuple[Fading, ...] = ()
 
+    @property
+    def paths(self) -> Taps:
+        """`taps`, or where they are unknown, each antenna's whole response as one tap."""
+        if self.taps is not None:
+            return self.taps
+        D, M, _ = self.response.shape
+        return Taps(self.response.mT, torch.eye(M).to(self.response).expand(D, M, M))
+
 
 class ChannelModel(ABC):
     """A population of device channels. A subclass provides `draw`.
 
     Attributes:
         array: The receiver's antennas; None is a half-wavelength line.
-        oracle_is_bound: Whether the covariances in a draw are all that there is to know of its channels.
+        oracle_is_bound: Whether the covariances in a draw describe its channels fully. The oracle is
+            then a bound for every receiver.
     """
 
     array: Panel | None = None
@@ -72,13 +81,13 @@ class ChannelModel(ABC):
     ) -> Draw:
         """Draw channels at one instant, on the generator's device.
 
-        `spacing` is Δf in Hz. `split` is "train", "validation" or "test"; it matters to a finite data set.
+        `spacing` is Δf in Hz. `split` is "train", "validation" or "test", and selects a part of a data set.
         """
 
     def links(
         self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str = "test"
     ) -> Links:
-        """The same channels as from `draw`, with how they go on in time."""
+        """The same channels as from `draw`, together with their variation over time."""
         return Links(*self.draw(devices, M, N, spacing, generator, split))
 
     def antenna_covariance(self, M: int) -> Tensor | None:
@@ -97,11 +106,12 @@ class ChannelSource(ChannelModel):
         synchronised_share: Share of the devices whose timing offset is zero.
         frequency_offset_hz: Carrier offset, with its inter-carrier interference.
         doppler_hz: Largest Doppler shift of Jakes fading.
-        interferers: Count per frame. By default one if either of the next two is given, else none.
-        interference_db: Power of each above the noise, per antenna and affected resource element.
-            20 by default.
-        jammed_subcarriers: How many subcarriers each occupies; None for all.
-        random_phases: Turn each antenna by an unknown phase, which all signals of a frame share.
+        interferers: Their number per frame. By default there is none, or one if `interference_db` or
+            `jammed_subcarriers` is given.
+        interference_db: Power of each interferer above the noise, per antenna and affected resource
+            element. It is 20 by default.
+        jammed_subcarriers: The number of subcarriers that each interferer occupies, or None for all.
+        random_phases: Give each antenna an unknown phase, which is the same for all signals of a frame.
     """
 
     def __init__(
@@ -132,7 +142,7 @@ class ChannelSource(ChannelModel):
     def propagate(
         self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str
     ) -> Links:
-        """Channels with each device's timing and power, which `place` adds to those that lack them."""
+        """Static channels that include each device's timing and power. `place` can add these two."""
 
     def draw(
         self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str = "test"
@@ -145,7 +155,7 @@ class ChannelSource(ChannelModel):
         self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str = "test"
     ) -> Links:
         self.interferers.check(N)
-        # A subclass that has put its own `draw` in place of ours gets the channels that it asks for.
+        # If a subclass overrides `draw`, the channels must come from that method.
         static = self.propagate if type(self).draw is ChannelSource.draw else super().links
         return self.move(static(devices, M, N, spacing, generator, split), generator)
 
@@ -212,13 +222,13 @@ def weighted_delay(delay: Tensor, power: Tensor) -> Tensor:
 class SampleChannel(ChannelSource):
     """Draws, with replacement, from recorded channels.
 
-    The samples are scaled to mean power 1. Training sees the leading part, validation the first half of
-    the rest, and evaluation the second. Fewer antennas than were recorded are served from the first ones.
+    The samples are scaled to mean power 1. Training uses the first part. The rest is split in halves for
+    validation and evaluation. If M is less than the number of recorded antennas, the first M are used.
 
     Args:
         samples: `[samples, M, N]` complex.
         validation_share: Share of the samples (or groups), at the end, that training never sees.
-        groups: One label per sample. Samples of one label, being alike, stay in one part.
+        groups: One label per sample. Samples with the same label are similar, so they stay in one part.
         impairments: Those of `ChannelSource`.
 
     Attributes:
@@ -281,7 +291,7 @@ def _three_ways(samples: int, held_share: float, groups: Any) -> tuple[Tensor, T
     group, count = torch.tensor([number[label] for label in labels]), len(number)
     if count < 3 and groups is not None:
         raise TurboMPError(
-            f"Training, validation and test each need a group of their own, but the samples form {count}. "
+            f"Training, validation and test each need their own group, but there are only {count}. "
             "Record more, or set channel.group=false to split by position."
         )
     if count < 3:

@@ -1,4 +1,4 @@
-"""A fast channel of clustered rays with directions, after the recipe of 3GPP TR 38.901."""
+"""A fast channel of clustered rays with directions, modelled on 3GPP TR 38.901."""
 
 import math
 from typing import Any
@@ -16,9 +16,9 @@ from turbomp_nn.link.seeding import complex_normal, log_uniform, phasor, uniform
 _RAYS = 8
 # Devices lie within these angles of broadside, in degrees.
 _SECTOR, _ELEVATION = (-60.0, 60.0), (-20.0, 5.0)
-# As shares of a device's spread in azimuth: that of the rays in a cluster, and that in elevation.
+# The angular spread within a cluster, and in elevation, as shares of the device's spread in azimuth.
 _WITHIN_CLUSTER, _IN_ELEVATION = (0.05, 0.4), (0.1, 0.5)
-# Delays are exponential with this many times the time constant of the power's decay.
+# Delays are exponentially distributed. This factor r_τ sets how fast the power decays with delay.
 _DELAY_SCALING = 2.5
 _SHADOWING_DB, _CROSS_POLAR_DB = 3.0, 8.0
 
@@ -32,9 +32,9 @@ class ClusteredChannel(ChannelSource):
     Args:
         delay_spread_ns: RMS delay spread of the scattered clusters; a range is log-uniform.
         angular_spread_deg: Standard deviation of the clusters' azimuths; a range is log-uniform.
-        clusters: Their number; a range is log-uniform.
+        clusters: The number of clusters; a range is log-uniform.
         line_of_sight_share: Share of the devices that have line of sight.
-        k_factor_db: Power of that ray over all others; a range is uniform.
+        k_factor_db: Power of the line-of-sight ray over that of all others; a range is uniform.
         array: `[rows, columns, polarisations]` as in `Panel`; None is a half-wavelength line of M.
         impairments: Those of `ChannelSource`.
     """
@@ -75,7 +75,7 @@ class ClusteredChannel(ChannelSource):
         )
 
     def _profile(self, specular: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Delays in s that start at 0, and powers that sum to 1, both `[D, L]`; spare clusters have none."""
+        """`[D, L]` delays in s that start at 0, and powers that sum to 1. Unused clusters have power 0."""
         D, (least, L) = len(specular), self.clusters
         count = log_uniform(generator, least, L + 1, D, 1).floor()
         cluster = torch.arange(L, device=generator.device)
@@ -86,17 +86,17 @@ class ClusteredChannel(ChannelSource):
         spread = (
             (power * (delay - weighted_delay(delay, power)[:, None]).square()).sum(1, keepdim=True).sqrt()
         )
-        # The floor keeps a lone weak echo from being pushed far out to make up the spread.
+        # Without the lower limit, a single weak path would get a very long delay to reach the spread.
         delay = delay * 1e-9 * log_uniform(generator, *self.delay_spread_ns, D, 1) / spread.clamp_min(0.2)
 
         k_factor = 10 ** (uniform(generator, *self.k_factor_db, D, 1) / 10)
-        echoes = power * (cluster > 0)
-        echoes = echoes / echoes.sum(1, keepdim=True).clamp_min(1e-30)
-        power = torch.where(specular[:, None], echoes + k_factor * (cluster == 0), power)
+        scattered = power * (cluster > 0)
+        scattered = scattered / scattered.sum(1, keepdim=True).clamp_min(1e-30)
+        power = torch.where(specular[:, None], scattered + k_factor * (cluster == 0), power)
         return delay, power / power.sum(1, keepdim=True)
 
     def _directions(self, specular: Tensor, panel: Panel, generator: torch.Generator) -> Tensor:
-        """`[D, L, M, J]` the array's response to each ray, over √J."""
+        """`[D, L, M, J]` the array's response to each ray, divided by √J."""
         D, L = len(specular), self.clusters[1]
         scattered = torch.ones(D, L, 1, dtype=torch.bool, device=generator.device)
         scattered[specular, 0] = False

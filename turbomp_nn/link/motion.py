@@ -10,8 +10,8 @@ from torch import Tensor
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.link.seeding import complex_normal, phasor, uniform
 
-# Sinusoids per device. One device's correlation at lag τ is J₀(x) to within 2·J₁₆(x), x = 2π·f_D·τ;
-# the population's is exact at every lag.
+# Sinusoids per device. With x = 2π·f_D·τ, one device's correlation at lag τ is J₀(x) to within 2·J₁₆(x).
+# The mean over all devices is exact at every lag.
 _WAVES = 16
 
 
@@ -23,7 +23,7 @@ class Taps(NamedTuple):
         gain: `[D, L, M]` complex.
         spread: Broadcasts to `[D, L, M, J]`: a factor of each gain's covariance across the antennas.
             None for independent antennas of unit power.
-        specular: `[D or 1]` bool, true where tap 0 is a single ray, which turns but does not fade.
+        specular: `[D or 1]` bool, true where tap 0 is a single ray. Its phase rotates, but it does not fade.
     """
 
     shape: Tensor
@@ -33,7 +33,7 @@ class Taps(NamedTuple):
 
     @classmethod
     def keeping_directions(cls, shape: Tensor, gain: Tensor) -> "Taps":
-        """Taps of unknown statistics. Each fades as a whole, and so keeps its signature on the array."""
+        """Taps of unknown statistics. Each fades alike on all antennas, so its direction stays the same."""
         return cls(shape, gain, gain[..., None])
 
 
@@ -44,7 +44,7 @@ class Fading:
     gain(t) − gain(0) = Σ_r (share[r] · gain(0) + spread · waves[r]) · (exp(j2π · shift[r] · t) − 1)
 
     Attributes:
-        devices: `[D]` the places of these devices among all that were drawn.
+        devices: `[D]` the indices of these devices among all that were drawn.
         shift: `[D, R]` in Hz.
         share: `[D, L, R]`.
         waves: `[D, L, J, R]` complex.
@@ -60,17 +60,21 @@ class Fading:
 
     def change(self, times: Tensor) -> Tensor:
         """g(t) − g(0), `[D, M, S, N]`, at S times in s."""
+        gain = self.gain_change(times)
+        return (gain.flatten(2).mT @ self.taps.shape.mT.squeeze(0)).unflatten(1, gain.shape[2:])
+
+    def gain_change(self, times: Tensor) -> Tensor:
+        """gain(t) − gain(0), `[D, L, M, S]`, at S times in s."""
         if (farthest := float(times.abs().max())) > self.horizon:
             raise TurboMPError(
                 f"At this speed the channel is known for {1e3 * self.horizon:.3g} ms around the middle of "
-                f"the pilots, not {1e3 * farthest:.3g} ms. Ask for nearer symbols, or use doppler_hz."
+                f"the pilots, not {1e3 * farthest:.3g} ms. Ask for earlier symbols, or use doppler_hz."
             )
         turn = phasor(self.shift[..., None] * times) - 1
         scattered = (self.waves.flatten(1, 2) @ turn).unflatten(1, self.waves.shape[1:3])
         if self.taps.spread is not None:
             scattered = self.taps.spread @ scattered
-        gain = self.taps.gain[..., None] * (self.share.to(turn) @ turn)[:, :, None] + scattered
-        return (gain.flatten(2).mT @ self.taps.shape.mT.squeeze(0)).unflatten(1, gain.shape[2:])
+        return self.taps.gain[..., None] * (self.share.to(turn) @ turn)[:, :, None] + scattered
 
 
 def jakes(taps: Taps, doppler: Tensor, generator: torch.Generator) -> Fading:
@@ -79,7 +83,7 @@ def jakes(taps: Taps, doppler: Tensor, generator: torch.Generator) -> Fading:
     device = generator.device
     arrival = uniform(generator, 0, 1, D, 1) + torch.arange(_WAVES, device=device).float() / _WAVES
     waves = complex_normal(generator, D, L, M if taps.spread is None else taps.spread.shape[-1], _WAVES)
-    # Given their sum, independent Gaussians are equal shares of it plus what is left of a fresh draw.
+    # Conditioned on their sum, i.i.d. Gaussians are equal shares of it plus a zero-mean fresh draw.
     waves = (waves - waves.mean(-1, keepdim=True)) / math.sqrt(_WAVES)
     share = waves.real.new_full((D, L, _WAVES), 1 / _WAVES)
     if taps.specular is not None:
@@ -89,7 +93,7 @@ def jakes(taps: Taps, doppler: Tensor, generator: torch.Generator) -> Fading:
 
 
 def leak(x: Tensor, offset: Tensor) -> Tensor:
-    """What the FFT gives for subcarriers x `[D, M, N]` that are off by ε = `offset` `[D]` spacings.
+    """The FFT's output for subcarriers x `[D, M, N]` at a carrier offset of ε = `offset` `[D]` spacings.
 
     out[n] = Σ_k (−1)^k · sinc(ε − k) · x[n − k], with x taken at the centre of the FFT's window.
     """

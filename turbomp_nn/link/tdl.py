@@ -41,7 +41,7 @@ def profiles() -> dict[str, Profile]:
 class TdlChannel(ChannelSource):
     """g[m, n] = Σ_l √(G·ρ_l) · β[m, l] · exp(−j2π Δf (τ_l + τ₀) n), with β ~ CN(0, 1).
 
-    The line-of-sight ray of TDL-D and TDL-E has unit modulus, a random phase, and the signature of a
+    The line-of-sight ray of TDL-D and TDL-E has unit modulus, a random phase, and the response of a
     half-wavelength array at a random angle. A setting given as a range is drawn anew for every device.
 
     Args:
@@ -51,7 +51,7 @@ class TdlChannel(ChannelSource):
         gain_db: G in dB; a range is uniform. The population is scaled to mean power 1.
         synchronised_share: Share of the devices whose timing offset is zero.
         antenna_correlation: c in E[g_m g*_m'] ∝ c^|m−m'|.
-        impairments: The others of `ChannelSource`.
+        impairments: The other arguments of `ChannelSource`.
     """
 
     def __init__(

@@ -1,0 +1,292 @@
+"""Recordings of IQ samples: the readers, the simulated recording, and `turbomp-detect` on them."""
+
+import json
+import sys
+import tarfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+
+from turbomp_nn import Ofdm, Scenario, TurboMPError, simulate
+from turbomp_nn.files import results
+from turbomp_nn.files.samples import open_samples
+from turbomp_nn.files.simulated import simulate_recording
+from turbomp_nn.link import TdlChannel
+
+OFDM = Ofdm(128, 9, 1.92e6)
+SCENARIO = Scenario(K=80, M=4, T=2, activity_rate=0.06, snr_db=15)
+LAYOUT = ["ofdm.fft_size=128", "ofdm.cyclic_prefix=9"]
+COMMON = ["pilots_file=c.truth.npz", "output=out.npz", "progress=false", "receiver=turbo_mp_em"]
+KEYS = ["input=c.sigmf-meta", *COMMON, *LAYOUT]
+VALUES = np.random.default_rng(0).integers(-100, 100, (50, 3, 2))
+SAMPLES = (VALUES[..., 0] + 1j * VALUES[..., 1]).T
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TURBOMP_FUSED", "0")
+
+
+@pytest.fixture
+def sigmf():
+    return pytest.importorskip("sigmf")
+
+
+@pytest.fixture
+def truth(sigmf):
+    return np.load(
+        simulate_recording("c", OFDM, SCENARIO, 3, TdlChannel("A", 30), gap=300, carrier_offset=20e3)
+    )
+
+
+def pair(name, data, datatype="cf32_le", captures=({},), annotations=(), **fields):
+    Path(f"{name}.sigmf-data").write_bytes(data if isinstance(data, bytes) else data.tobytes())
+    fields = {"datatype": datatype, "version": "1.2.0", "num_channels": 3, "sample_rate": 1e3} | fields
+
+    def core(entry):
+        return {f"core:{key}": value for key, value in entry.items() if value is not None}
+
+    metadata = {"global": core(fields), "captures": [core({"sample_start": 0} | c) for c in captures]}
+    Path(f"{name}.sigmf-meta").write_text(
+        json.dumps(metadata | {"annotations": list(map(core, annotations))})
+    )
+    return f"{name}.sigmf-meta"
+
+
+def whole(*arguments, **options):
+    stream = open_samples(*arguments, **options)
+    return stream.read(0, stream.length).numpy()
+
+
+@pytest.mark.parametrize(
+    "datatype",
+    ["cf32_le", "cf32_be", "cf64_le", "cf64_be", "ci32_le", "ci16_le", "ci16_be", "cu16_le", "ci8", "cu8"],
+)
+def test_each_data_type_reads_as_in_the_library(sigmf, datatype):
+    component = sigmf.sigmffile.dtype_info(datatype)["component_dtype"]
+    path = pair("a", (VALUES + 100 * (component.kind == "u")).astype(component), datatype)
+    np.testing.assert_array_equal(whole(path), sigmf.fromfile(path).read_samples().T)
+    np.testing.assert_array_equal(whole("a"), whole("a.sigmf-data"))
+
+
+@pytest.mark.parametrize("suffix", [".sigmf", ".sigmf.gz", ".sigmf.zip"])
+def test_archives(sigmf, suffix):
+    sigmf.fromfile(pair("a", VALUES.astype("f4"))).tofile(f"b{suffix}")
+    np.testing.assert_array_equal(whole(f"b{suffix}"), SAMPLES)
+    Path(f"cut{suffix}").write_bytes(Path(f"b{suffix}").read_bytes()[:300])
+    with pytest.raises(TurboMPError, match="truncated"):
+        open_samples(f"cut{suffix}")
+
+
+def test_one_file_per_antenna(sigmf):
+    names = [pair(f"rx{n}", VALUES[:, m].astype("f4"), num_channels=1) for m, n in enumerate([1, 2, 10])]
+    sigmf.SigMFCollection(names).tofile("all")
+    with tarfile.open("packed.sigmf", "w") as archive:
+        for path in sorted(Path().glob("rx*")):
+            archive.add(path, f"folder/{path}")
+    for source in (names, "rx*", "all.sigmf-collection", "packed.sigmf"):
+        np.testing.assert_array_equal(whole(source), SAMPLES)
+    pair("rx2", VALUES[:40, 1].astype("f4"), num_channels=1)
+    with pytest.warns(UserWarning, match=r"rx2\.sigmf-meta is truncated"):
+        np.testing.assert_array_equal(whole(names), SAMPLES[:, :40])
+    pair("rx2", VALUES[:, 1].astype("f4"), num_channels=1, sample_rate=2e3)
+    with pytest.raises(TurboMPError, match="different sample rates"):
+        open_samples(names)
+
+
+def test_raw_text_and_array_files():
+    VALUES.astype("<f4").tofile("a.cf32")
+    VALUES.astype("<i2").tofile("a.dat")
+    np.savetxt("a.csv", VALUES.reshape(50, 6), delimiter=";", header="I;Q", encoding="utf-16")
+    Path("a.infile").write_text("".join(f"{value}," for value in VALUES.ravel()))
+    np.save("a.npy", SAMPLES)
+    np.save("columns.npy", SAMPLES.T.astype(">c8"))
+    np.save("parts.npy", VALUES)
+    scipy.io.savemat("a.mat", {"rx": SAMPLES, "sample_rate": 5e6})
+    for path in ("a.cf32", "a.csv"):
+        np.testing.assert_array_equal(whole(path, channels=3), SAMPLES)
+    np.testing.assert_array_equal(whole("a.dat", "sc16", 3), SAMPLES / 2**15)
+    np.testing.assert_array_equal(whole("a.infile", "text", 3), SAMPLES)
+    for path in ("a.npy", "columns.npy", "parts.npy", "a.mat"):
+        np.testing.assert_array_equal(whole(path), SAMPLES)
+    assert open_samples("a.mat").sample_rate == 5e6
+    np.testing.assert_array_equal(open_samples("a.npy").read(-2, 55), np.pad(SAMPLES, [(0, 0), (2, 3)]))
+    Path("comma.csv").write_text("1,5;2,5\n")
+    Path("timed.csv").write_text("0,1,2\n1,3,4\n")
+    for path, words in (("a.dat", "sample_format=ci16"), ("comma.csv", "Line 1"), ("timed.csv", "a column")):
+        with pytest.raises(TurboMPError, match=words):
+            open_samples(path)
+
+
+def test_captures_with_headers_and_gaps(sigmf):
+    data = VALUES.astype("f4")
+    captures = [
+        {"header_bytes": 3, "global_index": 0},
+        {"sample_start": 10, "header_bytes": 5, "global_index": 10},
+        {"sample_start": 20, "global_index": 27, "datetime": "2026-01-01T00:00:00.020Z"},
+        {"sample_start": 30, "datetime": "2026-01-01T00:00:00.030Z"},
+        {"sample_start": 40, "datetime": "2026-01-01T00:00:00.540Z"},
+    ]
+    content = b"abc" + data[:10].tobytes() + b"hello" + data[10:].tobytes() + b"end"
+    with pytest.warns(
+        UserWarning, match="gap.*sample 20 7 samples are missing.*sample 40 the time jumps by 0.5 s"
+    ):
+        stream = open_samples(pair("a", content, captures=captures, trailing_bytes=3))
+    np.testing.assert_array_equal(stream.read(0, 50), SAMPLES)
+    assert stream.segments == [(0, 20, 0), (20, 40, -7), (40, 50, 40)]
+
+
+def test_damaged_recordings_are_named(sigmf, monkeypatch):
+    data = VALUES.astype("f4")
+    with pytest.warns(UserWarning, match="truncated: it ends 19 bytes into a sample"):
+        assert open_samples(pair("a", data.tobytes()[:-5])).length == 49
+    with pytest.warns(UserWarning, match="truncated: the metadata describe 80 samples"):
+        open_samples(pair("a", data, annotations=[{"sample_start": 60, "sample_count": 20}]))
+    with pytest.raises(TurboMPError, match="complex samples are needed"):
+        open_samples(pair("a", data, "rf32_le"))
+    with pytest.raises(TurboMPError, match="holds no samples"):
+        open_samples(pair("a", b""))
+    Path("a.sigmf-data").unlink()
+    with pytest.raises(TurboMPError, match=r"no file a\.sigmf-data"):
+        open_samples("a.sigmf-meta")
+    Path("a.sigmf-meta").write_text('{"global": ')
+    with pytest.raises(TurboMPError, match="not valid SigMF"):
+        open_samples("a.sigmf-meta")
+    monkeypatch.setitem(sys.modules, "sigmf", None)
+    with pytest.raises(TurboMPError, match=r"\[sigmf\]"):
+        open_samples("a.sigmf-meta")
+
+
+def test_a_simulated_recording_holds_its_truth(sigmf):
+    """Back-to-back frames over two batches, read by the library and demodulated by hand."""
+    scenario, channel = Scenario(K=20, M=2, T=2, snr_db=60, activity_rate=0.2), TdlChannel("A", 100, [0, 2])
+    truth = np.load(simulate_recording("c.sigmf-meta", OFDM, scenario, 10, channel, gap=0, adc_bits=12))
+    handle = sigmf.fromfile("c.sigmf-meta")
+    handle.validate()
+    assert truth["frame_start"].tolist() == list(range(0, 2740, 274))
+    symbols = handle.read_samples().T.reshape(2, 10, 2, 137)[..., 9:]
+    y = np.fft.fftshift(np.fft.fft(symbols, norm="ortho"), -1)[..., 28:100]
+    channels = np.zeros((10, 20, 2, 72), complex)
+    channels[truth["active"]] = truth["scale"] * truth["active_channel"]
+    expected = np.einsum("fkmn,ktn->mftn", channels, truth["pilots"])
+    assert np.linalg.norm(y - expected) < 0.05 * np.linalg.norm(expected)
+
+
+def test_detect_finds_the_frames_and_annotates_them(command, truth, sigmf):
+    before = Path("c.sigmf-meta").read_bytes()
+    printed = command("detect", *KEYS, "truth_file=c.truth.npz", "annotations=out.sigmf-meta", "figure=a.svg")
+    found = np.load("out.npz")
+    np.testing.assert_array_equal(found["frame_start"], truth["frame_start"])
+    np.testing.assert_array_equal(found["active"], truth["active"])
+    np.testing.assert_allclose(found["carrier_offset"], 20e3, atol=100)
+    error = found["channel"][truth["active"]] - truth["active_channel"]
+    nmse_db = 20 * np.log10(np.linalg.norm(error) / np.linalg.norm(truth["active_channel"]))
+    assert nmse_db < -20 and float(printed.out.split("NMSE ")[1].split()[0]) == pytest.approx(
+        nmse_db, abs=0.05
+    )
+    assert "3 of 3 frames with devices found, 0 false frames, 0 misses" in printed.out and not printed.err
+    assert "Frames (shaded): 3" in Path("a.svg").read_text()
+    with warnings.catch_warnings(action="ignore"):
+        annotated = sigmf.fromfile("out.sigmf-meta")
+    annotated.validate()
+    assert annotated.sample_count == 4 * 300 + 3 * 274
+    for annotation, start, active in zip(
+        annotated.get_annotations(), truth["frame_start"], truth["active"], strict=True
+    ):
+        assert annotation["core:sample_start"] == start
+        assert annotation["turbomp:devices"] == np.flatnonzero(active).tolist()
+    Path("other.sigmf-data").touch()
+    for key in (
+        "annotations=c.sigmf-meta",
+        "output=c.sigmf-meta",
+        "output=c.truth.npz",
+        "annotations=other.sigmf-meta",
+    ):
+        assert "never overwritten" in command.refusal("detect", *KEYS, key)
+    assert Path("c.sigmf-meta").read_bytes() == before
+
+
+def test_a_schedule_survives_lost_samples_and_results_on_disk_are_the_same(command, truth, monkeypatch):
+    placed = ["ofdm.start=300", "ofdm.period=574", "ofdm.data_symbols=0", "max_dense_mb=0", "chunk_frames=1"]
+    command("detect", *KEYS, *placed)
+    first = dict(np.load("out.npz"))
+    samples = np.fromfile("c.sigmf-data", "c8").reshape(-1, 4)
+    captures = [{"global_index": 0}, {"sample_start": 600, "global_index": 700}]
+    pair("c", np.delete(samples, slice(600, 700), 0), captures=captures, num_channels=4, sample_rate=1.92e6)
+    monkeypatch.setattr(results, "_MEMORY_LIMIT", 0)
+    assert "100 samples are missing" in command("detect", *KEYS, *placed).err
+    second = np.load("out.npz")
+    assert second["frame_start"].tolist() == [300, 774, 1348] and second.keys() == first.keys()
+    np.testing.assert_array_equal(second["detected_device"], first["detected_device"])
+    for name in ("y", "detected_channel"):
+        np.testing.assert_allclose(second[name], first[name], atol=0.1)
+    assert not list(Path().glob(".*"))
+
+
+def test_raw_files_per_antenna_clipping_and_noise(command, truth):
+    samples = np.fromfile("c.sigmf-data", "f4").reshape(-1, 4, 2)
+    for m in range(4):
+        (900 * samples[:, m]).clip(-2048, 2047).astype("<i2").tofile(f"rx{m}.dat")
+    keys = [
+        *COMMON,
+        *LAYOUT,
+        "input=[rx0.dat,rx1.dat,rx2.dat,rx3.dat]",
+        "sample_format=ci16",
+        "output=out.mat",
+    ]
+    assert "sample rate is missing" in command.refusal("detect", *keys)
+    assert command("detect", *keys, "ofdm.sample_rate=1.92e6").err.count("clipped") == 1
+    found = scipy.io.loadmat("out.mat")
+    np.testing.assert_array_equal(found["frame_start"][:, 0], truth["frame_start"] + 1)
+    np.testing.assert_array_equal(found["active"], truth["active"])
+    np.save("noise.npy", samples[:290].copy().view("c8")[..., 0].T)
+    printed = command("detect", *KEYS, "input=noise.npy", "subcarrier_spacing=15000", "figure=a.png").out
+    assert "No frame was found" in printed and np.load("out.npz")["active"].shape == (0, 80)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        (["ofdm.sample_rate=2e6"], "says 1.92e+06 Hz"),
+        (["symbol_duration=1e-3"], "follows from the prefix"),
+        (["subcarrier_order=fft"], "rising order"),
+        (["y_axes=[M,N]"], "applies to a demodulated grid"),
+        (["sample_format=cf32"], "describes its own samples"),
+        (["pilots_file=null"], "pilots_file=PATH"),
+        (["ofdm.fft_size=null", "ofdm.cyclic_prefix=null"], "ofdm.fft_size=128 ofdm.cyclic_prefix=9"),
+        (["ofdm.start=5000"], "No frame of 274 samples fits"),
+    ],
+)
+def test_keys_that_cannot_take_effect_are_refused(command, truth, keys, words):
+    assert words in command.refusal("detect", *KEYS, *keys)
+
+
+def test_payloads_from_samples_and_from_a_grid(command, sigmf):
+    pytest.importorskip("sionna")
+    from turbomp_nn import Packets
+
+    packets, keys = Packets(10, 3), ["packets.payload_bytes=10", "packets.symbols=3"]
+    truth = np.load(simulate_recording("c", OFDM, SCENARIO, 2, packets=packets, gap=0, carrier_offset=-31e3))
+    printed = command(
+        "detect", *KEYS, *keys, "chunk_frames=1", "truth_file=c.truth.npz", "annotations=a.sigmf-meta"
+    )
+    found, count = np.load("out.npz"), len(truth["payload"])
+    for name in ("payload", "payload_frame", "payload_device"):
+        np.testing.assert_array_equal(found[name], truth[name])
+    assert f"{count} of {count} payloads right and 0 wrong" in printed.out
+    last = json.loads(Path("a.sigmf-meta").read_text())["annotations"][-1]["turbomp:payloads"]
+    assert bytes.fromhex(last[str(truth["payload_device"][-1])]) == truth["payload"][-1].tobytes()
+
+    frames = simulate(SCENARIO, 2, packets=packets)
+    np.savez("grid.npz", y=frames.slot, pilots=frames.pilots.dense())
+    grid = ["input=grid.npz", "output=out.mat", "progress=false", "receiver=turbo_mp_em"]
+    command("detect", *grid, *keys)
+    found = scipy.io.loadmat("out.mat")
+    np.testing.assert_array_equal(found["payload"], frames.data.payload)
+    np.testing.assert_array_equal(found["payload_device"][:, 0], torch.nonzero(frames.active)[:, 1] + 1)
+    assert "packets.symbols" in command.refusal("detect", *grid)

@@ -1,0 +1,198 @@
+"""The part of `turbomp-detect` that reads IQ samples and finds their frames."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from turbomp_nn.cli.app import Settings
+from turbomp_nn.cli.sample_truth import SampleTruth
+from turbomp_nn.decoding import PacketSettings
+from turbomp_nn.errors import TurboMPError, require_integer, require_number
+from turbomp_nn.files.annotations import write_annotations
+from turbomp_nn.files.recording import Recording, read_pilots
+from turbomp_nn.files.samples import expand, format_of, open_samples
+from turbomp_nn.link import as_pilots
+from turbomp_nn.link.ofdm import Ofdm, make_ofdm
+from turbomp_nn.plots.detection import PowerTrace
+from turbomp_nn.synchronisation import Grids, Synchroniser
+from turbomp_nn.synchronisation.search import centred_advance
+
+# The figure shows the power in this many intervals.
+_INTERVALS = 1000
+
+
+def _input_files(value: Any) -> list[Path]:
+    """The files that `input` names. The command line gives a list [a,b] as one string."""
+    if isinstance(value, str) and value[0] + value[-1] == "[]" and not Path(value).exists():
+        value = [name.strip(" '\"") for name in value[1:-1].split(",") if name.strip()]
+    return expand(value if isinstance(value, list) else str(value))
+
+
+def has_samples(settings: Settings) -> bool:
+    """Whether the input is IQ samples: a key for samples is set, or the file's name shows it."""
+    keys = [*(settings["ofdm"] or {}).values(), settings["sample_format"], settings["channels"]]
+    return any(key is not None for key in keys) or format_of(_input_files(settings["input"])[0]) is not None
+
+
+class SampleInput:
+    """A recording of IQ samples with its OFDM layout and its pilots, from the command's keys.
+
+    Args:
+        decoding: The packets that follow the pilots, if they are to be decoded.
+
+    Attributes:
+        keep_y: Whether the user wants the demodulated grid in the result.
+    """
+
+    def __init__(self, settings: Settings, decoding: PacketSettings | None) -> None:
+        self._keys = {key: value for key, value in (settings["ofdm"] or {}).items() if value is not None}
+        self._progress = settings["progress"]
+        _refuse_keys_of_grids(settings)
+        files, names = _input_files(settings["input"]), settings["names"] or {}
+        limit = settings["max_input_gb"]
+        self.stream = open_samples(
+            files, settings["sample_format"], settings["channels"], names.get("y"), limit
+        )
+        self.ofdm = self._layout(settings["subcarrier_spacing"])
+        own_file = settings["pilots_file"] is not None
+        if not own_file and (settings["sample_format"] or format_of(files[0])):
+            raise TurboMPError(
+                "IQ samples come without pilots. Give them as [K, T, N] with pilots_file=PATH."
+            )
+        sizes = settings["pilots_axes"], settings["N"], settings["T"]
+        self.pilots = as_pilots(
+            read_pilots(settings["pilots_file"] or files[0], names, *sizes, limit, own_file)
+        )
+        self.ofdm.require_duration(settings["symbol_duration"], self.pilots.T)
+
+        packet_symbols = 0
+        if decoding is not None:
+            packets = decoding.packets(self.pilots.T)
+            packets.sent_bits(self.pilots.N)  # a payload that does not fit is refused before the search
+            packet_symbols = packets.symbols
+        self.keep_y = "data_symbols" in self._keys
+        self._data_symbols = require_integer(
+            "ofdm.data_symbols", self._keys.get("data_symbols", packet_symbols), 0
+        )
+        if packet_symbols not in (0, self._data_symbols):
+            raise TurboMPError(f"ofdm.data_symbols must equal packets.symbols, which is {packet_symbols}.")
+        offsets = self._keys.get("carrier_offset"), self._keys.get("max_offset")
+        self._synchroniser = Synchroniser(self.ofdm, self.pilots, self._data_symbols, *offsets)
+        self.truth = None
+        if settings["truth_file"] is not None:
+            self.truth = SampleTruth(
+                settings["truth_file"], self.pilots.K, self.stream.M, self.pilots.N, limit
+            )
+
+    def _layout(self, spacing: float | None) -> Ofdm:
+        recorded, typed = self.stream.sample_rate, self._keys.get("sample_rate")
+        if typed is not None:
+            typed = require_number("ofdm.sample_rate (Hz)", typed, 0)
+        if recorded and typed and not math.isclose(recorded, typed, rel_tol=1e-4):
+            raise TurboMPError(
+                f"ofdm.sample_rate is {typed:g} Hz, but {self.stream.files[0]} says {recorded:g} Hz. Leave "
+                "the key out, or correct the file."
+            )
+        ofdm = make_ofdm(self._keys, recorded or typed, spacing)
+        if self._keys.keys().isdisjoint(("start", "window_advance")):
+            # A frame that is searched for starts at the mean time of arrival, so some devices are early.
+            return replace(ofdm, window_advance=centred_advance(ofdm))
+        return ofdm
+
+    def find_frames(self) -> Recording:
+        """Search for the frames or place them, and say what was found. `y` is demodulated on demand."""
+        stream, ofdm, start, period = (
+            self.stream,
+            self.ofdm,
+            self._keys.get("start"),
+            self._keys.get("period"),
+        )
+        print(
+            f"Samples: {stream.length} on each of {stream.M} antennas, "
+            f"{stream.length / ofdm.sample_rate:.4g} s at {ofdm.sample_rate / 1e6:g} MS/s. Subcarrier "
+            f"spacing: {ofdm.subcarrier_spacing:g} Hz.",
+            flush=True,
+        )
+        searching = start is None and period is None
+        with tqdm(total=stream.length, unit="sample", unit_scale=True, disable=not self._progress) as bar:
+            if searching:
+                self.timing = self._synchroniser.search(stream, bar.update)
+            else:
+                self.timing = self._synchroniser.place(stream, start, period, bar.update)
+        starts, offsets = self.timing
+        if len(starts):
+            print(
+                f"{'Found' if searching else 'Placed'} {len(starts)} frames, the first at sample "
+                f"{int(starts[0])} (counted from 0). Carrier offset removed: {float(offsets.median()):.0f} "
+                "Hz."
+            )
+        elif start is None:
+            print(
+                "No frame was found. Check the ofdm keys and the pilots, or give ofdm.start and ofdm.period."
+            )
+        else:
+            raise TurboMPError(
+                f"No frame of {self._synchroniser.length} samples fits from ofdm.start={start} on: the "
+                f"recording has {stream.length} samples. Check ofdm.start and the other ofdm keys."
+            )
+        if (
+            start is not None
+            and period is None
+            and stream.segments[0].stop >= start + 2 * self._synchroniser.length
+        ):
+            print("ofdm.start alone places one frame. Add ofdm.period for frames that repeat.")
+        T, N = self.pilots.T, self.pilots.N
+        given = {"subcarrier_spacing": ofdm.subcarrier_spacing, "symbol_duration": ofdm.symbol_duration(T)}
+        return Recording(Grids(stream, ofdm, self.timing, T, N, self._data_symbols), self.pilots, given)
+
+    def arrays(self) -> dict[str, Any]:
+        """What the result gains from the samples."""
+        return {
+            "frame_start": self.timing.start.numpy(),
+            "carrier_offset": self.timing.carrier_offset.numpy(),
+        }
+
+    def score(self, arrays: dict[str, Any]) -> str:
+        """A comparison of the result with `truth_file`."""
+        assert self.truth is not None
+        return self.truth.compare(arrays, self.ofdm)
+
+    def annotate(self, path: Path, arrays: dict[str, Any]) -> None:
+        """Write the result as SigMF annotations."""
+        write_annotations(path, self.stream, self.ofdm.sample_rate, arrays, self._synchroniser.length)
+
+    def power_trace(self) -> PowerTrace:
+        """The mean power over time, from one more pass through the recording."""
+        stream, rate = self.stream, self.ofdm.sample_rate
+        width = max(math.ceil(stream.length / _INTERVALS), self.ofdm.fft_size // 4)
+        edges = np.append(np.arange(0, stream.length, width), stream.length)
+        energy = torch.zeros(len(edges) - 1, dtype=torch.float64)
+        block = max(2**18 // stream.M, 1)
+        for start in range(0, stream.length, block):
+            samples = stream.read(start, min(block, stream.length - start))
+            power = (samples.real.square() + samples.imag.square()).mean(0)
+            energy.index_add_(0, torch.arange(start, start + len(power)) // width, power.double())
+        starts = self.timing.start.numpy()
+        return PowerTrace(
+            edges / rate, energy.numpy() / np.diff(edges), starts / rate, self._synchroniser.length / rate
+        )
+
+
+def _refuse_keys_of_grids(settings: Settings) -> None:
+    names = {f"names.{role}": name for role, name in (settings["names"] or {}).items()}
+    keys = {key: settings[key] for key in ("y_axes", "channel_axes")} | names
+    for key, value in keys.items():
+        if value is not None and key not in ("names.y", "names.pilots", "names.N", "names.T"):
+            raise TurboMPError(
+                f"{key} applies to a demodulated grid, and the input is IQ samples. Leave it out."
+            )
+    if settings["subcarrier_order"] != "rising":
+        raise TurboMPError(
+            "With IQ samples the subcarriers are always in rising order. Leave out subcarrier_order, and "
+            "apply numpy.fft.fftshift to the last axis of pilots that start at DC."
+        )

@@ -1,0 +1,144 @@
+"""Interleaved I and Q values on disk, which are mapped into memory for one read at a time."""
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.synchronisation.stream import SampleStream, Segment
+
+# UHD's names for the formats of its files.
+_UHD_NAMES = {"fc64": "cf64", "fc32": "cf32", "sc16": "ci16", "sc8": "ci8"}
+
+
+def data_type(component: Any) -> str:
+    """The SigMF name of complex samples whose I and Q have the NumPy type `component`."""
+    order = "" if component.itemsize == 1 else "_be" if component.str[0] == ">" else "_le"
+    return f"c{component.kind}{8 * component.itemsize}{order}"
+
+
+def component_type(name: str) -> Any:
+    """The NumPy type of I and of Q in a SigMF data type such as "ci16_le", or None if it is not one."""
+    name = _UHD_NAMES.get(name.lower(), name.lower())
+    found = re.fullmatch(r"c(f64|f32|[iu]32|[iu]16|[iu]8)(_le|_be)?", name)
+    if not found:
+        return None
+    return np.dtype(f"{'>' if found[2] == '_be' else '<'}{found[1][0]}{int(found[1][1:]) // 8}")
+
+
+class Piece(NamedTuple):
+    """`count` consecutive samples. `load` gives them as `[count, M, 2]` I and Q, without copying."""
+
+    count: int
+    load: Callable[[], Any]
+
+
+def mapped_piece(path: Path, component: Any, M: int, offset: int, size: int) -> Piece:
+    """The whole samples in `size` bytes from `offset` on. The M channels alternate sample by sample."""
+    count, rest = divmod(size, 2 * M * component.itemsize)
+    if rest:
+        warnings.warn(
+            f"{path} is truncated: it ends {rest} bytes into a sample of {2 * M * component.itemsize} bytes. "
+            f"The {count} whole samples are used. Check the data type and the number of channels, or copy "
+            "the file again.",
+            stacklevel=2,
+        )
+    # A map that stayed open would count towards the process's memory as the recording is read.
+    return Piece(count, partial(np.memmap, path, component, "r", offset, (count, M, 2)))
+
+
+class StoredSamples(SampleStream):
+    """Samples from pieces that follow each other. Integers are scaled to a full scale of 1.
+
+    Attributes:
+        files: The files that hold the recording.
+        metadata: Its SigMF metadata, if it has any.
+        dataset: The file that these metadata describe, if it is a file of its own.
+    """
+
+    def __init__(
+        self,
+        files: Sequence[Path],
+        pieces: Sequence[Piece],
+        M: int,
+        sample_rate: float | None = None,
+        segments: list[Segment] | None = None,
+        metadata: dict[str, Any] | None = None,
+        dataset: Path | None = None,
+    ) -> None:
+        self.files, self.metadata, self.dataset = list(files), metadata, dataset
+        self._pieces = [piece for piece in pieces if piece.count]
+        if not self._pieces:
+            raise TurboMPError(f"{files[-1]} holds no samples. Record or copy it again.")
+        self._edges = torch.tensor([0, *(piece.count for piece in self._pieces)]).cumsum(0)
+        super().__init__(M, int(self._edges[-1]), sample_rate, segments)
+
+    def windows_inside(self, starts: Tensor, size: int) -> Tensor:
+        if len(self._pieces) == 1:
+            return _gather(self._pieces[0].load(), starts, size)
+        result = torch.empty(len(starts), self.M, size, dtype=torch.complex64)
+        for window, start in zip(result, starts.tolist(), strict=True):
+            done = 0
+            while done < size:
+                index = int(torch.searchsorted(self._edges, start + done, right=True)) - 1
+                first = start + done - int(self._edges[index])
+                count = min(size - done, self._pieces[index].count - first)
+                window[:, done : done + count] = _gather(
+                    self._pieces[index].load(), torch.tensor([first]), count
+                )
+                done += count
+        return result
+
+
+def _gather(values: Any, starts: Tensor, size: int) -> Tensor:
+    """`[windows, M, size]` complex64 from `[samples, M, 2]` I and Q of any numeric type."""
+    first, component = int(starts.min()), values.dtype
+    values = values[first : int(starts.max()) + size]
+    # I and Q are copied together, as one number of twice the width.
+    pairs = values.view(f"i{2 * component.itemsize}" if component.itemsize < 8 else "c16")[..., 0]
+    with warnings.catch_warnings(action="ignore"):  # PyTorch warns that the map is read-only
+        source = torch.from_numpy(pairs if pairs.flags.aligned else pairs.copy())
+    windows = source.unfold(0, size, 1).index_select(0, starts - first).numpy().view(component)
+    windows = windows.astype(np.float32, copy=False)
+    if component.kind != "f":
+        full_scale = 2.0 ** (8 * component.itemsize - 1)
+        if component.kind == "u":
+            windows -= full_scale
+        windows *= 1 / full_scale
+    return torch.from_numpy(windows.view(np.complex64))
+
+
+class Antennas(SampleStream):
+    """Recordings that started together, as the antennas of one recording."""
+
+    def __init__(self, parts: Sequence[StoredSamples]) -> None:
+        self.parts = parts
+        self.files = [file for part in parts for file in part.files]
+        names = ", ".join(part.files[0].name for part in parts)
+        if len(rates := {part.sample_rate for part in parts} - {None}) > 1:
+            raise TurboMPError(f"{names} have different sample rates, so they are not one recording.")
+        if len({tuple((s.start, s.origin) for s in part.segments) for part in parts}) > 1:
+            raise TurboMPError(
+                f"{names} have gaps at different samples, so their antennas are not aligned. Cut the files "
+                "to a part that all of them have."
+            )
+        shortest = min(parts, key=lambda part: part.length)
+        if any(part.length != shortest.length for part in parts):
+            warnings.warn(
+                f"{shortest.files[0]} is truncated, or the other antennas' files are longer. Only the first "
+                f"{shortest.length} samples of each are used.",
+                stacklevel=2,
+            )
+        super().__init__(
+            sum(part.M for part in parts), shortest.length, min(rates, default=None), shortest.segments
+        )  # type: ignore[type-var]
+
+    def windows_inside(self, starts: Tensor, size: int) -> Tensor:
+        return torch.cat([part.windows_inside(starts, size) for part in self.parts], 1)

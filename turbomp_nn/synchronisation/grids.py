@@ -1,0 +1,106 @@
+"""The resource grids of a recording's frames, demodulated on demand."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.link.ofdm import Ofdm
+from turbomp_nn.link.seeding import phasor
+from turbomp_nn.synchronisation.stream import SampleStream, refuse_non_finite
+
+# Frames are demodulated in groups of about this many samples, which fit a CPU's cache.
+_GROUP_SAMPLES = 2**19
+# Samples count as clipped if more than this share, and this number, of I and Q values equal the extremes.
+_CLIPPED_SHARE, _CLIPPED_COUNT = 1e-3, 8
+
+
+class Timing(NamedTuple):
+    """Where the frames of a recording are.
+
+    Attributes:
+        start: `[frames]` int64, the first sample of each frame's first prefix.
+        carrier_offset: `[frames]` float64 in Hz, the offset that all devices of a frame share.
+    """
+
+    start: Tensor
+    carrier_offset: Tensor
+
+
+def window_starts(ofdm: Ofdm, starts: Tensor, symbols: int) -> Tensor:
+    """`[frames · symbols]` the first sample of each FFT window of the frames that begin at `starts`."""
+    return (starts[:, None] + torch.tensor(ofdm.body_starts(symbols)) - ofdm.window_advance).flatten()
+
+
+def demodulate_windows(ofdm: Ofdm, windows: Tensor, carrier_offset: Tensor, T: int, N: int) -> Tensor:
+    """`[frames, M, symbols, N]` from `[frames, symbols, M, fft_size]` windows, which are overwritten.
+
+    The `[frames]` carrier offsets in Hz are removed first. The phase at the middle of the T pilot symbols
+    stays as it was received.
+    """
+    if carrier_offset.any():
+        centres = ofdm.symbol_times(windows.shape[1])
+        within = (torch.arange(ofdm.fft_size) - ofdm.fft_size / 2 - ofdm.window_advance) / ofdm.sample_rate
+        by_symbol = phasor(-carrier_offset[:, None] * (centres - centres[:T].mean()))
+        by_sample = phasor(-carrier_offset[:, None] * within)
+        windows *= by_symbol[:, :, None, None] * by_sample[:, None, None, :]
+    return ofdm.from_windows(windows, N).transpose(1, 2)
+
+
+class Grids:
+    """Behaves as the array y `[frames, M, symbols, N]` under `len`, `shape` and slices of frames.
+
+    Args:
+        T: The number of pilot symbols.
+        data_symbols: The number of symbols that follow them.
+    """
+
+    def __init__(
+        self, stream: SampleStream, ofdm: Ofdm, timing: Timing, T: int, N: int, data_symbols: int = 0
+    ) -> None:
+        self.stream, self.ofdm, self.timing, self.T = stream, ofdm, timing, T
+        self.shape = (len(timing.start), stream.M, T + data_symbols, N)
+        self._clipping_reported = False
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def group(self) -> int:
+        """The number of frames that are demodulated at once."""
+        return max(1, _GROUP_SAMPLES // (self.stream.M * self.shape[2] * self.ofdm.fft_size))
+
+    def __getitem__(self, frames: slice) -> Tensor:
+        starts = self.timing.start[frames].split(self.group)
+        offsets = self.timing.carrier_offset[frames].split(self.group)
+        if len(starts[0]) == 0:
+            return torch.zeros(0, *self.shape[1:], dtype=torch.complex64)
+        parts = [self._demodulate(*group) for group in zip(starts, offsets, strict=True)]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def _demodulate(self, starts: Tensor, carrier_offset: Tensor) -> Tensor:
+        _, _, symbols, N = self.shape
+        first = window_starts(self.ofdm, starts, symbols)
+        windows = self.stream.windows(first, self.ofdm.fft_size)
+        values = torch.view_as_real(windows).reshape(len(starts), -1).numpy()
+        peaks = values.max(1)
+        loudest = int(peaks.argmax())
+        if not math.isfinite(peaks[loudest]):
+            refuse_non_finite(windows, first)
+        self._report_clipping(torch.from_numpy(values[loudest]), int(starts[loudest]))
+        return demodulate_windows(self.ofdm, windows.unflatten(0, (-1, symbols)), carrier_offset, self.T, N)
+
+    def _report_clipping(self, values: Tensor, start: int) -> None:
+        """An unclipped signal reaches its extremes once or twice. A clipped one reaches them often."""
+        low, high = values.aminmax()
+        count = int((values == low).sum() + (values == high).sum())
+        clipped = low < high and count > max(_CLIPPED_COUNT, _CLIPPED_SHARE * len(values))
+        if clipped and not self._clipping_reported:
+            self._clipping_reported = True
+            warnings.warn(
+                f"The samples are clipped: in the frame at sample {start}, {count / len(values):.1%} of the "
+                "I and Q values are at the limit. Clipping adds distortion. Record with a lower gain.",
+                stacklevel=4,
+            )

@@ -1,0 +1,82 @@
+"""The carrier offset that all devices share, in subcarriers, from the frames' prefix correlations."""
+
+import cmath
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.ndimage import convolve1d
+
+# A frame's offset is an average over this many frames before it, and as many after it.
+_NEIGHBOURS = 8
+# Below this variance, in subcarriers², the devices' own offsets dominate a frame's error, and not the noise.
+_VARIANCE_FLOOR = 1e-5
+
+
+class Candidate(NamedTuple):
+    """A possible start of a frame, with the offset modulo one subcarrier and that offset's variance."""
+
+    start: int
+    fraction: float
+    variance: float
+
+    @classmethod
+    def of(cls, start: int, correlation: complex, coherence: float, pairs: float) -> Self:
+        """From a correlation over L `pairs` of samples. Its phase's variance is (1/coherence² − 1)/2L."""
+        phase_variance = max(1 / coherence**2 - 1, 0) / (2 * pairs)
+        return cls(start, cmath.phase(correlation) / (2 * math.pi), phase_variance / (2 * math.pi) ** 2)
+
+
+class OffsetTracker:
+    """The pilots of the first frame settle the whole number of subcarriers.
+
+    Each later frame is taken to lie within half a subcarrier of the frames before it, so a slow drift is
+    followed.
+
+    Args:
+        given: The offset, if it is known.
+        limit: The largest offset to try for the first frame.
+
+    Attributes:
+        measurements: The start, the offset and its variance for each frame so far.
+    """
+
+    def __init__(self, given: float | None, limit: float) -> None:
+        self.given, self.limit = given, limit
+        self.measurements: list[tuple[int, float, float]] = []
+
+    @property
+    def settled(self) -> bool:
+        """Whether only one offset remains to be tried for a candidate."""
+        return self.given is not None or bool(self.measurements)
+
+    def hypotheses(self, candidate: Candidate) -> list[float]:
+        """The offsets to try for a candidate, the smallest first."""
+        if self.given is not None:
+            return [self.given]
+        if self.measurements:
+            recent = [offset for _, offset, _ in self.measurements[-_NEIGHBOURS:]]
+            return [candidate.fraction + round(sum(recent) / len(recent) - candidate.fraction)]
+        reach = math.ceil(self.limit)
+        smallest, *others = sorted(
+            (candidate.fraction + whole for whole in range(-reach, reach + 1)), key=abs
+        )
+        return [smallest, *(offset for offset in others if abs(offset) <= self.limit)]
+
+    def add(self, candidate: Candidate, offset: float) -> None:
+        """Record a frame that matches the pilots at this offset."""
+        self.measurements.append((candidate.start, offset, candidate.variance))
+
+    def estimates(self, starts: list[int]) -> Any:
+        """The offset to remove at each start. An average within three standard deviations of 0 is 0."""
+        if self.given is not None or not self.measurements:
+            return np.full(len(starts), self.given or 0.0)
+        start, offset, variance = np.array(self.measurements).T
+        weight = 1 / (variance + _VARIANCE_FLOOR)
+
+        def moving_sum(values: Any) -> Any:
+            return convolve1d(values, np.ones(2 * _NEIGHBOURS + 1), mode="constant")
+
+        mean = moving_sum(weight * offset) / moving_sum(weight)
+        deviation = np.sqrt(moving_sum(weight**2 * variance)) / moving_sum(weight)
+        return np.interp(starts, start, np.where(abs(mean) > 3 * deviation, mean, 0.0))

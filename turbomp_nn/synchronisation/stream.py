@@ -1,0 +1,90 @@
+"""The samples of M antennas, of which only a small part is in memory at a time."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.link.pilots import as_tensor
+
+
+class Segment(NamedTuple):
+    """The samples from `start` up to `stop`, which were recorded without a break.
+
+    Attributes:
+        origin: The sample from which a fixed frame schedule counts. It is negative after lost samples.
+    """
+
+    start: int
+    stop: int
+    origin: int = 0
+
+
+class SampleStream(ABC):
+    """A recording. A subclass provides `windows_inside`.
+
+    Attributes:
+        M, length: The number of antennas, and of samples per antenna.
+        sample_rate: In Hz, or None if the recording does not say.
+        segments: Its parts without a break. A frame lies within one of them.
+    """
+
+    def __init__(
+        self, M: int, length: int, sample_rate: float | None = None, segments: list[Segment] | None = None
+    ) -> None:
+        self.M, self.length, self.sample_rate = M, length, sample_rate
+        self.segments = segments or [Segment(0, length)]
+
+    @abstractmethod
+    def windows_inside(self, starts: Tensor, size: int) -> Tensor:
+        """As `windows`, for windows that lie wholly within the recording."""
+
+    def windows(self, starts: Tensor, size: int) -> Tensor:
+        """A new `[windows, M, size]` complex64 tensor. Samples outside the recording are zero."""
+        inside = (starts >= 0) & (starts + size <= self.length)
+        if inside.all():
+            return self.windows_inside(starts, size)
+        result = torch.zeros(len(starts), self.M, size, dtype=torch.complex64)
+        if inside.any():
+            result[inside] = self.windows_inside(starts[inside], size)
+        for index in (~inside).nonzero()[:, 0].tolist():
+            start = int(starts[index])
+            first, stop = max(start, 0), min(start + size, self.length)
+            if first < stop:
+                part = self.windows_inside(torch.tensor([first]), stop - first)
+                result[index, :, first - start : stop - start] = part[0]
+        return result
+
+    def read(self, start: int, count: int) -> Tensor:
+        """`[M, count]` samples from `start` on."""
+        return self.windows(torch.tensor([start]), count)[0]
+
+
+class ArrayStream(SampleStream):
+    """Samples `[M, samples]` that are already in memory."""
+
+    def __init__(self, samples: Any, sample_rate: float | None = None) -> None:
+        self.samples = torch.atleast_2d(as_tensor("samples", samples)).to("cpu", torch.complex64)
+        if self.samples.ndim != 2:
+            raise TurboMPError(f"samples must have shape [M, samples], not {list(self.samples.shape)}.")
+        super().__init__(len(self.samples), self.samples.shape[1], sample_rate)
+
+    def windows_inside(self, starts: Tensor, size: int) -> Tensor:
+        return self.samples.T.unfold(0, size, 1).index_select(0, starts)
+
+
+def as_stream(samples: Any) -> SampleStream:
+    """A stream from an array `[M, samples]`; a stream passes through."""
+    return samples if isinstance(samples, SampleStream) else ArrayStream(samples)
+
+
+def refuse_non_finite(windows: Tensor, starts: Tensor) -> None:
+    """Name the first NaN or Inf in `[windows, M, size]` that begin at `starts`."""
+    if not windows.isfinite().all():
+        window, antenna, sample = (~windows.isfinite()).nonzero()[0].tolist()
+        raise TurboMPError(
+            f"Sample {int(starts[window]) + sample} of antenna {antenna} is NaN or Inf. Check that the "
+            "sample format is right, or replace such samples by 0."
+        )
