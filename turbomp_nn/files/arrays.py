@@ -23,7 +23,7 @@ _HDF5_AT = (0, 512, 1024, 2048, 4096, 8192)
 
 
 class ArrayFile:
-    """A file's variables. Its format is told from its content, and only headers are read at first.
+    """A file's variables. The format is recognised by the content. At first only headers are read.
 
     Args:
         max_input_gb: No more than this is loaded. Variables that are never read do not count.
@@ -52,7 +52,7 @@ class ArrayFile:
         if head[126:128] in (b"IM", b"MI") or head.startswith(b"MATLAB"):
             return list_mat(self.path)
         raise TurboMPError(
-            f"{self.path} is not a NumPy, HDF5 or MAT file (v5 or later), or is cut short. Save it with "
+            f"{self.path} is not a NumPy, HDF5 or MAT file (v5 or later), or is truncated. Save it with "
             "numpy.savez, or with save('-v7', ...) in MATLAB or Octave."
         )
 
@@ -65,8 +65,8 @@ class ArrayFile:
             raise
         except MemoryError as error:
             raise TurboMPError(f"There is not enough memory to load {self.path}. Split the file.") from error
-        except Exception as error:  # three parsers, each with many ways to fail on damaged bytes
-            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # the system's own
+        except Exception as error:  # each of the three parsers raises many kinds of error on damaged bytes
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # from the system
                 raise TurboMPError(
                     f"Cannot read {self.path}: {os.strerror(error.errno)}. Check its permissions, and close "
                     "any program that has it open."
@@ -90,7 +90,7 @@ class ArrayFile:
         ]
 
     def find(self, name: str, option: str) -> str | None:
-        """The numeric variable among the `matches`; the user's `option` settles a tie."""
+        """The numeric variable among the `matches`. If there are several, the error names `option`."""
         matches = [own for own in self.matches(name) if self.variables[own].usable]
         if len(matches) > 1:
             raise TurboMPError(

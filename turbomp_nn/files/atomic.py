@@ -1,4 +1,4 @@
-"""Files that are replaced whole or not at all."""
+"""Atomic writes: a file is either replaced completely, or stays as it was."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""Bring an array's axes into our order, given the names of its own."""
+"""Reorder an array's axes, given the name of each axis."""
 
 from collections.abc import Sequence
 from itertools import combinations, product
@@ -9,9 +9,9 @@ import numpy as np
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.variable import as_complex
 
-# Stacked axes, slow index first: the paper's row is n·T + t, the other t·N + n.
+# Stacked axes, slow index first. The row is n·T + t in TN, as in the paper, and t·N + n in TN_by_symbol.
 STACKED = {"TN": ("N", "T"), "TN_by_symbol": ("T", "N")}
-# An axis that holds the real and the imaginary part, and one of size one that means nothing.
+# IQ holds the real and the imaginary part. A spare axis has size one and no meaning.
 IQ, SPARE = "IQ", "1"
 
 
@@ -64,8 +64,8 @@ def readings(
     """Each different way to read `array` as one of `layouts` with the `known` sizes, with axes `target`.
 
     An axis that a layout does not name has size one. The frame axis may be missing from the array.
-    If nothing fits, spare axes of size one are dropped, as few as will do; and if still nothing fits,
-    the last axis of a real array may hold I and Q.
+    If no layout fits, as few spare axes as possible are dropped. If still none fits, the last axis of a
+    real array is tried as I and Q.
     """
     known = {axis: size for axis, size in known.items() if axis in target}
     if np.iscomplexobj(array):
@@ -87,7 +87,7 @@ def readings(
 
 
 def _variants(layout: Sequence[str], shape: Sequence[int]) -> list[Sequence[str]]:
-    """The layout, and what is left of it in an array with fewer axes."""
+    """The layout, and for an array with fewer axes also the layout without the frame axis."""
     if len(shape) >= len(layout):
         return [layout]
     return [layout, [axis for axis in layout if axis != "frames"]]

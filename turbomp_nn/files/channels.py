@@ -29,8 +29,8 @@ def read_channels(
     Args:
         variable: By default the one called `channel` or `channels`, or else the only array.
         axes: The file's axis order, such as `["N", "M", "samples"]`, or `["samples", "N"]` for one antenna.
-        group: The variable with one label per sample, by which the samples are split. By default the one
-            called `group` or `link`, if the file has one; False splits by position.
+        group: The variable with one label per sample. Samples with the same label stay in one part. By
+            default it is `group` or `link`, if the file has one. False splits the samples by position.
         impairments: Those of `ChannelSource`.
     """
     file, option = ArrayFile(path, max_input_gb), "channel.variable"
@@ -38,7 +38,7 @@ def read_channels(
     if variable is not None:
         name = file.named(str(variable), option)
     elif called := [n for n in (file.find("channel", option), file.find("channels", option)) if n in arrays]:
-        name = called[0]  # a mere number called `channel` is a side variable
+        name = called[0]  # a scalar called `channel` is an unrelated variable
     elif len(arrays) == 1:
         (name,) = arrays
     else:

@@ -1,4 +1,4 @@
-"""The variables of HDF5 files, among them MAT v7.3 and Octave's."""
+"""The variables of HDF5 files, which include MAT v7.3 files and Octave's HDF5 files."""
 
 import errno
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from turbomp_nn.files.variable import Variable, opaque, typed
 
 @contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
-    """The file, even if another program has it open or its file system has no locks."""
+    """Open the file, even if another program has it open or its file system has no locks."""
     in_use = False
     try:
         try:
@@ -86,13 +86,13 @@ def _require_filters(path: Path, item: h5py.Dataset) -> None:
     for code, *_ in map(properties.get_filter, range(properties.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
             raise TurboMPError(
-                f"{item.name} in {path} is compressed with HDF5 filter {code}, which h5py lacks. Save it "
-                "with gzip or uncompressed, or point HDF5_PLUGIN_PATH at the filter."
+                f"{item.name} in {path} is compressed with HDF5 filter {code}, which h5py does not have. "
+                "Save it with gzip or uncompressed, or point HDF5_PLUGIN_PATH at the filter."
             )
 
 
 def _sparse(path: Path, name: str, group: h5py.Group) -> Variable:
-    """MATLAB's compressed columns: `data` and their rows `ir`, with each column's start in `jc`."""
+    """A sparse matrix of MATLAB: the values `data`, their rows `ir`, and each column's start `jc`."""
     if "data" not in group:
         return opaque("sparse, all zero")
     shape, values = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1), f"{name}/data"

@@ -40,10 +40,10 @@ def list_mat(path: Path) -> dict[str, Variable]:
             if kind == _COMPRESSED:
                 head = zlib.decompressobj().decompress(head, _HEAD)[8:]
             name, variable = _variable(path, head, order)
-            if name:  # the one without a name holds the contents of all objects
+            if name:  # the variable without a name holds the contents of all objects
                 variables[name] = variable
     if position > size:
-        raise EOFError("its last variable is cut short")
+        raise EOFError("its last variable is truncated")
     return variables
 
 
@@ -63,7 +63,7 @@ def _variable(path: Path, head: bytes, order: str) -> tuple[str, Variable]:
 
 
 def _elements(data: bytes, order: str) -> Iterator[bytes]:
-    """The contents of tagged elements. One of up to four bytes shares eight with its tag."""
+    """The contents of tagged elements. An element of up to four bytes is stored inside its tag."""
     start = 0
     while True:
         tag, length = struct.unpack_from(f"{order}II", data, start)

@@ -20,7 +20,7 @@ def list_npy(path: Path) -> dict[str, Variable]:
 
 
 def list_npz(path: Path) -> dict[str, Variable]:
-    """The archive's arrays; or, from `scipy.sparse.save_npz`, its matrix under the file's name."""
+    """The archive's arrays. A file from `scipy.sparse.save_npz` has one matrix, under the file's name."""
 
     def load(member: str) -> Any:
         with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
@@ -34,7 +34,7 @@ def list_npz(path: Path) -> dict[str, Variable]:
             with archive.open(member) as stream:
                 try:
                     variable = _variable(stream, partial(load, member))
-                except ValueError:  # such as a record with more fields than NumPy agrees to parse
+                except ValueError:  # such as a record with more fields than NumPy's parser allows
                     variable = opaque("unreadable")
             variables[member.removesuffix(".npy")] = variable
     if variables.keys() >= {"format", "shape", "data"} and variables.keys() & {"indptr", "row", "offsets"}:

@@ -51,8 +51,8 @@ def _read_pilots(files: Roles, array: Any, axes: Any, known: dict[str, int], y: 
         known = known or ({"N": y.shape[3]} if np.ndim(y) == 4 else {})
         if not known:
             raise files.error(
-                "The pilots are stacked as T·N × K, and nothing says how many subcarriers that is. Set N, as "
-                "in N=72, or describe another layout with pilots_axes."
+                "The pilots are stacked as T·N × K, and nothing says how many subcarriers that is. Set N=72 "
+                "for 72 subcarriers, or describe another layout with pilots_axes."
             )
     if len(found := readings(array, [layout], _PILOTS, known)) != 1:
         sizes = "".join(f" with {axis}={size}" for axis, size in known.items())

@@ -1,9 +1,9 @@
-"""Text files as editors and shells save them."""
+"""Read text files in any of the Unicode encodings that editors and shells use."""
 
 import codecs
 from pathlib import Path
 
-# UTF-32's little-endian mark starts with UTF-16's.
+# The byte-order mark of UTF-32 starts with that of UTF-16, so UTF-32 is tested first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -1,4 +1,4 @@
-"""What a file declares about one of its variables, whatever the format."""
+"""The description of one variable, which is the same for all file formats."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ _PARTS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
 
 
 class Variable(NamedTuple):
-    """A variable and the way to load it. `item_bytes` is 0, and `shape` empty, if it is not numeric."""
+    """A variable and its loader. If it is not numeric, `item_bytes` is 0 and `shape` is empty."""
 
     shape: tuple[int, ...]
     kind: str

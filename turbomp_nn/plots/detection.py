@@ -34,7 +34,7 @@ def plot_detection(arrays: dict[str, Any], base: int, trace: PowerTrace | None =
 def _draw_power(axis: Any, trace: PowerTrace) -> None:
     scale, unit = (1.0, "s") if trace.edges[-1] >= 1 else (1e3, "ms")
     level = 10 * np.log10(np.where(trace.power > 0, trace.power, np.nan))
-    axis.stairs(level, scale * trace.edges, baseline=None, color="#0072B2", linewidth=0.8)
+    axis.stairs(level, scale * trace.edges, baseline=None, color="#0072B2", linewidth=0.8, zorder=3)
     spans = [(scale * start, scale * trace.frame_duration) for start in trace.frame_start]
     style = {"facecolor": "#FBE3BF", "edgecolor": "#E69F00", "linewidth": 0.5, "zorder": 0}
     axis.broken_barh(spans, (0, 1), transform=axis.get_xaxis_transform(), **style)
