@@ -109,6 +109,8 @@ def _identity(point: Point, spec: ReceiverSpec, device: torch.device) -> Setting
     """Everything that a tally depends on."""
     channel = point.settings["channel"] | data_digest(point.settings)
     parts = {"receiver": spec.identity, "scenario": asdict(point.scenario), "trial": asdict(point.trial)}
+    if point.trial.packets and spec.identity.get("name") == "oracle":  # the true channel needs no data aid
+        del parts["trial"]["packets"]["data_aided"]
     return parts | {"channel": channel, "device": device.type, "release": __version__}
 
 
