@@ -37,6 +37,16 @@ packets:
   data_aided: true  # estimate the channels again from the data, and search for missed devices
   rounds: 40  # the most rounds of detection and decoding after each run of the receiver
 
+# With any of these keys the frames pass through the time-domain channel; see docs/iq-samples.md.
+ofdm:
+  preset: null
+  fft_size: null
+  cyclic_prefix: null
+  sample_rate: null  # by default fft_size times subcarrier_spacing
+  first_subcarrier: null
+  window_advance: null
+  adc_bits: null  # null is an ideal ADC
+
 replot: false  # only draw results.csv again
 plot:
   x: null  # by default the last swept key

@@ -110,9 +110,12 @@ def test_every_config_composes(name):
             assert paper.frames >= 5000 and paper.errors == (1000 if "pe_vs" in experiment else None)
 
 
-@pytest.mark.parametrize("experiment", presets("experiment"))
+@pytest.mark.parametrize(
+    "experiment",
+    [pytest.param(name, marks=[pytest.mark.slow] * ("per_vs" in name)) for name in presets("experiment")],
+)
 def test_every_experiment_writes_its_table_and_figures(experiment, command, tmp_path):
-    if experiment == "generalisation":
+    if experiment == "generalisation" or "per_vs" in experiment:
         pytest.importorskip("sionna.phy")
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         settings = OmegaConf.to_container(compose("evaluate", [f"experiment={experiment}"]), resolve=True)
@@ -132,7 +135,7 @@ def test_every_experiment_writes_its_table_and_figures(experiment, command, tmp_
         assert float(rows[0]["block_wise_error_db"]) < float(rows[0]["eight_tap_error_db"])
     else:
         assert set(names) <= {row["receiver"] for row in rows}
-        assert min(float(row["nmse_db"]) for row in rows) < -1
+        assert min(float(row["nmse_db"]) for row in rows if row["nmse_db"]) < -1
         assert len({row[last] for row in rows}) == 2 if last else len(rows) > 20
     if experiment == "nmse_vs_iteration":
         assert sum(bool(row["state_evolution_db"]) for row in rows if row["receiver"] == "turbo_mp_nn") == 20

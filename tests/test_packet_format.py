@@ -24,14 +24,6 @@ def phy():
         return pytest.importorskip("sionna.phy")
 
 
-def gold(c_init, length):
-    x1, x2 = [1] + [0] * 30, [c_init >> i & 1 for i in range(31)]
-    for i in range(1600 + length):
-        x1.append(x1[i + 3] ^ x1[i])
-        x2.append(x2[i + 3] ^ x2[i + 2] ^ x2[i + 1] ^ x2[i])
-    return [x1[1600 + i] ^ x2[1600 + i] for i in range(length)]
-
-
 def by_the_manual(phy, payload, device, symbols, N, per_symbol, L):
     remainder = int.from_bytes(payload) << L
     while remainder.bit_length() > L:
@@ -40,7 +32,7 @@ def by_the_manual(phy, payload, device, symbols, N, per_symbol, L):
     block = (int.from_bytes(payload) << L) | (remainder ^ (1 + device % (2**L - 1)))
     n = min(E, 5 * k)
     codeword = phy.fec.ldpc.LDPC5GEncoder(k, n)(torch.tensor([[float(b) for b in f"{block:0{k}b}"]]))[0]
-    c = gold(device, 17 * E)
+    c = phy.nr.utils.generate_prng_seq(17 * E, device).astype(int).tolist()
     order = sorted(range(E), key=lambda j: c[E + 16 * j : E + 16 * j + 16])
     sent = torch.tensor([float(int(codeword[order[i] % n]) ^ c[i]) for i in range(E)])
     return phy.mapping.Mapper("qam", per_symbol)(sent).view(symbols, N)

@@ -27,6 +27,7 @@ from turbomp_nn.evaluation.table import Row, distinct, format_table, read_rows, 
 from turbomp_nn.files.atomic import digest, write_record
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import ChannelModel, Scenario, make_generator
+from turbomp_nn.link.waveform import evaluation_layout
 from turbomp_nn.plots.channel_model import plot_model
 from turbomp_nn.plots.curves import plot_curves
 from turbomp_nn.plots.figures import save_figure
@@ -73,11 +74,25 @@ def _settings_at(config: DictConfig, values: Settings) -> Settings:
     return plain(config)
 
 
+def _group(settings: Settings, name: str, example: str) -> Settings:
+    """The keys under `name`."""
+    if not isinstance(settings[name], dict | None):
+        raise TurboMPError(f"{name} is a group of keys. Set them as in {name}.{example}.")
+    return settings[name] or {}
+
+
+def _packets(settings: Settings) -> PacketSettings:
+    return construct("packets", PacketSettings, _group(settings, "packets", "payload_bytes=20"))
+
+
+def _ofdm(settings: Settings) -> Settings | None:
+    keys = _group(settings, "ofdm", "fft_size=128")
+    return keys if any(value is not None for value in keys.values()) else None
+
+
 def _trial(settings: Settings) -> Trial:
-    if not isinstance(settings["packets"], dict | None):
-        raise TurboMPError("packets is a group of keys. Set them as in packets.payload_bytes=20.")
-    packets = construct("packets", PacketSettings, settings["packets"] or {})
-    return Trial(**{field.name: settings[field.name] for field in fields(Trial)} | {"packets": packets})
+    groups = {"packets": _packets(settings), "ofdm": _ofdm(settings)}
+    return Trial(**{field.name: settings[field.name] for field in fields(Trial)} | groups)
 
 
 def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
@@ -98,6 +113,7 @@ def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
         }
         labels = asdict(s) | {"Q": settings["Q"], "seed": settings["seed"]} | swept
         trial = _trial(settings)
+        evaluation_layout(trial.ofdm, s)
         if trial.packets:
             packets = trial.packets.packets(s.T)
             packets.sent_bits(s.N)
@@ -138,8 +154,9 @@ def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
 
 
 def _with_prediction(rows: list[Row], point: Point, spec: ReceiverSpec) -> list[Row]:
-    wanted = point.trial.measure == "layers" and point.settings["state_evolution"] and not point.trial.blind
-    if wanted and isinstance(receiver := spec.build(), TurboMP):
+    trial = point.trial
+    wanted = trial.measure == "layers" and point.settings["state_evolution"]
+    if wanted and not (trial.blind or trial.ofdm) and isinstance(receiver := spec.build(), TurboMP):
         with suppress(TurboMPError):  # where it does not hold, the column stays empty
             curve = state_evolution(receiver, point.scenario, point.channel, len(rows), point.trial.seed)
             return [row | {"state_evolution_db": level} for row, level in zip(rows, curve, strict=True)]
@@ -179,6 +196,10 @@ def run(config: DictConfig) -> float | None:
             rows = read_rows(job.directory / "results.csv")
         elif settings["measure"] == "channel_model":
             require_integer("frames", settings["frames"])
+            if _ofdm(settings) or _packets(settings) != PacketSettings():
+                raise TurboMPError(
+                    "measure=channel_model sends no frames. Leave out the ofdm and packets keys."
+                )
             scenario, channel = make_scenario(settings), make_channel(settings)
             rows = model_rows(channel, scenario, settings["Q"], settings["frames"], settings["seed"])
             job.claim(data_digest(settings))

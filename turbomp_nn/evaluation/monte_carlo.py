@@ -22,6 +22,7 @@ from turbomp_nn.evaluation.tally import Tally, score, score_packets
 from turbomp_nn.files.atomic import read_record, write_record
 from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.link import ChannelModel, Frames, Scenario, as_pilots, make_pilots, simulate
+from turbomp_nn.link.waveform import as_evaluated
 
 POINT_VERSION = 3
 _SAVE_SECONDS = 2.0
@@ -45,6 +46,8 @@ class Trial:
         blind: Tell the receivers nothing but y and the pilots. The measure "packets" always does.
         predicted_symbols: How many symbols after the pilots the measure "symbols" goes on for.
         packets: The format and the decoder's settings for the measure "packets". None takes the defaults.
+        ofdm: The keys of `make_ofdm`, and `adc_bits`. If any is set, the frames pass through the time-domain
+            channel.
     """
 
     frames: int = 200
@@ -58,6 +61,7 @@ class Trial:
     blind: bool = False
     predicted_symbols: int = 6
     packets: PacketSettings | None = None
+    ofdm: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -201,6 +205,7 @@ def run_point(
                 frames = simulate(
                     scenario, size, channel, used, trial.seed, "test", (batch,), device, packets
                 )
+                frames = as_evaluated(frames, trial.ofdm)
                 for receiver, tally in compress(due, (own is used for own in sent)):
                     tally.add(_scores(receiver, frames, trial))
         advance(1)

@@ -12,6 +12,7 @@ _QUANTITIES = {
     "pe": ("Detection error probability", ""),
     "per": ("Packet error rate", ""),
     "bits_per_resource_element": ("Delivered bits per resource element", ""),
+    "adc_bits": ("ADC bits", ""),
     "payload_bytes": ("Payload", "bytes"),
     "symbols": ("Data symbols", ""),
     "miss_per_active": ("Misses per active device", ""),
