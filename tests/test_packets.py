@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import pytest
 import torch
-from conftest import randn, rows_of
+from conftest import PRACTICAL, randn, rows_of
 
 from turbomp_nn import Estimate, ModelFitWarning, Packets, Scenario, TurboMPError, load, simulate
+from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.cli import report
 from turbomp_nn.decoding import Delivered
 from turbomp_nn.decoding.channel_fit import _conjugate_gradients, time_polynomials
@@ -15,7 +16,9 @@ from turbomp_nn.decoding.ldpc import decoder_for
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.evaluation.packets import count_packets, receive_with_true_channels
 from turbomp_nn.kernels import ldpc
-from turbomp_nn.link import TdlChannel
+from turbomp_nn.link import SampleChannel, TdlChannel
+from turbomp_nn.receivers import TurboMPNN
+from turbomp_nn.registry import INFORMED
 from turbomp_nn.training.losses import Loss
 
 with torch.random.fork_rng():
@@ -281,3 +284,40 @@ def test_the_bit_loss_ranks_channels_and_its_gradient_improves_them():
     assert torch.vdot(error.grad.flatten(), error.flatten()).real > 0
     nobody = simulate(replace(SMALL, activity_rate=1e-9), 1)
     assert loss(static_truth(nobody), nobody) == 0
+
+
+@pytest.mark.slow
+def test_training_on_the_bits_lowers_their_loss(command):
+    keys = ["K=60", "M=4", "T=2", "N=24", "snr_db=0", "layers=3", "first_depth=3", "validation_frames=8"]
+    command("train", *keys, "frames=160", "loss=bits", "progress=false", "output_dir=run")
+    frames, loss = simulate(Scenario(K=60, M=4, T=2, N=24, snr_db=0), 32), Loss("bits")
+    before, after = (
+        loss(receiver.on_frames(frames, layers=3), frames)
+        for receiver in (TurboMPNN(), load("run/checkpoints/best.ckpt"))
+    )
+    assert after < 0.97 * before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PRACTICAL)
+def test_every_receiver_delivers_packets(name):
+    packets = Packets(10, 6)
+    frames = simulate(Scenario(K=60, M=4, T=2, activity_rate=0.08), 1, seed=1, packets=packets)
+    options = {"statistics": ChannelStatistics(TdlChannel(), 15e3)} if name in INFORMED else {}
+    got = packets.receive(load(name, **options), frames.slot, frames.pilots, diagnose=False)
+    assert lost(got, frames) == 0 and len(got.device) > 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["uma", "clustered", "blend", "recorded"])
+def test_packets_go_through_every_kind_of_channel_source(source):
+    from benchmarks.channels import load_channel
+
+    if source == "recorded":
+        samples = simulate(replace(SMALL, activity_rate=0.5)).response
+        channel = SampleChannel(samples, doppler_hz=200, frequency_offset_hz=[-300, 300])
+    else:
+        channel = load_channel(source, **({"speed_kmh": 60} if source == "uma" else {"doppler_hz": 200}))
+    frames = simulate(replace(SMALL, activity_rate=0.04, snr_db=20), 2, channel, seed=2, packets=PACKETS)
+    got = receive_with_true_channels(PACKETS, frames)
+    assert lost(got, frames) == 0 and len(got.device) > 4

@@ -96,7 +96,7 @@ def _trial(settings: Settings) -> Trial:
 
 
 def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
-    """Every setting is checked before the first one runs."""
+    """The points of the sweep. Each is checked here, so that bad input is refused before any point runs."""
     channels: dict[str, ChannelModel] = {}
     for values in (dict(zip(grid, values, strict=True)) for values in product(*grid.values())):
         settings = _settings_at(config, values)
@@ -182,7 +182,7 @@ def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
 
 def run(config: DictConfig) -> float | None:
     """Evaluate, resume an evaluation, or draw a finished one again. Returns its score."""
-    # Without its header, Hydra files an experiment's keys here and they do nothing.
+    # If the file lacks its header, Hydra puts its keys under `experiment`, where they have no effect.
     if "experiment" in config:
         raise TurboMPError("The experiment file must start with the line '# @package _global_'.")
     require_choice("budget", config.budget, map(str, config.budgets))

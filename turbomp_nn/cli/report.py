@@ -40,7 +40,7 @@ class _Point:
 
 
 def _joined_across_releases(points: list[_Point]) -> list[_Point]:
-    """The points, with those joined whose shards were run by one command before and after an upgrade."""
+    """Join the shards of a point that the same command ran partly before and partly after an upgrade."""
     joined: list[_Point] = []
     for point in points:
         for other in joined if point.identity["trial"]["shards"] > 1 else ():

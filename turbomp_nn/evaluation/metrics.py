@@ -27,12 +27,12 @@ def _per_frame(x: Tensor, frame: Tensor, count: int) -> Tensor:
 
 
 def _symbols(frames: Frames, symbols: Any) -> Any:
-    """The symbols to average over, or None where one instant stands for all the pilot symbols."""
+    """The symbols to average over, or None if the channel is the same on all pilot symbols."""
     return range(frames.scenario.T) if symbols is None and frames.changes else symbols
 
 
 def squared_error(estimate: Estimate, frames: Frames, symbols: Any = None) -> Tensor:
-    """`[frames]` Σ_k ‖Ĝ_k − G_k‖² over all devices, so misses and false alarms cost. Differentiable.
+    """`[frames]` Σ_k ‖Ĝ_k − G_k‖² over all devices, misses and false alarms included. It is differentiable.
 
     It is the mean over the given `symbols`, or else over the pilot symbols if the channels change in time.
     """

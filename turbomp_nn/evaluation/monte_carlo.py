@@ -1,4 +1,4 @@
-"""Run receivers on the same frames until each has used its budget, saving progress on the way."""
+"""Run several receivers on the same simulated frames, and save their progress so that a run can resume."""
 
 import math
 import time
@@ -26,7 +26,7 @@ from turbomp_nn.link.waveform import as_evaluated
 
 POINT_VERSION = 3
 _SAVE_SECONDS = 2.0
-# Even steps in log-odds; single precision cannot tell probabilities apart much beyond them.
+# Equal steps in the LLR. Beyond ±14, single precision rounds a probability to nearly 1.
 THRESHOLDS = torch.arange(-14.0, 14.5, 1.0, dtype=torch.float64).sigmoid()
 
 
@@ -101,7 +101,7 @@ class Trial:
         return range(self.shard, math.ceil(self.frames / self.batch_size), self.shards)
 
     def complete(self, tally: Tally) -> bool:
-        """Whether a tally has used its budget."""
+        """Whether a tally has all its frames, or enough errors."""
         return tally.batches >= len(self.batches) or (self.errors is not None and tally.errors >= self.errors)
 
 
@@ -139,7 +139,7 @@ def _scores(receiver: Any, frames: Frames, trial: Trial) -> Tensor:
 
 
 def _notes(receiver: Any, channel: ChannelModel, trial: Trial) -> Row:
-    """What a reader of the receiver's rows must know."""
+    """The columns that say under which conditions a receiver's results hold."""
     if trial.packets and isinstance(receiver, Oracle):
         return {"oracle_is_bound": True, "true_channel": True}
     notes = {
@@ -167,7 +167,7 @@ def run_point(
     Args:
         files: One per receiver, where its progress is saved and resumed from. The caller names them
             by everything that determines the result.
-        advance: Told the number of batches that were just dealt with.
+        advance: Is called with the number of batches that were just finished, for a progress bar.
     """
     tallies = [Tally(notes=_notes(receiver, channel, trial)) for receiver in receivers]
     for index, path in enumerate(files):

@@ -1,15 +1,15 @@
-"""State evolution: the NMSE after each layer, with no pilots and no frames.
+"""State evolution predicts the NMSE after each layer without simulating frames.
 
-For large K, Module A hands the denoiser the true coefficients plus Gaussian noise. Let the prior messages
+For large K, Module A gives the denoiser the true coefficients plus Gaussian noise. Let the prior messages
 have the error e with the R × R covariance E, and let ψ_i be the basis row of resource element i. With
 Γ = Σ_i ψ_iᴴψ_i/S_i and D = 1/diag(Γ):
 
     x_ext = x + (I − DΓ)·e + noise
     Cov(noise) = D·Σ_i ψ_iᴴψ_i·(K·ψ_i E ψ_iᴴ + σ² + truncation_i)/S_i²·D − DΓ·E·ΓD
 
-The denoiser's side is an integral over this channel, taken over a fixed sample of devices. Damping
-correlates the layers, so the noise must be correlated as the errors are: it is made from the errors
-themselves, by a fixed unitary mixing of the sample. The number of active devices in a frame is
+The denoiser's error under this model is averaged over a fixed sample of devices. Damping makes the errors
+of successive layers correlated, and the noise must have the same correlation. It is therefore made from the
+errors themselves, by a fixed unitary mixing of the sample. The number of active devices in a frame is
 integrated out by Gauss-Hermite quadrature.
 """
 
@@ -57,7 +57,7 @@ class _Sample:
         x = response @ torch.linalg.pinv(system.basis).T
         active = (torch.arange(len(x)) < counts[:, None]) / self.unit[:, None].sqrt()
         self.x = torch.nn.functional.pad(x.permute(1, 2, 0) * active[:, None, None], (0, self.size - len(x)))
-        # Side by side, the active devices would have a smooth spectrum, and so nearly the same noise.
+        # Shuffled, since the FFT that mixes the errors would give neighbouring devices nearly the same noise.
         self.x = self.x[..., torch.randperm(self.size, generator=generator)]
         self.energy = active.square() @ squared(response).mean((1, 2)) / self.size
         # Per subcarrier, the power of an average device that the basis cannot represent.
@@ -71,7 +71,7 @@ class _Sample:
 
 
 def _power(matrix: Tensor, exponent: float) -> Tensor:
-    """A power of a Hermitian matrix that is positive but for rounding."""
+    """A power of a Hermitian matrix that is positive definite except for rounding errors."""
     values, vectors = torch.linalg.eigh(matrix)
     values = values.maximum(1e-12 * values.abs().amax(-1, keepdim=True) + 1e-30)
     return (vectors * values[..., None, :] ** exponent) @ vectors.mH

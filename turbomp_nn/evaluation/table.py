@@ -29,7 +29,7 @@ def write_rows(path: Path, rows: Sequence[Row]) -> None:
 
 
 def parse(text: str) -> Any:
-    """A number, truth value or None where the text spells one."""
+    """The number, truth value or None that a cell stands for. Other text is returned as it is."""
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
@@ -66,7 +66,7 @@ def distinct(rows: Iterable[Row], key: str) -> list[Any]:
 
 
 def is_false_bound(row: Row) -> bool:
-    """Whether a row is the oracle's on a channel with structure that the oracle is not told of."""
+    """Whether a row is the oracle's, on a channel where another receiver may beat the oracle."""
     if row.get("oracle_is_bound") is not None:
         return not row["oracle_is_bound"]
     return row["receiver"] == "oracle" and "channel.path" in row  # release 0.1 has no such column

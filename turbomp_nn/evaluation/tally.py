@@ -1,6 +1,6 @@
 """Running sums over frames, and the 95% intervals that follow from them.
 
-Errors cluster within a frame, so the frame is the unit of every interval.
+The errors within one frame are correlated, so every interval treats the frame as the independent unit.
 """
 
 import math
@@ -25,7 +25,7 @@ from turbomp_nn.evaluation.table import Row
 from turbomp_nn.interface import Estimate
 from turbomp_nn.link import Frames
 
-# What is recorded per frame. The constant "one" makes the plain sums part of the table of products.
+# What is recorded per frame. The products with the constant "one" are the plain sums.
 _COLUMNS = (
     *("one", "error", "energy"),
     *("misses", "false_alarms", "wrong", "active", "inactive", "devices"),
@@ -36,7 +36,7 @@ _COLUMNS = (
     *("packets", "lost_packets", "wrong_packets", "delivered_bits", "resource_elements"),
 )
 _AT = {name: index for index, name in enumerate(_COLUMNS)}
-# With fewer errors than this, the frames seen say little about how errors cluster.
+# Fewer errors than this are too few to estimate how strongly the errors of a frame are correlated.
 ENOUGH_ERRORS = 20
 # A frame that fails loses all its active devices, or raises false alarms for this share of all devices.
 _FALSE_ALARM_BURST = 0.05
@@ -88,7 +88,7 @@ class Tally:
     Attributes:
         products: `[variants, columns, columns]`, with one variant per layer, threshold or symbol.
         batches: Number of batches added.
-        notes: Further columns of every row, which say how to read it.
+        notes: Further columns for every row, such as the channel that the receiver was trained on.
     """
 
     products: Any = field(default_factory=lambda: np.zeros((1, len(_COLUMNS), len(_COLUMNS))))
@@ -107,7 +107,7 @@ class Tally:
         return Tally(self.products + other.products, self.batches + other.batches, self.notes | other.notes)
 
     def to_record(self) -> dict[str, Any]:
-        """Plain data."""
+        """The tally as lists and numbers, for JSON."""
         return {
             "columns": list(_COLUMNS),
             "products": self.products.tolist(),
@@ -148,10 +148,10 @@ def _ratio(products: Any, top: str, bottom: str) -> tuple[float, float]:
 
 
 def _rate(products: Any, name: str, top: str, bottom: str, burst: float) -> Row:
-    """An error rate with a Poisson interval, widened by how much more than Poisson the frames vary.
+    """An error rate with a Poisson interval, which is widened if the frames vary more than a Poisson count.
 
-    With few errors, the upper end also allows for failed frames of `burst` errors that happened not to
-    turn up: the gamma interval of Fay and Feuer (1997) for a weighted sum of Poisson counts.
+    With few errors, the upper end also allows for a failed frame with `burst` errors that was not among the
+    samples. This is the gamma interval of Fay and Feuer (1997) for a weighted sum of Poisson counts.
     """
     rate, variance = _ratio(products, top, bottom)
     count, trials, frames = products[0, _AT[top]], products[0, _AT[bottom]], products[0, 0]
@@ -169,7 +169,7 @@ def _rate(products: Any, name: str, top: str, bottom: str, burst: float) -> Row:
 
 
 def _none_in(frames: float) -> float:
-    """The probability per frame at which so many frames pass without an event 2.5% of the time."""
+    """The upper end of the 95% interval of a probability per frame, if none of the frames had the event."""
     return -math.expm1(math.log(0.025) / frames)
 
 

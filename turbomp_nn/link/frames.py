@@ -1,4 +1,4 @@
-"""Simulated frames, which hold the channels of the active devices alone."""
+"""The frame simulator. It stores the channels of the active devices only."""
 
 import math
 from dataclasses import dataclass, replace
@@ -48,7 +48,7 @@ class Frames:
         antenna_covariance: `[M, M]`, or None for independent antennas.
         links: The devices' motion and directions.
         interference: The frames' interferers, if any.
-        antenna_phase: `[frames, M]` complex turn of each antenna, or None. It is part of `y` and
+        antenna_phase: `[frames, M]` complex phase factor of each antenna, or None. It is part of `y` and
             `response`, but not of the three attributes above.
         data: The packets, if any were sent.
         stream: The seed and the labels of the random stream that the frames were drawn from.
@@ -160,7 +160,7 @@ def slope_delay(response: Tensor, spacing: float) -> Tensor:
 
 
 def _trajectory(links: Links, times: Tensor) -> Tensor:
-    """g(t), `[D, M, S, N]`: the channel at t = 0, faded, and turned by the carrier offset."""
+    """g(t), `[D, M, S, N]`: the channel at t = 0, faded, and rotated by the carrier offset."""
     response = links.response[:, :, None].repeat(1, 1, len(times), 1)
     for part in links.fading:
         response.index_add_(0, part.devices, part.change(times))

@@ -18,8 +18,8 @@ from turbomp_nn.evaluation.tally import ENOUGH_ERRORS
 from turbomp_nn.plots.figures import panels
 from turbomp_nn.plots.words import axis_label, range_ends, setting_text, value_text
 
-# Label, colour, marker and line. No two share any of them, so that curves which coincide show through
-# each other, and greyscale print tells them apart.
+# Label, colour, marker and line. Each receiver has its own, so that curves can be told apart where they
+# coincide, and in greyscale print.
 STYLES: dict[str, tuple[str, str, str, Any]] = {
     "turbo_mp_nn": ("Turbo-MP-NN", "#0072B2", "o", "-"),
     "turbo_mp_em": ("Turbo-MP-EM", "#56B4E9", "x", (0, (3, 3))),
@@ -75,7 +75,7 @@ def _legend_entry(row: Row) -> tuple[str, dict[str, Any]]:
 
 
 def _is_bound(row: Row, key: str) -> bool:
-    """Whether a rate rests on too few errors to be drawn as a measurement."""
+    """Whether a rate has too few errors to be drawn as a measurement."""
     if key not in _RATES:
         return False
     counts = [row.get(column) for column in _RATES[key]]
@@ -98,15 +98,15 @@ def _curve(axis: Any, rows: list[Row], x: str, y: str, aside: dict[Any, float]) 
         axis.axhline(_value(rows[0], y), label=label, **look | {"marker": ""})
         return
     named = isinstance(rows[0][x], str)
-    if x in _RATES:  # thresholds with too few errors say nothing, unless there are no others
+    if x in _RATES:  # leave out the thresholds with too few errors, unless there are no others
         sound = [row for row in rows if not (_is_bound(row, x) or _is_bound(row, y))]
         rows = sound or [min(rows, key=lambda row: _value(row, x) * _value(row, y))]
-    elif named:  # a receiver's name is no scale, and neither is a channel's
+    elif named:  # points above names are not joined by a line
         look |= {"linestyle": "", "marker": look["marker"] or "_"}
     else:
         rows = sorted(rows, key=lambda row: row[x])
     xs, ys = [_value(row, x) for row in rows], [_value(row, y) for row in rows]
-    # A bound is no measurement, so the line does not pass through it.
+    # The line passes only through measurements, and not through upper bounds.
     bound = [_is_bound(row, y) or _is_bound(row, x) for row in rows]
     line = [math.nan if alone or named else level for alone, level in zip(bound, ys, strict=True)]
     axis.plot(xs, line, label=label, markevery=max(1, len(xs) // 10) if x == "layer" else 1, **look)
@@ -136,7 +136,7 @@ def _curve(axis: Any, rows: list[Row], x: str, y: str, aside: dict[Any, float]) 
 
 
 def _panel(axis: Any, rows: list[Row], x: str, y: str) -> None:
-    # Bounds of one sample size lie on top of each other, and so may the points above a name.
+    # Upper bounds from equally many frames coincide, and points above a name may too. They are moved apart.
     crowded: dict[Any, list[Any]] = {}
     for row in rows:
         if x not in _RATES and (_is_bound(row, y) or isinstance(row.get(x), str)):
@@ -200,10 +200,10 @@ def _above_oracle(rows: Sequence[Row], keys: Sequence[str]) -> list[Row]:
 def plot_curves(rows: Sequence[Row], x: str, y: str, split: Sequence[str] = ()) -> Figure:
     """`y` against `x`: one curve per receiver, and one panel per combination of the keys in `split`.
 
-    Vertical bars are 95% intervals. An error rate that rests on fewer than 20 errors is drawn at the
+    Vertical bars are 95% intervals. An error rate with fewer than 20 errors is drawn at the
     upper end of its interval, with an arrow. The packet error rate is always drawn as measured, on an axis
     that includes 0. Rows of several symbols are drawn against the symbol.
-    Beside the rows' columns, `y` may be "above_oracle_db", which parts curves that lie close to the oracle.
+    Beside the rows' columns, `y` may be "above_oracle_db", which separates curves close to the oracle.
     """
     if y == _GAP:
         rows = _above_oracle(rows, [x, *split, "symbol"])
@@ -229,7 +229,7 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, split: Sequence[str] = ()) 
 
 
 def _legend(figure: Figure, axes: list[Any], left_out: bool) -> None:
-    """One legend below all panels, in room of its own."""
+    """One legend below all panels. The figure grows by its height."""
     entries = {
         label: handle
         for axis in axes

@@ -1,4 +1,4 @@
-"""What training minimises. A loss maps an estimate and the frames' truth to a scalar."""
+"""What training minimises. A loss maps an estimate and the simulated frames to one number."""
 
 import math
 from collections.abc import Callable, Mapping
