@@ -1,6 +1,6 @@
 """The same as `turbomp-evaluate`; docs/configuration.md lists the keys."""
 
-from turbomp_nn.cli.evaluate import main
+from turbomp_commands import evaluate
 
 if __name__ == "__main__":
-    main()
+    evaluate()

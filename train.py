@@ -1,6 +1,6 @@
 """The same as `turbomp-train`; docs/configuration.md lists the keys."""
 
-from turbomp_nn.cli.train import main
+from turbomp_commands import train
 
 if __name__ == "__main__":
-    main()
+    train()

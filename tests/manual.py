@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -99,6 +100,10 @@ class Reader:
                 pytest.fail(f"Teach tests/manual.py to run: {shlex.join(words)}")
 
     def turbomp(self, name, arguments):
+        if "hydra/sweeper=optuna" in arguments:
+            if find_spec("hydra_plugins") is None or find_spec("hydra_plugins.hydra_optuna_sweeper") is None:
+                return
+            arguments = [*arguments, "hydra.sweeper.n_trials=2"]
         if "launcher=slurm" in arguments:
             # Hydra checks the launcher's keys, and the jobs then run here. check_slurm.sh submits some.
             pytest.importorskip("submitit")

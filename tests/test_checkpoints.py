@@ -104,3 +104,21 @@ def test_version_1_is_claimed_only_for_what_release_0_1_wrote(name):
     assert now["format_version"] == 1 or name != "turbo_mp_nn"
     torch.testing.assert_close(now["weights"], released["weights"])
     assert catalog.describe(load(path).untie(2))["format_version"] == 2
+
+
+def test_names_in_any_letter_case():
+    assert type(load("Turbo_MP_NN")) is type(load("turbo_mp_nn"))
+    assert type(load("ORACLE")) is type(load("oracle"))
+
+
+def test_a_parameter_that_the_constructor_fixes_stays_fixed_after_loading(tmp_path):
+    from turbomp_nn.training.freezing import freeze
+
+    def make():
+        layer = torch.nn.Linear(1, 1)
+        layer.bias.requires_grad_(False)
+        return layer
+
+    catalog.save(make(), tmp_path / "x.ckpt")
+    freeze(loaded := load(tmp_path / "x.ckpt", factory=make), None)
+    assert loaded.weight.requires_grad and not loaded.bias.requires_grad

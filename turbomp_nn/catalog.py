@@ -42,6 +42,7 @@ def shipped_checkpoint(name: str, Q: int = 4) -> Path:
 
 def locate(source: str | os.PathLike[str], Q: int = 4) -> Path:
     """The checkpoint that a trained receiver's name or a path stands for."""
+    source = _in_lower_case(source)
     if isinstance(source, str) and source in KINDS:
         return shipped_checkpoint(source, Q)
     path = Path(source).expanduser()
@@ -58,7 +59,7 @@ def load(source: str | os.PathLike[str], *, factory: Factory | None = None, **op
     """A receiver on the CPU, ready to infer: in evaluation mode, with its parameters frozen.
 
     Args:
-        source: One of `NAMES`, or the path of a checkpoint.
+        source: One of `NAMES` in any letter case, or the path of a checkpoint.
         factory: For a receiver of your own, the function or class that builds it. It is passed the
             arguments that it was trained with. A checkpoint never causes an import.
         options: Constructor arguments to replace, such as `threshold`, `damping`, `max_layers` or `Q`.
@@ -67,12 +68,16 @@ def load(source: str | os.PathLike[str], *, factory: Factory | None = None, **op
         raise TurboMPError(
             f"Name a receiver or a checkpoint path, not {source!r}. Names: {', '.join(NAMES)}."
         )
+    source = _in_lower_case(source)
     if isinstance(source, str) and source in UNTRAINED:
         if factory is not None:
             raise TurboMPError(f"{source} has no checkpoint, so it takes no factory. Leave that out.")
         receiver = construct(source, UNTRAINED[source], options)
     else:
         receiver = restore(locate(source, options.get("Q", 4)), factory=factory, **options)
+    # `train` lets a loaded receiver learn again, except for the parameters that its constructor fixed.
+    if fixed := [name for name, parameter in receiver.named_parameters() if not parameter.requires_grad]:
+        vars(receiver)["fixed_parameters"] = fixed
     return receiver.eval().requires_grad_(False)
 
 
@@ -156,6 +161,12 @@ def fill(receiver: nn.Module, entry: dict[str, Any], path: Path) -> None:
     receiver.load_state_dict(entry["weights"])
     if "pilots" in entry:
         vars(receiver)["own_pilots"] = as_pilots(torch.view_as_complex(entry["pilots"]))
+
+
+def _in_lower_case(source: str | os.PathLike[str]) -> str | os.PathLike[str]:
+    """A receiver's name as `NAMES` spells it. A file of that name goes first."""
+    name = source.lower().replace("-", "_") if isinstance(source, str) else None
+    return name if name is not None and name in NAMES and not os.path.isfile(source) else source
 
 
 def _damaged(path: Path, cause: str) -> TurboMPError:
