@@ -61,7 +61,7 @@ def test_the_right_data_help(name):
     frames = draw()
     right = receive(name, frames)
     other_pilots = make_pilots("qpsk", CELL.K, CELL.T, CELL.N)
-    assert_cured(diagnosis.UNEXPLAINED, "belong together", receive(name, frames, pilots=other_pilots), right)
+    assert_cured(diagnosis.UNEXPLAINED, "wrong pilots", receive(name, frames, pilots=other_pilots), right)
     assert_cured(diagnosis.REAL_Y, "I + jQ", receive(name, frames, frames.y.real), right)
 
 

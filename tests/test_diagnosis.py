@@ -209,7 +209,7 @@ def test_one_weak_device_in_noise_is_an_ordinary_answer(name):
 def test_wrong_pilots_are_told_from_noise_by_their_structure(M, devices):
     scenario = Scenario(K=600, M=M, activity_rate=devices / 600)
     frames = simulate(scenario, 6, TdlChannel(delay_spread_ns=600), seed=17)
-    with pytest.warns(ModelFitWarning, match="belong together"):
+    with pytest.warns(ModelFitWarning, match="wrong pilots"):
         estimate = load("turbo_mp_subspace")(frames.y, make_pilots("qpsk", 600, 8, 72))
     assert estimate.doubts[diagnosis.UNEXPLAINED][frames.active.any(1)].all()
 

@@ -25,14 +25,14 @@ CANDIDATES_FULL = define_doubt(
 )
 UNEXPLAINED = define_doubt(
     "unexplained_power",
-    "the detected devices do not explain the received power (check that y and the pilots belong together, "
-    "that neither is transposed or conjugated, and that noise_var is not too low; other causes are "
-    "interference, too many active devices, and channels unlike those in training)",
+    "much of the received power is unexplained (check for wrong pilots, for a transposed or conjugated y, "
+    "and that noise_var is not too low; other causes are interference, an overloaded frame, and channels "
+    "unlike those in training)",
 )
 UNDECIDED = define_doubt(
     "undecided",
-    "many devices have an activity probability far from 0 and 1 (check the pilots; if they are right, the "
-    "SNR is too low or too many devices are active, so use more antennas or pilot symbols)",
+    "many devices are undecided, with a probability far from 0 and 1 (check for wrong pilots; otherwise the "
+    "SNR is too low or the frame is overloaded, so use more antennas or pilot symbols)",
 )
 NOT_CONVERGED = define_doubt(
     "not_converged",
