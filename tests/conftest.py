@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from hypothesis import settings
 
 import turbomp_nn
 from turbomp_nn import Scenario, simulate
+from turbomp_nn.kernels import backend, mkl
 
 ROOT = Path(__file__).parent.parent
 RELEASED = ROOT / "tests/released/0.1"
@@ -34,6 +36,40 @@ PRACTICAL = [name for name in turbomp_nn.NAMES if name != "oracle"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--without-mkl", action="store_true", help="test as on ARM, where PyTorch has no MKL")
+
+
+def pytest_configure(config):
+    def fail(error):
+        raise AssertionError(
+            "A compiled loop has failed. For a user, plain PyTorch would hide that."
+        ) from error
+
+    fail.for_users, backend._give_up = backend._give_up, fail
+    if config.getoption("--without-mkl"):
+        mkl._library = object
+
+
+@pytest.fixture
+def loops_ran(monkeypatch):
+    """How often each compiled loop has given an answer."""
+    counts, compiled = Counter(), backend.loops()
+
+    class Counting:
+        def __getattr__(self, name):
+            def call(*arguments):
+                result = getattr(compiled, name)(*arguments)
+                if result is not None and name != "announcing":
+                    counts[name] += 1
+                return result
+
+            return call
+
+    monkeypatch.setattr(backend, "_loops", [compiled and Counting()])
+    return counts
 
 
 def randn(*shape, seed=0, dtype=torch.complex128):

@@ -42,6 +42,7 @@ def test_the_loops_compile_with_nowhere_to_cache_and_say_so():
 def test_a_failing_loop_is_given_up_but_not_for_the_callers_fault(monkeypatch, caplog):
     pytest.importorskip("numba")
     monkeypatch.setattr(backend, "_loops", [backend.loops()])
+    monkeypatch.setattr(backend, "_give_up", backend._give_up.for_users)  # other tests fail when a loop does
     with pytest.raises(RuntimeError):
         reference.energy(X, WEIGHT[..., :3])
     assert backend.loops()

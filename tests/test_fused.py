@@ -1,8 +1,6 @@
 """The compiled passes against plain PyTorch and dense linear algebra."""
 
 import ctypes
-import platform
-from importlib.util import find_spec
 
 import pytest
 import torch
@@ -53,26 +51,24 @@ def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
 
 
 @pytest.mark.parametrize("name", [name for name in PRACTICAL if name.startswith(("turbo", "td_", "fd_"))])
-def test_every_path_gives_the_same_estimate(name, small_frames, monkeypatch):
+def test_every_path_gives_the_same_estimate(name, small_frames, monkeypatch, loops_ran):
     pytest.importorskip("numba")
-    receiver, calls, run = turbomp_nn.load(name), [], backend.loops().run
+    receiver = turbomp_nn.load(name)
 
     def estimate():
         return receiver(small_frames.y, small_frames.pilots, 0.1, layers=6, diagnose=False)
 
-    monkeypatch.setattr(backend.loops(), "run", lambda *arguments: calls.append(run(*arguments)))
-    grid = backend.loops().grid_posterior  # the adaptive receivers' loops need no `run`
-    monkeypatch.setattr(backend.loops(), "grid_posterior", lambda *a: calls.append(None) or grid(*a))
     fast = estimate()
-    assert calls and backend.loops() and fast.channel.abs().max() > 0.1
-    calls.clear()
+    assert fast.channel.abs().max() > 0.1
+    assert loops_ran or name == "turbo_mp_lite", "no compiled loop has run"  # it is made for export
+    loops_ran.clear()
     monkeypatch.setenv("TURBOMP_FUSED", "0")
     for as_on_a_gpu in (False, True):
         monkeypatch.setattr(reference, "_few_operations", lambda x, few=as_on_a_gpu: few)
         plain = estimate()
         torch.testing.assert_close(fast.channel, plain.channel, rtol=0, atol=5e-3)
         torch.testing.assert_close(fast.activity_prob, plain.activity_prob, rtol=0, atol=5e-3)
-    assert not calls
+    assert not loops_ran
 
 
 def assert_operator_is_dense(K, antennas=3, repeated=False, made=torch.no_grad, used=torch.no_grad):
@@ -94,8 +90,24 @@ def assert_operator_is_dense(K, antennas=3, repeated=False, made=torch.no_grad, 
 @pytest.mark.parametrize("K", [10, 64, 1000, 1009, 30_011])
 @pytest.mark.parametrize("antennas", [1, 3])
 @pytest.mark.parametrize("repeated", [False, True])
-def test_compiled_operator_equals_the_dense_one(K, antennas, repeated):
+def test_compiled_operator_equals_the_dense_one(K, antennas, repeated, loops_ran):
+    pytest.importorskip("numba")
     assert_operator_is_dense(K, antennas, repeated)
+    if mkl.plan(K) or (K == 10 and not repeated):
+        assert loops_ran["sampled_dft"] and bool(loops_ran["add_adjoint"]) != repeated
+
+
+@pytest.mark.parametrize("Q", [1, 2, 5])
+@torch.no_grad()
+def test_compiled_operator_serves_columns_that_cover_only_a_sub_block(Q, loops_ran):
+    pytest.importorskip("numba")
+    pilots, x, z = make_pilots("dft", 64, 2, 10), randn(2, 3, Q + 1, 64), randn(2, 3, 20, seed=1)
+    basis = randn(10, Q + 1) * (torch.arange(10)[:, None] * Q // 10 == torch.arange(Q + 1))  # the last is 0
+    dense, fast = DenseOperator(pilots, basis, basis), FftOperator(pilots, basis.cfloat())
+    found = fast.forward(x.cfloat()).signal, fast.adjoint(z.cfloat())
+    expected = dense.forward(x).signal, dense.adjoint(z)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4, check_dtype=False)
+    assert loops_ran["sampled_dft"] and loops_ran["add_adjoint"]
 
 
 def test_an_operator_works_in_the_other_gradient_mode():
@@ -103,12 +115,11 @@ def test_an_operator_works_in_the_other_gradient_mode():
     assert_operator_is_dense(64, made=torch.enable_grad, used=torch.no_grad)
 
 
-@pytest.mark.skipif(
-    platform.system() != "Linux" or not torch.backends.mkl.is_available(), reason="needs PyTorch's MKL"
-)
 def test_the_loops_run_the_fft_themselves(monkeypatch):
     pytest.importorskip("numba")
     receiver, frames = turbomp_nn.load("turbo_mp_subspace"), turbomp_nn.simulate()
+    if mkl.products() is None:
+        pytest.skip("needs PyTorch's MKL")
     assert mkl.plan(frames.pilots.K) is not None
     monkeypatch.delattr(torch.fft, "fft")
     monkeypatch.delattr(torch.fft, "ifft")
@@ -121,7 +132,6 @@ def test_without_mkl_the_operator_keeps_to_torch_fft(library, monkeypatch):
     monkeypatch.setattr(mkl, "plan", mkl.plan.__wrapped__)
     assert mkl.plan(64) is None
     assert_operator_is_dense(64)
-    assert backend._loops != [None] or not find_spec("numba"), "a loop has failed"
 
 
 @torch.no_grad()
@@ -130,3 +140,29 @@ def test_coefficients_of_the_wrong_shape_never_reach_the_loops():
     for shape in [(1, 3, 4, 32), (1, 3, 5, 64)]:
         with pytest.raises(ValueError, match="R=4 and K=64"):
             operator.forward(randn(*shape, dtype=torch.complex64))
+
+
+@pytest.mark.parametrize(
+    ("name", "loops"),
+    [
+        ("turbo_mp_nn", {"weigh", "blend", "energy", "spatial_moments"}),
+        ("turbo_mp_mixture", {"pick", "blend_listed"}),
+        ("turbo_mp_adaptive", {"grid_posterior", "scatter_by_mode", "row_products", "match_and_lag"}),
+        ("turbo_mp_spatial", {"mixed_filters"}),
+    ],
+)
+def test_the_receivers_reach_their_compiled_loops(name, loops, small_frames, loops_ran):
+    pytest.importorskip("numba")
+    turbomp_nn.load(name).on_frames(small_frames, layers=3)
+    assert loops <= loops_ran.keys()
+
+
+def test_a_plain_call_reaches_the_loops_that_need_mkl(loops_ran):
+    pytest.importorskip("numba")
+    if mkl.products() is None:
+        pytest.skip("needs PyTorch's MKL")
+    frames = turbomp_nn.simulate()
+    for name in ("turbo_mp_nn", "turbo_mp_subspace"):
+        turbomp_nn.load(name).on_frames(frames)
+    turbomp_nn.load("turbo_mp_adaptive").on_frames(frames, layers=1)
+    assert {"sampled_dft", "add_adjoint", "converge", "spectrum_power"} <= loops_ran.keys()

@@ -134,8 +134,8 @@ def test_empty_frames_give_finite_answers(name, told):
     receiver, pilots = load(name), make_pilots("dft", 200, 2, 72)
     estimate = receiver(y, pilots, *told)
     assert estimate.channel.isfinite().all() and estimate.activity_prob.isfinite().all()
-    # Noise passes for devices if it is said to be zero, and for a few in a blind likelihood fit.
-    allowed = 400 if 0.0 in told else 20 if (name, told) == ("covariance_ml", ()) else 1
+    # In a blind likelihood fit, noise passes for a few devices.
+    allowed = 20 if (name, told) == ("covariance_ml", ()) else 1
     assert not estimate.active[0].any() and estimate.active.sum() <= allowed
     if name in TRAINABLE:
         estimate = receiver.requires_grad_(True)(y, pilots, *told, layers=12)
@@ -184,12 +184,14 @@ def test_data_that_do_not_fit_are_called_doubtful(name, told):
     with warnings.catch_warnings(action="error"):
         assert not receiver(frames.y, frames.pilots, *told).doubtful.any()
     overloaded = simulate(Scenario(K=500, T=4, activity_rate=0.8), 2, pilots=frames.pilots)
-    for y, pilots, cause in [
+    cases = [
         (frames.y.conj(), frames.pilots, "conjugated"),
         (frames.y.mT.reshape(frames.y.shape), frames.pilots, "transposed"),
         (frames.y, make_pilots("dft", 500, 4, 72, seed=99), "wrong pilots"),
-        (overloaded.y, frames.pilots, "overloaded"),
-    ]:
+    ]
+    if told:  # 400 devices add up to white Gaussian noise, so only their power can show them
+        cases.append((overloaded.y, frames.pilots, "overloaded"))
+    for y, pilots, cause in cases:
         with pytest.warns(ModelFitWarning, match=cause):
             assert receiver(y, pilots, *told).doubtful.all()
 

@@ -74,7 +74,8 @@ def load(source: str | os.PathLike[str], *, factory: Factory | None = None, **op
             raise TurboMPError(f"{source} has no checkpoint, so it takes no factory. Leave that out.")
         receiver = construct(source, UNTRAINED[source], options)
     else:
-        receiver = restore(locate(source, options.get("Q", 4)), factory=factory, **options)
+        with torch.random.fork_rng(devices=[]):  # a constructor draws start weights
+            receiver = restore(locate(source, options.get("Q", 4)), factory=factory, **options)
     # `train` lets a loaded receiver learn again, except for the parameters that its constructor fixed.
     if fixed := [name for name, parameter in receiver.named_parameters() if not parameter.requires_grad]:
         vars(receiver)["fixed_parameters"] = fixed

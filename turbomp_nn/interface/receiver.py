@@ -29,7 +29,7 @@ from turbomp_nn.link.pilots import Pilots, as_pilots
 from turbomp_nn.memory import friendly_out_of_memory, require_memory
 from turbomp_nn.precision import full_precision
 from turbomp_nn.threads import each, side_by_side
-from turbomp_nn.tracing import carries_gradient, has_tangent, has_values, is_mapped, transformed
+from turbomp_nn.tracing import carries_gradient, has_hooks, has_tangent, has_values, is_mapped, transformed
 
 __all__ = ["Problem", "Receiver", "per_frame", "require_finite"]
 
@@ -238,8 +238,7 @@ class Receiver(nn.Module, ABC):
     @property
     def hooked(self) -> bool:
         """Whether a forward hook watches one of its parts."""
-        parts = (module for module in self.modules() if module is not self)
-        return any(module._forward_hooks or module._forward_pre_hooks for module in parts)
+        return any(has_hooks(module) for module in self.modules() if module is not self)
 
     def _frame_threads(self, pilots: Pilots, M: int) -> int:
         """How many chunks to work on at once, each on one core; 0 leaves the threads to PyTorch."""

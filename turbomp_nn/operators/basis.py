@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.errors import TurboMPError, require_integer
+from turbomp_nn.link.pilots import as_tensor
 
 
 class Basis(nn.Module):
@@ -81,7 +82,7 @@ class LearnedBasis(Basis):
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
-        matrix = torch.as_tensor(matrix).to(torch.get_default_dtype().to_complex()).resolve_conj()
+        matrix = as_tensor("matrix", matrix).to(torch.get_default_dtype().to_complex())
         self.matrix = nn.Parameter(torch.view_as_real(matrix).contiguous().clone())
 
     def forward(self, N: int) -> tuple[Tensor, ...]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.kernels import reference
+from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 
@@ -41,7 +42,7 @@ class BernoulliGaussian(Prior):
 
     def __init__(self, variances: Tensor | float) -> None:
         super().__init__()
-        variances = torch.as_tensor(variances, dtype=torch.get_default_dtype())
+        variances = as_tensor("variances", variances).to(torch.get_default_dtype())
         self.log_variance = nn.Parameter(variances.log().reshape(-1))
 
     @memoised

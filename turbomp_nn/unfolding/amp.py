@@ -139,6 +139,7 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
         self.load = self.squared_basis * self.symbols[:, None]
         self.variances = layer_at(0).prior(0).checked_variances(self.shares).expand_as(self.shares)
         power, order = (self.variances * self.shares).sort(descending=True)
+        power = power.detach().cpu()  # in deterministic mode, CUDA refuses a cumulative sum
         self.scanned = order[: 1 + int((power.cumsum(0) < _SCANNED_SHARE * power.sum()).sum())]
         # The score separates active from silent devices less well under a prior with many columns.
         extra = 4 + 3 * len(self.scanned)

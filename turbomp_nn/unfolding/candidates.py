@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from turbomp_nn.interface.problem import Problem
+from turbomp_nn.nested import map_tensors
 from turbomp_nn.unfolding.loop import AdaptiveDamping, DeviceSet, Iteration
 from turbomp_nn.unfolding.state import take
 
@@ -71,7 +71,7 @@ class FixedCandidates(DeviceSet):
             def merged(old: Tensor, new: Tensor) -> Tensor:
                 return old.where((best == torch.inf).view(*best.shape, *[1] * (old.ndim - 2)), new)
 
-            per_device = tree_map(merged, select(state.per_device, places), per_device)
+            per_device = map_tensors(merged, select(state.per_device, places), per_device)
         return state._replace(devices=devices, per_device=per_device), None
 
 
@@ -211,7 +211,7 @@ class Shortlist(DeviceSet):
         found = devices, counts, [values.gather(1, devices) for values in details]
         if frames is None:
             return found
-        return tree_map(lambda x: x.new_zeros(len(due), *x.shape[1:]).index_copy(0, frames, x), found)
+        return map_tensors(lambda x: x.new_zeros(len(due), *x.shape[1:]).index_copy(0, frames, x), found)
 
     @torch.no_grad()
     def review(
@@ -233,7 +233,7 @@ class Shortlist(DeviceSet):
 
 def joined(first: Any, second: Any) -> Any:
     """Two nested tuples of `[frames, D, ...]` tensors, as one with the candidates of both."""
-    return tree_map(lambda a, b: a if a is None else torch.cat([a, b], 1), first, second)
+    return map_tensors(lambda a, b: torch.cat([a, b], 1), first, second)
 
 
 def select(fields: Any, places: Tensor) -> Any:
@@ -244,7 +244,7 @@ def select(fields: Any, places: Tensor) -> Any:
         rows = (places + x.shape[1] * frames).flatten()
         return x.flatten(0, 1).index_select(0, rows).unflatten(0, places.shape)
 
-    return tree_map(lambda x: x if x is None else pick(x), fields)
+    return map_tensors(pick, fields)
 
 
 def noise_energy(count: Tensor, chance: float) -> Tensor:

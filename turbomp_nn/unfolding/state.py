@@ -1,11 +1,10 @@
 """What passes from one layer to the next. Every tensor leads with the frame axis, and none is overwritten."""
 
-from dataclasses import fields, is_dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
+from turbomp_nn.nested import map_tensors
 from turbomp_nn.operators.operator import Image
 from turbomp_nn.priors.contract import Posterior
 
@@ -73,13 +72,9 @@ def take(record: Record, frames: Tensor | slice | None) -> Record:
         return record
     taken: dict[int, Tensor] = {}
 
-    def pick(value: Any) -> Any:
-        if is_dataclass(value) and not isinstance(value, type):  # a leaf to PyTorch, unless it is registered
-            return replace(value, **tree_map(pick, {f.name: getattr(value, f.name) for f in fields(value)}))
-        if not isinstance(value, Tensor):
-            return value
+    def pick(value: Tensor) -> Tensor:
         if id(value) not in taken:  # a group's mean is also its image's origin
             taken[id(value)] = value[frames] if isinstance(frames, slice) else value.index_select(0, frames)
         return taken[id(value)]
 
-    return tree_map(pick, record)
+    return map_tensors(pick, record)

@@ -76,7 +76,8 @@ def levelled(values: Tensor, samples: float) -> Tensor:
     # σ² is the mean of the eigenvalues once they are clipped at the edge. Each number of clipped eigenvalues
     # gives one solution, and the least is right.
     clipped = torch.arange(math.ceil(M / edge), device=values.device).to(values)
-    solutions = values.cumsum(1).flip(1)[:, : len(clipped)] / (M - edge * clipped)
+    unclipped = torch.arange(M, device=values.device)[:, None] < M - clipped
+    solutions = values @ unclipped.to(values) / (M - edge * clipped)
     level = solutions.amin(1, keepdim=True).clamp_min(0)
     # This goes from σ² at the edge to the eigenvalue itself far beyond it.
     excess = (values - edge * level).clamp_min(0)
