@@ -50,6 +50,7 @@ channel_gain: null
 activity_rate: null
 subcarrier_spacing: null  # Hz; 15000 if nothing gives it
 symbol_duration: null  # s, with the cyclic prefix; (15/14)/subcarrier_spacing if nothing gives it
+symbol_times: null  # s, one for each pilot symbol, if they do not follow one another
 N: null  # N or T splits the stacked layout
 T: null
 

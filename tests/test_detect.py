@@ -83,6 +83,10 @@ def test_the_grid_and_the_array_reach_the_receiver_and_its_findings_the_file(com
     assert "no option 'array'" in command.refusal("detect", *QUICK, "array=[2,2]")
 
 
+def test_the_symbols_times_reach_the_receiver(command):
+    assert "symbol_times must be 2 rising" in command.refusal("detect", *QUICK, "symbol_times=[0,1e-4,3e-4]")
+
+
 def test_subcarriers_in_fft_order(command, capture):
     command("detect", *QUICK)
     rising = np.load("out.npz")["channel"]

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from conftest import rows_of
 
 from turbomp_nn import Ofdm, Scenario, TurboMPError, simulate
 from turbomp_nn.files import results
@@ -264,6 +265,13 @@ def test_raw_files_per_antenna_clipping_and_noise(command, truth):
 )
 def test_keys_that_cannot_take_effect_are_refused(command, truth, keys, words):
     assert words in command.refusal("detect", *KEYS, *keys)
+
+
+def test_evaluation_runs_through_the_waveform(command):
+    keys = ["K=80", "M=2", "T=2", "frames=8", "receiver=oracle", "progress=false", "output_dir=o", *LAYOUT]
+    command("evaluate", *keys, "+sweep.ofdm.adc_bits=[null,1]")
+    ideal, coarse = (float(row["nmse_db"]) for row in rows_of("o/results.csv"))
+    assert coarse > ideal + 3 and ideal < -15
 
 
 def test_payloads_from_samples_and_from_a_grid(command, sigmf):

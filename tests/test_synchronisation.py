@@ -107,6 +107,14 @@ def test_a_drifting_offset_is_followed_across_half_a_subcarrier():
     assert len(timing.start) == 30 and timing.carrier_offset[-1] / 15e3 == pytest.approx(1.57, abs=0.02)
 
 
+def test_frames_with_offsets_of_their_own_keep_them():
+    samples, frames = recording(snr_db=10, starts=[0, 600, 1200, 1800])
+    offsets = torch.tensor([0.3, 0.3, 0.1, 0.3], dtype=torch.float64)
+    turns = offsets.repeat_interleave(600)[: samples.shape[1]].cumsum(0) / 128
+    timing = Synchroniser(OFDM, frames.pilots).search(samples * phasor(turns))
+    assert (timing.carrier_offset / 15e3).tolist() == pytest.approx(offsets.tolist(), abs=0.01)
+
+
 def test_users_that_send_the_same_training_field_in_turn():
     wifi, field = Ofdm.wifi(training_fields=2), noise(53).sgn() * (torch.arange(53) != 26)
     pilots = torch.eye(2).repeat_interleave(2, 1)[..., None] * field

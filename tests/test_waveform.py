@@ -79,6 +79,9 @@ def test_prach_and_wifi_presets():
     assert Ofdm.prach("b4", 30.72e6).symbol_duration(12) == pytest.approx(1 / 15e3)
     assert Ofdm.wifi(training_fields=2).prefixes(7) == [32, 0, 32, 0, 16, 16, 16]
     assert Ofdm.wifi().symbol_times(4).diff().tolist() == pytest.approx([3.2e-6, 4e-6, 4e-6])
+    assert "symbol_times" in Ofdm.wifi().grid_keywords(4) and "symbol_times" not in Ofdm.nr(
+        1.92e6
+    ).grid_keywords(14)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from turbomp_nn.cli.app import Settings, choose_device, launch, plain
-from turbomp_nn.cli.detection import DetectionResults, detect, estimated_snr_db
+from turbomp_nn.cli.detection import GRID_KEYS, DetectionResults, detect, estimated_snr_db
 from turbomp_nn.cli.jobs import folder_name, hydra_directory, override_key
 from turbomp_nn.cli.receiver_list import build_receiver
 from turbomp_nn.cli.sample_input import SampleInput, has_samples
@@ -21,7 +21,7 @@ from turbomp_nn.cli.sweep import Sweep
 from turbomp_nn.decoding import PacketSettings
 from turbomp_nn.errors import TurboMPError, construct, require_number
 from turbomp_nn.files.annotations import check_annotations
-from turbomp_nn.files.recording import GRID, SIDE_INFORMATION, read_recording
+from turbomp_nn.files.recording import SIDE_INFORMATION, read_recording
 from turbomp_nn.files.results import INDEX_BASE, ArrayStore, check_output, write_result
 from turbomp_nn.files.sigmf_files import META
 from turbomp_nn.interface import Receiver
@@ -171,11 +171,13 @@ def run(config: DictConfig) -> None:
     else:
         recording = samples.find_frames()
     pilots = as_pilots(recording.pilots)
-    typed = {key: settings[key] for key in SIDE_INFORMATION if settings[key] is not None}
+    typed = {key: settings[key] for key in (*SIDE_INFORMATION, "symbol_times") if settings[key] is not None}
     given = typed | recording.given if samples else recording.given | typed
     if not isinstance(receiver, Receiver):
-        given = {key: value for key, value in given.items() if key in ("noise_var", "channel_gain", *GRID)}
-    told = [key for key in given if isinstance(receiver, Receiver) or key not in GRID]
+        given = {
+            key: value for key, value in given.items() if key in ("noise_var", "channel_gain", *GRID_KEYS)
+        }
+    told = [key for key in given if isinstance(receiver, Receiver) or key not in GRID_KEYS]
     frames, M, _, N = recording.y.shape
     unused = f", {int((~pilots.used).sum())} resource elements unused" if pilots.occupancy < 1 else ""
     print(f"Read {frames} frames: K={pilots.K}, M={M}, T={pilots.T}, N={N}. Pilots: {pilots.kind}{unused}.")

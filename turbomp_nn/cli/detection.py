@@ -27,7 +27,9 @@ from turbomp_nn.link.symbols import as_symbols
 from turbomp_nn.memory import COMPLEX_BYTES
 from turbomp_nn.synchronisation import Grids
 
-_PER_DEVICE = ("activity_prob", "active", "error_var", "frequency_offset", "mean_delay")
+# What a receiver may be told about the grid. It is the same for all frames.
+GRID_KEYS = (*GRID, "symbol_times")
+_PER_DEVICE = ("activity_prob", "active", "error_var", "frequency_offset", "mean_delay", "offset_observable")
 _PER_FRAME = ("converged", "noise_var", "channel_gain")
 
 
@@ -78,7 +80,7 @@ def detect(
     grid = _grid(given, subcarrier_order)
     if frames == 0:
         return DetectionResults(_no_frames(M, pilots, decoding), None)
-    given = {name: per_frame(name, value, frames) for name, value in given.items() if name not in GRID}
+    given = {name: per_frame(name, value, frames) for name, value in given.items() if name not in GRID_KEYS}
     dense_copies = 1e6 * max_dense_mb / (COMPLEX_BYTES * frames * pilots.K * M * pilots.N)
     if isinstance(receiver, Receiver):
         step = receiver.chunk_size(min(step, frames), M, pilots)
@@ -146,6 +148,8 @@ def _grid(given: dict[str, Any], subcarrier_order: str) -> dict[str, Any]:
             if np.size(given[name]) != 1:
                 raise TurboMPError(f"{name} must be one number, in {unit}.")
             grid[name] = np.ravel(given[name])[0].item()
+    if given.get("symbol_times") is not None:
+        grid["symbol_times"] = given["symbol_times"]
     return grid
 
 
@@ -173,7 +177,7 @@ def _run_plain(receiver: Any, y: Tensor, pilots: Pilots | Tensor, **told: Any) -
     tensors = (*receiver.parameters(), *receiver.buffers()) if isinstance(receiver, torch.nn.Module) else ()
     y = y.to(tensors[0].device if tensors else "cpu", torch.complex64)
     dense = pilots.dense() if isinstance(pilots, Pilots) else pilots
-    told = {name: value.to(y.real) for name, value in told.items() if name not in GRID}
+    told = {name: value.to(y.real) for name, value in told.items() if name not in GRID_KEYS}
     estimate = receiver(y, dense.to(y), **told)
     if not isinstance(estimate, Estimate) or estimate.activity_prob.shape != (len(y), len(dense)):
         raise TurboMPError("A receiver must return a turbomp_nn.Estimate whose activity_prob is [frames, K].")

@@ -147,8 +147,9 @@ class SampleInput:
         ):
             print("ofdm.start alone places one frame. Add ofdm.period for frames that repeat.")
         T, N = self.pilots.T, self.pilots.N
-        given = {"subcarrier_spacing": ofdm.subcarrier_spacing, "symbol_duration": ofdm.symbol_duration(T)}
-        return Recording(Grids(stream, ofdm, self.timing, T, N, self._data_symbols), self.pilots, given)
+        return Recording(
+            Grids(stream, ofdm, self.timing, T, N, self._data_symbols), self.pilots, ofdm.grid_keywords(T)
+        )
 
     def arrays(self) -> dict[str, Any]:
         """What the result gains from the samples."""
@@ -185,7 +186,7 @@ class SampleInput:
 
 def _refuse_keys_of_grids(settings: Settings) -> None:
     names = {f"names.{role}": name for role, name in (settings["names"] or {}).items()}
-    keys = {key: settings[key] for key in ("y_axes", "channel_axes")} | names
+    keys = {key: settings[key] for key in ("y_axes", "channel_axes", "symbol_times")} | names
     for key, value in keys.items():
         if value is not None and key not in ("names.y", "names.pilots", "names.N", "names.T"):
             raise TurboMPError(

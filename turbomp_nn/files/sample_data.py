@@ -1,4 +1,4 @@
-"""Interleaved I and Q values on disk, which are mapped into memory for one read at a time."""
+"""Interleaved I and Q values on disk, which are mapped into memory as they are read."""
 
 import re
 import warnings
@@ -16,6 +16,8 @@ from turbomp_nn.synchronisation.stream import SampleStream, Segment
 
 # UHD's names for the formats of its files.
 _UHD_NAMES = {"fc64": "cf64", "fc32": "cf32", "sc16": "ci16", "sc8": "ci8"}
+# What was read through a map counts as the process's memory. So a map is renewed after this many bytes.
+_MAPPED_BYTES = 2**24
 
 
 def data_type(component: Any) -> str:
@@ -50,7 +52,6 @@ def mapped_piece(path: Path, component: Any, M: int, offset: int, size: int) -> 
             "the file again.",
             stacklevel=2,
         )
-    # A map that stayed open would count towards the process's memory as the recording is read.
     return Piece(count, partial(np.memmap, path, component, "r", offset, (count, M, 2)))
 
 
@@ -78,11 +79,13 @@ class StoredSamples(SampleStream):
         if not self._pieces:
             raise TurboMPError(f"{files[-1]} holds no samples. Record or copy it again.")
         self._edges = torch.tensor([0, *(piece.count for piece in self._pieces)]).cumsum(0)
+        self._mapped: tuple[int, Any] = (-1, None)
+        self._touched = 0
         super().__init__(M, int(self._edges[-1]), sample_rate, segments)
 
     def windows_inside(self, starts: Tensor, size: int) -> Tensor:
         if len(self._pieces) == 1:
-            return _gather(self._pieces[0].load(), starts, size)
+            return self._from_piece(0, starts, size)
         result = torch.empty(len(starts), self.M, size, dtype=torch.complex64)
         for window, start in zip(result, starts.tolist(), strict=True):
             done = 0
@@ -90,22 +93,27 @@ class StoredSamples(SampleStream):
                 index = int(torch.searchsorted(self._edges, start + done, right=True)) - 1
                 first = start + done - int(self._edges[index])
                 count = min(size - done, self._pieces[index].count - first)
-                window[:, done : done + count] = _gather(
-                    self._pieces[index].load(), torch.tensor([first]), count
-                )
+                window[:, done : done + count] = self._from_piece(index, torch.tensor([first]), count)
                 done += count
         return result
+
+    def _from_piece(self, index: int, starts: Tensor, size: int) -> Tensor:
+        if self._mapped[0] != index or self._touched > _MAPPED_BYTES:
+            self._mapped, self._touched = (index, np.asarray(self._pieces[index].load())), 0
+        first, last = map(int, starts.aminmax())
+        values = self._mapped[1][first : last + size]
+        self._touched += values.nbytes
+        return _gather(values, starts - first, size)
 
 
 def _gather(values: Any, starts: Tensor, size: int) -> Tensor:
     """`[windows, M, size]` complex64 from `[samples, M, 2]` I and Q of any numeric type."""
-    first, component = int(starts.min()), values.dtype
-    values = values[first : int(starts.max()) + size]
+    component = values.dtype
     # I and Q are copied together, as one number of twice the width.
-    pairs = values.view(f"i{2 * component.itemsize}" if component.itemsize < 8 else "c16")[..., 0]
+    pairs = values.view(f"{'i' if component.itemsize < 4 else 'c'}{2 * component.itemsize}")[..., 0]
     with warnings.catch_warnings(action="ignore"):  # PyTorch warns that the map is read-only
         source = torch.from_numpy(pairs if pairs.flags.aligned else pairs.copy())
-    windows = source.unfold(0, size, 1).index_select(0, starts - first).numpy().view(component)
+    windows = source.unfold(0, size, 1).index_select(0, starts).numpy().view(component)
     windows = windows.astype(np.float32, copy=False)
     if component.kind != "f":
         full_scale = 2.0 ** (8 * component.itemsize - 1)

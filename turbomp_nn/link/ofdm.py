@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate, chain, cycle, islice
 from typing import Any, Self
 
@@ -162,6 +163,14 @@ class Ofdm:
         """The mean time in s from one symbol to the next, over the first `symbols` symbols."""
         return self.symbol_times(max(symbols, 2)).diff().mean().item()
 
+    def grid_keywords(self, T: int) -> dict[str, Any]:
+        """What a receiver must be told about T pilot symbols: `receiver(y, pilots, **keywords)`."""
+        times, duration = self.symbol_times(T), self.symbol_duration(T)
+        keywords = {"subcarrier_spacing": self.subcarrier_spacing, "symbol_duration": duration}
+        # NR's longer prefix moves a symbol by about 1% of its length at most spacings, which does not matter.
+        even = ((times.diff() - duration).abs() < 0.02 * duration).all()
+        return keywords if even else keywords | {"symbol_times": times.tolist()}
+
     def require_duration(self, stated: float | None, symbols: int) -> float:
         """`symbol_duration(symbols)`. A `stated` duration that disagrees with it is refused."""
         duration = self.symbol_duration(symbols)
@@ -221,17 +230,26 @@ class Ofdm:
                 f"the samples have shape {list(samples.shape)}."
             )
         windows = torch.stack([samples[..., start : start + size] for start in starts], -2)
-        return self.from_windows(windows, size if N is None else N)
+        return self.from_windows(windows, size if N is None else require_integer("N", N))
 
     def from_windows(self, windows: Tensor, N: int) -> Tensor:
         """The grid `[..., N]` from the samples `[..., fft_size]` in the FFT windows."""
-        bins, size = self.bins(N), self.fft_size
+        first, weight = _subcarrier_plan(self, N)
         spectrum = torch.fft.fft(windows)
-        first = int(bins[0]) % size
-        # The band wraps around the end of the FFT, and two slices are much faster than an index.
-        grid = torch.cat([spectrum[..., first : first + N], spectrum[..., : max(first + N - size, 0)]], -1)
-        ramp = torch.exp(2j * math.pi * self.window_advance / size * bins.double())
-        return grid.mul_((ramp * ~self.is_null(N) / math.sqrt(size)).to(grid))
+        grid = spectrum.new_empty(*spectrum.shape[:-1], N)
+        # The band wraps around the end of the FFT. Two slices are much faster than an index.
+        lower = min(N, self.fft_size - first)
+        grid[..., :lower] = spectrum[..., first : first + lower]
+        grid[..., lower:] = spectrum[..., : N - lower]
+        return grid.mul_(torch.from_numpy(weight).to(grid))
+
+
+@lru_cache(16)
+def _subcarrier_plan(ofdm: Ofdm, N: int) -> tuple[int, Any]:
+    """The FFT index of the first subcarrier, and weights that scale, undo the advance and clear nulls."""
+    bins, null = ofdm.bins(N), ofdm.is_null(N)
+    weight = torch.exp(2j * math.pi * ofdm.window_advance / ofdm.fft_size * bins.double()) * ~null
+    return int(bins[0]) % ofdm.fft_size, weight.cpu().numpy() / math.sqrt(ofdm.fft_size)
 
 
 def _as_complex(name: str, value: Any) -> Tensor:

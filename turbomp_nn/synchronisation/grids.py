@@ -1,9 +1,9 @@
 """The resource grids of a recording's frames, demodulated on demand."""
 
-import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -84,23 +84,28 @@ class Grids:
         _, _, symbols, N = self.shape
         first = window_starts(self.ofdm, starts, symbols)
         windows = self.stream.windows(first, self.ofdm.fft_size)
-        values = torch.view_as_real(windows).reshape(len(starts), -1).numpy()
-        peaks = values.max(1)
-        loudest = int(peaks.argmax())
-        if not math.isfinite(peaks[loudest]):
+        by_frame = windows.unflatten(0, (-1, symbols))
+        if not self._clipping_reported:
+            self._report_clipping(torch.view_as_real(by_frame).numpy(), starts)
+        y = demodulate_windows(self.ofdm, by_frame, carrier_offset, self.T, N)
+        if not y[..., 0].sum().isfinite():  # the FFT spreads a NaN or Inf over all subcarriers
             refuse_non_finite(windows, first)
-        self._report_clipping(torch.from_numpy(values[loudest]), int(starts[loudest]))
-        return demodulate_windows(self.ofdm, windows.unflatten(0, (-1, symbols)), carrier_offset, self.T, N)
+        return y
 
-    def _report_clipping(self, values: Tensor, start: int) -> None:
-        """An unclipped signal reaches its extremes once or twice. A clipped one reaches them often."""
-        low, high = values.aminmax()
-        count = int((values == low).sum() + (values == high).sum())
-        clipped = low < high and count > max(_CLIPPED_COUNT, _CLIPPED_SHARE * len(values))
-        if clipped and not self._clipping_reported:
+    def _report_clipping(self, frames: Any, starts: Tensor) -> None:
+        """An unclipped signal reaches its extremes once or twice, and a clipped one often.
+
+        Only one of the frames is examined: the one with the highest peak in its first symbol.
+        """
+        loudest = frames[:, 0].max((1, 2, 3)).argmax()
+        values = frames[loudest]
+        low, high = values.min(), values.max()
+        count = np.count_nonzero(values == low) + np.count_nonzero(values == high)
+        if low < high and count > max(_CLIPPED_COUNT, _CLIPPED_SHARE * values.size):
             self._clipping_reported = True
             warnings.warn(
-                f"The samples are clipped: in the frame at sample {start}, {count / len(values):.1%} of the "
-                "I and Q values are at the limit. Clipping adds distortion. Record with a lower gain.",
+                f"The samples are clipped: in the frame at sample {int(starts[loudest])}, "
+                f"{count / values.size:.1%} of the I and Q values are at the limit. Clipping adds "
+                "distortion. Record with a lower gain.",
                 stacklevel=4,
             )

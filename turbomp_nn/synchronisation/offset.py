@@ -5,12 +5,14 @@ import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.ndimage import convolve1d
+from numpy.lib.stride_tricks import sliding_window_view
 
 # A frame's offset is an average over this many frames before it, and as many after it.
 _NEIGHBOURS = 8
 # Below this variance, in subcarriers², the devices' own offsets dominate a frame's error, and not the noise.
 _VARIANCE_FLOOR = 1e-5
+# Frames whose offsets differ by more than this, beyond their errors, do not share one offset.
+_JUMP = 0.05
 
 
 class Candidate(NamedTuple):
@@ -25,6 +27,11 @@ class Candidate(NamedTuple):
         """From a correlation over L `pairs` of samples. Its phase's variance is (1/coherence² − 1)/2L."""
         phase_variance = max(1 / coherence**2 - 1, 0) / (2 * pairs)
         return cls(start, cmath.phase(correlation) / (2 * math.pi), phase_variance / (2 * math.pi) ** 2)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether noise alone practically never gives such a correlation: its phase is within 0.1 rad."""
+        return 2 * math.pi * math.sqrt(self.variance) < 0.1
 
 
 class OffsetTracker:
@@ -72,11 +79,14 @@ class OffsetTracker:
         if self.given is not None or not self.measurements:
             return np.full(len(starts), self.given or 0.0)
         start, offset, variance = np.array(self.measurements).T
-        weight = 1 / (variance + _VARIANCE_FLOOR)
 
-        def moving_sum(values: Any) -> Any:
-            return convolve1d(values, np.ones(2 * _NEIGHBOURS + 1), mode="constant")
+        def neighbours(values: Any) -> Any:
+            return sliding_window_view(np.pad(values, _NEIGHBOURS), 2 * _NEIGHBOURS + 1)
 
-        mean = moving_sum(weight * offset) / moving_sum(weight)
-        deviation = np.sqrt(moving_sum(weight**2 * variance)) / moving_sum(weight)
+        offsets, variances = neighbours(offset), neighbours(variance)
+        alike = abs(offsets - offset[:, None]) < _JUMP + 3 * np.sqrt(variances + variance[:, None])
+        weights = alike * neighbours(1 / (variance + _VARIANCE_FLOOR))
+        weights /= weights.sum(1, keepdims=True)
+        mean = (weights * offsets).sum(1)
+        deviation = np.sqrt((weights**2 * variances).sum(1))
         return np.interp(starts, start, np.where(abs(mean) > 3 * deviation, mean, 0.0))

@@ -23,14 +23,14 @@ Advance = Callable[[int], object]
 
 # The search reads about this many samples of all antennas at a time.
 _BLOCK_SAMPLES = 2**18
-# White noise passes the prefix test at one start with the probability exp(−this).
-_PREFIX_LEVEL = 12.0
+# On one antenna, white noise passes the prefix test at a given start with the probability exp(−this).
+_PREFIX_LEVEL = 8.0
 # Unless a range is given, the carrier offset is searched for within this many subcarriers either way.
 _MAX_OFFSET = 8
 # Carrier offsets whose scores reach this share of the best one count as equally good. The share is low,
 # because under cyclic shifts one signal may match one or two pilots, depending on the offset.
 _TIE = 0.3
-# The user is told if this many candidates fail the pilot test before the first one passes.
+# The user is told if this many clear candidates in a row fail the pilot test.
 _MANY_CANDIDATES = 200
 
 
@@ -159,7 +159,7 @@ class Synchroniser:
             return
         correlation, coherence = self.correlator(self._read(stream, start, self.correlator.length))
         pairs = stream.M * self.correlator.repeated
-        if coherence > _prefix_threshold(pairs):
+        if coherence > _prefix_threshold(pairs, stream.M):
             candidate = Candidate.of(start, complex(correlation), float(coherence), pairs)
             if frame := self._match(stream, [candidate], tracker)[0]:
                 self._accept(frame, tracker)
@@ -170,7 +170,7 @@ class Synchroniser:
         """The frames in order of time. Of matches that overlap, only the best is a frame."""
         apart = self.length - 2 * self.ofdm.shortest_prefix
         best: _Frame | None = None
-        tested = 0
+        unmatched, warned = 0, False
         for candidates in self._candidates(stream, segment, advance):
             while candidates:
                 # Until the offset is known, each candidate costs many tests. So take them one by one.
@@ -179,17 +179,20 @@ class Synchroniser:
                 if best and group[0].start - best.candidate.start >= apart:
                     yield self._accept(best, tracker)
                     best = None
+                unmatched += sum(candidate.is_clear for candidate in group)
                 for frame in filter(None, self._match(stream, group, tracker)):
                     if best and frame.candidate.start - best.candidate.start >= apart:
                         yield self._accept(best, tracker)
                         best = None
                     if best is None or frame.score > best.score:
                         best = frame
-                before, tested = tested, tested + len(group)
-                if best is None and not tracker.measurements and before < _MANY_CANDIDATES <= tested:
+                    unmatched = 0
+                if unmatched >= _MANY_CANDIDATES and not warned:
+                    warned = True
                     warnings.warn(
-                        f"Up to sample {group[-1].start} there seem to be OFDM symbols, but none matches the "
-                        "pilots. Check the pilots, their conjugation, and first_subcarrier.",
+                        f"Before sample {group[-1].start} there seem to be many OFDM symbols, but none "
+                        "matches the pilots. If they are not data or another system's, check the pilots, "
+                        "their conjugation, first_subcarrier and the carrier offset.",
                         stacklevel=3,
                     )
         if best:
@@ -225,7 +228,7 @@ class Synchroniser:
             # Noise that is correlated across the antennas gives fewer independent pairs. The median shows it.
             pairs = math.log(2) / max(float(coherence[::8].median()) ** 2, 1e-12)
             pairs = min(max(pairs, self.correlator.repeated), stream.M * self.correlator.repeated)
-            peaks = (coherence == highest) & (coherence > _prefix_threshold(pairs))
+            peaks = (coherence == highest) & (coherence > _prefix_threshold(pairs, stream.M))
             candidates = []
             for index in (reach + peaks[reach : reach + size].nonzero()[:, 0]).tolist():
                 start = begin - reach + index
@@ -285,9 +288,12 @@ def centred_advance(ofdm: Ofdm) -> int:
     return min(ofdm.shortest_prefix // 2, ofdm.prefixes(1)[0])
 
 
-def _prefix_threshold(pairs: float) -> float:
-    """For the coherence. Its square over L independent pairs of noise samples is about Beta(1, L − 1)."""
-    return math.sqrt(-math.expm1(-_PREFIX_LEVEL / pairs))
+def _prefix_threshold(pairs: float, M: int) -> float:
+    """For the coherence. Its square over L independent pairs of noise samples is about Beta(1, L − 1).
+
+    A false candidate only costs time. With more antennas it costs more, and there is sensitivity to spare.
+    """
+    return math.sqrt(-math.expm1(-(_PREFIX_LEVEL + 2 * math.log(M)) / pairs))
 
 
 def _arrival(frame: _Frame) -> int:
