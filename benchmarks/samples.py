@@ -90,10 +90,11 @@ class _Noise(SampleStream):
             self._blocks[number] = complex_normal(make_generator(SEED, "noise", number), self.M, 2**15)
         return self._blocks[number]
 
-    def windows_inside(self, starts: Tensor, size: int) -> Tensor:
+    def fill(self, out: Tensor, starts: Tensor) -> None:
+        size = out.shape[2]
         first, last = int(starts.min()) >> 15, (int(starts.max()) + size - 1) >> 15
         samples = torch.cat([self._block(number) for number in range(first, last + 1)], 1)
-        return samples.T.unfold(0, size, 1).index_select(0, starts - (first << 15))
+        out.copy_(samples.T.unfold(0, size, 1)[starts - (first << 15)])
 
 
 def noise(seconds: float = 10.0) -> None:

@@ -182,10 +182,7 @@ class Paths(ChannelSource):
 
 @pytest.fixture
 def phy():
-    pytest.importorskip("sionna")
-    from turbomp_nn.link.sionna import _phy
-
-    return _phy()
+    return pytest.importorskip("sionna.phy")
 
 
 def test_ofdm_agrees_with_sionna(phy):

@@ -83,44 +83,46 @@ class StoredSamples(SampleStream):
         self._touched = 0
         super().__init__(M, int(self._edges[-1]), sample_rate, segments)
 
-    def windows_inside(self, starts: Tensor, size: int) -> Tensor:
+    def fill(self, out: Tensor, starts: Tensor) -> None:
         if len(self._pieces) == 1:
-            return self._from_piece(0, starts, size)
-        result = torch.empty(len(starts), self.M, size, dtype=torch.complex64)
-        for window, start in zip(result, starts.tolist(), strict=True):
-            done = 0
+            self._fill_from(0, out, starts)
+            return
+        for window, start in zip(out, starts.tolist(), strict=True):
+            done, size = 0, out.shape[2]
             while done < size:
                 index = int(torch.searchsorted(self._edges, start + done, right=True)) - 1
                 first = start + done - int(self._edges[index])
-                count = min(size - done, self._pieces[index].count - first)
-                window[:, done : done + count] = self._from_piece(index, torch.tensor([first]), count)
-                done += count
-        return result
+                part = out.new_empty(1, self.M, min(size - done, self._pieces[index].count - first))
+                self._fill_from(index, part, torch.tensor([first]))
+                window[:, done : done + part.shape[2]] = part[0]
+                done += part.shape[2]
 
-    def _from_piece(self, index: int, starts: Tensor, size: int) -> Tensor:
+    def _fill_from(self, index: int, out: Tensor, starts: Tensor) -> None:
         if self._mapped[0] != index or self._touched > _MAPPED_BYTES:
             self._mapped, self._touched = (index, np.asarray(self._pieces[index].load())), 0
         first, last = map(int, starts.aminmax())
-        values = self._mapped[1][first : last + size]
+        values = self._mapped[1][first : last + out.shape[2]]
         self._touched += values.nbytes
-        return _gather(values, starts - first, size)
+        _gather(values, starts - first, out)
 
 
-def _gather(values: Any, starts: Tensor, size: int) -> Tensor:
-    """`[windows, M, size]` complex64 from `[samples, M, 2]` I and Q of any numeric type."""
+def _gather(values: Any, starts: Tensor, out: Tensor) -> None:
+    """Fill `out`, `[windows, M, size]` complex64, from `[samples, M, 2]` I and Q of any numeric type."""
     component = values.dtype
     # I and Q are copied together, as one number of twice the width.
     pairs = values.view(f"{'i' if component.itemsize < 4 else 'c'}{2 * component.itemsize}")[..., 0]
     with warnings.catch_warnings(action="ignore"):  # PyTorch warns that the map is read-only
-        source = torch.from_numpy(pairs if pairs.flags.aligned else pairs.copy())
-    windows = source.unfold(0, size, 1).index_select(0, starts).numpy().view(component)
-    windows = windows.astype(np.float32, copy=False)
+        source = torch.from_numpy(pairs if pairs.flags.aligned else pairs.copy()).unfold(0, out.shape[2], 1)
+    if component == np.float32:
+        torch.index_select(source, 0, starts, out=out)
+        return
+    parts = out.numpy().view(np.float32)
+    parts[...] = source.index_select(0, starts).numpy().view(component)
     if component.kind != "f":
         full_scale = 2.0 ** (8 * component.itemsize - 1)
         if component.kind == "u":
-            windows -= full_scale
-        windows *= 1 / full_scale
-    return torch.from_numpy(windows.view(np.complex64))
+            parts -= full_scale
+        parts *= 1 / full_scale
 
 
 class Antennas(SampleStream):
@@ -148,5 +150,5 @@ class Antennas(SampleStream):
             sum(part.M for part in parts), shortest.length, min(rates, default=None), shortest.segments
         )  # type: ignore[type-var]
 
-    def windows_inside(self, starts: Tensor, size: int) -> Tensor:
-        return torch.cat([part.windows_inside(starts, size) for part in self.parts], 1)
+    def fill(self, out: Tensor, starts: Tensor) -> None:
+        torch.cat([part.windows(starts, out.shape[2]) for part in self.parts], 1, out=out)

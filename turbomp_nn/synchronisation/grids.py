@@ -31,7 +31,9 @@ class Timing(NamedTuple):
 
 def window_starts(ofdm: Ofdm, starts: Tensor, symbols: int) -> Tensor:
     """`[frames · symbols]` the first sample of each FFT window of the frames that begin at `starts`."""
-    return (starts[:, None] + torch.tensor(ofdm.body_starts(symbols)) - ofdm.window_advance).flatten()
+    return torch.from_numpy(
+        np.add.outer(starts.numpy() - ofdm.window_advance, ofdm.body_starts(symbols)).ravel()
+    )
 
 
 def demodulate_windows(ofdm: Ofdm, windows: Tensor, carrier_offset: Tensor, T: int, N: int) -> Tensor:
@@ -63,6 +65,9 @@ class Grids:
         self.stream, self.ofdm, self.timing, self.T = stream, ofdm, timing, T
         self.shape = (len(timing.start), stream.M, T + data_symbols, N)
         self._clipping_reported = False
+        # Fresh memory for each group would take longer to get than the FFTs take.
+        windows = min(self.group, len(self)) * self.shape[2]
+        self._buffer = torch.empty(windows, stream.M, ofdm.fft_size, dtype=torch.complex64)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -73,31 +78,31 @@ class Grids:
         return max(1, _GROUP_SAMPLES // (self.stream.M * self.shape[2] * self.ofdm.fft_size))
 
     def __getitem__(self, frames: slice) -> Tensor:
-        starts = self.timing.start[frames].split(self.group)
-        offsets = self.timing.carrier_offset[frames].split(self.group)
-        if len(starts[0]) == 0:
+        starts, offsets = self.timing.start[frames], self.timing.carrier_offset[frames]
+        if len(starts) == 0:
             return torch.zeros(0, *self.shape[1:], dtype=torch.complex64)
-        parts = [self._demodulate(*group) for group in zip(starts, offsets, strict=True)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        if len(starts) <= self.group:
+            return self._demodulate(starts, offsets)
+        return torch.cat(list(map(self._demodulate, starts.split(self.group), offsets.split(self.group))))
 
     def _demodulate(self, starts: Tensor, carrier_offset: Tensor) -> Tensor:
         _, _, symbols, N = self.shape
         first = window_starts(self.ofdm, starts, symbols)
-        windows = self.stream.windows(first, self.ofdm.fft_size)
+        windows = self.stream.windows(first, self.ofdm.fft_size, self._buffer[: len(first)])
         by_frame = windows.unflatten(0, (-1, symbols))
         if not self._clipping_reported:
             self._report_clipping(torch.view_as_real(by_frame).numpy(), starts)
         y = demodulate_windows(self.ofdm, by_frame, carrier_offset, self.T, N)
-        if not y[..., 0].sum().isfinite():  # the FFT spreads a NaN or Inf over all subcarriers
+        if not np.isfinite(y.numpy()[..., 0]).all():  # the FFT spreads a NaN or Inf over all subcarriers
             refuse_non_finite(windows, first)
         return y
 
     def _report_clipping(self, frames: Any, starts: Tensor) -> None:
         """An unclipped signal reaches its extremes once or twice, and a clipped one often.
 
-        Only one of the frames is examined: the one with the highest peak in its first symbol.
+        Only one of the frames is examined: the one whose first symbol has the highest peak on antenna 0.
         """
-        loudest = frames[:, 0].max((1, 2, 3)).argmax()
+        loudest = frames[:, 0, 0].max((1, 2)).argmax()
         values = frames[loudest]
         low, high = values.min(), values.max()
         count = np.count_nonzero(values == low) + np.count_nonzero(values == high)

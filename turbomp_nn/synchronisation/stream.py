@@ -23,7 +23,7 @@ class Segment(NamedTuple):
 
 
 class SampleStream(ABC):
-    """A recording. A subclass provides `windows_inside`.
+    """A recording. A subclass provides `fill`.
 
     Attributes:
         M, length: The number of antennas, and of samples per antenna.
@@ -38,24 +38,23 @@ class SampleStream(ABC):
         self.segments = segments or [Segment(0, length)]
 
     @abstractmethod
-    def windows_inside(self, starts: Tensor, size: int) -> Tensor:
-        """As `windows`, for windows that lie wholly within the recording."""
+    def fill(self, out: Tensor, starts: Tensor) -> None:
+        """Copy windows that lie wholly within the recording into `out`, `[windows, M, size]` complex64."""
 
-    def windows(self, starts: Tensor, size: int) -> Tensor:
-        """A new `[windows, M, size]` complex64 tensor. Samples outside the recording are zero."""
-        inside = (starts >= 0) & (starts + size <= self.length)
-        if inside.all():
-            return self.windows_inside(starts, size)
-        result = torch.zeros(len(starts), self.M, size, dtype=torch.complex64)
-        if inside.any():
-            result[inside] = self.windows_inside(starts[inside], size)
-        for index in (~inside).nonzero()[:, 0].tolist():
-            start = int(starts[index])
+    def windows(self, starts: Tensor, size: int, out: Tensor | None = None) -> Tensor:
+        """`[windows, M, size]` complex64 samples from each start on, in `out` if it is given.
+
+        Samples outside the recording are zero.
+        """
+        out = torch.empty(len(starts), self.M, size, dtype=torch.complex64) if out is None else out
+        if starts.min() >= 0 and starts.max() + size <= self.length:
+            self.fill(out, starts)
+            return out
+        for window, start in zip(out.zero_(), starts.tolist(), strict=True):
             first, stop = max(start, 0), min(start + size, self.length)
             if first < stop:
-                part = self.windows_inside(torch.tensor([first]), stop - first)
-                result[index, :, first - start : stop - start] = part[0]
-        return result
+                window[:, first - start : stop - start] = self.read(first, stop - first)
+        return out
 
     def read(self, start: int, count: int) -> Tensor:
         """`[M, count]` samples from `start` on."""
@@ -66,13 +65,13 @@ class ArrayStream(SampleStream):
     """Samples `[M, samples]` that are already in memory."""
 
     def __init__(self, samples: Any, sample_rate: float | None = None) -> None:
-        self.samples = torch.atleast_2d(as_tensor("samples", samples)).to("cpu", torch.complex64)
+        self.samples = torch.atleast_2d(as_tensor("samples", samples)).detach().to("cpu", torch.complex64)
         if self.samples.ndim != 2:
             raise TurboMPError(f"samples must have shape [M, samples], not {list(self.samples.shape)}.")
         super().__init__(len(self.samples), self.samples.shape[1], sample_rate)
 
-    def windows_inside(self, starts: Tensor, size: int) -> Tensor:
-        return self.samples.T.unfold(0, size, 1).index_select(0, starts)
+    def fill(self, out: Tensor, starts: Tensor) -> None:
+        torch.index_select(self.samples.T.unfold(0, out.shape[2], 1), 0, starts, out=out)
 
 
 def as_stream(samples: Any) -> SampleStream:
