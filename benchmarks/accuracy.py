@@ -1,4 +1,4 @@
-"""What `uplink` and `array` share: several receivers on the same fresh frames, told nothing but the grid."""
+"""Several receivers on the same new frames, with no side information. `uplink` and `array` use this."""
 
 import math
 import sys
@@ -42,7 +42,7 @@ class Score(Counter[str]):
 def compare(
     receivers: Mapping[str, Receiver], scenario: Scenario, channel: ChannelModel, count: int
 ) -> dict[str, Score]:
-    """The oracle alone is told more."""
+    """Each receiver's score on `count` frames. Only the oracle gets side information."""
     scores = {name: Score() for name in receivers}
     for start in range(0, count, _BATCH):
         frames = simulate(scenario, min(_BATCH, count - start), channel, seed=SEED, batch=(start,))

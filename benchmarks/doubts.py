@@ -15,6 +15,7 @@ from benchmarks.channels import load_channel
 from turbomp_nn import ModelFitWarning, Scenario, load, simulate
 from turbomp_nn.interface import diagnosis
 from turbomp_nn.interface.problem import normalise
+from turbomp_nn.link import make_generator
 
 RECEIVERS = ["turbo_mp_mixture", "turbo_mp_subspace", "turbo_mp_nn"]
 
@@ -30,14 +31,14 @@ FRAMES, SETTINGS, PER_SETTING = 48, 100, 12
 
 def impaired() -> None:
     """At the reference setting, with no side information."""
-    for case, (symptom, keys) in IMPAIRMENTS.items():
+    for case, (doubt, keys) in IMPAIRMENTS.items():
         frames = simulate(Scenario(), FRAMES, load_channel("tdl_c", **keys), seed=500)
-        found = {name: int(load(name)(frames.y, frames.pilots).doubts[symptom].sum()) for name in RECEIVERS}
+        found = {name: int(load(name)(frames.y, frames.pilots).doubts[doubt].sum()) for name in RECEIVERS}
         print(f"{case}: flagged of {FRAMES}: {found}")
 
 
 def sound(name: str) -> None:
-    """The receiver's own population at random settings. Every other one is told the noise."""
+    """Channels like those of training, at random settings. Every second setting gives the noise variance."""
     receiver, draw, counts = load(name), random.Random(name), Counter[str]()
     channel = load_channel("broad" if "mixture" in name else "tdl_c")
     for index in range(SETTINGS):
@@ -48,14 +49,28 @@ def sound(name: str) -> None:
         frames = simulate(scenario, PER_SETTING, channel, seed=1000 + index)
         doubts = receiver(frames.y, frames.pilots, scenario.noise_var if index % 2 else None).doubts
         poor = doubts.pop(diagnosis.UNEXPLAINED) | doubts.pop(diagnosis.UNDECIDED)
-        # A frame with next to no signal is rightly called unexplained or undecided.
-        heard = (frames.active.sum(1) > 0) & (scenario.snr_db >= 0)
+        # At a very low SNR, undecided devices are the right answer.
+        strong = (frames.active.sum(1) > 0) & (scenario.snr_db >= 0)
         counts["frames"] += PER_SETTING
-        counts["flagged by the other symptoms"] += int(torch.stack(list(doubts.values())).any(0).sum())
-        counts["frames with a device at 0 dB or more"] += int(heard.sum())
-        counts["of those, unexplained or undecided"] += int((poor & heard).sum())
-        counts["of the rest, unexplained or undecided"] += int((poor & ~heard).sum())
+        counts["flagged by the other doubts"] += int(torch.stack(list(doubts.values())).any(0).sum())
+        counts["frames with a device at 0 dB or more"] += int(strong.sum())
+        counts["of those, unexplained or undecided"] += int((poor & strong).sum())
+        counts["of the rest, unexplained or undecided"] += int((poor & ~strong).sum())
     print(f"{name}: {dict(counts)}")
+
+
+def empty(count: int = 256) -> None:
+    """Frames of noise alone at the reference setting, with no side information."""
+    pilots = simulate().pilots
+    y = torch.randn(count, 8, pilots.T, pilots.N, dtype=torch.complex64, generator=make_generator(0, "noise"))
+    for name in (*RECEIVERS, "turbo_mp_adaptive"):
+        estimate = load(name)(y, pilots)
+        alarm, flagged = estimate.active.any(1), estimate.doubtful
+        assert flagged is not None
+        print(
+            f"{name}, {count} frames of noise: {int(alarm.sum())} have a false alarm, of which "
+            f"{int((alarm & flagged).sum())} are flagged; {int((~alarm & flagged).sum())} others are flagged"
+        )
 
 
 @torch.no_grad()
@@ -74,4 +89,5 @@ if __name__ == "__main__":
     impaired()
     for receiver_name in RECEIVERS:
         sound(receiver_name)
+    empty()
     cost()
