@@ -1,7 +1,7 @@
 """Compute once per call what stays the same from layer to layer.
 
-No tensor of the engine is ever overwritten, so the same arguments give the same result. Results are kept
-only inside `memoising()`, within which the parameters stand still; so none can go stale.
+The engine never overwrites a tensor, so the same arguments give the same result. Results are kept only
+inside `memoising()`. The parameters do not change there, so no result can become out of date.
 """
 
 import threading
@@ -21,7 +21,7 @@ _thread = threading.local()
 
 @contextmanager
 def memoising() -> Iterator[None]:
-    """The span in which `memoised` functions remember."""
+    """Within this context, `memoised` functions keep their results."""
     outer, _thread.results = getattr(_thread, "results", None), {}
     try:
         yield

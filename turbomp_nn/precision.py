@@ -17,7 +17,7 @@ def full_precision() -> Iterator[None]:
     """Turn TF32 and bfloat16 off in matrix products, and restore the caller's setting afterwards.
 
     Message passing subtracts nearly equal numbers, and does not converge on ten bits of mantissa.
-    PyTorch has one setting for the whole process, so it comes back when the last thread has left.
+    PyTorch has one setting for the whole process, so it is restored when the last thread leaves.
     """
     global _users, _restore
     with _lock:
@@ -48,7 +48,7 @@ def _reduced() -> bool:
 
 
 def _switch_off() -> Callable[[], None]:
-    """Set both kinds of setting, since PyTorch raises when they disagree. Returns the way back."""
+    """Set both kinds of setting, since PyTorch raises if they disagree. Returns a function to undo it."""
     newer = [(backend, backend.fp32_precision) for backend in _backends()]
     for backend, _ in newer:
         backend.fp32_precision = "ieee"

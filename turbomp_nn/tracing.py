@@ -81,8 +81,9 @@ def in_mode() -> bool:
 
 @_private(otherwise=True)
 def has_hooks(module: nn.Module) -> bool:
-    """Whether a forward hook is registered on this very module."""
-    return bool(module._forward_hooks or module._forward_pre_hooks)
+    """Whether a forward hook is registered on this very module, or on all modules."""
+    everywhere = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+    return bool(module._forward_hooks or module._forward_pre_hooks or everywhere)
 
 
 def transformed() -> bool:

@@ -1,10 +1,11 @@
 """Compiled CPU versions of the passes in `reference`, which documents them. Needs the extra `fast`.
 
-Each loop reads its data once, for the tasks from `first` to `last`. Complex rows are walked as interleaved
-real numbers, which vectorises. No loop checks bounds, so its wrapper brings every array to its exact shape.
+Each loop does the tasks from `first` to `last`, so that threads can divide the work. Complex rows are read as
+interleaved real numbers, which the compiler can vectorise. No loop checks bounds, so its wrapper brings every
+array to its exact shape.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +29,7 @@ from turbomp_nn.threads import run
 _TILE = 1024
 # A device this improbable adds nothing to a single-precision sum.
 _NEGLIGIBLE = 1e-9
+_LEAST_GAMMA = torch.finfo(torch.float32).tiny ** 0.5
 _LEAST = 1 / (1 + np.exp(LOGIT_LIMIT))
 
 
@@ -88,8 +90,8 @@ def _collect(first: int, last: int, spectrum: Any, out: Any, sampling: Any) -> N
             total[2 * i], total[2 * i + 1] = a[rows[i]], b[rows[i]]
 
 
-def _walks_spectrum(sampling: Sampling) -> bool:
-    """Whether the rows fill so much of the spectrum that walking all of it beats gathering."""
+def _rows_are_dense(sampling: Sampling) -> bool:
+    """Whether the rows fill so much of the spectrum that reading all of it is faster than gathering."""
     return sampling.distinct and 8 * len(sampling.rows) >= sampling.K
 
 
@@ -109,7 +111,7 @@ def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor | None:
             plan.forward,
             plan.handle,
         )
-    elif _walks_spectrum(sampling):
+    elif _rows_are_dense(sampling):
         run(_collect, frames * M, x.numel(), reals(torch.fft.fft(x), shape), out, sampling.by_row)
     else:
         return None
@@ -165,7 +167,7 @@ def _spread(first: int, last: int, z: Any, scale: Any, spectrum: Any, sampling: 
 
 def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tensor | None:
     (frames, M), plan = x.shape[:2], mkl.plan(sampling.K)
-    if not (sampling.distinct if plan else _walks_spectrum(sampling)):
+    if not (sampling.distinct if plan else _rows_are_dense(sampling)):
         return None
     shape = frames, M, len(sampling.weight), sampling.K
     out, memory = new_complex(shape)
@@ -214,15 +216,15 @@ def energy(x: Tensor, weight: Tensor) -> Tensor:
 
 @loop
 def _weigh(
-    first: int, last: int, x: Any, weight: Any, offset: Any, evidence: Any, prob: Any, sums: Any, tiles: int
+    first: int, last: int, x: Any, weight: Any, offset: Any, llr: Any, prob: Any, sums: Any, tiles: int
 ) -> None:
     """`prob` comes in holding the prior log-odds. `sums` is `[tiles, 3, frames, M or 1, R]`, and zero."""
     likely, (M, R), antennas = np.empty(_TILE, np.int64), x.shape[1:3], sums.shape[3]
     share = np.float32(antennas / (M * prob.shape[1]))
     for task in range(first, last):
         f, start = task // tiles, task % tiles * _TILE
-        _energy(task, task + 1, x, weight, evidence, tiles)
-        e, p, count = evidence[f, start : start + _TILE], prob[f, start:], 0
+        _energy(task, task + 1, x, weight, llr, tiles)
+        e, p, count = llr[f, start : start + _TILE], prob[f, start:], 0
         own_sums, constant, mass = sums[task % tiles], 0.0, 0.0
         for m in range(M):
             for r in range(R):
@@ -238,26 +240,26 @@ def _weigh(
         for m in range(M):
             for r in range(R):
                 line = x[f, m, r, 2 * start :]
-                power = doubt = np.float32(0)
+                power = spread = np.float32(0)
                 for i in range(count):
                     j = likely[i]
                     a, b = line[np.uint64(2 * j)], line[np.uint64(2 * j + 1)]
                     own = p[np.uint64(j)]
                     term = own * (a * a + b * b)
                     power += term
-                    doubt += term * (np.float32(1) - own)
+                    spread += term * (np.float32(1) - own)
                 own_sums[1, f, m % antennas, r] += share * power
-                own_sums[2, f, m % antennas, r] += share * doubt
+                own_sums[2, f, m % antennas, r] += share * spread
 
 
 def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
     (frames, M, R, K), tiles = x.shape, _tiles(x.shape[3])
-    evidence, prob = np.empty((frames, K), np.float32), filled(prior_logit, (frames, K))
+    llr, prob = np.empty((frames, K), np.float32), filled(prior_logit, (frames, K))
     sums: Any = np.zeros((tiles, 3, frames, weight.shape[1], R), np.float32)
     inputs = reals(x, x.shape), filled(weight, (frames, M, R)), filled(offset, (frames, M, R))
-    run(_weigh, frames * tiles, x.numel(), *inputs, evidence, prob, sums, tiles)
-    rate, power, doubt = sums[0] if tiles == 1 else sums.sum(0)
-    return tuple(map(torch.from_numpy, (evidence, prob, rate[:, :1, :1], power, doubt)))
+    run(_weigh, frames * tiles, x.numel(), *inputs, llr, prob, sums, tiles)
+    rate, power, spread = sums[0] if tiles == 1 else sums.sum(0)
+    return tuple(map(torch.from_numpy, (llr, prob, rate[:, :1, :1], power, spread)))
 
 
 @loop
@@ -278,7 +280,7 @@ def _blend(
 
 
 def _blended(old: Tensor | None, keep: Tensor | float, x: Tensor) -> tuple[Any, ...]:
-    """`old`, `keep` and x as a loop takes them. Where `old` does not count, x stands in and spares a read."""
+    """`old`, `keep` and x as a loop takes them. If `old` is unused, x replaces it, which saves a read."""
     source, keep = reals(x, x.shape), 0.0 if old is None else float(keep)
     return source if old is None or not keep else reals(old, x.shape), np.float32(keep), source
 
@@ -378,3 +380,146 @@ def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, ...
     out = np.empty((2, frames), np.float32)
     run(_spatial_moments, frames, frames * elements * M * M // 4, reals(x, shape), out, first, second)
     return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+
+class _Update(NamedTuple):
+    """The results of `update_group`, named as in `unfolding.fused_update`."""
+
+    extrinsic_mean: Any
+    extrinsic_variance: Any
+    llr: Any
+    prob: Any
+    posterior_variance: Any
+    posterior_power: Any
+    shrink: Any
+    mean: Any
+    variance: Any
+    signal: Any
+    residual: Any
+    moments: Any
+
+
+@inner
+def _whiten(residual: Any, variances: Any, load: Any, noise: float, column: int, z: Any, gamma: Any) -> None:
+    """For one antenna: z = Σ⁻¹·residual with a diagonal Σ, and K·γ of the columns from `column` on."""
+    inverse = np.full(load.shape[1], noise, np.float32)
+    for r in range(len(load)):
+        line, v = load[r], variances[r]
+        for i in range(len(inverse)):
+            inverse[i] += v * line[i]
+    for i in range(len(inverse)):
+        inverse[i] = np.float32(1) / inverse[i]
+        z[2 * i], z[2 * i + 1] = inverse[i] * residual[2 * i], inverse[i] * residual[2 * i + 1]
+    for r in range(len(gamma)):
+        line, total = load[column + r], np.float32(0)
+        for i in range(len(inverse)):
+            total += inverse[i] * line[i]
+        gamma[r] = total
+
+
+@loop
+def _update_group(
+    first: int, last: int, given: Any, column: int, numbers: Any, out: Any, sampling: Any, plan: Any
+) -> None:
+    x, variances, residual, rest, noise, s, load = given
+    damping, least_share, max_alpha, on_trace, on_ratio = numbers
+    fft, ifft, handle = plan
+    (frames, M, R), K = out.shrink.shape, out.prob.shape[1]
+    tiles, keep = (K + _TILE - 1) // _TILE, np.float32(1 - damping)
+    z, sums = np.empty_like(residual), np.zeros((tiles, 3, frames, M, R), np.float32)
+    a, b = np.empty_like(out.shrink), np.empty_like(out.shrink)  # the factors of each pass
+    for f in range(first, last):
+        v, c, v_post = out.extrinsic_variance[f], out.shrink[f], out.posterior_variance[f]
+
+        # Module A.
+        for m in range(M):
+            _whiten(residual[f, m], variances[f, m], load, noise[f], column, z[f, m], a[f, m])
+            for r in range(R):
+                step = 1 / max(a[f, m, r] / K, _LEAST_GAMMA)
+                a[f, m, r], v[m, r] = step, max(step - variances[f, m, column + r], least_share * step)
+        _advance(f * M, (f + 1) * M, x, z, a, out.extrinsic_mean, sampling, ifft, handle)
+
+        # Module B or C.
+        for m in range(M):
+            for r in range(R):
+                c[m, r] = s[f, r] / (s[f, r] + v[m, r])
+                a[f, m, r], b[f, m, r] = c[m, r] / v[m, r], np.log((s[f, r] + v[m, r]) / v[m, r])
+        _weigh(f * tiles, (f + 1) * tiles, out.extrinsic_mean, a, b, out.llr, out.prob, sums, tiles)
+
+        # The damped message back to Module A.
+        for m in range(M):
+            alpha = mean_variance = 0.0
+            for r in range(R):
+                rate = power = spread = 0.0
+                for tile in range(tiles):
+                    rate += sums[tile, 0, f, 0, 0]
+                    power += sums[tile, 1, f, m, r]
+                    spread += sums[tile, 2, f, m, r]
+                if_active = rate * c[m, r] * v[m, r]
+                v_post[m, r] = if_active + c[m, r] * c[m, r] * spread
+                out.posterior_power[f, r] += (if_active + c[m, r] * c[m, r] * power) * K / M
+                alpha += v_post[m, r] / v[m, r] / R
+                mean_variance += v_post[m, r] / R
+            alpha = min(alpha, max_alpha)
+            weight = damping / (1 - alpha)
+            for r in range(R):
+                out.variance[f, m, r] = keep * variances[f, m, column + r] + weight * mean_variance
+                a[f, m, r], b[f, m, r] = weight * c[m, r], weight * alpha
+        _blend(f * M * R, (f + 1) * M * R, out.mean, x, keep, out.extrinsic_mean, a, out.prob, b)
+
+        # The new residual.
+        _transform(f * M, (f + 1) * M, out.mean, out.signal, sampling, fft, handle)
+        for m in range(M):
+            new, others, own = out.residual[f, m], rest[f, m], out.signal[f, m]
+            for j in range(len(new)):
+                new[j] = others[j] - own[j]
+        _spatial_moments(f, f + 1, out.residual, out.moments, on_trace, on_ratio)
+
+
+def update_group(
+    x: Tensor,
+    variances: Tensor,
+    residual: Tensor,
+    rest: Tensor,
+    noise: Tensor,
+    s: Tensor,
+    prior_logit: Tensor,
+    load: Tensor,
+    sampling: Sampling,
+    column: int,
+    numbers: tuple[float, ...],
+) -> Any:
+    """All passes of one group's update, frame by frame, so that each finds its data in the cache."""
+    if not sampling.distinct or not (plan := mkl.plan(sampling.K)):
+        return None
+    frames, M, R, K = shape = *x.shape[:2], len(sampling.weight), sampling.K
+    grid, columns = (frames, M, len(sampling.rows)), len(load)
+    if not 0 <= column <= columns - R:
+        raise IndexError("The group's columns are out of range.")
+    given = (
+        reals(x, shape),
+        filled(variances, (frames, M, columns)),
+        reals(residual, grid),
+        reals(rest, grid),
+        filled(noise, (frames,)),
+        filled(s, (frames, R)),
+        filled(load, (columns, grid[2])),
+    )
+
+    def zeros(*size: int) -> Any:
+        return np.zeros(size, np.float32)
+
+    large = {"extrinsic_mean": shape, "mean": shape, "signal": grid, "residual": grid}
+    tensors, memory = {}, {}
+    for name, size in large.items():
+        tensors[name], memory[name] = new_complex(size)
+    memory["signal"][...] = 0
+    small = {
+        name: zeros(frames, M, R)
+        for name in ("extrinsic_variance", "posterior_variance", "shrink", "variance")
+    }
+    small |= {"llr": zeros(frames, K), "prob": filled(prior_logit, (frames, K))}
+    small |= {"posterior_power": zeros(frames, R), "moments": zeros(2, frames)}
+    out, functions = _Update(**memory, **small), (plan.forward, plan.backward, plan.handle)
+    run(_update_group, frames, x.numel(), given, column, numbers, out, sampling.by_element, functions)
+    return _Update(**tensors, **{name: torch.from_numpy(array) for name, array in small.items()})

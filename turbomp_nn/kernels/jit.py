@@ -19,7 +19,7 @@ if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
 
 
 class _Announcer(event.Listener):
-    """Explains the pause. Numba reports only real compilations, not loads from its cache."""
+    """Tells the user why the first call is slow. Numba reports compilations, not loads from its cache."""
 
     said, cached = False, True
 
@@ -53,7 +53,7 @@ def loop(function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """A function that only loops call. It needs no entry from Python, and is cached with them."""
+    """Compile a function that only other loops call. It is cached as a part of them."""
     options = _OPTIONS.copy()
     options["no_cpython_wrapper"] = True
     return numba.njit(**options)(function)
@@ -67,7 +67,7 @@ def array_of(x: Tensor) -> Any:
 
 
 def reals(x: Tensor, shape: tuple[int, ...]) -> Any:
-    """Complex x, broadcast to `shape`, with real and imaginary parts in turn."""
+    """Complex x, broadcast to `shape`, with interleaved real and imaginary parts."""
     array = array_of(x)
     if array.shape != shape:
         array = np.broadcast_to(array, shape).copy()

@@ -65,7 +65,7 @@ def plan(length: int) -> Plan | None:
 
 @cache
 def products() -> tuple[Any, Any] | None:
-    """BLAS's sgemm and cgemm, or None. Their whole numbers may be passed in 8 bytes, whatever their width."""
+    """BLAS's sgemm and cgemm, or None. Their integers may be passed in 8 bytes, whatever their width."""
     try:
         return (
             (_Product(("sgemm_", _library())), _Product(("cgemm_", _library())))

@@ -1,6 +1,6 @@
 """The few passes that touch every device, in plain PyTorch. Each returns new tensors.
 
-They are nearly the whole cost of a layer. On a GPU each operation is a launch, so they are written in few.
+They take nearly all the time of a layer. They use few operations, since a GPU pays for each kernel launch.
 Coefficients are `[frames, M, R, K]` throughout, so that the FFTs run along contiguous memory.
 """
 
@@ -18,7 +18,7 @@ def probability(logit: Tensor) -> Tensor:
 
 
 def _few_operations(x: Tensor) -> bool:
-    """Whether to take the form with the fewest launches, where a CPU is faster with another."""
+    """Whether to take the form with the fewest operations. On a CPU, another form is faster."""
     return not x.is_cpu
 
 
@@ -56,7 +56,7 @@ def mean_power(x: Tensor) -> Tensor:
 
 
 def pool(x: Tensor, axis: int) -> Tensor:
-    """The mean over an axis, which stays."""
+    """The mean over an axis, which is kept with length 1."""
     return x if x.shape[axis] == 1 else x.mean(axis, keepdim=True)
 
 
@@ -96,15 +96,15 @@ def energy(x: Tensor, weight: Tensor) -> Tensor:
 
 @with_loop
 def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
-    """The evidence Σ_{m,r} weight·|x|² − offset and the probability p that it gives, each `[frames, K]`.
+    """The activity LLR Σ_{m,r} weight·|x|² − offset and the probability p that it gives, each `[frames, K]`.
 
     Then the means over the devices of p, `[frames, 1, 1]`, and of p·|x|² and p(1−p)·|x|². The last two are
     `[frames, M or 1, R]` like `weight` and `offset`, and with 1 they are also means over the antennas.
     """
     (_, M, _, K), (power, flat) = x.shape, _powers(x, weight)
     shared = M // weight.shape[1]
-    evidence = torch.baddbmm(offset.sum((1, 2), keepdim=True), flat, power, beta=-shared).squeeze(1)
-    prob = probability(evidence + prior_logit)
+    llr = torch.baddbmm(offset.sum((1, 2), keepdim=True), flat, power, beta=-shared).squeeze(1)
+    prob = probability(llr + prior_logit)
     p, power = prob.unsqueeze(1), power.mT
     # With beta=0, baddbmm is a scaled product.
     means = [
@@ -113,11 +113,11 @@ def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tup
     ]
     if weight.shape[1] > 1:
         means = [mean.view(weight.shape) for mean in means]
-    return evidence, prob, p.mean(2, keepdim=True), *means
+    return llr, prob, p.mean(2, keepdim=True), *means
 
 
 def _add_product(own: Tensor, a: Tensor, b: Tensor, factor: float = 1) -> Tensor:
-    """own + factor·a·b, in the memory of `own` unless `vmap`, which has no rule for that, may be at work."""
+    """own + factor·a·b. It overwrites `own`, except in a trace: `vmap` has no rule for that."""
     return own.addcmul(a, b, value=factor) if is_traced() else own.addcmul_(a, b, value=factor)
 
 
