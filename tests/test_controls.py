@@ -175,6 +175,7 @@ class Unsavable(Callback):
         ({"loggers": "wandb"}, "'csv' or"),
         ({"devices": 2, "accelerator": "cpu", "loss": lambda *both: nmse(*both)}, "no lambda"),
         ({"num_nodes": 2}, "output_dir"),
+        ({"num_nodes": 0}, "num_nodes"),
         ({"pilot_families": "dft"}, "must be a list"),
         ({"activity_rate_range": (0, 1)}, "activity_rate_range"),
     ],

@@ -130,3 +130,25 @@ def test_a_slurm_task_that_trains_alone_writes_to_tensorboard(tmp_path, monkeypa
     monkeypatch.setattr(rank_zero_only, "rank", 3)  # Lightning reads the variable when it is imported
     quick(scaled(), output_dir=tmp_path)
     assert list(tmp_path.glob("tensorboard/events.*")) and rank_zero_only.rank == 3
+
+
+CHILDREN = """
+import os, subprocess
+allowed = os.sched_getaffinity(0)
+from turbomp_nn.training import process_state
+bound = os.sched_getaffinity(0)
+assert len(bound) < len(allowed), "OpenMP has tied this thread to one place"
+with process_state.kept():
+    process_state.let_children_share_cores()
+    assert os.sched_getaffinity(0) == allowed
+    assert subprocess.getoutput("echo $OMP_PROC_BIND$OMP_WAIT_POLICY") == "PASSIVE"
+assert os.sched_getaffinity(0) == bound and os.environ["OMP_PROC_BIND"] == "close"
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
+def test_ranks_and_jobs_do_not_inherit_a_binding_to_one_core(monkeypatch):
+    monkeypatch.delenv("OMP_WAIT_POLICY", raising=False)
+    result = python("-c", CHILDREN, OMP_PROC_BIND="close")
+    assert result.returncode == 0, result.stderr

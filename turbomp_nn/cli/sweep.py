@@ -11,6 +11,8 @@ from hydra.core.singleton import Singleton
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from turbomp_nn.training.process_state import let_children_share_cores
+
 
 @dataclass
 class Sweep(metaclass=Singleton):
@@ -47,8 +49,8 @@ class NoteSweep(Callback):
         sweep.gpus = list(map(str, gpus))
         sweep.cores = None if "OMP_NUM_THREADS" in os.environ else torch.get_num_threads()
         sweep.jobs = planned_jobs(config)
-        # The jobs' processes inherit this, also when a script has started the sweep by calling `main`.
-        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+        if config.hydra.launcher._target_.endswith((".LocalLauncher", ".JoblibLauncher")):
+            let_children_share_cores()
 
 
 def take_share(hydra: Any, devices: Any) -> None:

@@ -60,7 +60,7 @@ def _fit_basis(
 
 
 def _precision(root: Tensor, scenario: Scenario, snr_db: float) -> Tensor:
-    """Γ, the `[R, R]` precision with which the grid shows x ~ CN(0, I) in g = root·x once the layers settle.
+    """Γ, the `[R, R]` precision of the converged layers' observation of x ~ CN(0, I), where g = root·x.
 
     It is the fixed point of Γ = T·Σ_n ψ_nᴴ ψ_n / S_n and S_n = K·λ·ψ_n (I + Γ)⁻¹ ψ_nᴴ + σ², for rows ψ_n.
     """
@@ -137,7 +137,7 @@ def gaussians_of(coefficients: Tensor, s: Scenario, components: int, steps: int)
         precision = pack(torch.cholesky_inverse(factor))
         log_det = 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1)
         bias = weights.log() - s.M * (log_det + precision @ blur.flatten())
-        # A trace of the average keeps a component that has lost all its draws defined.
+        # A small share of the average keeps a component defined when it has lost all its draws.
         weights, covariances = torch.full_like(weights, 1e-3), 1e-3 * average.expand(components, -1)
         for piece in scatter.split(_PIECE):
             terms = bias - s.M * piece @ precision.T

@@ -1,4 +1,7 @@
-"""Fit the prior over angle and delay to channel draws in white noise, far cheaper than in the layers."""
+"""Fit the prior over angle and delay to channel draws in white noise.
+
+That is far cheaper than training it through the layers.
+"""
 
 import math
 from collections.abc import Iterator
@@ -27,14 +30,15 @@ _BATCH = 768
 _SHORTEST_LINE = 4
 # A device's energy on one antenna over the noise, in dB. At 0 dB SNR, T=4 and N=72 it is about 23.
 _ENERGY_DB = (5.0, 42.0)
-# Draws for a file's own profiles. Each gets this share of their average, since a file has few links.
+# The draws from which a file's own delay profiles are fitted. A file has few links, so this share of the
+# average covariance is added to each profile.
 _PROFILE_DRAWS, _SHRINKAGE = 3000, 0.05
 # Adam's rates for the network and the weights, and for the eigenvectors.
 _RATE, _SHAPE_RATE = 5e-3, 1e-3
 
 
 def _aligned(channel: ChannelModel, s: Scenario, draws: int, generator: torch.Generator) -> Iterator[Tensor]:
-    """Pieces `[draws, M, N]` as the layers show them: at mean delay 0, and with the energy 1 per antenna."""
+    """Batches of channels `[draws, M, N]` as the denoiser sees them: mean delay 0, energy 1 per antenna."""
     for start in range(0, draws, _PIECE):
         count = min(_PIECE, draws - start)
         g = channel.draw(count, s.M, s.N, s.subcarrier_spacing, generator, "train").response
@@ -56,7 +60,7 @@ def _profiles(channel: ChannelModel, s: Scenario, generator: torch.Generator) ->
 
 
 def _batch(pool: Tensor, panel: Panel | None, generator: torch.Generator) -> Tensor:
-    """Random devices of the pool. A line is cut to a random length, and steered by a random angle."""
+    """Random devices of the pool. A linear array is cut to a random length and steered to a random angle."""
     M = pool.shape[1]
     length = (
         M
@@ -69,7 +73,7 @@ def _batch(pool: Tensor, panel: Panel | None, generator: torch.Generator) -> Ten
     ]
     if panel is None:
         x = x * wave(uniform(generator, 0, 1, len(x)), centred(length, x))[..., None]
-    # The layers know a device's power to about a dB.
+    # The layers estimate a device's power with an error of about 1 dB.
     return x * (
         10 ** uniform(generator, -0.05, 0.05, len(x), 1, 1)
         * squared(x).sum(2, keepdim=True).mean(1, keepdim=True).add(1e-6).rsqrt()
@@ -85,7 +89,7 @@ def _loss(prior: nn.Module, x: Tensor, panel: Panel, generator: torch.Generator)
     error_share = squared(error).sum((1, 2)) / (x.shape[1] * v.flatten())
     stated = answer.variance[0].sum(2).mean(1) / v.flatten()
     found = (noise.conj() * error.detach()).real.sum((1, 2)) / (x.shape[1] * v.flatten())
-    # Errors count in units of the noise, as they do in a frame's NMSE; the root evens out the SNRs.
+    # Errors count in units of the noise, as they do in a frame's NMSE. The root balances the SNRs.
     return (error_share + 0.1).sqrt().mean() + 0.1 * (
         (stated - found).square() / (stated.detach() + 0.1)
     ).mean()
@@ -101,8 +105,8 @@ def fit_spatial(
 ) -> SpatialReceiver:
     """A `SpatialReceiver` whose prior has learned to denoise `draws` channels of the scenario's M and N.
 
-    Recorded channels bear the marks of their hardware, such as a filter's roll-off, that no decay in delay
-    describes. So they also get delay profiles of their own, which tie the receiver to their grid.
+    Recorded channels include effects of their hardware, such as a filter's roll-off, which the standard delay
+    profiles do not describe. So profiles are also fitted to them. The receiver then serves only their grid.
 
     Args:
         steps: Adam's steps.

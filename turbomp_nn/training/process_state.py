@@ -1,12 +1,13 @@
-"""Undo what importing and running Lightning changes in the user's process."""
+"""What a training changes in its process, and how that is undone."""
 
+import ctypes
 import logging
 import os
 import signal
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
 
@@ -23,10 +24,35 @@ def quieten() -> None:
     warnings.filterwarnings("ignore", f".*({_ADVICE}).*")
 
 
+def let_children_share_cores() -> None:
+    """Prepare for starting several processes that run at once on this machine.
+
+    Their idle threads must sleep, and not spin on a core that another process needs. Under OMP_PROC_BIND,
+    OpenMP has also tied this thread to one core. Each child would inherit that, and all would run there.
+    """
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    bindings = [os.environ.pop(name, None) for name in ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY")]
+    if any(bindings) and hasattr(os, "sched_setaffinity") and (cores := _cores_of_openmp()):
+        os.sched_setaffinity(0, cores)
+
+
+def _cores_of_openmp() -> set[int]:
+    """The cores of all of OpenMP's places, which this process was allowed when it started."""
+    cores: set[int] = set()
+    with suppress(OSError, AttributeError):
+        openmp = ctypes.CDLL(torch._C.__file__, os.RTLD_NOLOAD)
+        for place in range(openmp.omp_get_num_places()):
+            numbers = (ctypes.c_int * openmp.omp_get_place_num_procs(place))()
+            openmp.omp_get_place_proc_ids(place, numbers)
+            cores.update(numbers)
+    return cores
+
+
 @contextmanager
 def kept() -> Iterator[None]:
-    """Restore the environment, log levels, warning filters, signal handlers and thread count at the end."""
+    """Restore the environment, log levels, warning filters, signal handlers, threads and cores afterwards."""
     environment, threads = dict(os.environ), torch.get_num_threads()
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     format_warning = warnings.formatwarning
     levels = {name: logging.getLogger(name).level for name in _LOGGERS}
     is_main = threading.current_thread() is threading.main_thread()  # no other thread can set a handler
@@ -44,5 +70,7 @@ def kept() -> Iterator[None]:
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
         os.environ.update(environment)
+        if cores is not None and os.sched_getaffinity(0) != cores:
+            os.sched_setaffinity(0, cores)
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)

@@ -20,7 +20,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch.multiprocessing.spawn import ProcessRaisedException
 
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.training import cluster
+from turbomp_nn.training import cluster, process_state
 
 
 class _SlurmStep(SLURMEnvironment):
@@ -98,7 +98,8 @@ def starting_ranks(ranks: int, num_nodes: int) -> Iterator[None]:
         os.environ.pop("LOCAL_RANK", None)
         if num_nodes == 1:
             os.environ["NODE_RANK"] = "0"
-    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # idle threads must not spin on another rank's core
+        if ranks > num_nodes:
+            process_state.let_children_share_cores()
     try:
         yield
     except ProcessRaisedException as error:
