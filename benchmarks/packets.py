@@ -43,18 +43,18 @@ def speed(frames: int = 8, repeats: int = 3) -> None:
         row(name, figure(1e3 * value / frames), f"{value / next(iter(seconds.values())):.2f}")
 
 
-def awgn_losses(snr_db: float, words: int, chain: str) -> int:
-    """Lost packets of one device on one antenna with the channel 1, through "ours" or "sionna"."""
+def awgn_losses(snr_db: float, words: int, sionna_iterations: int | None = None) -> int:
+    """Lost packets of one device on one antenna with the channel 1, through our chain or Sionna's."""
     from sionna.phy import fec, mapping
 
     packets, noise_var, generator = Packets(), 10 ** (-snr_db / 10), make_generator(0, "awgn")
     code = packets.code(72)
     noise = math.sqrt(noise_var) * complex_normal(generator, words, 1, 14, 72)
-    if chain == "sionna":
+    if sionna_iterations:
         bits = torch.randint(2, (words, code.k), generator=generator).float()
         y = mapping.Mapper("qam", 2)(code(bits)) + noise[:, 0, 8:].flatten(1)
         llr = mapping.Demapper("app", "qam", 2)(y, torch.tensor(noise_var))
-        decoder = fec.ldpc.LDPC5GDecoder(code, num_iter=20)
+        decoder = fec.ldpc.LDPC5GDecoder(code, num_iter=sionna_iterations)
         return int((torch.cat([decoder(part) for part in llr.split(50)]) != bits).any(1).sum())
     payload = torch.randint(256, (words, 20), generator=generator, dtype=torch.uint8)
     pilots = torch.ones(1, 8, 72, dtype=torch.complex64)
@@ -66,11 +66,14 @@ def awgn_losses(snr_db: float, words: int, chain: str) -> int:
     return words - int((got.payload == payload[got.frame]).all(1).sum())
 
 
-def awgn(words: int = 1000) -> None:
-    """Both chains have the same code. Ours is told the channel, and measures the noise."""
-    head(f"Lost of {words} packets in AWGN", "SNR (dB)", "Sionna, 20 iterations", "`receive`")
-    for snr_db in (-3.9, -3.5, -3.1):
-        row(snr_db, awgn_losses(snr_db, words, "sionna"), awgn_losses(snr_db, words, "ours"))
+def awgn(words: int = 600) -> None:
+    """Both chains have the same code. Ours is told the channel, and measures the noise.
+
+    Ours gives up after four rounds or more. Those 32 layered iterations equal about 64 of Sionna's flooding.
+    """
+    head(f"Lost of {words} packets in AWGN", "SNR (dB)", "Sionna, 20 iterations", "Sionna, 64", "`receive`")
+    for snr_db in (-3.6, -3.2, -2.8):
+        row(snr_db, *(awgn_losses(snr_db, words, iterations) for iterations in (20, 64, None)))
 
 
 def wrong(frames: int = 40) -> None:

@@ -7,7 +7,17 @@ import pytest
 import torch
 from conftest import PRACTICAL, randn, rows_of
 
-from turbomp_nn import Estimate, ModelFitWarning, Packets, Scenario, TurboMPError, load, simulate
+from turbomp_nn import (
+    Estimate,
+    ModelFitWarning,
+    Packets,
+    Receiver,
+    Scenario,
+    TurboMPError,
+    load,
+    simulate,
+    train,
+)
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.cli import report
 from turbomp_nn.decoding import Delivered
@@ -17,7 +27,6 @@ from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.evaluation.packets import count_packets, receive_with_true_channels
 from turbomp_nn.kernels import ldpc
 from turbomp_nn.link import SampleChannel, TdlChannel
-from turbomp_nn.receivers import TurboMPNN
 from turbomp_nn.registry import INFORMED
 from turbomp_nn.training.losses import Loss
 
@@ -100,7 +109,7 @@ def test_the_compiled_decoder_is_the_plain_one():
 def test_one_device_in_awgn_is_within_a_fifth_of_a_decibel_of_sionna():
     from benchmarks.packets import awgn_losses
 
-    assert 20 < awgn_losses(-4.3 + 0.2, 300, "ours") <= awgn_losses(-4.3, 300, "sionna")
+    assert awgn_losses(-3.2, 300) < awgn_losses(-3.4, 300, sionna_iterations=64) < awgn_losses(-3.6, 300)
 
 
 def test_conjugate_gradients_reach_the_lmmse_estimate(monkeypatch):
@@ -287,15 +296,24 @@ def test_the_bit_loss_ranks_channels_and_its_gradient_improves_them():
 
 
 @pytest.mark.slow
-def test_training_on_the_bits_lowers_their_loss(command):
-    keys = ["K=60", "M=4", "T=2", "N=24", "snr_db=0", "layers=3", "first_depth=3", "validation_frames=8"]
-    command("train", *keys, "frames=160", "loss=bits", "progress=false", "output_dir=run")
-    frames, loss = simulate(Scenario(K=60, M=4, T=2, N=24, snr_db=0), 32), Loss("bits")
-    before, after = (
-        loss(receiver.on_frames(frames, layers=3), frames)
-        for receiver in (TurboMPNN(), load("run/checkpoints/best.ckpt"))
-    )
-    assert after < 0.97 * before
+def test_training_on_the_bits_mends_a_wrong_phase():
+    class Turned(Receiver):
+        """The paper's network, with all its channels turned by one angle that starts at 1 rad."""
+
+        def __init__(self):
+            super().__init__()
+            self.inner, self.angle = load("turbo_mp_em"), torch.nn.Parameter(torch.ones(()))
+
+        def coefficient_count(self, N):
+            return self.inner.coefficient_count(N)
+
+        def infer(self, problem, layers, history):
+            estimate = self.inner.infer(problem, layers, history)
+            return replace(estimate, coefficients=estimate.coefficients * (1j * self.angle).exp())
+
+    scenario = Scenario(K=60, M=4, T=2, N=24, snr_db=0)
+    settings = {"frames": 60, "batch_size": 2, "layers": 3, "first_depth": 3, "validation_frames": 4}
+    assert train(Turned(), scenario, loss="bits", learning_rate=0.1, **settings).angle.abs() < 0.2
 
 
 @pytest.mark.slow
