@@ -15,6 +15,7 @@ import numpy as np
 
 from benchmarks.table import head, level, row
 from turbomp_nn.cli import detect
+from turbomp_nn.files.samples import open_samples
 from turbomp_nn.link.nr_pilots import prach_pilots
 
 # By file, the sample rate and the preamble that was sent.
@@ -28,7 +29,8 @@ TRAINING_FIELD = np.array(
 )
 # The columns of the pilot tones in RENEW's data symbols, and their values.
 _TONES, _TONE_VALUES = 26 + np.array([7, 21, -21, -7]), np.array([1, 1, -1, 1])
-_DATA_SYMBOLS = 40
+# The samples of a RENEW capture that are not data: the training fields, and silence at both ends.
+_OVERHEAD = 486
 
 
 def run_detect(path: Path, pilots: Any, *keys: str) -> dict[str, Any]:
@@ -90,14 +92,14 @@ def renew(folder: Path) -> None:
     head("RENEW, two users on 8 antennas, from both training symbols of each", *columns)
     pilots = np.eye(2).repeat(2, 1)[..., None] * TRAINING_FIELD
     keys = ["ofdm.preset=wifi", "ofdm.training_fields=2", "ofdm.sample_rate=5e6"]
+    keys.append("symbols=[0.5,2.5]")  # each user's channel is taken at the middle of its own training field
     for path in sorted(folder.glob("*.mat")):
-        found = run_detect(path, pilots, *keys, f"ofdm.data_symbols={_DATA_SYMBOLS}")
+        data_symbols = (open_samples(path).length - _OVERHEAD) // 80
+        found = run_detect(path, pilots, *keys, f"ofdm.data_symbols={data_symbols}")
         y, order = found["y"][0], 4 if path.stem == "rx_mimo_data_08_02" else 16
         least_squares = np.einsum("mtn,ktn->kmn", y[:, :4], pilots) / 2
-        evms = (
-            ", ".join(map(level, evm_db(own, y[:, 4:], order)))
-            for own in (least_squares, found["channel"][0])
-        )
+        estimate = np.stack([found["channel_at"][0, user, :, user] for user in (0, 1)])
+        evms = (", ".join(map(level, evm_db(own, y[:, 4:], order))) for own in (least_squares, estimate))
         offsets = found["carrier_offset"].round().tolist()
         row(path.stem, found["frame_start"].tolist(), offsets, found["detected_device"].tolist(), *evms)
 
