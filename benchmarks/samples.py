@@ -7,6 +7,7 @@ import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -113,7 +114,10 @@ def impairments(frames: int = 16) -> None:
     row("Channel", "Timing (µs)", "ADC bits", "Grid NMSE", "Waveform NMSE", "Grid errors", "Waveform errors")
     row(*["---"] * 7)
     moving = {"frequency_offset_hz": [-350, 350], "doppler_hz": 100}
-    cases = [("TDL-C", {}, 2, [None, 8, 6, 4, 2]), ("TDL-C, moving", moving, 2, [None])]
+    cases: list[tuple[str, dict[str, Any], int, list[int | None]]] = [
+        ("TDL-C", {}, 2, [None, 8, 6, 4, 2]),
+        ("TDL-C, moving", moving, 2, [None]),
+    ]
     cases += [("TDL-C", {}, latest, [None]) for latest in (5, 7, 10)]
     for name, keys, latest, converters in cases:
         channel = load_channel("tdl_c", timing_offset_us=[0, latest], **keys)

@@ -260,6 +260,7 @@ def test_raw_files_per_antenna_clipping_and_noise(command, truth):
         (["sample_format=cf32"], "describes its own samples"),
         (["pilots_file=null"], "pilots_file=PATH"),
         (["ofdm.fft_size=null", "ofdm.cyclic_prefix=null"], "ofdm.fft_size=128 ofdm.cyclic_prefix=9"),
+        (["packets=true"], "group of keys"),
         (["ofdm.start=5000"], "No frame of 274 samples fits"),
     ],
 )

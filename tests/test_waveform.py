@@ -62,6 +62,11 @@ def test_null_subcarriers_keep_their_columns_and_gradients_pass():
     torch.testing.assert_close(grid.grad, 2 * again.detach())
 
 
+def test_ofdm_stays_on_the_device_of_its_input():
+    grid = torch.empty(2, 3, 53, dtype=torch.complex64, device="meta")
+    assert Ofdm.wifi(window_advance=2).demodulate(Ofdm.wifi().modulate(grid), 53).is_meta
+
+
 @pytest.mark.parametrize("mu", range(4))
 def test_an_nr_subframe_lasts_a_millisecond(mu):
     nr = Ofdm.nr(30.72e6, 15e3 * 2**mu)

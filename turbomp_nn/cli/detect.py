@@ -16,7 +16,7 @@ from turbomp_nn.cli.app import Settings, choose_device, launch, plain
 from turbomp_nn.cli.detection import GRID_KEYS, DetectionResults, detect, estimated_snr_db
 from turbomp_nn.cli.jobs import folder_name, hydra_directory, override_key
 from turbomp_nn.cli.receiver_list import build_receiver
-from turbomp_nn.cli.sample_input import SampleInput, has_samples
+from turbomp_nn.cli.sample_input import SampleInput, has_samples, keys_under
 from turbomp_nn.cli.sweep import Sweep
 from turbomp_nn.decoding import PacketSettings
 from turbomp_nn.errors import TurboMPError, construct, require_number
@@ -97,12 +97,6 @@ def _destination(config: DictConfig, key: str) -> Path:
     return path.parent / folder_name(",".join(o for o in own if o != "progress=false")) / path.name
 
 
-def _decoding(keys: Settings | None) -> PacketSettings | None:
-    """What the `packets` keys describe, or None if none of them is set."""
-    given = {key: value for key, value in (keys or {}).items() if value is not None}
-    return construct("packets", PacketSettings, given) if given else None
-
-
 def _outputs(config: DictConfig, inputs: list[Path]) -> dict[str, Path]:
     """The files to write, by their keys. They are checked before any work is done."""
     paths = {key: _destination(config, key) for key in _SUFFIXES if config[key] is not None}
@@ -151,7 +145,8 @@ def run(config: DictConfig) -> None:
     settings = plain(config)
     if settings["input"] is None or (settings["output"] is None and settings["annotations"] is None):
         raise TurboMPError("Name both files, as in: turbomp-detect input=frames.mat output=estimate.npz")
-    decoding = _decoding(settings["packets"])
+    packet_keys = keys_under(settings, "packets")
+    decoding = construct("packets", PacketSettings, packet_keys) if packet_keys else None
     samples = SampleInput(settings, decoding) if has_samples(settings) else None
     named = (settings[key] for key in ("checkpoint", "receiver", "input", "pilots_file", "truth_file"))
     inputs = [Path(name) for name in named if isinstance(name, str)]
@@ -203,7 +198,8 @@ def run(config: DictConfig) -> None:
             samples.annotate(paths["annotations"], arrays)
             print(f"Wrote {paths['annotations']}")
         if "figure" in paths:
-            save_figure(plot_detection(arrays, base, samples and samples.power_trace()), paths["figure"])
+            trace = samples.power_trace() if samples else None
+            save_figure(plot_detection(arrays, base, trace), paths["figure"])
             print(f"Plot: {paths['figure']}")
 
 

@@ -28,14 +28,22 @@ _INTERVALS = 1000
 
 def _input_files(value: Any) -> list[Path]:
     """The files that `input` names. The command line gives a list [a,b] as one string."""
-    if isinstance(value, str) and value[0] + value[-1] == "[]" and not Path(value).exists():
+    if isinstance(value, str) and value[:1] + value[-1:] == "[]" and not Path(value).exists():
         value = [name.strip(" '\"") for name in value[1:-1].split(",") if name.strip()]
     return expand(value if isinstance(value, list) else str(value))
 
 
+def keys_under(settings: Settings, group: str) -> Settings:
+    """The keys of a group that are set."""
+    if not isinstance(settings[group], dict | None):
+        example = {"ofdm": "preset=nr", "packets": "payload_bytes=20"}[group]
+        raise TurboMPError(f"{group} is a group of keys. Set them as in {group}.{example}.")
+    return {key: value for key, value in (settings[group] or {}).items() if value is not None}
+
+
 def has_samples(settings: Settings) -> bool:
     """Whether the input is IQ samples: a key for samples is set, or the file's name shows it."""
-    keys = [*(settings["ofdm"] or {}).values(), settings["sample_format"], settings["channels"]]
+    keys = [*keys_under(settings, "ofdm").values(), settings["sample_format"], settings["channels"]]
     return any(key is not None for key in keys) or format_of(_input_files(settings["input"])[0]) is not None
 
 
@@ -50,7 +58,7 @@ class SampleInput:
     """
 
     def __init__(self, settings: Settings, decoding: PacketSettings | None) -> None:
-        self._keys = {key: value for key, value in (settings["ofdm"] or {}).items() if value is not None}
+        self._keys = keys_under(settings, "ofdm")
         self._progress = settings["progress"]
         _refuse_keys_of_grids(settings)
         files, names = _input_files(settings["input"]), settings["names"] or {}

@@ -36,9 +36,9 @@ def component_type(name: str) -> Any:
 
 
 class Piece(NamedTuple):
-    """`count` consecutive samples. `load` gives them as `[count, M, 2]` I and Q, without copying."""
+    """`length` consecutive samples. `load` gives them as `[length, M, 2]` I and Q, without copying."""
 
-    count: int
+    length: int
     load: Callable[[], Any]
 
 
@@ -75,10 +75,10 @@ class StoredSamples(SampleStream):
         dataset: Path | None = None,
     ) -> None:
         self.files, self.metadata, self.dataset = list(files), metadata, dataset
-        self._pieces = [piece for piece in pieces if piece.count]
+        self._pieces = [piece for piece in pieces if piece.length]
         if not self._pieces:
             raise TurboMPError(f"{files[-1]} holds no samples. Record or copy it again.")
-        self._edges = torch.tensor([0, *(piece.count for piece in self._pieces)]).cumsum(0)
+        self._edges = torch.tensor([0, *(piece.length for piece in self._pieces)]).cumsum(0)
         self._mapped: tuple[int, Any] = (-1, None)
         self._touched = 0
         super().__init__(M, int(self._edges[-1]), sample_rate, segments)
@@ -92,7 +92,7 @@ class StoredSamples(SampleStream):
             while done < size:
                 index = int(torch.searchsorted(self._edges, start + done, right=True)) - 1
                 first = start + done - int(self._edges[index])
-                part = out.new_empty(1, self.M, min(size - done, self._pieces[index].count - first))
+                part = out.new_empty(1, self.M, min(size - done, self._pieces[index].length - first))
                 self._fill_from(index, part, torch.tensor([first]))
                 window[:, done : done + part.shape[2]] = part[0]
                 done += part.shape[2]
@@ -132,7 +132,7 @@ class Antennas(SampleStream):
         self.parts = parts
         self.files = [file for part in parts for file in part.files]
         names = ", ".join(part.files[0].name for part in parts)
-        if len(rates := {part.sample_rate for part in parts} - {None}) > 1:
+        if len(rates := {part.sample_rate for part in parts if part.sample_rate}) > 1:
             raise TurboMPError(f"{names} have different sample rates, so they are not one recording.")
         if len({tuple((s.start, s.origin) for s in part.segments) for part in parts}) > 1:
             raise TurboMPError(
@@ -148,7 +148,7 @@ class Antennas(SampleStream):
             )
         super().__init__(
             sum(part.M for part in parts), shortest.length, min(rates, default=None), shortest.segments
-        )  # type: ignore[type-var]
+        )
 
     def fill(self, out: Tensor, starts: Tensor) -> None:
         torch.cat([part.windows(starts, out.shape[2]) for part in self.parts], 1, out=out)

@@ -101,13 +101,13 @@ def _open(
 
 
 def _open_text(path: Path, M: int, max_input_gb: float) -> StoredSamples:
-    """Numbers in the order I, Q, I, Q, with a decimal point. Lines that start with # are comments."""
+    """Numbers in the order I, Q, I, Q, with a decimal point. Header lines start with #."""
     if path.stat().st_size > 1e9 * max_input_gb:
         raise TurboMPError(f"{path} is larger than max_input_gb. Save the samples in a binary format.")
-    rows = []
+    rows: list[Any] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         line = line.strip().strip(",;").strip()
-        if not line or line.startswith("#"):
+        if not line or (line.startswith("#") and not rows):
             continue
         # One separator per line, so that a decimal comma is refused and not read as two numbers.
         separator = next((mark for mark in ";\t," if mark in line), None)

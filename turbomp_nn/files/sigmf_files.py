@@ -195,7 +195,7 @@ def _recording(files: list[Path], metadata: dict[str, Any], place: _Place) -> St
         size = max(min((stop - start) * sample_bytes, end - position - header), 0)
         pieces.append(mapped_piece(place.path, component, M, place.offset + position + header, size))
         position += header + size
-    length = sum(piece.count for piece in pieces)
+    length = sum(piece.length for piece in pieces)
 
     ends = [a.get("core:sample_start", 0) + a.get("core:sample_count", 0) for a in handle.get_annotations()]
     if (described := max([starts[-1], *(end - offset for end in ends)])) > length > 0:

@@ -128,7 +128,7 @@ class Ofdm:
         The frame starts at the first long training field. The bins −26 to 26 are used, except for DC.
         """
         prefixes = [32, 0] * require_integer("training_fields", training_fields, 0) + [16]
-        layout = {"null_subcarriers": [0, *range(27, 38)], "repeat_from": len(prefixes) - 1}
+        layout: dict[str, Any] = {"null_subcarriers": [0, *range(27, 38)], "repeat_from": len(prefixes) - 1}
         return cls(64, prefixes, sample_rate, **(layout | options))
 
     @property

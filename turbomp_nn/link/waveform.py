@@ -147,8 +147,8 @@ class Adc:
 
         The result is divided by the Bussgang gain, so it is the input plus uncorrelated distortion.
         """
-        step, distortion = _best_step(self.bits)
-        step = step * (power / 2) ** 0.5
+        unit_step, distortion = _best_step(self.bits)
+        step = unit_step * (power / 2) ** 0.5
         top = 2 ** (self.bits - 1)
 
         def quantised(part: Tensor) -> Tensor:
