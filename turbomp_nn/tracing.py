@@ -7,7 +7,7 @@ If a release of PyTorch lacks one, the question gets the answer with which a pla
 import logging
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,7 @@ Answer = TypeVar("Answer")
 ORDINARY: set[type] = {Tensor, nn.Parameter}
 
 
-def _private(otherwise: Answer) -> Callable[[Callable[Arguments, Answer]], Callable[Arguments, Answer]]:
+def _private(otherwise: Any) -> Callable[[Callable[Arguments, Answer]], Callable[Arguments, Answer]]:
     """Mark a function that uses private names. It returns `otherwise` if one is missing or has changed."""
 
     def guard(question: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
