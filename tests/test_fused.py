@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import turbomp_nn
-from turbomp_nn import DftPilots, make_pilots
+from turbomp_nn import DftPilots, Scenario, make_pilots
 from turbomp_nn.kernels import backend, mkl, reference
 from turbomp_nn.kernels.layout import Sampling
+from turbomp_nn.nested import map_tensors
 from turbomp_nn.operators.operator import DenseOperator, FftOperator
 
 
@@ -145,7 +146,8 @@ def test_coefficients_of_the_wrong_shape_never_reach_the_loops():
 @pytest.mark.parametrize(
     ("name", "loops"),
     [
-        ("turbo_mp_nn", {"weigh", "blend", "energy", "spatial_moments"}),
+        ("turbo_mp_nn", {"blend", "energy", "spatial_moments"}),
+        ("turbo_mp_subspace", {"weigh"}),
         ("turbo_mp_mixture", {"pick", "blend_listed"}),
         ("turbo_mp_adaptive", {"grid_posterior", "scatter_by_mode", "row_products", "match_and_lag"}),
         ("turbo_mp_spatial", {"mixed_filters"}),
@@ -165,4 +167,41 @@ def test_a_plain_call_reaches_the_loops_that_need_mkl(loops_ran):
     for name in ("turbo_mp_nn", "turbo_mp_subspace"):
         turbomp_nn.load(name).on_frames(frames)
     turbomp_nn.load("turbo_mp_adaptive").on_frames(frames, layers=1)
-    assert {"sampled_dft", "add_adjoint", "converge", "spectrum_power"} <= loops_ran.keys()
+    assert {"update_group", "converge", "spectrum_power"} <= loops_ran.keys()
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "setting", "told"),
+    [
+        ("turbo_mp_nn", {}, {"K": 200, "M": 3}, (0.1, 1.0)),
+        ("turbo_mp_nn", {"untied_layers": 2, "h_updates": 2}, {"K": 1100, "M": 1, "activity_rate": 0.01}, ()),
+        (
+            "turbo_mp_em",
+            {"Q": 3, "noise_update": "full", "damping": 1.0},
+            {"K": 150, "M": 2, "snr_db": 0},
+            (),
+        ),
+    ],
+)
+@torch.no_grad()
+def test_the_fused_update_gives_the_state_of_the_modules(name, options, setting, told, loops_ran):
+    pytest.importorskip("numba")
+    if mkl.products() is None:
+        pytest.skip("needs PyTorch's MKL")
+    receiver, frames, calls = (
+        turbomp_nn.load(name, **options),
+        turbomp_nn.simulate(Scenario(T=2, **setting), 3),
+        [],
+    )
+    for layer in (receiver.layer, *receiver.later_layers):
+        layer.register_forward_hook(lambda *call: calls.append(call))
+    receiver(frames.y, frames.pilots, *told, layers=5, diagnose=False)
+    assert loops_ran.pop("update_group") == 5 * len(receiver.schedule.order)
+
+    def compare(found, expected):
+        assert found.shape == expected.shape and (found - expected).norm() <= 1e-3 * expected.norm()
+
+    for layer, arguments, fused in calls:
+        layer.linear.register_forward_hook(lambda *_: None)  # a hook must be called, so the modules run
+        map_tensors(compare, fused, layer.forward(*arguments))
+    assert "update_group" not in loops_ran

@@ -12,7 +12,9 @@ from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 
 
 @dataclass
-class _Shrunk(Posterior):
+class BernoulliGaussianPosterior(Posterior):
+    """x_post = prob·shrink·x, for the mean x of `message`."""
+
     overwrites_old = False
 
     message: Gaussian
@@ -67,4 +69,4 @@ def _denoise(message: Gaussian, s: Tensor, prior_logit: Tensor) -> Posterior:
     llr, prob, rate, power, doubt = reference.weigh(x, c / v, (total / v).log(), prior_logit)
     spread, c2 = rate * c * v, c.square()
     power = torch.addcmul(spread, c2, power).mean(1) * x.shape[3]
-    return _Shrunk(llr, prob, torch.addcmul(spread, c2, doubt), power, message, c)
+    return BernoulliGaussianPosterior(llr, prob, torch.addcmul(spread, c2, doubt), power, message, c)

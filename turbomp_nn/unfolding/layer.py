@@ -13,6 +13,7 @@ from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.adapter import as_prior
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 from turbomp_nn.unfolding import safeguards
+from turbomp_nn.unfolding.fused_update import fused_update
 from turbomp_nn.unfolding.linear import LinearModule
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State
@@ -105,7 +106,8 @@ class Layer(nn.Module):
             return system.run(self, state, damping)
         for index in self.schedule.order:
             state = state.without_posterior(index)
-            state = self._update_group(system, state, index, damping)
+            fused = fused_update(self, system, state, index, damping) if type(self) is Layer else None
+            state = fused or self._update_group(system, state, index, damping)
         return state
 
     def noise(self, system: System, state: State) -> Tensor:

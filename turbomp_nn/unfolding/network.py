@@ -29,7 +29,7 @@ from turbomp_nn.unfolding.state import Group, State, Theta
 from turbomp_nn.unfolding.system import System, prepared
 
 # With fewer coefficients than this, threads would mostly wait for each other's turn in Python.
-_THREAD_WORK = 2**19
+_THREAD_WORK = 2**18
 
 
 class TurboMP(Receiver):
