@@ -85,10 +85,22 @@ def test_pilots_on_a_comb_of_two_distant_symbols():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("setting", "most"), [({"snr_db": -10}, 6), ({"snr_db": -15, "M": 4}, 72)], ids=str)
-def test_no_floor_of_false_alarms(setting, most):
-    frames = frames_of(count=48, **setting)
-    assert (load("turbo_mp_adaptive").on_frames(frames).active != frames.active).sum() <= most
+def test_no_floor_of_false_alarms():
+    frames = frames_of(count=48, snr_db=-10)
+
+    def expected_false_alarms(**settings):
+        estimate = load("turbo_mp_adaptive", settings=settings).on_frames(frames)
+        assert not (frames.active & ~estimate.active).any()
+        return estimate.activity_prob[~frames.active].sum()
+
+    without = min(expected_false_alarms(variance_inflation=0), expected_false_alarms(least_mean_llr=0))
+    assert expected_false_alarms() < 4 < without
+
+
+@pytest.mark.slow
+def test_it_detects_at_a_very_low_snr():
+    frames = frames_of(count=48, snr_db=-15, M=4)
+    assert (load("turbo_mp_adaptive").on_frames(frames).active != frames.active).sum() <= 72
 
 
 @pytest.mark.parametrize(

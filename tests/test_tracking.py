@@ -119,7 +119,7 @@ def test_phase_slope_is_unbiased_and_reaches_the_cramer_rao_bound():
     noisy = 6 * wave(torch.tensor(rate).double(), centred(n, LIKE)) + randn(1, 4000, n)
     flat = noisy.mean(2, keepdim=True).expand_as(noisy)
     lagged = (flat[..., :-1].conj() * flat[..., 1:]).sum(2)
-    slope = phase_slope(flat.conj() * noisy, lagged, torch.ones(n, dtype=torch.bool), 1.0, 0.3)
+    slope = phase_slope(flat.conj() * noisy, lagged, torch.ones(n, dtype=torch.bool), 1.0)
     bound = 6 / ((2 * math.pi) ** 2 * 36 * n * (n**2 - 1))
     assert slope.value.mean() == pytest.approx(rate, rel=0.03)
     assert slope.value.var() == pytest.approx(bound, rel=0.1)

@@ -5,7 +5,6 @@ likelihoods are taken on the whitened signal, as if every axis had the same SNR.
 adds |x|²·s/(1 + s) − ln(1 + s) to a component's log-likelihood ratio against noise.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -45,35 +44,23 @@ def profile_posterior(
 ) -> ProfilePosterior:
     """From whitened responses `[frames, D, M, N]`, and the prior weights of the profiles and levels."""
     energies, log_power = dictionary.mode_energies(static, support), log_powers(noise, dictionary)
-    log_profile_weights = profile_weights.log()
-
-    def detectable(antennas: Tensor | int) -> Tensor:
-        """A log-weight that rules out the levels whose mean LLR is too low to tell a device from noise."""
-        return logsigmoid(antennas * (dictionary.levels - dictionary.levels.log1p()) - s.least_mean_llr)
-
-    def posterior(weights: Tensor, antennas: Tensor, log_level_weights: Tensor) -> ProfilePosterior:
-        energy = (weights[:, None, None] @ energies)[:, :, 0]
-        llr, by_profile, by_level = dictionary.posterior(
-            energy, antennas, support, log_profile_weights, log_level_weights
-        )
-        mean = (by_level * log_power).sum(2)
-        variance = (by_level * (log_power - mean[..., None]).square()).sum(2)
-        return ProfilePosterior(llr, by_profile, Measurement(mean, variance))
-
+    # This rules out the levels whose mean LLR is too low to tell a device from noise.
+    detectable = logsigmoid(
+        noise.shape[1] * (dictionary.levels - dictionary.levels.log1p()) - s.least_mean_llr
+    )
+    log_weights = profile_weights.log(), (level_weights.log() + detectable).log_softmax(2)
     equal = torch.ones_like(noise)
-    log_level_weights = (level_weights.log() + detectable(noise.shape[1])).log_softmax(2)
-    on_all_axes = posterior(equal, equal.sum(1), log_level_weights)
-    if not (noise[:, -1] > noise[:, 0]).any():  # the noise is white
-        return on_all_axes
 
-    llr = on_all_axes.llr
-    if s.test_noisy_axes:
-        noisy = 1 - noise[:, :1] / noise
-        any_level = detectable(noisy.sum(1)[:, None, None]) - math.log(len(dictionary.levels))
-        on_noisy_axes = posterior(noisy, noisy.sum(1), any_level.expand_as(log_level_weights))
-        llr = llr.logaddexp(on_noisy_axes.llr + (noisy[:, -1:] + 1e-30).log())
-    weights = axis_weights(noise, s.noisy_axes_weight)
-    return posterior(weights, equal.sum(1), log_level_weights)._replace(llr=llr)
+    def posterior(weights: Tensor) -> list[Tensor]:
+        energy = (weights[:, None, None] @ energies)[:, :, 0]
+        return dictionary.posterior(energy, equal.sum(1), support, *log_weights)
+
+    llr, by_profile, by_level = posterior(equal)
+    if (noise[:, -1] > noise[:, 0]).any():  # otherwise the noise is white, and all weights are 1
+        _, by_profile, by_level = posterior(axis_weights(noise, s.noisy_axes_weight))
+    mean = (by_level * log_power).sum(2)
+    variance = (by_level * (log_power - mean[..., None]).square()).sum(2)
+    return ProfilePosterior(llr, by_profile, Measurement(mean, variance))
 
 
 def doppler_log_posterior(

@@ -95,15 +95,11 @@ class AdaptiveIteration(CandidateIteration):
         return self._damping(depth)
 
     def layer(self, state: ShortlistState, depth: int, damping: Tensor | float) -> ShortlistState:
-        s, K = self.settings, self.pilots.K
-        # From 1 down to 0 as the adaptive damping falls to its least.
-        factor, least = damping / self.damping(depth), s.least_damping_factor
-        delay_damping = (factor - least + 1e-9) / (1 - least + 1e-9) if s.damp_delay else 1.0
-        state = self._layer(state, self.dictionary, s, damping, delay_damping)
+        state = self._layer(state, self.dictionary, self.settings, damping)
         if self.problem.rate is not None:
             return state
-        prob = nn.functional.pad(state.prob, (0, 1), value=s.rate_pseudo_count)
-        return state._replace(per_frame=state.per_frame._replace(rate=em.estimate_rate(prob, K)))
+        rate = em.estimate_rate(state.prob, self.pilots.K)
+        return state._replace(per_frame=state.per_frame._replace(rate=rate))
 
     def change(self, old: ShortlistState, new: ShortlistState, damping: Tensor | float) -> Tensor:
         return mean_power(((new.residual - old.residual) * new.output.weight).detach()) / damping**2

@@ -109,7 +109,6 @@ class AdaptiveLayer(nn.Module):
         dictionary: CovarianceDictionary,
         s: AdaptiveSettings,
         damping: Tensor | float,
-        delay_damping: Tensor | float,
     ) -> ShortlistState:
         """The next state."""
         frame, own, used = state.per_frame, state.per_device, dictionary.used
@@ -130,7 +129,6 @@ class AdaptiveLayer(nn.Module):
 
         # The denoiser, and the probabilities of activity.
         posterior, new_state = self.prior(u, own.state, state.prob, frame.gain, dictionary, s)
-        new_state = new_state._replace(delay=damped(own.state.delay, new_state.delay, delay_damping))
         prob = probability(posterior.llr + frame.rate.logit()[:, None]) * state.present
         moments = with_activity(posterior, prob, noise.variance)
         if self.array is not None:

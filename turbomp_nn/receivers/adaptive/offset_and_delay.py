@@ -14,7 +14,7 @@ from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
 
-def phase_slope(match: Tensor, lagged: Tensor, used: Tensor, span: float, limit: float) -> Measurement:
+def phase_slope(match: Tensor, lagged: Tensor, used: Tensor, span: float) -> Measurement:
     """The slope that is left along an axis, in cycles per point, with its Cramér-Rao variance.
 
     It is the mean slope of the filtered channel ĝ, plus a Newton step that turns ĝ towards the noisy one u:
@@ -26,7 +26,6 @@ def phase_slope(match: Tensor, lagged: Tensor, used: Tensor, span: float, limit:
         lagged: `[frames, D]` Σ ĝ*[i]·ĝ[i + 1].
         used: The points that carry pilots; it broadcasts to `match`. i counts from their middle.
         span: Width of the range. A uniform prior on it bounds the variance.
-        limit: The longest Newton step, in resolution cells.
     """
     points, share = centred(match.shape[2], match), used.to(match.real)
     share = share / share.sum(-1, keepdim=True)
@@ -34,8 +33,7 @@ def phase_slope(match: Tensor, lagged: Tensor, used: Tensor, span: float, limit:
     mean_square = (share * points.square()).sum(-1)
     variance = 1 / (8 * math.pi**2 * mean_square * (used * match.real).sum(2).clamp_min(0) + 12 / span**2)
     step = 4 * math.pi * (points * match.imag).sum(2) * variance
-    longest = limit / (12 * mean_square + 1).sqrt()
-    return Measurement((lagged + 1e-10).angle() / (2 * math.pi) + step.clamp(-longest, longest), variance)
+    return Measurement((lagged + 1e-10).angle() / (2 * math.pi) + step, variance)
 
 
 def offset_error(
@@ -47,18 +45,16 @@ def offset_error(
     noisy, mean = noisy.reshape(frames * D, B, -1), mean.reshape(frames * D, B, -1)
     match = row_products(noisy, mean).view(frames, D, -1) @ (time[:, :, None] * time[:, None]).flatten(1).T
     lagged = row_products(mean, mean).view(frames, D, -1) @ (time[1:].T @ time[:-1]).flatten()
-    slope = phase_slope(match, lagged, dictionary.symbols, dictionary.offset_span, s.newton_step_limit)
+    slope = phase_slope(match, lagged, dictionary.symbols, dictionary.offset_span)
     fading = s.doppler_blur * dictionary.doppler[doppler_class].square().to(slope.variance)
     return Measurement(slope.value, slope.variance + fading / M)
 
 
 def delay_error(
-    noisy: Tensor, mean: Tensor, support: Tensor, dictionary: CovarianceDictionary, s: AdaptiveSettings
+    noisy: Tensor, mean: Tensor, support: Tensor, dictionary: CovarianceDictionary
 ) -> Measurement:
     """How much τ is too low, from `[frames, D, M, N]` responses in unit noise and their filtered form."""
     sums = match_and_lag(noisy.flatten(0, 1), mean.flatten(0, 1))
     match, lagged = (part.unflatten(0, support.shape) for part in sums)
-    slope = phase_slope(
-        match, lagged, dictionary.supports[support], dictionary.delay_span, s.newton_step_limit
-    )
+    slope = phase_slope(match, lagged, dictionary.supports[support], dictionary.delay_span)
     return Measurement(-slope.value, slope.variance)

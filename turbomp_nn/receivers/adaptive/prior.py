@@ -184,9 +184,7 @@ class ChannelPrior(nn.Module):
             dictionary.doppler_variance[doppler_class],
         )
         x = (axes.mT.to(noisy) @ whitened.flatten(3)).view(shape)
-        snr = self._rescaled(
-            (axis_variance[..., None] * signal[:, :, None])[:, :, :, None] / v, x, v, prob, s
-        )
+        snr = self._rescaled((axis_variance[..., None] * signal[:, :, None])[:, :, :, None] / v, x, s)
         shrink = snr / (1 + snr)
         mean = (axes.to(noisy) @ (shrink * x).flatten(3)).view(shape)
         variance = (axes.square() @ shrink.flatten(3)).view(shape)
@@ -194,7 +192,7 @@ class ChannelPrior(nn.Module):
 
         # 5. The next offset and delay.
         offset = offset_error(whitened, mean, doppler_class, dictionary, s)
-        delay = delay_error(static, mean[:, :, 0] @ modes, state.support, dictionary, s)
+        delay = delay_error(static, mean[:, :, 0] @ modes, state.support, dictionary)
         state, log_occam = self._moved(state, offset, delay, prob, dictionary, s)
 
         # 6. The activity LLR, with f and τ integrated out. Inflating the noise lowers its quadratic term.
@@ -242,28 +240,17 @@ class ChannelPrior(nn.Module):
         shares = on_grid(state.measured_power, log_power, s.level_step_db * nats_per_db / 2)
         return prior_weights(pseudo_counts, shares, prob)
 
-    def _rescaled(self, snr: Tensor, x: Tensor, noise: Tensor, prob: Tensor, s: AdaptiveSettings) -> Tensor:
+    def _rescaled(self, snr: Tensor, x: Tensor, s: AdaptiveSettings) -> Tensor:
         """The prior `snr` of the whitened x, `[frames, D, B, M, R]`, moved towards the energy that x shows.
 
-        A real delay profile has peaks and gaps, so each mode of a device gets a factor. A frame's devices may
-        favour the noisy axes, so each of those gets one too. A factor is one step of Fisher scoring from 1.
+        A real delay profile has peaks and gaps, so each mode of a device gets a factor on its variance. The
+        factor is one step of Fisher scoring from 1.
         """
-        expected = 1 + snr
-        shrink = snr / expected
-        score = (shrink * (squared(x) / expected - 1)).sum(2, keepdim=True)
-        information = shrink.square().sum(2, keepdim=True)
-
-        def step(share: float, score: Tensor, information: Tensor) -> Tensor:
-            change = share * score / (information + share * self.log_sample_count.exp() + 1e-30)
-            return change.clamp_min(s.least_variance_share - 1)
-
-        def of_frame(values: Tensor) -> Tensor:
-            return (prob[..., None, None, None] * values.sum(4, keepdim=True)).sum(1, keepdim=True)
-
-        by_mode = step(s.mode_step, score.sum(3, keepdim=True), information.sum(3, keepdim=True))
-        by_axis = step(s.axis_step, of_frame(score), of_frame(information))
-        # Axes of equal noise are arbitrary, and differ from one layer to the next, so they get no factor.
-        return snr * (1 + by_mode) * (1 + by_axis * (1 - noise[:, :, :, :1] / noise))
+        shrink = snr / (1 + snr)
+        score = (shrink * (squared(x) / (1 + snr) - 1)).sum((2, 3), keepdim=True)
+        information = shrink.square().sum((2, 3), keepdim=True)
+        step = s.mode_step * score / (information + s.mode_step * self.log_sample_count.exp() + 1e-30)
+        return snr * (1 + step).clamp_min(s.least_variance_share)
 
     def _moved(
         self,

@@ -28,14 +28,13 @@ class AdaptiveSettings(ShortlistSettings):
     capacity_per_symbol: int = 6
     #: λ at the start of EM: that of the reference setting.
     start_rate: float = 0.05
-    rate_pseudo_count: float = 1.0
 
     # The noise.
     #: Standard deviations above the median subcarrier from which a subcarrier counts as jammed.
     jammer_threshold: float = 6.0
     #: Take the noise as white over the antennas wherever its eigenvalues differ by no more than chance.
     level_eigenvalues: bool = True
-    #: Share of the residual that still counts as noise when the mean divergence is near 1.
+    #: Share of the residual that still counts as noise. It keeps the variance positive under overload.
     least_noise_share: float = 0.15
 
     # The covariance dictionary.
@@ -57,9 +56,7 @@ class AdaptiveSettings(ShortlistSettings):
     hysteresis: float = 3.0
     #: Share of all antennas that is added to the weight of the noisy axes when a profile is chosen.
     noisy_axes_weight: float = 0.5
-    #: Also test whether a device lies along the noisy axes alone, where whitening would hide it.
-    test_noisy_axes: bool = True
-    #: Hold a device's power above what its unwhitened signal shows, for the same reason.
+    #: Hold a device's power above what its unwhitened signal shows. Whitening hides one along a noisy axis.
     unwhitened_power: bool = True
     #: dB. Standard deviation of one device's power around a `channel_gain` that the caller gives.
     gain_spread_db: float = 10.0
@@ -70,20 +67,14 @@ class AdaptiveSettings(ShortlistSettings):
     least_variance_share: float = 0.05
     #: Share of a Fisher scoring step on each mode's variance. A whole step would follow the noise.
     mode_step: float = 0.5
-    #: The same for the variance along each noisy axis.
-    axis_step: float = 1.0
-    #: Resolution cells that a Newton step on offset or delay may go. The likelihood is a parabola that far.
-    newton_step_limit: float = 0.3
     #: Nats that the LLR gains at most when the Newton step shows a better offset or delay.
     most_newton_gain: float = 2.0
     #: Variance of one antenna's mean Doppler shift over the squared largest shift. It blurs the offset.
     doppler_blur: float = 0.25
     #: Share of its variance that a moving device's offset keeps when it informs the other devices.
     pooled_offset_variance: float = 0.25
-    #: Share of a range's width by which a candidate is followed beyond that range.
+    #: Share of a range's width by which a candidate is followed beyond it, so that it can be flagged.
     range_margin: float = 0.2
-    #: Slow a device's delay down with the adaptive damping. Its delay and its profile can else alternate.
-    damp_delay: bool = True
     #: Probability below which a candidate skips the array step, to save time.
     least_array_prob: float = 1e-3
 
@@ -114,8 +105,6 @@ DIFFERENTIABLE = (
     "variance_inflation",
     "least_variance_share",
     "mode_step",
-    "axis_step",
-    "newton_step_limit",
     "most_newton_gain",
     "doppler_blur",
     "pooled_offset_variance",
@@ -147,9 +136,17 @@ def changed_settings(settings: AdaptiveSettings | Mapping[str, Any] | None) -> d
 
 # Zero switches these off.
 _MAY_BE_ZERO = (
-    *("extra_candidates", "capacity_per_symbol", "least_prob", "least_mode_snr", "least_mean_llr"),
-    *("noisy_axes_weight", "variance_inflation", "mode_step", "axis_step", "most_newton_gain"),
-    *("doppler_blur", "range_margin", "rate_pseudo_count"),
+    "extra_candidates",
+    "capacity_per_symbol",
+    "least_prob",
+    "least_mode_snr",
+    "least_mean_llr",
+    "noisy_axes_weight",
+    "variance_inflation",
+    "mode_step",
+    "most_newton_gain",
+    "doppler_blur",
+    "range_margin",
 )
 
 
