@@ -72,3 +72,15 @@ def test_a_legend_of_long_entries_stays_inside_the_figure():
     figure.draw_without_rendering()
     (legend,) = figure.legends
     assert all(figure.bbox.contains(*corner) for corner in legend.get_window_extent().corners())
+
+
+def test_a_packet_error_rate_of_zero_is_drawn_as_measured():
+    rows = [
+        {"receiver": "oracle", "true_channel": True, "T": T, "packets": 500, "lost_packets": lost}
+        | {"per": lost / 500, "per_low": lost / 1000, "per_high": 0.3}
+        for T, lost in ((2, 50), (4, 0))
+    ]
+    figure = plot_curves(rows, "T", "per")
+    assert [list(line.get_ydata()) for line in figure.axes[0].lines] == [[0.1, 0], [0.05, 0.3]]
+    assert figure.axes[0].get_ylim()[0] < 0
+    assert [text.get_text()[:12] for text in figure.legends[0].texts] == ["True channel", "No bar: fewe"]

@@ -7,8 +7,13 @@ from turbomp_nn.kernels.backend import with_loop
 
 # The largest LLR that enters the decoder, and the largest |tanh(LLR/2)| that a check sends.
 LARGEST_LLR, LARGEST_TANH = 30.0, 1 - 1e-7
-# Added to each tanh, so that a product can be divided by the factor of a punctured bit, which is 0.
+# The least |tanh|, so that a product can be divided by the factor of a punctured bit, which is 0.
 TINY = 1e-30
+
+
+def _sum_of_others(values: Tensor, checks: Tensor, count: int) -> Tensor:
+    """For each edge, the sum of `values` over the other edges of its check."""
+    return values.new_zeros(count, values.shape[1]).index_add_(0, checks, values)[checks] - values
 
 
 @with_loop
@@ -31,10 +36,10 @@ def sum_product(
     for _ in range(iterations):
         for edges in map(slice, bounds, bounds[1:]):
             outgoing = posterior[variables[edges]] - incoming[edges]
-            factor = torch.tanh(-0.5 * outgoing) + TINY
-            index = checks[edges, None].expand_as(factor)
-            product = factor.new_ones(lifting, llr.shape[1]).scatter_reduce_(0, index, factor, "prod")
-            others = (product[checks[edges]] / factor).clamp(-LARGEST_TANH, LARGEST_TANH)
+            factor = torch.tanh(-0.5 * outgoing)
+            size = _sum_of_others(factor.abs().clamp_min(TINY).log(), checks[edges], lifting).exp()
+            negatives = _sum_of_others((factor < 0).long(), checks[edges], lifting)
+            others = (1 - 2 * (negatives & 1)) * size.clamp_max(LARGEST_TANH)
             incoming[edges] = ((1 - others) / (1 + others)).log()
             posterior[variables[edges]] = outgoing + incoming[edges]
     return posterior.to(llr), incoming.exp().to(messages)

@@ -82,6 +82,11 @@ def _is_bound(row: Row, key: str) -> bool:
     return row[key] == 0 or (None not in counts and sum(filter(None, counts)) < ENOUGH_ERRORS)
 
 
+def _few_lost(row: Row, key: str) -> bool:
+    """Whether the interval of a packet error rate mostly allows for a failed frame that was not seen."""
+    return key == "per" and (row.get("lost_packets") or 0) < ENOUGH_ERRORS
+
+
 def _value(row: Row, key: str) -> Any:
     """Where a row is drawn: NaN for a bound whose file gives no interval."""
     return (row.get(f"{key}_high") or math.nan) if _is_bound(row, key) else row[key]
@@ -120,8 +125,9 @@ def _curve(axis: Any, rows: list[Row], x: str, y: str, aside: dict[Any, float]) 
             if _is_bound(row, key) and math.isfinite(_value(row, key)):
                 point = (float(axis.convert_xunits(at)), level)
                 axis.annotate("", point, tip, place, "offset points", arrow, annotation_clip=False)
-        if not is_bound and x not in (*_RATES, "layer") and math.isfinite(row.get(f"{y}_high") or math.nan):
-            ends = [row[f"{y}_low"] or (0 if y == "per" else level / 10), row[f"{y}_high"]]
+        has_bar = not (is_bound or _few_lost(row, y))
+        if has_bar and x not in (*_RATES, "layer") and math.isfinite(row.get(f"{y}_high") or math.nan):
+            ends = [row[f"{y}_low"] or level / 10, row[f"{y}_high"]]
             axis.plot(
                 [at, at],
                 ends,
@@ -224,11 +230,16 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, split: Sequence[str] = ()) 
         axis.set_title(", ".join(setting_text(*setting) for setting in group.items()), fontsize=10)
         if symmetric:
             axis.xaxis.set_major_formatter(FuncFormatter(lambda at, _: f"±{at:g}" if at > 0 else "0"))
-    _legend(figure, axes, any(_is_bound(row, y) and math.isnan(_value(row, y)) for row in rows))
+    remarks = []
+    if any(_is_bound(row, y) and math.isnan(_value(row, y)) for row in rows):
+        remarks.append("Not drawn: too few errors, and no interval")
+    if any(_few_lost(row, y) for row in rows):
+        remarks.append(f"No bar: fewer than {ENOUGH_ERRORS} lost packets")
+    _legend(figure, axes, remarks)
     return figure
 
 
-def _legend(figure: Figure, axes: list[Any], left_out: bool) -> None:
+def _legend(figure: Figure, axes: list[Any], remarks: list[str]) -> None:
     """One legend below all panels. The figure grows by its height."""
     entries = {
         label: handle
@@ -238,8 +249,7 @@ def _legend(figure: Figure, axes: list[Any], left_out: bool) -> None:
     if any(axis.texts for axis in axes):
         label = f"Upper bound: fewer than {ENOUGH_ERRORS} errors"
         entries[label] = Line2D([], [], color="0.3", marker=r"$\downarrow$", markersize=9, linestyle="")
-    if left_out:
-        entries["Not drawn: too few errors, and no interval"] = Line2D([], [], linestyle="")
+    entries |= {remark: Line2D([], [], linestyle="") for remark in remarks}
     options: dict[str, Any] = {"fontsize": 8, "frameon": False, "handlelength": 3.5}
     for columns in range(min(len(entries), 5), 0, -1):  # as many as fit
         legend = figure.legend(
