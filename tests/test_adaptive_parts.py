@@ -27,11 +27,11 @@ def test_every_trainable_setting_gets_a_gradient():
     keys = {"frequency_offset_hz": [-2000, 2000], "doppler_hz": 300, "interference_db": 25}
     channels = TdlChannel(**keys), TdlChannel(**keys, jammed_subcarriers=2)
     settings = {"least_noise_share": 0.95, "least_variance_share": 0.9, "damping_threshold": 0.01}
-    settings |= {"least_damping_factor": 0.7}
+    settings |= {"least_damping_factor": 0.7, "rescan_share": 0.01}
     receiver = load(NAME, trainable=DIFFERENTIABLE, settings=settings).requires_grad_(True)
     for channel in channels:
         frames = simulate(CELL, 1, channel, seed=3)
-        estimate = receiver(frames.y, frames.pilots, channel_gain=1.0, layers=8, diagnose=False)
+        estimate = receiver(frames.y, frames.pilots, channel_gain=1.0, layers=10, diagnose=False)
         squared_error(estimate, frames).sum().backward()
     gradients = {name: float(factor.grad) for name, factor in receiver.log_factors.items()}
     assert [name for name, value in gradients.items() if not abs(value) > 0] == []
