@@ -75,7 +75,10 @@ grep -r "Resuming from step" sweep/.submitit
 
 turbomp-evaluate "${cluster[@]}" K=200 frames=32 shards=2 shard=0,1 progress=false output_dir=shards
 turbomp-train "${cluster[@]}" hydra.launcher.mem_gb=4 "${keys[@]}" frames=160 devices=2 output_dir=ranks
-for directory in sweep shards ranks; do turbomp-report "$directory"; done
+# In an interactive shell, only the first of the two tasks runs the command. `script` provides the terminal.
+script --quiet --return --command "srun -n 2 --pty bash --norc" /dev/null \
+    <<< "turbomp-train ${keys[*]} frames=32 devices=2 output_dir=shell; exit" | tail -n 3
+for directory in sweep shards ranks shell; do turbomp-report "$directory"; done
 
 turbomp-train "${keys[@]}" Q=2 output_dir=whole
 python - whole/checkpoints/last.ckpt sweep/*Q=2*/checkpoints/last.ckpt <<'PYTHON'

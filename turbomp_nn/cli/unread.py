@@ -30,7 +30,8 @@ def with_true_advice(command: str, message: str) -> str:
     found = re.search(r"To append to your config use \+([\w.]+)=", message)
     if found is None:
         return message
-    key, known, tree = found[1], _shipped_keys(command), None
+    key, known = found[1], _shipped_keys(command)
+    tree: Any = None
     for part in reversed(key.split(".")):
         tree = {part: tree}
     if not any(_added(tree, known)):

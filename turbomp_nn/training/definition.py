@@ -67,9 +67,8 @@ def weights_digest(weights: Mapping[str, Any]) -> str:
     digest = hashlib.blake2b(digest_size=8)
     for value in weights.values():
         if isinstance(value, Tensor):
-            digest.update(
-                value.detach().cpu().resolve_conj().flatten().contiguous().view(torch.uint8).numpy()
-            )
+            flat = value.detach().cpu().resolve_conj().flatten().contiguous()
+            digest.update(flat.view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()
 
 
@@ -111,7 +110,7 @@ def _describe(value: Any) -> tuple[str, dict[Any, Any]]:
     if inspect.isfunction(value) and _is_users(value):
         return value.__name__, _inputs(value)
     if inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value):
-        return getattr(value, "__name__", type(value).__name__), {}
+        return getattr(value, "__name__", "routine"), {}
     attributes = {k: v for k, v in getattr(value, "__dict__", {}).items() if k not in _STATE}
     # Of the private attributes, only tensors count. They hold tables, such as a channel's delay profile.
     return type(value).__name__, {k: v for k, v in attributes.items() if k[0] != "_" or isinstance(v, Tensor)}

@@ -91,10 +91,11 @@ def starting_ranks(ranks: int, num_nodes: int) -> Iterator[None]:
     method = multiprocessing.get_start_method(allow_none=True)
     if method not in multiprocessing.get_all_start_methods():
         multiprocessing.set_start_method(None, force=True)
-    rank = rank_zero_only.rank
+    known_to_lightning = vars(rank_zero_only)
+    rank = known_to_lightning["rank"]
     if cluster.started_by(ranks) == "user":
         # Lightning takes any Slurm task but the first for a further rank, and then lets it log nothing.
-        rank_zero_only.rank = 0
+        known_to_lightning["rank"] = 0
         os.environ.pop("LOCAL_RANK", None)
         if num_nodes == 1:
             os.environ["NODE_RANK"] = "0"
@@ -109,5 +110,5 @@ def starting_ranks(ranks: int, num_nodes: int) -> Iterator[None]:
             raise
         raise TurboMPError(ours[-1]) from error
     finally:
-        rank_zero_only.rank = rank
+        known_to_lightning["rank"] = rank
         multiprocessing.set_start_method(method, force=True)

@@ -199,7 +199,12 @@ def train(
     controls = Controls(
         gradient_clip_val, gradient_clip_algorithm, scheduler, early_stopping, callbacks, loggers
     )
-    choices = {"loss": loss, "loss_layers": loss_layers, "optimizer": optimizer, "freeze": freeze}
+    choices: dict[str, Any] = {
+        "loss": loss,
+        "loss_layers": loss_layers,
+        "optimizer": optimizer,
+        "freeze": freeze,
+    }
     choices |= {"learn_pilots": learn_pilots, "receiver": type(receiver)}
     session = Session(
         plan,
