@@ -288,12 +288,14 @@ def make_ofdm(keys: dict[str, Any], sample_rate: float | None, spacing: float | 
     size = given.get("fft_size", 64 if preset == "wifi" else None)
     size = None if size is None else require_integer("ofdm.fft_size", size)
     spacing = None if spacing is None else require_number("subcarrier_spacing (Hz)", spacing, 0)
-    if sample_rate is None and (size is None or spacing is None):
+    if sample_rate is None and size and spacing:
+        sample_rate = size * spacing
+    if sample_rate is None:
         raise TurboMPError(
             "The sample rate is missing. Give it in Hz, as in ofdm.sample_rate=1.92e6, or give both "
             "ofdm.fft_size and subcarrier_spacing."
         )
-    rate = require_number("The sample rate (Hz)", size * spacing if sample_rate is None else sample_rate, 0)  # type: ignore[operator]
+    rate = require_number("The sample rate (Hz)", sample_rate, 0)
     options = {key: given[key] for key in _OPTIONS if key in given}
     for key, owner in (("first_symbol", "nr"), ("training_fields", "wifi")):
         if key in given and preset != owner:
@@ -303,13 +305,15 @@ def make_ofdm(keys: dict[str, Any], sample_rate: float | None, spacing: float | 
         if "cyclic_prefix" in given:
             raise TurboMPError(f"ofdm.preset={preset} sets the prefixes. Leave out ofdm.cyclic_prefix.")
         ofdm = _preset(preset, rate, spacing or (rate / size if size else None), options)
-    elif "cyclic_prefix" not in given or (size is None and spacing is None):
+    elif "cyclic_prefix" in given and size:
+        ofdm = Ofdm(size, given["cyclic_prefix"], rate, **options)
+    elif "cyclic_prefix" in given and spacing:
+        ofdm = Ofdm(_whole(rate / spacing, "A symbol"), given["cyclic_prefix"], rate, **options)
+    else:
         raise TurboMPError(
             "Describe the OFDM symbols, as in ofdm.fft_size=128 ofdm.cyclic_prefix=9, or set ofdm.preset to "
             f"one of: {', '.join(PRESETS)}."
         )
-    else:
-        ofdm = Ofdm(size or _whole(rate / spacing, "A symbol"), given["cyclic_prefix"], rate, **options)  # type: ignore[operator]
     if size not in (None, ofdm.fft_size):
         raise TurboMPError(
             f"ofdm.preset={preset} has an FFT of {ofdm.fft_size} here. Leave out ofdm.fft_size."
