@@ -1,0 +1,88 @@
+"""The neural denoiser of `turbo_mp_lite`. All layers share it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu, softplus
+
+from turbomp_nn.receivers.lite.operator import POLYNOMIALS
+
+# What the perceptron is told of the frame: see `Layers.layer`.
+FRAME_FEATURES = 4
+# The highest LLR of a candidate none of whose coefficients is above the noise.
+_LLR_OF_NOTHING = -4.0
+
+
+class Decision(NamedTuple):
+    """What the denoiser finds for each candidate. Every tensor starts with `[frames, D]`.
+
+    Attributes:
+        shrink: `[..., R·P]` the factor on each coefficient if the device is active, between 0 and 1.
+        llr: The activity LLR, without the prior odds.
+        gate, pull: `[..., 2]` for the Newton step on the offset and the delay.
+        hidden: `[..., width]` the state that the next layer reads.
+    """
+
+    shrink: Tensor
+    llr: Tensor
+    gate: Tensor
+    pull: Tensor
+    hidden: Tensor
+
+
+class Denoiser(nn.Module):
+    """A perceptron that corrects a plain shrinkage rule. Its last weights start at zero.
+
+    It sees only means over the antennas, so it serves any M.
+    """
+
+    def __init__(self, rank: int, width: int, layers: int) -> None:
+        super().__init__()
+        count = rank * POLYNOMIALS
+        self.first = nn.Linear(count + 2 + width, width)
+        self.context = nn.Linear(FRAME_FEATURES + width, width, bias=False)
+        self.layer_embedding = nn.Parameter(torch.zeros(layers, width))
+        self.second = nn.Linear(width, width)
+        self.last = nn.Linear(width + count, count + 6)
+        nn.init.zeros_(self.last.weight)
+        nn.init.zeros_(self.last.bias)
+        # The plain rule trusts the first columns most, and the constant more than the slope.
+        bias = 1 + 6 * torch.arange(rank)[:, None] / rank + 2 * torch.arange(POLYNOMIALS)
+        self.register_buffer("bias", bias.flatten(), persistent=False)
+
+    def forward(
+        self,
+        energy: Tensor,
+        shift: Tensor,
+        hidden: Tensor,
+        prob: Tensor,
+        frame: Tensor,
+        antennas: Tensor,
+        depth: int,
+    ) -> Decision:
+        """The decision of the layer `depth`.
+
+        Args:
+            energy: `[frames, D, R·P]` mean of |u|² over the antennas, in noise of variance 1.
+            shift: `[frames, D, 2]` the offset and the delay.
+            hidden, prob: `[frames, D, width]` and `[frames, D]` from the last layer.
+            frame: `[frames, FRAME_FEATURES]`.
+            antennas: `[frames]` the number of antennas whose noise is independent.
+        """
+        level = (energy + 0.5).log()
+        # The mean state of the active devices says what kind of devices this frame has.
+        others = (prob[:, None] @ hidden)[:, 0] / (prob.sum(1, keepdim=True) + 1)
+        context = self.context(torch.cat([frame, others], 1)) + self.layer_embedding[depth]
+        first = silu(self.first(torch.cat([level, shift, hidden], 2)) + context[:, None])
+        second = silu(self.second(first))
+        out = self.last(torch.cat([second, level / 4], 2))
+
+        logit = 2 * level - self.bias + out[..., 6:]
+        shrink = logit.sigmoid()
+        # The LLR of Gaussian coefficients whose Wiener filter is `shrink`.
+        per_antenna = (shrink * energy - softplus(logit)).sum(2)
+        llr = antennas[:, None] * (per_antenna + out[..., 0]) + 4 * out[..., 1]
+        # No Gaussian prior gives more. This decides for an input below the noise, which no training has.
+        llr = llr.minimum(antennas[:, None] * (energy - 1).relu().sum(2) + _LLR_OF_NOTHING)
+        return Decision(shrink, llr, 2 * out[..., 2:4].sigmoid(), out[..., 4:6] / 16, second.tanh())
