@@ -1,0 +1,117 @@
+"""Exported files against the receivers in PyTorch and against the truth."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+
+import turbomp_nn
+from benchmarks.channels import load_channel
+from turbomp_nn import Estimate, Scenario, TurboMPError, load, make_pilots, simulate
+from turbomp_nn.exporting import formats
+
+PILOTS = make_pilots("qpsk", 100, 4, 72)
+FRAMES = simulate(Scenario(K=100, M=2, T=4), 5, load_channel("uplink"), PILOTS, seed=4)
+Y = torch.view_as_real(FRAMES.y)
+
+
+class Matched(torch.nn.Module):
+    """A user's receiver that is a plain module."""
+
+    def __init__(self, noise=0.0):
+        super().__init__()
+        self.noise = noise
+
+    def forward(self, y, pilots):
+        x = (y[:, None] * pilots[:, None].conj()).mean((3, 4))[..., None]
+        x = x + self.noise * torch.rand(x.shape)
+        return Estimate(x.abs().square().mean((2, 3)).tanh(), x, torch.ones(72, 1) + 0j)
+
+
+@pytest.mark.slow
+def test_the_onnx_file_keeps_the_contract(command):
+    onnx, runtime = pytest.importorskip("onnx"), pytest.importorskip("onnxruntime")
+    pytest.importorskip("onnxscript")
+    amplitude = torch.linspace(1, 2, 100)
+    np.save("pilots.npy", PILOTS.dense() * amplitude[:, None, None])
+    printed = command(
+        "export", "pilots_file=pilots.npy", "M=2", "layers=3", "symbols=[0,5.5]", "output=rx.onnx"
+    )
+    assert "channel_at [frames, 80, 2, 2, 72, 2]" in printed.out
+
+    model = onnx.load("rx.onnx")
+    onnx.checker.check_model(model)
+    assert {node.domain for node in model.graph.node} == {""} and not model.functions
+    assert b"site-packages" not in model.SerializeToString()
+    metadata = {entry.key: json.loads(entry.value) for entry in model.metadata_props}
+    assert [metadata[key] for key in ("K", "M", "T", "N", "D", "subcarrier_spacing")] == [
+        100,
+        2,
+        4,
+        72,
+        80,
+        15e3,
+    ]
+
+    session = runtime.InferenceSession("rx.onnx")
+    assert [(x.name, x.shape) for x in session.get_inputs()] == [("y", ["frames", 2, 4, 72, 2])]
+    assert {x.name: x.shape for x in session.get_outputs()} == metadata["outputs"]
+    expected = load("turbo_mp_lite")(FRAMES.y, np.load("pilots.npy"), layers=3, diagnose=False)
+    for scale in (1e-25, 1e15):
+        names = ["activity_prob", "devices", "channel_at"]
+        prob, devices, channels = map(torch.from_numpy, session.run(names, {"y": (scale * Y).numpy()}))
+        torch.testing.assert_close(prob, expected.activity_prob, rtol=0, atol=1e-2)
+        wanted = expected.channels_of(torch.arange(5)[:, None], devices, [0, 5.5])
+        torch.testing.assert_close(torch.view_as_complex(channels / scale), wanted, rtol=0, atol=1e-2)
+    assert all(np.isfinite(x).all() for x in session.run(None, {"y": 0 * Y[:1].numpy()}))
+    assert session.run(["outside_training"], {"y": np.nan * Y[:1].numpy()})[0].all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "layers"), [("turbo_mp_nn", 2), ("turbo_mp_lite", 1)])
+def test_a_pt2_file_takes_any_number_of_frames(name, layers, tmp_path):
+    receiver = load(name)
+    turbomp_nn.export(receiver, PILOTS, tmp_path / "rx.pt2", M=2, layers=layers)
+    files = {"turbomp_nn.json": ""}
+    got = torch.export.load(tmp_path / "rx.pt2", extra_files=files).module()(Y)
+    assert json.loads(files["turbomp_nn.json"])["receiver"] == name
+    # This call also shows that the trace has left nothing in the pilots' cache.
+    expected = receiver(FRAMES.y, PILOTS, layers=layers, diagnose=False)
+    wanted = expected.channels_of(torch.arange(5)[:, None], got["devices"], range(4))
+    torch.testing.assert_close(torch.view_as_complex(got["channel_at"]), wanted, rtol=0, atol=1e-3)
+
+
+def test_a_file_that_fails_its_check_is_not_kept(tmp_path):
+    path, receiver = tmp_path / "rx.pt2", Matched().train()
+    assert turbomp_nn.export(receiver, PILOTS, path, M=2, frames=5)["difference_db"] < -100
+    assert receiver.training
+    kept = path.read_bytes()
+    with pytest.raises(TurboMPError, match="differs from the receiver in channel_at"):
+        turbomp_nn.export(Matched(noise=0.1), PILOTS, path, M=2, frames=5)
+    assert path.read_bytes() == kept and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "options", "cause"),
+    [
+        ("turbo_mp_nn", "rx.onnx", {"layers": 2}, "complex tensors"),
+        ("turbo_mp_adaptive", "rx.pt2", {}, "reads values of its data"),
+        ("turbo_mp_lite", "rx.txt", {}, r"\.onnx or \.pt2"),
+        ("turbo_mp_lite", "rx.pt2", {"subcarrier_spacing": 30e3}, "serves the grid"),
+        ("turbo_mp_lite", "rx.pt2", {"layers": 11}, "has 10 layers"),
+        ("turbo_mp_lite", "rx.pt2", {"frames": 0}, "frames must be"),
+    ],
+)
+def test_what_cannot_be_exported_is_refused_with_the_reason(name, file, options, cause, tmp_path):
+    with pytest.raises(TurboMPError, match=cause):
+        turbomp_nn.export(load(name), PILOTS, tmp_path / file, M=2, **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_command_names_what_is_missing(command, monkeypatch):
+    np.save("pilots.npy", PILOTS.dense())
+    assert "M=8" in command.refusal("export", "pilots_file=pilots.npy", "output=rx.onnx")
+    assert "pilots_file=" in command.refusal("export", "M=2", "output=rx.onnx")
+    monkeypatch.setattr(formats, "find_spec", lambda name: None)
+    assert "[export]" in command.refusal("export", "pilots_file=pilots.npy", "M=2", "output=rx.onnx")
