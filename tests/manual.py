@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import venv
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -94,6 +95,17 @@ class Reader:
                 self.turbomp(script.removesuffix(".py"), arguments)
             case [program, *arguments] if program.startswith("turbomp-"):
                 self.turbomp(program.removeprefix("turbomp-"), arguments)
+            case ["python", "-m", "venv", folder]:
+                venv.create(folder, symlinks=True)
+            case [pip, "install", *packages] if pip.endswith("/bin/pip"):
+                # The tests use no network, so the new environment gets links to the installed packages.
+                (site,) = Path(pip).parent.parent.glob("lib/python*/site-packages")
+                for package in packages:
+                    source = Path(pytest.importorskip(package).__file__).parent
+                    for folder in source.parent.glob(f"{package}*"):
+                        (site / folder.name).symlink_to(folder)
+            case [python, script] if python.endswith("/bin/python"):
+                subprocess.run([python, "-I", script], check=True)
             case ["make", target]:  # CI runs these, and the demo has a test of its own
                 assert recipe(target)
             case _:

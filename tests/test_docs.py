@@ -17,6 +17,7 @@ from turbomp_nn.registry import TRAINABLE, Recipe
 
 RECORDING = "docs/tutorials/recording.md"
 SLOW = ["docs/configuration.md", "docs/sweeps.md", "docs/training.md", "docs/tutorials/paper.md"]
+SLOW += ["docs/export.md", "docs/tutorials/export.md"]
 
 
 @pytest.fixture

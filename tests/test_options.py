@@ -20,7 +20,7 @@ OTHER = {
     **{"Q": 2, "h_updates": 2, "theta_every": 1, "noise_update": "full", "abstain": False, "screen": False},
     **{"head": 2, "tail": 2, "sub_bands": 6, "sweeps": 1},
     **{"max_offset_hz": 300, "max_doppler_hz": 50, "delay_range_us": [-1, 1], "array": [1, 1, 2]},
-    **{"shortlist": True, "candidates": 5},
+    **{"shortlist": True, "candidates": 5, "capacity": 5},
     "statistics": ChannelStatistics(TdlChannel(delay_spread_ns=30)),
 }
 

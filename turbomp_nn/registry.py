@@ -9,6 +9,7 @@ from turbomp_nn.baselines import CovarianceML, FrequencyDomainAmp, Oracle, TimeD
 from turbomp_nn.interface import Receiver
 from turbomp_nn.receivers import (
     AdaptiveReceiver,
+    LiteReceiver,
     MixtureReceiver,
     SpatialReceiver,
     SubspaceReceiver,
@@ -45,6 +46,8 @@ class Recipe:
     pilot_families: tuple[str, ...] | None = None
     loss_layers: str = "last"
     basis_learning_rate: float = 1e-6
+    validation_frames: int = 64
+    save_every: int = 50
 
 
 class Trainable(NamedTuple):
@@ -95,6 +98,25 @@ TRAINABLE: dict[str, Trainable] = {
                 steps=16_000,
             ),
             start="turbomp_nn.training.fit_beams:fit_spatial",
+        ),
+        Trainable(
+            LiteReceiver,
+            Recipe(
+                frames=3000,
+                batch_size=1,
+                learning_rate=5e-3,
+                basis_learning_rate=5e-5,
+                loss={"nmse": 1, "activity": 10},
+                T_range=(4, 12),
+                M_range=(1, 16),
+                snr_db_range=(-10, 22),
+                activity_rate_range=(0, 0.075),
+                draws=4000,
+                steps=300,
+                validation_frames=8,
+                save_every=200,
+            ),
+            start="turbomp_nn.training.fit_lite:fit_lite",
         ),
     )
 }

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.link.pilots import as_tensor
+from turbomp_nn.tracing import has_values
 
 # A symbol with the normal cyclic prefix, in units of 1/Δf.
 NORMAL_SYMBOL = 15 / 14
@@ -14,6 +15,7 @@ NORMAL_SYMBOL = 15 / 14
 def as_symbols(symbols: Any) -> Tensor:
     """`[S]` float64 symbol numbers. They count from the first pilot symbol, and may be fractional."""
     values = as_tensor("symbols", symbols)
-    if values.ndim > 1 or values.numel() == 0 or values.is_complex() or not values.isfinite().all():
+    finite = not has_values(values) or values.isfinite().all()
+    if values.ndim > 1 or values.numel() == 0 or values.is_complex() or not finite:
         raise TurboMPError(f"symbols must be a list of finite numbers, such as [0, 1, 9.5], not {symbols!r}.")
     return values.double().reshape(-1)
