@@ -12,6 +12,7 @@ from turbomp_nn.errors import require_integer, require_number
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
 from turbomp_nn.kernels.reference import mean_power
+from turbomp_nn.link.ambiguity import REPEATED
 from turbomp_nn.operators.basis import DelayBasis
 from turbomp_nn.operators.operator import DenseOperator, Image, Operator, make_operator
 from turbomp_nn.priors.bernoulli_gaussian import denoise
@@ -124,6 +125,9 @@ class _AmpIteration(Iteration):
 class TimeDomainAmp(_Amp):
     """TD-Vector AMP: Liu and Yu's MMV-AMP on the truncated taps. See `TimeDomainTurbo` for the arguments."""
 
+    least_band_share = 1 / 4
+    refused_structures = (REPEATED,)
+
     def __init__(
         self,
         statistics: ChannelStatistics | None = None,
@@ -159,6 +163,8 @@ class FrequencyDomainAmp(_Amp):
     at any fixed damping the estimate is best after a few iterations and then drifts. Shrinking steps hold it.
     """
 
+    least_band_share = 3 / 4
+    refused_structures = (REPEATED,)
     adaptive_damping = AdaptiveDamping(threshold=1.0, shrink=0.55, decay=0.55)
 
     def __init__(

@@ -54,6 +54,7 @@ class TimeDomainTurbo(TurboMP):
         schedule: `damping`, `residual_rule`, `max_layers` and `tolerance` of `Schedule`.
     """
 
+    least_band_share = 7 / 12
     side_information = ("noise_var", "channel_gain", "activity_rate")
 
     def __init__(

@@ -22,7 +22,7 @@ from turbomp_nn.interface.problem import (
     per_frame,
     require_finite,
 )
-from turbomp_nn.interface.sub_bands import require_band
+from turbomp_nn.interface.sub_bands import require_served
 from turbomp_nn.kernels.backend import is_traced
 from turbomp_nn.link.frames import Frames
 from turbomp_nn.link.pilots import Pilots, as_pilots
@@ -47,12 +47,16 @@ class Receiver(nn.Module, ABC):
     Attributes:
         side_information: The arguments of `forward` that training and evaluation pass on.
         serves_sub_bands: Whether it serves pilots that leave a device only part of the band. False
-            refuses them. None leaves it to the shares in `sub_bands.py`, which were measured for our own.
+            refuses them. None leaves it to `least_band_share`.
+        least_band_share: The least share of the band at which it still found its devices.
+        refused_structures: Those of `PilotAnalysis.structures` that it fails on.
         short_operations: On a CPU its threads should each take frames of their own, not share an operation.
     """
 
     side_information: tuple[str, ...] = ("noise_var", "channel_gain")
     serves_sub_bands: bool | None = None
+    least_band_share = 0.0
+    refused_structures: tuple[str, ...] = ()
     short_operations = False
     anchor: Tensor
 
@@ -81,6 +85,10 @@ class Receiver(nn.Module, ABC):
     def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
         """Complex numbers per frame that are kept for the backward pass through `layers` layers."""
         return layers * self.workspace(pilots, M)
+
+    def shared_size(self, pilots: Pilots, M: int) -> int:
+        """Complex numbers that a call needs once, however many frames it has."""
+        return 0
 
     def quickest(self, pilots: Pilots) -> "Receiver":
         """The receiver that runs a call without gradients, `layers` and `history`. By default, itself."""
@@ -147,7 +155,7 @@ class Receiver(nn.Module, ABC):
         named = {"noise_var": noise_var, "channel_gain": channel_gain, "activity_rate": activity_rate}
         given = [None if value is None else per_frame(name, value, len(y)) for name, value in named.items()]
         y, pilots, callers_order = _in_rising_order(y, pilots, subcarrier_order)
-        require_band(self, self.serves_sub_bands, pilots)
+        require_served(self, pilots)
 
         inputs = [x for x in (y, *given, *self.parameters()) if x is not None]
         if mapped := [x for x in inputs if is_mapped(x)]:
@@ -227,6 +235,7 @@ class Receiver(nn.Module, ABC):
         if graph_layers:
             kept += self.graph_size(pilots, M, graph_layers)
         numbers = self.chunk_size(frames, M, pilots) * self.workspace(pilots, M) + frames * kept
+        numbers += self.shared_size(pilots, M)
         require_memory(
             2 * self.anchor.element_size() * numbers,
             f"Estimating {frames} frame(s) with K={pilots.K}, M={M}, T={pilots.T} and N={pilots.N}"

@@ -1,23 +1,26 @@
-"""Refuse pilots that leave a device too little of the band for the receiver at hand."""
+"""Refuse pilots that a receiver cannot serve: too little of the band, or a structure that it fails on."""
+
+from typing import Protocol
 
 import torch
-from torch import nn
 from torch.nn.functional import max_pool1d
 
 from turbomp_nn.errors import TurboMPError
+from turbomp_nn.link.ambiguity import analyse_pilots
 from turbomp_nn.link.pilots import Pilots
 
-# Message passing with one variance for all devices takes each device to be seen across the band. These are
-# the least shares of the band at which each family of receivers still found its devices.
-_MOST_OF_THE_BAND = 0.75
-_LEAST_SHARE = {
-    "TurboMP": _MOST_OF_THE_BAND,
-    "TurboMPNN": 7 / 12,
-    "TurboMPEM": 1 / 2,
-    "TimeDomainTurbo": 7 / 12,
-    "TimeDomainAmp": 1 / 4,
-    "FrequencyDomainAmp": _MOST_OF_THE_BAND,
-}
+# Message passing with one variance for all devices takes each device to be seen across the band.
+MOST_OF_THE_BAND = 0.75
+# It also takes all devices to share the subcarriers. It failed where each had only this share of them.
+_SPARSE_COMB = 1 / 4
+
+
+class Limits(Protocol):
+    """The attributes of `Receiver` that say which pilots it serves."""
+
+    serves_sub_bands: bool | None
+    least_band_share: float
+    refused_structures: tuple[str, ...]
 
 
 def band_share(pilots: Pilots) -> tuple[float, int]:
@@ -40,17 +43,34 @@ def band_share(pilots: Pilots) -> tuple[float, int]:
         return pilots.cached("band share", find)
 
 
-def require_band(receiver: nn.Module, serves_sub_bands: bool | None, pilots: Pilots) -> None:
-    """Raise if the receiver cannot serve these pilots. One that neither says nor is known is let through."""
-    if serves_sub_bands:
-        return
-    known = (_LEAST_SHARE[cls.__name__] for cls in type(receiver).__mro__ if cls.__name__ in _LEAST_SHARE)
-    least = next(known, 0.0) if serves_sub_bands is None else _MOST_OF_THE_BAND
+def require_served(receiver: Limits, pilots: Pilots) -> None:
+    """Raise if the receiver cannot serve these pilots. One that states no limit is let through."""
+    name = getattr(receiver, "kind", None) or type(receiver).__name__
+    if not receiver.serves_sub_bands:
+        _require_band(
+            name, receiver.least_band_share if receiver.serves_sub_bands is None else MOST_OF_THE_BAND, pilots
+        )
+    if receiver.refused_structures:
+        for structure in analyse_pilots(pilots).structures:
+            if structure in receiver.refused_structures:
+                raise TurboMPError(f"{name} cannot serve these pilots: {structure}. Use turbo_mp_adaptive.")
+
+
+def _require_band(name: str, least: float, pilots: Pilots) -> None:
     share, device = band_share(pilots)
     if share < least:
-        name = getattr(receiver, "kind", None) or type(receiver).__name__
         raise TurboMPError(
             f"{name} cannot serve sub-band pilots: it needs every device on {least:.0%} of the band, and "
             f"device {device} (counted from 0) covers {share:.0%}. Use turbo_mp_adaptive or covariance_ml, "
             "which serve any share, or td_vector_amp, which serves a quarter or more."
+        )
+
+    def comb_share() -> float:
+        own = pilots.subcarriers()
+        return int(own.sum(1).min()) / int(own.any(0).sum())
+
+    if least > _SPARSE_COMB and (share := pilots.cached("comb share", comb_share)) <= _SPARSE_COMB:
+        raise TurboMPError(
+            f"{name} cannot serve devices on different sparse combs: one of them has only {share:.0%} of the "
+            "subcarriers that carry pilots. Use turbo_mp_adaptive, or pass one comb at a time."
         )

@@ -1,9 +1,11 @@
-"""The estimate of a receiver that follows each listed device over the symbols."""
+"""The estimate of a receiver that follows each candidate over the symbols."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,14 +15,14 @@ from turbomp_nn.memory import require_memory
 
 
 class Trajectories(NamedTuple):
-    """L channels over time. At the symbol s, counted from the middle of the T pilot symbols t:
+    """L channels over time. At the time s, counted like the times t of the T pilot symbols from their middle:
 
-        g[m, n] = exp(j2π·offset·s) · Σ_t J₀(2π·doppler·(s − t)) · Σ_q kriging[t, q]·coefficients[q, m, n]
+        g[m, n] = exp(j2π·offset·s) · Σ_t J₀(2π·doppler·(s − t)) · Σ_b kriging[t, b]·coefficients[b, m, n]
 
     Attributes:
-        coefficients: `[L, Q, M, N]` complex.
+        coefficients: `[L, B, M, N]` complex.
         offset, doppler: `[L]` in cycles per symbol.
-        kriging: `[L, T, Q]` float64, since its entries are large and nearly cancel.
+        kriging: `[L, T, B]` float64, since its entries are large and nearly cancel.
     """
 
     coefficients: Tensor
@@ -28,30 +30,37 @@ class Trajectories(NamedTuple):
     doppler: Tensor
     kriging: Tensor
 
-    def at(self, rows: Tensor, symbols: Tensor) -> Tensor:
-        """`[D, M, S, N]` channels of D `rows` at S `symbols`, which count from the first pilot symbol."""
-        T = self.kriging.shape[1]
-        lag = symbols[:, None] - torch.arange(T, device=symbols.device)
+    def at(self, rows: Tensor, symbols: Tensor, times: tuple[float, ...] | None = None) -> Tensor:
+        """`[D, M, S, N]` channels of D `rows` at S times `symbols`.
+
+        These and the pilot symbols' `times` count in symbol durations from the first pilot symbol.
+        """
+        times = times or tuple(range(self.kriging.shape[1]))
+        lag = symbols[:, None] - symbols.new_tensor(times)
         weights = (
             torch.special.bessel_j0(2 * math.pi * self.doppler[rows, None, None] * lag) @ self.kriging[rows]
         )
-        turn = (2j * math.pi * self.offset[rows, None] * (symbols - (T - 1) / 2)).exp()
+        turn = (2j * math.pi * self.offset[rows, None] * (symbols - times[-1] / 2)).exp()
         return torch.einsum(
-            "dsq,dqmn->dmsn", (weights * turn[..., None]).to(self.coefficients), self.coefficients[rows]
+            "dsb,dbmn->dmsn", (weights * turn[..., None]).to(self.coefficients), self.coefficients[rows]
         )
 
 
 @dataclass(kw_only=True)
 class TrackedEstimate(Estimate):
-    """It stores the listed devices alone. `coefficients` is `channel`, built on demand, and `basis` is I.
+    """It stores the candidates alone. `coefficients` is `channel`, built on demand, and `basis` is I.
 
     Attributes:
         row: `[frames, K]` each device's place in `trajectories`, or −1 if it has no channel.
+        times: Of the T symbols of y, in symbol durations from the first, if the call gave `symbol_times`. The
+            symbol number t then means the time `times[t]`. Fractions lie in between, and a number outside
+            0 … T−1 goes on in symbol durations.
     """
 
     coefficients: Tensor = field(init=False, repr=False, compare=False)
     row: Tensor
     trajectories: Trajectories
+    times: tuple[float, ...] | None = None
 
     def __getattr__(self, name: str) -> Tensor:
         if name == "coefficients":
@@ -74,10 +83,18 @@ class TrackedEstimate(Estimate):
 
     def channels_of(self, frame: Tensor, device: Tensor, symbols: Any = None) -> Tensor:
         rows = self.row[frame, device]
-        chosen = as_symbols(self._middle if symbols is None else symbols).to(rows.device)
-        channels = self.trajectories.at(rows.flatten(), chosen).unflatten(0, rows.shape or (1,))
+        chosen = as_symbols(self._middle if symbols is None else symbols)
+        if self.times is not None:
+            chosen = _interpolated(chosen, range(len(self.times)), self.times)
+        channels = self.trajectories.at(rows.flatten(), chosen.to(rows.device), self.times)
+        channels = channels.unflatten(0, rows.shape or (1,))
         channels = (channels * (rows >= 0)[..., None, None, None]).view(*rows.shape, *channels.shape[-3:])
         return channels[..., 0, :] if symbols is None else channels
+
+    def symbols_at(self, times: Any) -> Tensor:
+        """The symbol numbers for `channel_at`, from `times` in symbol durations after the first symbol."""
+        chosen = as_symbols(times)
+        return chosen if self.times is None else _interpolated(chosen, self.times, range(len(self.times)))
 
     def scaled(self, amplitude: Tensor) -> Self:
         listed = self.row >= 0
@@ -110,4 +127,11 @@ class TrackedEstimate(Estimate):
 
     @property
     def _middle(self) -> float:
-        return (self.trajectories.kriging.shape[1] - 1) / 2
+        last = self.times[-1] if self.times else self.trajectories.kriging.shape[1] - 1
+        return last / 2 if self.times is None else float(self.symbols_at(last / 2))
+
+
+def _interpolated(values: Tensor, knots: Sequence[float], results: Sequence[float]) -> Tensor:
+    """The piecewise linear function from `knots` to `results`. Outside the knots its slope is 1."""
+    points = values.detach().cpu().numpy()
+    return torch.from_numpy(np.interp(points, knots, results) + points - points.clip(knots[0], knots[-1]))

@@ -16,8 +16,15 @@ from torch import Tensor
 from turbomp_nn.link.pilots import DftPilots, Pilots, as_pilots
 from turbomp_nn.link.seeding import complex_normal, make_generator
 
+SHIFTED = "a cyclic shift or a cover code turns one device's pilot into another's"
+REPEATED = "the same sequence is repeated over the symbols"
+HOPPING = "a device's subcarriers change from symbol to symbol"
+OWN_COMBS = "the devices send on different combs"
+FAR_APART = "the pilot symbols do not follow one another"
+FLAT = "the cross-correlations are lower than by chance, like those of Zadoff-Chu roots"
+
 # A peak of |χ|² from this height up is an ambiguity, unless random pilots of that length reach it by chance.
-_AMBIGUOUS = 0.45
+AMBIGUOUS = 0.45
 # A peak this high is one in any case. It is below 1, since a peak may fall between the points of the grid.
 _SURELY_AMBIGUOUS = 0.9
 # Two pilots with this |χ(0, 0)|² are the same.
@@ -40,7 +47,7 @@ class PilotAnalysis:
         offset_observable: `[K]` bool, true if a device sends twice on some subcarrier. Only then do its
             pilots show its offset and its Doppler shift, whatever its delay profile.
         same_pilot: Two devices whose pilots differ only by a factor, or None.
-        structure: In words, how the pilots differ from random ones; None if they do not.
+        structures: In words, the ways in which the pilots differ from random ones.
     """
 
     coherence: float
@@ -48,12 +55,17 @@ class PilotAnalysis:
     offset_span: float
     offset_observable: Tensor
     same_pilot: tuple[int, int] | None
-    structure: str | None
+    structures: tuple[str, ...]
+
+    @property
+    def structure(self) -> str | None:
+        """The first of the `structures`, if there is any."""
+        return next(iter(self.structures), None)
 
     @property
     def random_like(self) -> bool:
         """Whether the pilots of other devices look like white noise to each device, as AMP assumes."""
-        return self.structure is None
+        return not self.structures
 
 
 def analyse_pilots(pilots: Any, times: tuple[float, ...] | None = None) -> PilotAnalysis:
@@ -91,45 +103,48 @@ def _analyse(pilots: Pilots, times: Tensor) -> PilotAnalysis:
 
     # Along the delay axis.
     zero, points = times.new_zeros(1), _FINE * pilots.N
-    own = book[_sample(len(book), 1 if dft else 32)]
+    # A pilot's ambiguity with itself comes from the elements that it uses, such as a comb.
+    own = book[_sample(len(book), 1 if dft else 32)] != 0
+    own = (own * own.sum((1, 2), keepdim=True).rsqrt()).to(book)
     first, second = _pairs(book, points, most_probes=1 if dft else 8, every_partner=True)
     by_pair = cross_ambiguity(first, second, times, zero, points)[:, 0]
     coherence = math.sqrt(by_pair[:, 0].max()) if len(by_pair) else 0.0
     # No search range can separate two pilots that are alike without any delay.
     by_pair = by_pair[by_pair[:, 0] < height]
-    delay_span = _first_peak(
-        torch.cat([by_pair, cross_ambiguity(own, own, times, zero, points)[:, 0]]), height
-    )
-    delay_span = 1.0 if delay_span is None else delay_span / points
+    on_own_grid = cross_ambiguity(own, own, times, zero, points)[:, 0]
+    comb = _first_peak(on_own_grid, AMBIGUOUS)
+    peaks = _first_peak(by_pair, height), comb
+    delay_span = min([1.0, *(peak / points for peak in peaks if peak is not None)])
 
     # Along the offset axis, for the delays that remain.
     count = _COARSE * math.ceil(times[-1] - times[0] + 1) if len(times) > 1 else 1
     first, second = _pairs(book, count * _COARSE * pilots.N, most_probes=1 if dft else 8, every_partner=False)
-    surface = cross_ambiguity(first, second, times, torch.arange(count) / count, _COARSE * pilots.N)
+    surface = cross_ambiguity(first, second, times, torch.fft.fftfreq(count), _COARSE * pilots.N)
     apart = surface[:, 0, 0] < height
     within = torch.fft.fftfreq(_COARSE * pilots.N).abs() < delay_span - 1 / pilots.N
     within[0] = True
-    offsets = torch.arange(_FINE * count) / (_FINE * count)
+    offsets = torch.fft.fftfreq(_FINE * count)
     by_offset = cross_ambiguity(own, own, times, offsets, pilots.N)[:, :, 0]
-    peaks = [
+    found = [
         (_first_peak(surface[apart][:, :, within].amax(2), height), count),
         (_first_peak(by_offset, _SURELY_AMBIGUOUS), len(offsets)),
     ]
-    offset_span = min([1.0, *(peak / size for peak, size in peaks if peak is not None)])
+    offset_span = min([1.0, *(peak / size for peak, size in found if peak is not None)])
 
     highest = max([0.0, *(float(part.max()) for part in (by_pair, surface[apart]) if len(part))])
-    structure = None
-    if highest > height:
-        structure = "a cyclic shift or a cover code turns one device's pilot into another's"
-    elif repeated:
-        structure = "the same sequence is repeated over the symbols"
-    elif (sends != sends.any(1, keepdim=True) & symbols[:, None]).float().mean() > pilots.occupancy / 8:
-        structure = "a device's subcarriers change from symbol to symbol"
-    elif pilots.K > 1 and len(by_pair) and by_pair[:, ::_FINE].max() < 2 / elements:
-        structure = "the cross-correlations are lower than by chance, like those of Zadoff-Chu roots"
+    subcarriers_of = sends.any(1, keepdim=True)
+    shown = {
+        SHIFTED: highest > height,
+        REPEATED: repeated,
+        HOPPING: (sends != subcarriers_of & symbols[:, None]).float().mean() > pilots.occupancy / 8,
+        OWN_COMBS: comb is not None and (subcarriers_of != subcarriers_of[:1]).any(),
+        FAR_APART: ((times.diff() - 1).abs() > 1e-4).any(),
+        FLAT: pilots.K > 1 and len(by_pair) and by_pair[:, ::_FINE].max() < 2 / elements,
+    }
+    structures = tuple(name for name, found in shown.items() if found)
     observable = (sends.sum(1) > 1).any(1).expand(pilots.K)
     same = _same_pilot(pilots)
-    return PilotAnalysis(1.0 if same else coherence, delay_span, offset_span, observable, same, structure)
+    return PilotAnalysis(1.0 if same else coherence, delay_span, offset_span, observable, same, structures)
 
 
 def _sample(count: int, most: int) -> Tensor:
@@ -155,7 +170,7 @@ def _pairs(book: Tensor, values_each: int, most_probes: int, every_partner: bool
 def _ambiguous_height(elements: int) -> float:
     """The |χ|² that counts as an ambiguity. Random pilots have P(|χ|² > x) = (1 − x)^(elements − 1)."""
     by_chance = -math.expm1(-(math.log(_VALUES) + 4) / max(elements - 1, 1))
-    return min(max(_AMBIGUOUS, by_chance), _SURELY_AMBIGUOUS)
+    return min(max(AMBIGUOUS, by_chance), _SURELY_AMBIGUOUS)
 
 
 def _first_peak(curves: Tensor, height: float) -> float | None:

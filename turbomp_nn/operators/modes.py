@@ -35,6 +35,22 @@ def square_roots(covariance: Tensor) -> Tensor:
     return (vectors * (values * kept).sqrt()[:, None])[..., : int(kept.sum(1).max())]
 
 
+def path_roots(delays: Tensor, powers: Tensor, n: int, least_share: float = _LEAST_SHARE) -> Tensor:
+    """`[n, R]` like `square_roots`, for P independent paths at `delays` in cycles per point, strongest first.
+
+    The paths' responses V give C = V·Vᴴ. As the points count from the middle, Vᴴ·V is real. It has the same
+    eigenvalues as C, and on a wide band it is far smaller.
+    """
+    responses = wave(-delays, centred(n, delays)).T * powers.sqrt()
+    if len(delays) < n:
+        values, mixing = torch.linalg.eigh((responses.mH @ responses).real)
+        kept = values > least_share * n
+        return (responses @ mixing[:, kept].to(responses)).flip(1)
+    values, vectors = torch.linalg.eigh(responses @ responses.mH)
+    kept = values > least_share * n
+    return (vectors[:, kept] * values[kept].sqrt()).flip(1)
+
+
 def find_modes(roots: Tensor, used: Tensor) -> Modes:
     """From covariances' `square_roots`, for the points `used`, `[n]` bool. The strongest mode comes first."""
     seen = roots[:, used]
@@ -93,6 +109,12 @@ def polynomials(used: Tensor, count: int) -> Tensor:
 def centred(count: int, like: Tensor) -> Tensor:
     """0 … count−1, less their mean, in the real precision of `like`."""
     return torch.arange(count, device=like.device, dtype=like.dtype.to_real()) - (count - 1) / 2
+
+
+def even_grid(low: float, high: float, density: float, like: Tensor) -> Tensor:
+    """The centres of equal cells from `low` to `high`, at least `density` of them per unit."""
+    count = max(1, math.ceil((high - low) * density))
+    return (low + high) / 2 + (high - low) / count * centred(count, like)
 
 
 def wave(cycles: Tensor, points: Tensor) -> Tensor:

@@ -35,6 +35,7 @@ class TurboMPNN(TrainedReceiver):
         schedule: `damping`, `residual_rule`, `max_layers` and `tolerance` of `Schedule`.
     """
 
+    least_band_share = 7 / 12
     kind = "turbo_mp_nn"
     grid_bound = False
 
@@ -82,6 +83,7 @@ class TurboMPEM(TurboMP):
         schedule: `damping`, `max_layers` and `tolerance` of `Schedule`.
     """
 
+    least_band_share = 1 / 2
     side_information = ("channel_gain",)
 
     def __init__(

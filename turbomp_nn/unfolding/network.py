@@ -50,6 +50,8 @@ class TurboMP(Receiver):
             training. Otherwise the layers run the paper's Turbo step on all K devices.
     """
 
+    least_band_share = 3 / 4
+
     def __init__(
         self,
         basis: Basis,

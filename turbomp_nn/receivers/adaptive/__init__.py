@@ -2,7 +2,8 @@
 
 `unfolding.loop` runs its layers, and `unfolding.candidates` decides when to scan. A call goes through these:
 
-    receiver            the options, and the ranges of offset, Doppler and delay
+    receiver            the options, and the choice between AMP and the exact linear step
+    grid                the ranges of offset, Doppler and delay, from the options and the pilots
     iteration           the start, new candidates, EM, and the estimate
     search              the scan of all devices over a grid of offsets and delays
     layer               one AMP layer: pseudo-observation, denoiser, Onsager term, residual
@@ -14,6 +15,8 @@
     offset_and_delay    the Newton steps on a device's carrier offset and delay
     empirical_bayes     the prior of one device, from the frame's other devices
     array               the further denoiser of `SpatialReceiver`
+    exact/              the same receiver with the exact linear step, for pilots that do not look random
+    sizes               the memory that a call needs
     residual_tests      the doubts
 
 Every hand-set number is a field of `settings.AdaptiveSettings`. Beside K, M, T and N, shapes count

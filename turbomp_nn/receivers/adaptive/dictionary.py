@@ -11,18 +11,10 @@ from turbomp_nn.kernels.reference import squared
 from turbomp_nn.kernels.tracking import grid_posterior
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.beams import delay_columns
-from turbomp_nn.operators.modes import Modes, centred, find_modes, polynomials, reweighted, square_roots
-from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES, frequency_covariances, jakes
+from turbomp_nn.operators.modes import Modes, centred, even_grid, find_modes, polynomials, reweighted
+from turbomp_nn.receivers.adaptive.grid import Ranges
+from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES, frequency_roots, jakes
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
-
-
-class Ranges(NamedTuple):
-    """What a receiver looks for: offset and Doppler in cycles per symbol, delays in cycles per subcarrier."""
-
-    offset: float
-    doppler: float
-    earliest: float
-    latest: float
 
 
 class _Band(NamedTuple):
@@ -43,7 +35,7 @@ class _Band(NamedTuple):
 @lru_cache(maxsize=4)
 def _profile_roots(N: int, spacing: float, fitted: bytes | None) -> Tensor:
     if fitted is None:
-        return square_roots(frequency_covariances(N, spacing))
+        return frequency_roots(N, spacing)
     return torch.frombuffer(bytearray(fitted), dtype=torch.complex128).view(len(PROFILES), N, -1)
 
 
@@ -84,6 +76,7 @@ class CovarianceDictionary:
 
     Attributes:
         used: `[N, T]` bool, the resource elements that carry pilots.
+        times, offsets: `[T]` the symbols' times from their middle, and the offsets that a scan tries.
         levels: `[L]` the power levels, as a device's energy on one antenna over the noise.
         supports: `[G, N]` bool, the different sets of subcarriers that devices send on.
         symbols: `[T]` bool, the symbols that carry pilots.
@@ -134,6 +127,10 @@ class CovarianceDictionary:
         B = min(count, max(2, 1 + int((held < 1 - s.time_basis_loss).sum())))
         time, covariance = time[:, :B], covariance[:, :B, :B]
         values, vectors = torch.linalg.eigh(covariance / covariance[:, :1, :1])
+        self.times, self.offsets = (
+            t.to(like.real),
+            even_grid(-ranges.offset, ranges.offset, s.offset_density * self.T, like),
+        )
         self.time, self.doppler = time.to(like.real), doppler.to(like.device)
         self.doppler_axes, self.doppler_variance = vectors.to(like.real), values.clamp_min(0).to(like.real)
         self.kriging = (time @ torch.linalg.pinv(covariance, rtol=1e-10, hermitian=True)).to(like.device)

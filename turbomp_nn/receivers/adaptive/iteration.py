@@ -102,7 +102,9 @@ class AdaptiveIteration(CandidateIteration):
         return state._replace(per_frame=state.per_frame._replace(rate=rate))
 
     def change(self, old: ShortlistState, new: ShortlistState, damping: Tensor | float) -> Tensor:
-        return mean_power(((new.residual - old.residual) * new.output.weight).detach()) / damping**2
+        change = mean_power(((new.residual - old.residual) * new.output.weight).detach())
+        # Without noise the residual is the profiles' own error, which never settles.
+        return (change / damping**2).masked_fill(new.power < 2 * self.settings.least_noise, 0)
 
     def without_output(self, state: ShortlistState) -> ShortlistState:
         return state._replace(output=None)

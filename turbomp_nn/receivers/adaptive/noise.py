@@ -12,6 +12,8 @@ from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
 # In units of the received power. Single precision resolves no less.
 LEAST_NOISE = 1e-9
+# The profiles leave out modes below −60 dB, and most of that error lies at the band's edges. It is no jammer.
+_EDGE_ERROR = 1e-5
 
 
 class Noise(NamedTuple):
@@ -59,7 +61,7 @@ def jamming(residual: Tensor, expected: Tensor, used: Tensor, threshold: float) 
     """`[frames, N, 1]` factor, from 1 up, by which a subcarrier has more power than chance allows."""
     samples = residual.shape[3] * used.sum(1).to(expected)
     power = (squared(residual).sum(3) / expected).sum(2) / samples.clamp_min(1)
-    median = power.where(samples > 0, torch.nan).nanquantile(0.5, 1, keepdim=True) + LEAST_NOISE
+    median = power.where(samples > 0, torch.nan).nanquantile(0.5, 1, keepdim=True).clamp_min(_EDGE_ERROR)
     allowed = (
         1 + threshold / 3 / samples.clamp_min(1).sqrt()
     ) ** 3  # the cube root of a χ² is nearly Gaussian

@@ -1,9 +1,14 @@
 """The components of the prior. They are stated in delay and Doppler, so they serve any grid."""
 
 import math
+from functools import lru_cache
 
 import torch
+from scipy.special import roots_legendre
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from turbomp_nn.operators.modes import path_roots
 
 # A delay profile is one cluster, or a cluster and a tail. Both start together and decay exponentially.
 # Each entry is the cluster's time constant in ns, the tail's in ns, and the tail's share of the power.
@@ -37,6 +42,62 @@ def frequency_covariances(N: int, spacing: float) -> Tensor:
     late, late_mean = _decay(turn_per_ns * tail, _TAIL_LENGTH)
     mean = (1 - share) * early_mean * cluster + share * late_mean * tail
     return ((1 - share) * early + share * late) * (1j * turn_per_ns * mean).exp()
+
+
+@lru_cache(maxsize=8)
+def frequency_roots(N: int, spacing: float, longest: float = math.inf, least_share: float = 1e-6) -> Tensor:
+    """`[profiles, N, R]` complex128 square roots of `frequency_covariances`, without forming those.
+
+    Args:
+        longest: Each profile is cut to this length, in cycles per subcarrier.
+        least_share: Modes with a smaller share of the power are left out.
+    """
+    with torch.inference_mode(False), torch.device("cpu"):  # a later call may need them in a graph
+        roots = [path_roots(*_paths(profile, N, spacing, longest), N, least_share) for profile in PROFILES]
+        return pad_sequence([root.T for root in roots], batch_first=True).mT.contiguous()
+
+
+def extents(spacing: float, longest: float) -> tuple[Tensor, Tensor]:
+    """`[profiles]` where each profile starts and ends, in cycles per subcarrier from its mean delay."""
+    ends = []
+    for profile in PROFILES:
+        parts = _parts(profile, spacing, longest)
+        reach = [0, *(constant * length for constant, length, _ in parts)]
+        ends.append((min(reach) - _mean_delay(parts), max(reach) - _mean_delay(parts)))
+    start, end = torch.tensor(ends, dtype=torch.float64, device="cpu").T
+    return start, end
+
+
+def _parts(profile: tuple[float, ...], spacing: float, longest: float) -> list[tuple[float, float, float]]:
+    """Of each decay: its time constant in cycles per subcarrier, its length in those, and its power."""
+    cluster, tail, share = profile
+    room = longest / 2 if tail < 0 else longest
+    parts = (
+        (1e-9 * spacing * cluster, _CLUSTER_LENGTH, 1 - share),
+        (1e-9 * spacing * tail, _TAIL_LENGTH, share),
+    )
+    return [
+        (constant, min(length, room / abs(constant)), power) for constant, length, power in parts if power
+    ]
+
+
+def _mean_delay(parts: list[tuple[float, float, float]]) -> float:
+    return sum(power * constant * (1 - length / math.expm1(length)) for constant, length, power in parts)
+
+
+def _paths(profile: tuple[float, ...], N: int, spacing: float, longest: float) -> tuple[Tensor, Tensor]:
+    """Delays and powers of paths with the profile's covariance over N subcarriers, by Gauss quadrature."""
+    parts, delays, powers = _parts(profile, spacing, longest), [], []
+    for constant, length, power in parts:
+        # It is exact to rounding from π/2 nodes per resolution cell on, and a few more.
+        cells = abs(constant) * length * N
+        nodes, weights = map(
+            torch.from_numpy, roots_legendre(int(math.pi / 2 * cells + 5 * cells ** (1 / 3)) + 8)
+        )
+        x = (nodes + 1) * length / 2
+        delays.append(constant * x - _mean_delay(parts))
+        powers.append(power * (weights.log() - x).softmax(0))
+    return torch.cat(delays), torch.cat(powers)
 
 
 def jakes(doppler: Tensor, lag: Tensor) -> Tensor:

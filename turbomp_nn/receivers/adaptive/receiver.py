@@ -1,5 +1,6 @@
 """The adaptive receiver: its options and parts, and what it looks for on a grid."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,27 +8,38 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.errors import TurboMPError, require_integer, require_number
+from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
-from turbomp_nn.interface.diagnosis import general_doubts
-from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.link.symbols import NORMAL_SYMBOL
-from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary, Ranges
+from turbomp_nn.interface.diagnosis import UNEXPLAINED, general_doubts
+from turbomp_nn.link.ambiguity import analyse_pilots
+from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
+from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
+from turbomp_nn.receivers.adaptive.exact.distortion import DISTORTION
+from turbomp_nn.receivers.adaptive.exact.iteration import ExactEstimate, ExactIteration
+from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
+from turbomp_nn.receivers.adaptive.grid import AMBIGUOUS_PILOTS, DELAY_RANGE_US, Grid, ambiguities, make_grid
 from turbomp_nn.receivers.adaptive.iteration import AdaptiveIteration
 from turbomp_nn.receivers.adaptive.layer import AdaptiveLayer
 from turbomp_nn.receivers.adaptive.noise import NoiseEstimator
 from turbomp_nn.receivers.adaptive.prior import ChannelPrior
-from turbomp_nn.receivers.adaptive.residual_tests import OUT_OF_RANGE, residual_doubts
+from turbomp_nn.receivers.adaptive.residual_tests import (
+    FAST_VARIATION,
+    OUT_OF_RANGE,
+    OVERLOADED,
+    residual_doubts,
+)
 from turbomp_nn.receivers.adaptive.search import GridSearch
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings, changed_settings, trainable_names
+from turbomp_nn.receivers.adaptive.sizes import Sizes, amp_sizes, exact_sizes
 from turbomp_nn.unfolding.loop import unfold
 
-# The defaults of three options: Δf in Hz, and the ranges of offset and Doppler as shares of it.
-_SPACING, _OFFSET_SHARE, _DOPPLER_SHARE = 15e3, 1 / 12, 1 / 25
 # Complex numbers of workspace per chunk of frames.
 _CPU_CHUNK, _GPU_CHUNK = 2**24, 2**28
 # Layers after the first whose damping has a trained correction.
 _DAMPED_LAYERS = 6
+# A residual below this share of the received power is the error of the profiles, and not of the data.
+_NOISELESS = 1e-6
 
 
 class AdaptiveReceiver(Receiver):
@@ -52,7 +64,7 @@ class AdaptiveReceiver(Receiver):
         self,
         max_offset_hz: float | None = None,
         max_doppler_hz: float | None = None,
-        delay_range_us: Sequence[float] = (-5.0, 7.0),
+        delay_range_us: Sequence[float] = DELAY_RANGE_US,
         damping: float = 0.9,
         max_layers: int = 60,
         tolerance: float = 4e-3,
@@ -97,16 +109,25 @@ class AdaptiveReceiver(Receiver):
     def coefficient_count(self, N: int) -> int:
         return N
 
+    def sizes(self, pilots: Pilots, M: int) -> Sizes:
+        """The memory that a call needs."""
+        return (
+            exact_sizes(pilots, M, self.settings) if self.takes_exact_step(pilots) else amp_sizes(pilots, M)
+        )
+
     def result_size(self, pilots: Pilots, M: int) -> int:
-        return 3 * pilots.K + _usual_candidates(pilots) * min(pilots.T, 5) * M * pilots.N
+        return self.sizes(pilots, M).result
 
     def workspace(self, pilots: Pilots, M: int) -> int:
-        scan = pilots.K * (16 if isinstance(pilots, DftPilots) else pilots.N * (pilots.T + 2))
-        return scan + self.graph_size(pilots, M, 1)
+        sizes = self.sizes(pilots, M)
+        return sizes.scan + sizes.layer
 
     def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
-        R = min(pilots.N, 12 + pilots.N // 5)
-        return layers * _usual_candidates(pilots) * pilots.N * (8 * R + 6 * pilots.T + 40 * M)
+        sizes = self.sizes(pilots, M)
+        return layers * (2 * sizes.layer + sizes.shared * self.takes_exact_step(pilots))
+
+    def shared_size(self, pilots: Pilots, M: int) -> int:
+        return self.sizes(pilots, M).shared
 
     def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
         budget = _CPU_CHUNK if self.anchor.is_cpu else _GPU_CHUNK
@@ -130,17 +151,43 @@ class AdaptiveReceiver(Receiver):
         return replace(self.settings, **trained) if trained else self.settings
 
     def dictionary(self, problem: Problem) -> CovarianceDictionary:
-        """The tables for these pilots. They are built once, and kept with the pilots."""
-        spacing, duration = _timing(problem)
-        grid = spacing, duration, self.ranges(spacing, duration), self.settings
+        """The tables of AMP for these pilots. They are built once, and kept with the pilots."""
+        grid, _ = make_grid(problem, self.options)
+        arguments = grid.spacing, grid.symbol_duration, grid.ranges, self.settings
         like, fitted = problem.y, self.fitted_profiles()
         return problem.pilots.cached(
-            ("dictionary", *grid, fitted, like.device, like.dtype),
-            lambda: CovarianceDictionary(problem.pilots, *grid, like, fitted),
+            ("dictionary", *arguments, fitted, like.device, like.dtype),
+            lambda: CovarianceDictionary(problem.pilots, *arguments, like, fitted),
         )
 
+    def takes_exact_step(self, pilots: Pilots, times: tuple[float, ...] | None = None) -> bool:
+        """Whether AMP's assumptions fail: it needs other devices whose pilots look random."""
+        return pilots.K == 1 or not analyse_pilots(pilots, times).random_like
+
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        iteration = AdaptiveIteration(
+        grid, analysis = make_grid(problem, self.options)
+        exact = self.takes_exact_step(problem.pilots, grid.times)
+        if exact and not (
+            type(self.layer.prior) is ChannelPrior and type(self.layer.noise_estimator) is NoiseEstimator
+        ):
+            if not analysis.random_like:
+                raise TurboMPError(
+                    f"Your own prior and noise_estimator run under AMP, which cannot serve these pilots: "
+                    f"{analysis.structure}. Leave these two options out, or use pilots that look random."
+                )
+            exact = False
+        iteration = self._exact_iteration(problem, grid) if exact else self._amp_iteration(problem)
+        estimate = unfold(iteration, layers, history, iteration.shortlist)
+        observable = analysis.offset_observable.to(problem.y.device).repeat(len(problem.y), 1)
+        for each in (estimate, *estimate.history):
+            assert each.frequency_offset is not None
+            if each.offset_observable is None:
+                each.offset_observable = observable
+            each.frequency_offset = each.frequency_offset * each.offset_observable
+        return estimate
+
+    def _amp_iteration(self, problem: Problem) -> AdaptiveIteration:
+        return AdaptiveIteration(
             problem,
             self.layer,
             self.search,
@@ -150,41 +197,49 @@ class AdaptiveReceiver(Receiver):
             self.options["max_layers"],
             self.options["tolerance"],
         )
-        return unfold(iteration, layers, history, iteration.shortlist)
+
+    def _exact_iteration(self, problem: Problem, grid: Grid) -> ExactIteration:
+        device, fitted = problem.y.device, self.fitted_profiles()
+        dictionary = problem.pilots.cached(
+            ("exact dictionary", grid, self.settings, fitted, device),
+            lambda: ExactDictionary(problem.pilots, grid, self.settings, device, fitted),
+        )
+        layer = ExactLayer(self.layer.prior, dictionary, self.current_settings())
+        return ExactIteration(
+            problem, layer, self.search, self.options["max_layers"], self.options["tolerance"]
+        )
 
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
         assert estimate.frequency_offset is not None and estimate.mean_delay is not None
-        s, (spacing, duration) = self.current_settings(), _timing(problem)
-        ranges = self.ranges(spacing, duration)
+        assert estimate.residual_share is not None
+        s, (grid, analysis) = self.current_settings(), make_grid(problem, self.options)
+        ranges = grid.ranges
         middle, half_width = (ranges.earliest + ranges.latest) / 2, (ranges.latest - ranges.earliest) / 2
-        beyond = (estimate.frequency_offset * duration).abs() > s.range_tolerance * ranges.offset
-        beyond |= (estimate.mean_delay * spacing - middle).abs() > s.range_tolerance * half_width
-        doubts = general_doubts(estimate, problem) | residual_doubts(estimate, problem, s)
+        beyond = (estimate.frequency_offset * grid.symbol_duration).abs() > s.range_tolerance * ranges.offset
+        beyond |= (estimate.mean_delay * grid.spacing - middle).abs() > s.range_tolerance * half_width
+        exact = estimate if isinstance(estimate, ExactEstimate) else None
+        doubts = general_doubts(estimate, problem)
+        doubts |= residual_doubts(estimate, problem, s, exact.leakage if exact else None)
+        # The residual says nothing if it holds only the profiles' own error, or a signal that was left out.
+        informative = estimate.residual_share > _NOISELESS
+        if exact:
+            informative &= ~exact.distortion
+            # A preamble is often far below the noise.
+            doubts[UNEXPLAINED] &= (exact.activity_prob.amax(1) < s.sure_prob) | (problem.noise is not None)
+            # A large fit leaves a residual that is not white, even if the model is right.
+            doubts[FAST_VARIATION] &= exact.load < s.harmless_share
+            doubts |= {OVERLOADED: exact.load > s.most_load, DISTORTION: exact.distortion}
+        doubts[OUT_OF_RANGE] &= informative
+        doubts[FAST_VARIATION] &= informative
+        if found := ambiguities(grid, analysis):
+            warnings.warn(ModelFitWarning(" ".join(found)), stacklevel=2)
+            doubts[AMBIGUOUS_PILOTS] = problem.power > 0
         doubts[OUT_OF_RANGE] |= (beyond & (estimate.activity_prob > s.sure_prob)).any(1)
         return doubts
 
     def fitted_profiles(self) -> bytes | None:
         """For `CovarianceDictionary`, if the receiver has delay profiles of its own."""
         return None
-
-    def ranges(self, spacing: float, duration: float) -> Ranges:
-        """What it looks for on this grid, but no more than the grid can tell apart."""
-        offset = (self.options["max_offset_hz"] or _OFFSET_SHARE * spacing) * duration
-        doppler = (self.options["max_doppler_hz"] or _DOPPLER_SHARE * spacing) * duration
-        earliest, latest = (1e-6 * spacing * end for end in self.options["delay_range_us"])
-        shrink = min(1, 1 / (latest - earliest))
-        return Ranges(min(offset, 0.5), min(doppler, 0.5), earliest * shrink, latest * shrink)
-
-
-def _usual_candidates(pilots: Pilots) -> int:
-    """The usual number of candidates, for the memory guard."""
-    return min(pilots.K, pilots.T * pilots.N // 4 + 12, 100)
-
-
-def _timing(problem: Problem) -> tuple[float, float]:
-    """Δf in Hz and the symbol's duration in s."""
-    spacing = problem.spacing or _SPACING
-    return spacing, problem.symbol_duration or NORMAL_SYMBOL / spacing
 
 
 def _optional(name: str, value: Any) -> float | None:

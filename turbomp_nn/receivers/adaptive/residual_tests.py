@@ -9,7 +9,8 @@ from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.doubts import define_doubt
 from turbomp_nn.interface.residual import by_chance
 from turbomp_nn.kernels.reference import squared
-from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.link.motion import leak
+from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.matched import matched_power
 from turbomp_nn.operators.modes import centred, eigen, wave
 from turbomp_nn.receivers.adaptive.noise import jamming
@@ -30,20 +31,30 @@ REVERSED_PROFILE = define_doubt(
     "the weaker paths arrive before the strongest path (y or the pilots are conjugated, the subcarriers are "
     "in falling order, or some paths are over 10 µs late)",
 )
+OVERLOADED = define_doubt(
+    "overloaded",
+    "the active devices have nearly as many unknowns as the pilots have dimensions, so some may be wrong "
+    "(use more subcarriers, more different symbols, or fewer devices)",
+)
 
 # Matches that are computed at once, so that memory does not grow with both K and N.
 _MATCHES = 2**22
 
 
-def residual_doubts(estimate: Estimate, problem: Problem, s: AdaptiveSettings) -> dict[str, Tensor]:
-    """What the residual of each frame shows."""
+def residual_doubts(
+    estimate: Estimate, problem: Problem, s: AdaptiveSettings, leakage: Tensor | None = None
+) -> dict[str, Tensor]:
+    """What the residual of each frame shows. `leakage` is that of `ExactEstimate`."""
     pilots, found = problem.pilots, []
     used = pilots.used.T.to(problem.y.device)
     for frame, (y, prob) in enumerate(zip(problem.y, estimate.activity_prob, strict=True)):
         devices = (prob >= 0.5).nonzero()[:, 0]
         channels = estimate.channels_of(torch.full_like(devices, frame), devices, range(pilots.T))
         own_pilots = pilots.unit(devices).to(y)[:, None]
-        residual = (y.unflatten(1, used.shape) - (own_pilots * channels).sum(0).mT).permute(1, 2, 0)[None]
+        signals = own_pilots * channels
+        if leakage is not None and leakage[frame, devices].any():
+            signals = leak(signals.flatten(1, 2), leakage[frame, devices]).reshape(signals.shape) * used.T
+        residual = (y.unflatten(1, used.shape) - signals.sum(0).mT).permute(1, 2, 0)[None]
         residual = (
             residual
             / jamming(residual, torch.ones_like(residual.real[..., 0]), used, s.jammer_threshold)[..., None]
@@ -74,12 +85,17 @@ def _missed(residual: Tensor, pilots: Pilots, detected: Tensor, margin: float) -
     rows, (N, T) = residual.flatten(0, 2), residual.shape[1:3]
     values, axes = eigen(rows.mT @ rows.conj())
     strongest = residual @ (axes[:, -1:].conj() * (values[-1] + 1e-30).rsqrt())
-    offsets = wave(centred(T, rows) / T, centred(T, rows))
-    delays = wave(centred(N, rows) / N, centred(N, rows))
     best = rows.real.new_zeros(pilots.K)
-    for offset in offsets:
-        for some in delays.split(max(1, _MATCHES // pilots.K)):
-            best = best.maximum(matched_power(pilots, strongest * offset[:, None], some)[0].amax(0))
+    if isinstance(pilots, DftPilots):
+        offsets = wave(centred(T, rows) / T, centred(T, rows))
+        for some in (centred(N, rows) / N).split(max(1, _MATCHES // max(pilots.K, 4 * N))):
+            delays = wave(some, centred(N, rows))
+            for offset in offsets:
+                best = best.maximum(matched_power(pilots, strongest * offset[:, None], delays)[0].amax(0))
+    else:
+        for some in torch.arange(pilots.K, device=rows.device).split(max(1, _MATCHES // (16 * N * T))):
+            spectrum = torch.fft.fft2(pilots.unit(some).to(rows) * strongest[0, :, :, 0].mH)
+            best[some] = squared(spectrum).amax((1, 2))
     return best.index_fill(0, detected, 0).max() > math.log(pilots.K * N * T) + margin
 
 

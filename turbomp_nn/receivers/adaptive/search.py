@@ -7,9 +7,10 @@ from torch import Tensor, nn
 
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.matched import matched_power
-from turbomp_nn.operators.modes import centred, wave
+from turbomp_nn.operators.modes import centred, even_grid, wave
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, on_grid
+from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.noise import Noise, axis_weights
 from turbomp_nn.receivers.adaptive.prior import DeviceState
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
@@ -31,7 +32,7 @@ class GridSearch(nn.Module):
         candidates: DeviceState | None,
         prob: Tensor,
         pilots: Pilots,
-        dictionary: CovarianceDictionary,
+        dictionary: CovarianceDictionary | ExactDictionary,
         s: AdaptiveSettings,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Each device's best score, with its offset f and its delay τ, each `[frames, K]`.
@@ -46,8 +47,8 @@ class GridSearch(nn.Module):
         whitening = noise.axes.conj() * (weights / (noise.variance * dictionary.used.sum())).sqrt()[:, None]
         whitened = noise.weighted @ whitening[:, None]
 
-        offsets = _grid(-ranges.offset, ranges.offset, s.offset_density * T, like)
-        delays = _grid(ranges.earliest, ranges.latest, s.delay_density * N, like)
+        offsets = dictionary.offsets.to(prob)
+        delays = even_grid(ranges.earliest, ranges.latest, s.delay_density * N, like)
         measured = (candidates.measured_offset, candidates.measured_delay) if candidates else (None, None)
         offset_prior = _log_prior(measured[0], prob, offsets, 1 / T, s.scan_pseudo_count)
         delay_prior = _log_prior(measured[1], prob, delays, 1 / N, s.scan_pseudo_count)
@@ -56,7 +57,7 @@ class GridSearch(nn.Module):
         best_offset, best_delay = torch.zeros_like(score), torch.zeros_like(score)
         step = max(1, _SCORES // score.numel())
         for offset, log_prior in zip(offsets, offset_prior.T, strict=True):
-            without_offset = whitened * wave(-offset, centred(T, like))[:, None]
+            without_offset = whitened * wave(-offset, dictionary.times.to(prob))[:, None]
             for some, their_prior in zip(delays.split(step), delay_prior.split(step, 1), strict=True):
                 energy = matched_power(pilots, without_offset, wave(-some, centred(N, like)))
                 best, place = (energy + (their_prior + log_prior[:, None])[..., None]).max(1)
@@ -66,11 +67,6 @@ class GridSearch(nn.Module):
         points = len(offsets) * len(delays)
         threshold = noise_energy(weights.sum(1, keepdim=True), s.scan_false_alarms / (pilots.K * points))
         return score - threshold + math.log(points), best_offset, best_delay
-
-
-def _grid(low: float, high: float, density: float, like: Tensor) -> Tensor:
-    count = max(1, math.ceil((high - low) * density))
-    return (low + high) / 2 + (high - low) / count * centred(count, like)
 
 
 def _log_prior(

@@ -78,6 +78,48 @@ class AdaptiveSettings(ShortlistSettings):
     #: Probability below which a candidate skips the array step, to save time.
     least_array_prob: float = 1e-3
 
+    # The exact linear step.
+    #: Devices. Up to this K every device is a candidate.
+    small_book: int = 48
+    #: Devices. Up to this K every device is a candidate in a busy frame, where the scan would miss many.
+    medium_book: int = 128
+    #: Share of the K devices that must be active, or pass a scan, for a frame to count as busy.
+    busy_share: float = 0.16
+    #: Factor on the prior odds of activity. It keeps false alarms below 0.1% of the empty frames.
+    activity_odds: float = 0.03
+    #: Active devices from which that factor is 1. It would else add up to a high bar for a full frame.
+    many_active: int = 32
+    #: Hz. A wider band is split into segments, so that the cost grows only in proportion to N.
+    segment_bandwidth_hz: float = 20e6
+    #: Coefficients of one frame, at most. Beyond that the weakest are left out, to bound time and memory.
+    most_columns: int = 2048
+    #: The least noise variance, over the received power: −70 dB. The profiles are no more exact than that.
+    least_noise: float = 1e-7
+    #: Power levels above those of AMP, since the step runs in double precision. They reach 107 dB.
+    extra_levels: int = 10
+    #: Share of the strongest new candidate's energy that another new one needs to join in the same layer.
+    admission_share: float = 0.05
+    #: Nats of prior odds against a carrier offset. An offset that the pilots hardly show then stays at 0.
+    offset_threshold: float = 2.0
+    #: The same if only inter-carrier interference or hops show it. Other misfits easily look like that.
+    indirect_offset_threshold: float = 12.0
+    #: Share of the subcarriers that a jammer may cover. More of them are taken for a device on a comb.
+    most_jammed_share: float = 0.1
+    #: dB. A detection that far below a device whose I/Q image it could be is not reported.
+    image_rejection_db: float = 30.0
+    #: dB. The same for a detection that could be a shifted copy of that device, as phase noise makes.
+    spur_rejection_db: float = 40.0
+    #: Devices. All other devices of a frame together count as this many in the prior of one device.
+    most_neighbours: float = 4.0
+    #: Share of the last layer's noise variance that the next one keeps while all candidates are active.
+    annealing_share: float = 0.3
+    #: Share of the measured noise variance that such a layer assumes. Longer profiles then show together.
+    assumed_noise_share: float = 0.4
+    #: Layers in which a frame may start to take all its candidates as active.
+    joint_start_layers: int = 6
+    #: It does so while that lowers the noise to less than this share. Fitted noise does not lower it so far.
+    joint_start_share: float = 0.7
+
     # The residual tests.
     #: Multiple of a range from which a surely active device is flagged. Its estimate scatters less.
     range_tolerance: float = 1.3
@@ -85,6 +127,8 @@ class AdaptiveSettings(ShortlistSettings):
     sure_prob: float = 0.999
     #: Share of the residual's power that may come from the detected devices without a warning.
     harmless_share: float = 0.2
+    #: Share of the pilots' dimensions that the exact step's fit may use without a warning.
+    most_load: float = 0.75
     #: Nats by which a missed device must exceed the strongest match that noise would give.
     missed_device_margin: float = 12.0
     #: Standard deviations from which the delay profiles count as reversed.

@@ -1,0 +1,113 @@
+"""The noise for the exact linear step, from its residual r:  σ² = ‖r‖² / (observations − degrees of freedom).
+
+If the pilots repeat over the symbols, they span only a part of the grid. The devices that are still missing
+then lie in that part alone. So σ² is also measured there, and the larger of the two values counts.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.kernels.reference import squared
+from turbomp_nn.operators.modes import eigen
+from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
+from turbomp_nn.receivers.adaptive.noise import jamming, levelled
+from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
+
+
+class Fit(NamedTuple):
+    """`[frames]` a fit's residual energy over ‖r‖², its degrees of freedom, and those of its static part."""
+
+    residual_share: Tensor
+    freedom: Tensor
+    static_freedom: Tensor
+
+
+class Whitening(NamedTuple):
+    """The noise. Every tensor starts with the frames.
+
+    Attributes:
+        weight: `[frames, N]` the precision of each subcarrier; below 1 under a jammer.
+        axes, variance: `[frames, M, M]` and `[frames, M]` over the antennas.
+        shortfall: The share by which the grid as a whole has less noise than `variance`, since the part
+            outside the pilots' span has less.
+    """
+
+    weight: Tensor
+    axes: Tensor
+    variance: Tensor
+    shortfall: Tensor
+
+    def applied(self, values: Tensor) -> Tensor:
+        """`[frames, ..., M, U, N]` along the axes, in units of the noise."""
+        return _mixed(self.axes.mH * self.variance.rsqrt()[..., None], values)
+
+    def undone(self, values: Tensor) -> Tensor:
+        """The reverse of `applied`."""
+        return _mixed(self.axes * self.variance.sqrt()[:, None], values)
+
+
+def first_noise(y: Tensor, floor: Tensor, dictionary: ExactDictionary) -> Whitening:
+    """Before the first layer all of `y`, `[frames, M, U, N]`, counts as white noise."""
+    (frames, M, _, N), nothing = y.shape, torch.zeros_like(floor)
+    energy = _Energy.of(y, dictionary)
+    level = energy.level(Fit(nothing + 1, nothing, nothing)).maximum(floor)
+    axes = torch.eye(M, device=y.device, dtype=y.dtype).expand(frames, M, M)
+    return Whitening(level.new_ones(frames, N), axes, level[:, None].expand(-1, M), energy.shortfall(level))
+
+
+def measure_noise(
+    residual: Tensor, fit: Fit, with_all: Fit, floor: Tensor, dictionary: ExactDictionary, s: AdaptiveSettings
+) -> tuple[Whitening, Tensor]:
+    """The noise in `residual`, `[frames, M, U, N]`, and `[frames]` the share of it that `with_all` leaves.
+
+    Args:
+        fit, with_all: Of the active candidates, and of all.
+        floor: `[frames]` the least variance.
+    """
+    used, grid = dictionary.used[:, dictionary.symbols], residual.permute(0, 3, 2, 1)
+    factor = jamming(grid, torch.ones_like(grid.real[..., 0]), used, s.jammer_threshold)[..., 0]
+    # Many loud subcarriers are no jammer, but the comb of a device that has not been found yet.
+    narrow = (factor > 1).sum(1, keepdim=True) <= s.most_jammed_share * used.any(1).sum()
+    weight = 1 / factor.where(narrow, 1)
+    residual = residual * weight.sqrt()[:, None, None]
+
+    energy = _Energy.of(residual, dictionary)
+    level = energy.level(fit)
+    rows = residual.flatten(2)
+    values, axes = eigen(rows @ rows.mH / (energy.total / residual.shape[1] + 1e-30)[:, None, None])
+    variance = (levelled(values, dictionary.elements) * level[:, None]).maximum(floor[:, None])
+    level = level.maximum(floor)
+    return Whitening(weight, axes, variance, energy.shortfall(level)), energy.level(with_all).maximum(
+        floor
+    ) / level
+
+
+class _Energy(NamedTuple):
+    """`[frames]` of a residual: all of it and the part outside the pilots' span; and the two dimensions."""
+
+    total: Tensor
+    outside: Tensor
+    size: int
+    outside_size: int
+
+    @classmethod
+    def of(cls, residual: Tensor, dictionary: ExactDictionary) -> "_Energy":
+        M, total = residual.shape[1], squared(residual).sum((1, 2, 3))
+        outside = total - squared(residual.permute(0, 3, 1, 2) @ dictionary.span.conj()).sum((1, 2, 3))
+        return cls(total, outside, M * dictionary.elements, M * (dictionary.elements - dictionary.span_size))
+
+    def level(self, fit: Fit) -> Tensor:
+        left = fit.residual_share * self.total
+        inside = (left - self.outside) / (self.size - self.outside_size - fit.static_freedom).clamp_min(1)
+        return inside.maximum(left / (self.size - fit.freedom).clamp_min(1))
+
+    def shortfall(self, level: Tensor) -> Tensor:
+        return (self.outside_size - self.outside / level).clamp_min(0) / self.size
+
+
+def _mixed(matrix: Tensor, values: Tensor) -> Tensor:
+    """`matrix` `[frames, M, M]` applied along the antennas of `[frames, ..., M, U, N]`."""
+    matrix = matrix.reshape(-1, *[1] * (values.ndim - 4), *matrix.shape[1:])
+    return (matrix @ values.flatten(-2)).view(values.shape)

@@ -1,0 +1,121 @@
+"""Each candidate's carrier offset. It shows as a rotation f over time, and a leakage ε over frequency.
+
+Under structured pilots that leakage is no noise: on a comb or a Zadoff-Chu root it looks like another device.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from turbomp_nn.kernels.reference import squared
+from turbomp_nn.link.ambiguity import AMBIGUOUS
+from turbomp_nn.link.motion import leak
+from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
+from turbomp_nn.receivers.adaptive.exact.state import Candidates
+from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
+from turbomp_nn.unfolding.exact import JointPosterior
+
+# The largest offset whose inter-carrier interference is modelled, and the step of its derivative; in Δf.
+_MOST_LEAKAGE, _STEP = 0.5, 1e-5
+
+
+def received(sent: Tensor, leakage: Tensor) -> Tensor:
+    """`[frames, D, M, U, N]` with the inter-carrier interference of the offsets `leakage`, `[frames, D]`."""
+    shifted = leakage != 0
+    if not shifted.any():
+        return sent
+    return sent.index_put(
+        (shifted,), leak(sent[shifted].flatten(1, 2), leakage[shifted]).unflatten(1, sent.shape[2:4])
+    )
+
+
+def update_offsets(
+    posterior: JointPosterior,
+    sent: Tensor,
+    signals: Tensor,
+    residual: Tensor,
+    own: Candidates,
+    amplitude: Tensor,
+    dictionary: ExactDictionary,
+    s: AdaptiveSettings,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Gauss-Newton steps on f and ε, with all channels integrated out; and the log of f's Occam factor.
+
+    For the derivative v of a candidate's signal, the score is 2·Re(vᴴz) and the information 2·vᴴ(I + AAᴴ)⁻¹v.
+
+    Args:
+        sent, signals: `[frames, D, M, U, N]` p·ĝ, without and with the inter-carrier interference.
+        residual, amplitude: z, and the root of each element's precision.
+    """
+    own_residual = (residual[:, None] - signals * ~posterior.active[..., None, None, None]) * amplitude[
+        :, None
+    ]
+
+    def likelihood(derivative: Tensor) -> tuple[Tensor, Tensor]:
+        derivative = derivative * amplitude[:, None]
+        score = torch.linalg.vecdot(derivative.flatten(2), own_residual.flatten(2)).real
+        information = posterior.unexplained(dictionary.by_segment(derivative.flatten(1, 2)))
+        information = information.unflatten(1, sent.shape[1:3]).sum(2)
+        return 2 * score, 2 * information
+
+    offset, leakage, log_occam = own.offset, own.leakage, torch.zeros_like(own.offset)
+    if len(dictionary.pilot_times) > 1:
+        derivative = 2j * math.pi * _centred_times(own, dictionary)[:, :, None, :, None] * signals
+        most = (1 + s.range_margin) * dictionary.ranges.offset
+        threshold = torch.where(own.offset_observable, s.offset_threshold, s.indirect_offset_threshold)
+        offset, log_occam = frequency_shift(offset, *likelihood(derivative), most, threshold, s)
+        offset, log_occam = offset * ~own.covered, log_occam * ~own.covered
+    if (posterior.active & ((offset != 0) | (leakage != 0) | ~own.offset_observable)).any():
+        derivative = (received(sent, leakage + _STEP * posterior.active) - signals) / _STEP
+        score, information = likelihood(derivative)
+        free, _ = frequency_shift(leakage, score, information, _MOST_LEAKAGE, s.indirect_offset_threshold, s)
+        # Where the symbols show f, ε is the same offset. It is 0 if y has no such interference.
+        tied = offset / (dictionary.grid.symbol_duration * dictionary.grid.spacing)
+        tied = tied * (tied * (leakage * information + score - tied * information / 2) > 0)
+        leakage = tied.where(own.offset_observable, free)
+    return offset, leakage, log_occam
+
+
+def frequency_shift(
+    value: Tensor,
+    score: Tensor,
+    information: Tensor,
+    most: float,
+    threshold: Tensor | float,
+    s: AdaptiveSettings,
+) -> tuple[Tensor, Tensor]:
+    """One Gauss-Newton step on a frequency shift, and the log of its Occam factor; each `[frames, D]`.
+
+    The prior is a spike at 0, and a Gaussian with the variance of a uniform shift within ±`most`. The shift
+    is 0 unless the Gaussian is the likelier of the two, since a weakly observed shift would only add noise.
+    The spike has prior odds of `threshold` nats.
+    """
+    variance, natural = most**2 / 3, value * information + score
+    precision = information + 1 / variance
+    log_odds = natural.square() / (2 * precision) - (variance * precision).log() / 2 - threshold
+    shifted = log_odds + math.log(s.hysteresis) * (value != 0) > 0
+    mean_likelihood = softplus(log_odds) - softplus(torch.zeros_like(value) - threshold)
+    log_occam = mean_likelihood - value * (natural - value * information / 2)
+    return (natural / precision).clamp(-most, most) * shifted, log_occam.clamp_max(s.most_newton_gain)
+
+
+def covered(own: Candidates, power: Tensor, dictionary: ExactDictionary) -> Tensor:
+    """`[frames, D]` bool, true where another active device hides the change of a channel over time.
+
+    Under a cover code over two symbols, that change looks like the device with the other code. It is
+    hidden if that device is stronger than any change within the ranges. The channel is then taken as static.
+    """
+    pilots = own.pilots.flatten(2)
+    slopes = (own.pilots * _centred_times(own, dictionary)[..., None]).flatten(2)
+    energy = squared(slopes).sum(2, keepdim=True)
+    alike = squared(slopes @ pilots.mH) > AMBIGUOUS * dictionary.elements * energy
+    largest_change = (2 * math.pi * dictionary.ranges.offset) ** 2 * energy / dictionary.elements
+    return (alike & (power[:, None] > largest_change * power[..., None])).any(2)
+
+
+def _centred_times(own: Candidates, dictionary: ExactDictionary) -> Tensor:
+    """`[frames, D, U]` the times from the mean of each candidate's own symbols."""
+    symbols = dictionary.own_symbols[own.symbol_set].to(dictionary.pilot_times)
+    return dictionary.pilot_times - (symbols @ dictionary.pilot_times / symbols.sum(2))[..., None]

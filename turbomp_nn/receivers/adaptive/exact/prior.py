@@ -1,0 +1,226 @@
+"""Each candidate's Gaussian prior for the exact step: its delay, delay profile, power and Doppler class.
+
+The channel model is that of `prior`. The choice is made by Bayes' rule on the candidate's extrinsic message,
+taken as a pseudo-observation u of its channel in white noise of variance 1.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.kernels.reference import squared
+from turbomp_nn.operators.modes import centred, wave
+from turbomp_nn.receivers.adaptive.components import likeliest
+from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, posterior_mean, prior_weights
+from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
+from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions
+from turbomp_nn.receivers.adaptive.offset_and_delay import phase_slope
+from turbomp_nn.receivers.adaptive.prior import ChannelPrior
+from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
+
+# No device is taken as stronger than this multiple of the whole received power.
+_MOST_POWER = 4.0
+
+
+class Profile(NamedTuple):
+    """The chosen delay profile of each candidate. Every tensor starts with `[frames, D]`.
+
+    Attributes:
+        index, shares: Its number j, and the posterior shares of all J.
+        delay: The mean delay at which it is placed, in cycles per subcarrier.
+        level: The power, in the unit of `ExactDictionary.levels`.
+        energy: The energy of u that its Wiener filter keeps.
+        log_occam: ln of the mean likelihood over all profiles and levels, less ln of the chosen one's.
+    """
+
+    index: Tensor
+    shares: Tensor
+    delay: Tensor
+    level: Tensor
+    energy: Tensor
+    log_occam: Tensor
+
+
+class Gaussians(NamedTuple):
+    """The candidates' priors, `[frames, D]`: g = √power·exp(j2π(f·t − τ·n))·(time_roots ⊗ roots)·x."""
+
+    profile: Profile
+    doppler_class: Tensor
+    doppler_shares: Tensor
+    power: Tensor
+    mean_delay: Tensor
+    log_occam: Tensor
+
+
+def choose_priors(
+    residual: Tensor,
+    channel: Tensor,
+    own: Candidates,
+    prob: Tensor,
+    conditions: Conditions,
+    prior: ChannelPrior,
+    dictionary: ExactDictionary,
+    s: AdaptiveSettings,
+) -> Gaussians:
+    """From the pseudo-observation u = ĝ + κ·p*·z/mean|p|², whose noise has the variance κ/mean|p|².
+
+    Args:
+        residual, channel: z `[frames, M, U, N]` and ĝ `[frames, D, M, U, N]`, after whitening.
+        prior: Its trained pseudo-counts weigh the profiles, the delays and the Doppler classes.
+    """
+    noise, gain = conditions.noise, conditions.gain
+    subcarriers = dictionary.subcarriers[own.subcarrier_set]
+    symbols = dictionary.own_symbols[own.symbol_set]
+    count = symbols.sum(2).to(own.delay)
+    # `alone` is the variance for κ = 1. ĝ and p*·z are brought to its unit, and the offset is taken out.
+    alone = subcarriers.sum(2) * count / dictionary.elements
+    variance, root = own.inflation * alone, own.inflation.sqrt()[..., None, None]
+    rotation = wave(-own.offset, dictionary.pilot_times) * symbols * alone.rsqrt()[..., None]
+    channel = channel * rotation[:, :, None, :, None]
+    fitted = channel * (own.active[..., None] & subcarriers)[:, :, None, None]
+    matched = (own.pilots.conj() * (rotation * alone[..., None])[..., None])[:, :, None] * residual[:, None]
+
+    def static_part(values: Tensor) -> Tensor:
+        return values.sum(3) * count.rsqrt()[..., None, None]
+
+    static = static_part(fitted) / root + static_part(matched) * root
+    delay = _centred_delay(static, static_part(channel) / root, own.delay, subcarriers, dictionary)
+    frozen = conditions.frozen[:, None] & own.active
+    delay = own.delay.where(frozen, delay)
+
+    # The frame's other devices count for a few at most. Many would else hold each other at a poor choice.
+    prob = prob / (prob.sum(1, keepdim=True) / s.most_neighbours).clamp_min(1)
+    weights = prior_weights(prior.log_profile_count.exp().double(), own.profile_shares, prob)
+    levels = torch.zeros_like(dictionary.levels)
+    if gain is not None:
+        powers = dictionary.levels * (variance / count * noise.variance.mean(1, keepdim=True))[..., None]
+        levels = -(10 * (powers / gain[:, None, None]).log10() / s.gain_spread_db).square().clamp_max(10) / 2
+    log_prior = weights.log()[..., None] + levels.log_softmax(-1).unsqueeze(-2)
+    profile = _choose_profile(
+        static, delay, own.subcarrier_set, log_prior, own.profile, frozen, dictionary, s
+    )
+    log_occam = profile.log_occam + _delay_log_occam(
+        delay, profile.energy, prob, own.subcarrier_set, prior.log_pseudo_count[1].exp(), dictionary
+    )
+
+    # A new candidate is static at first. Its u is still full of the other devices, and of gaps if it hops.
+    classes = prior_weights(prior.log_doppler_count.exp().double(), own.doppler_shares, prob)
+    doppler_class = torch.zeros_like(own.doppler_class)
+    may_move = own.active & own.offset_observable & ~own.covered & ~conditions.all_active[:, None]
+    if may_move.any():
+        # κ belongs to the static part. The other devices take far less of the rest.
+        likelihood = _doppler_log_likelihood(
+            fitted + matched,
+            profile._replace(level=profile.level * own.inflation),
+            own.subcarrier_set,
+            own.symbol_set,
+            dictionary,
+        )
+        joint = classes.log() + likelihood * may_move[..., None]
+        classes = joint.softmax(2)
+        doppler_class = likeliest(classes, own.doppler_class, s.hysteresis) * may_move
+        doppler_class = own.doppler_class.where(frozen, doppler_class)
+        chosen = likelihood.gather(2, doppler_class[..., None])[..., 0]
+        log_occam = log_occam + (joint.logsumexp(2) - chosen) * may_move
+    power = profile.level * variance / (count * dictionary.static_share[own.symbol_set, doppler_class])
+    power = power.minimum(_MOST_POWER / noise.variance[:, :1])
+    return Gaussians(profile, doppler_class, classes, power, delay, log_occam)
+
+
+def _centred_delay(
+    noisy: Tensor, mean: Tensor, delay: Tensor, own: Tensor, dictionary: ExactDictionary
+) -> Tensor:
+    """The mean delay of the last estimate `mean`, moved towards `noisy`. Both are `[frames, D, M, N]`.
+
+    Args:
+        delay, own: The last mean delay, and `[frames, D, N]` bool for the candidates' subcarriers.
+    """
+    first, last = dictionary.grid.window
+    lagged = torch.linalg.vecdot(mean[..., :-1], mean[..., 1:]).sum(2) * torch.exp(2j * math.pi * delay)
+    slope = phase_slope((mean.conj() * noisy).sum(2), lagged, own, last - first)
+    return (delay - slope.value).clamp(first, last)
+
+
+def _choose_profile(
+    static: Tensor,
+    delay: Tensor,
+    subcarrier_set: Tensor,
+    log_prior: Tensor,
+    last: Tensor,
+    frozen: Tensor,
+    dictionary: ExactDictionary,
+    s: AdaptiveSettings,
+) -> Profile:
+    """A profile and a level have the log-likelihood ratio Σ_r energy_r·s_r/(1 + s_r) − M·ln(1 + s_r).
+
+    A profile is centred on the candidate's mean `delay`, and then moved until it lies within the window. So
+    it never reaches the delays at which this pilot is that of another device.
+
+    Args:
+        static: `[frames, D, M, N]` the normalised sum of u over the candidate's symbols.
+        log_prior: `[frames, D, J, L]` of the profiles and levels.
+        last, frozen: `[frames, D]` the last layer's choice, and True where it stays.
+    """
+    M, segments = static.shape[2], dictionary.segments[subcarrier_set]
+    static = dictionary.split(static).transpose(2, 3)
+    delays = delay[..., None].clamp(dictionary.earliest, dictionary.latest)
+    points, same = centred(dictionary.n, static), (delays == delay[..., None]).flatten(0, 1).all(0).tolist()
+    at_mean_delay = static * wave(delay, points)[:, :, None, None]
+    energies = []
+    for j, R in enumerate(dictionary.ranks):
+        aligned = at_mean_delay if same[j] else static * wave(delays[..., j], points)[:, :, None, None]
+        x = aligned @ dictionary.roots[j, :, :R].conj() @ dictionary.rotation[segments, j, :R, :R].conj()
+        energies.append((squared(x).sum(3, keepdim=True) @ dictionary.shrink[segments, j, :R]).sum((2, 3)))
+    energy = torch.stack(energies, 2)
+    likelihood = energy - M * dictionary.cost[segments].sum(2)
+    joint = likelihood + log_prior
+    shares = joint.logsumexp(3).softmax(2)
+    index = last.where(frozen, likeliest(shares, last, s.hysteresis))
+
+    def chosen(values: Tensor) -> Tensor:
+        return values.take_along_dim(index[..., None, None], 2)[:, :, 0]
+
+    best = chosen(joint).argmax(2, keepdim=True)
+    energy, likelihood = (chosen(values).gather(2, best)[..., 0] for values in (energy, likelihood))
+    log_occam = joint.logsumexp((2, 3)) - likelihood
+    level = (chosen(joint).softmax(2) @ dictionary.levels.log()).exp()
+    return Profile(index, shares, delays.gather(2, index[..., None])[..., 0], level, energy, log_occam)
+
+
+def _delay_log_occam(
+    delay: Tensor,
+    energy: Tensor,
+    prob: Tensor,
+    subcarrier_set: Tensor,
+    pseudo_count: Tensor,
+    dictionary: ExactDictionary,
+) -> Tensor:
+    """`[frames, D]` ln of the delay's Occam factor, for its Cramér-Rao variance 1/(8π²·var(n)·energy)."""
+    share = dictionary.subcarriers / dictionary.subcarriers.sum(1, keepdim=True).to(energy)
+    points = centred(dictionary.N, energy)
+    spread = (share @ points.square() - (share @ points).square())[subcarrier_set]
+    span = dictionary.ranges.latest - dictionary.ranges.earliest
+    measured = Measurement(delay, 1 / (8 * math.pi**2 * spread * energy + 2 * math.pi / span**2))
+    return posterior_mean(measured, measured, prob, span, pseudo_count)[1]
+
+
+def _doppler_log_likelihood(
+    u: Tensor, profile: Profile, subcarrier_set: Tensor, symbol_set: Tensor, dictionary: ExactDictionary
+) -> Tensor:
+    """`[frames, D, C]` of each Doppler class, from `[frames, D, M, U, N]` with the offset taken out."""
+    M, j, segments = u.shape[2], profile.index, dictionary.segments[subcarrier_set]
+    R = max(dictionary.ranks[index] for index in j.unique().tolist())
+    filters = (
+        dictionary.roots[..., :R][j] * wave(-profile.delay, centred(dictionary.n, u))[..., None]
+    ).conj()
+    x = dictionary.split(u).movedim(4, 2).flatten(2, 4) @ filters
+    x = x.unflatten(2, (dictionary.S, -1)) @ dictionary.rotation[..., :R, :R][segments, j[..., None]].conj()
+    over_time = dictionary.time_filters[symbol_set].to(x)
+    energy = squared(torch.einsum("fdcub,fdsmur->fdcsmbr", over_time, x.unflatten(3, (M, -1)))).sum(4)
+    static = dictionary.static_share * dictionary.own_symbols.sum(1, keepdim=True)
+    by_time = (dictionary.time_eigenvalues / static[..., None])[symbol_set] * profile.level[..., None, None]
+    by_frequency = dictionary.eigenvalues[..., :R][segments, j[..., None]]
+    snr = by_time[:, :, :, None, :, None] * by_frequency[:, :, None, :, None]
+    return (energy * snr / (1 + snr) - M * snr.log1p()).sum((3, 4, 5))
