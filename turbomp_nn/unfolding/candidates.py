@@ -114,14 +114,14 @@ class LastScan(NamedTuple):
     """What a `Shortlist` remembers of each frame's last scan, `[frames]`.
 
     Attributes:
-        power, count: The residual's power and Σ prob² at that time. With the squares, many unlikely devices
+        power, active: The residual's power and Σ prob² at that time. With the squares, many unlikely devices
             do not count as one active device.
         age: Layers since then.
         due: Whether the next layer starts with a scan.
     """
 
     power: Tensor
-    count: Tensor
+    active: Tensor
     age: Tensor
     due: Tensor
 
@@ -220,14 +220,14 @@ class Shortlist(DeviceSet):
         """Decide which frames need another scan, and whether it is due now."""
         s, last = self.settings, new.last_scan
         count, age = new.prob.square().sum(1), last.age + 1
-        grown = count > last.count + 0.5
+        grown = count > last.active + 0.5
         complete = (new.power >= s.rescan_share * last.power) & ~grown
         if (depth + 1) % s.least_gap:
-            scan = LastScan(last.power, last.count, age, torch.zeros_like(last.due))
+            scan = LastScan(last.power, last.active, age, torch.zeros_like(last.due))
         else:
             stalled = new.power >= torch.where(grown, s.early_stall_share, s.stall_share) * old.power
             due = ~complete & (stalled | (age >= s.most_gap))
-            scan = LastScan(new.power.where(due, last.power), count.where(due, last.count), age * ~due, due)
+            scan = LastScan(new.power.where(due, last.power), count.where(due, last.active), age * ~due, due)
         return new._replace(last_scan=scan), grown, complete & (age >= s.least_gap)
 
 
