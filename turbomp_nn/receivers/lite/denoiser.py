@@ -58,7 +58,7 @@ class Denoiser(nn.Module):
         hidden: Tensor,
         prob: Tensor,
         frame: Tensor,
-        antennas: Tensor,
+        samples: Tensor,
         depth: int,
     ) -> Decision:
         """The decision of the layer `depth`.
@@ -68,7 +68,7 @@ class Denoiser(nn.Module):
             shift: `[frames, D, 2]` the offset and the delay.
             hidden, prob: `[frames, D, width]` and `[frames, D]` from the last layer.
             frame: `[frames, FRAME_FEATURES]`.
-            antennas: `[frames]` the number of antennas whose noise is independent.
+            samples: `[frames]` the number of independent samples in each energy. It is M in white noise.
         """
         level = (energy + 0.5).log()
         # The mean state of the active devices says what kind of devices this frame has.
@@ -81,8 +81,8 @@ class Denoiser(nn.Module):
         logit = 2 * level - self.bias + out[..., 6:]
         shrink = logit.sigmoid()
         # The LLR of Gaussian coefficients whose Wiener filter is `shrink`.
-        per_antenna = (shrink * energy - softplus(logit)).sum(2)
-        llr = antennas[:, None] * (per_antenna + out[..., 0]) + 4 * out[..., 1]
+        per_sample = (shrink * energy - softplus(logit)).sum(2)
+        llr = samples[:, None] * (per_sample + out[..., 0]) + 4 * out[..., 1]
         # No Gaussian prior gives more. This decides for an input below the noise, which no training has.
-        llr = llr.minimum(antennas[:, None] * (energy - 1).relu().sum(2) + _LLR_OF_NOTHING)
+        llr = llr.minimum(samples[:, None] * (energy - 1).relu().sum(2) + _LLR_OF_NOTHING)
         return Decision(shrink, llr, 2 * out[..., 2:4].sigmoid(), out[..., 4:6] / 16, second.tanh())

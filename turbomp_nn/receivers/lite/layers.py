@@ -8,13 +8,21 @@ from torch import Tensor, nn
 
 from turbomp_nn.receivers.lite.denoiser import Denoiser
 from turbomp_nn.receivers.lite.estimate import Grid, LiteEstimate
-from turbomp_nn.receivers.lite.operator import POLYNOMIALS, Operator, independent_antennas, positions
+from turbomp_nn.receivers.lite.operator import (
+    POLYNOMIALS,
+    Operator,
+    independent_antennas,
+    occupied_share,
+    positions,
+)
 from turbomp_nn.unfolding.candidates import CandidateIteration
 
 # The layers that start with a scan, counted from 0. Offsets and delays stay as they are from the last one on.
 SCANS, ALIGNING_LAYERS = (0, 2, 4), 7
-# The basis and the Newton steps leave errors of their own. So the noise is at least this share of y.
-_LEAST_NOISE = 3e-4
+# The model leaves errors of its own. So the noise counts as at least this share of the strongest device.
+_MODEL_ERROR = 2e-3
+# This share of the received power keeps a frame of zeros finite.
+_LEAST_NOISE = 1e-7
 # When the denoiser passes nearly all of the residual on, this share of it still counts as noise.
 _LEAST_NOISE_SHARE = 0.1
 
@@ -49,13 +57,15 @@ class Candidates(NamedTuple):
     Attributes:
         mean: `[frames, D, 2·R·P, M]` the estimate of the coefficients x.
         shift: `[frames, D, 2]` the offset ν and the delay τ.
-        prob, error: `[frames, D]` the probability of activity, and the mean of Σ|x̂ − x|² over the antennas.
+        prob: `[frames, D]` the probability of activity.
+        power, error: `[frames, D]` the means of |ĝ|² and of |ĝ − g|² over the grid and the antennas.
         hidden: `[frames, D, width]` the denoiser's state.
     """
 
     mean: Tensor
     shift: Tensor
     prob: Tensor
+    power: Tensor
     error: Tensor
     hidden: Tensor
 
@@ -135,7 +145,7 @@ class Layers(CandidateIteration):
         zero = torch.zeros_like(delay)
         mean = zero[..., None, None].expand(-1, -1, 2 * self.operator.R * POLYNOMIALS, self.M)
         hidden = zero[..., None].expand(-1, -1, self.denoiser.second.out_features)
-        return Candidates(mean, torch.stack([zero, delay], 2), zero, zero, hidden)
+        return Candidates(mean, torch.stack([zero, delay], 2), zero, zero, zero, hidden)
 
     def layer(self, state: State, depth: int, damping: Tensor | float) -> State:
         A, old, M = self.operator, state.per_device, self.M
@@ -147,18 +157,21 @@ class Layers(CandidateIteration):
 
         # The linear step: the pseudo-observation u = x̂ + Aᴴ·z, scaled to noise of variance 1.
         z = state.weight * state.residual
-        noise = _power(z).clamp_min(_given(self.told.noise, 0.0)).clamp_min(_LEAST_NOISE)
+        least = (_MODEL_ERROR * old.power.amax(1) + _LEAST_NOISE).clamp_min(_given(self.told.noise, 0.0))
+        noise = _power(z).maximum(least)
         deviation = noise.sqrt()[:, None, None, None]
         previous = old.mean.permute(0, 2, 3, 1).contiguous()
         u = (previous + A.adjoint(step * z, rotated)) * (1 / deviation)
         energy = (u * u).sum(2).unflatten(1, (2, -1)).sum(1).mT / M
 
         # The denoiser, and the Newton step on the offsets and delays.
-        # The errors of a few devices come from few directions. The antennas then see nearly the same noise.
+        # The errors of a few devices come from few directions, or lie at the edges of the band. The noise
+        # in u then has fewer independent samples than there are antennas.
         antennas = independent_antennas(z)
         length = torch.full_like(noise, 2 * math.log(A.T / 8))
         frame = torch.stack([noise.log() / 2 + 1, 3 * state.divergence, 2 * antennas.rsqrt(), length], 1)
-        decision = self.denoiser(energy, old.shift, old.hidden, old.prob, frame, antennas, depth)
+        samples = antennas * occupied_share(z)
+        decision = self.denoiser(energy, old.shift, old.hidden, old.prob, frame, samples, depth)
         llr = decision.llr + (state.rate / (1 - state.rate)).log()[:, None]
         prob = llr.sigmoid()
         shift, shrink = old.shift, prob[..., None] * decision.shrink
@@ -170,7 +183,7 @@ class Layers(CandidateIteration):
 
         # The Onsager term. The factors also follow the noise in u, which adds to the divergence.
         uncertain = (1 - prob[..., None]) * decision.shrink * energy
-        slope = shrink * (1 + uncertain + (adaptation / antennas)[:, None, None] * (1 - decision.shrink))
+        slope = shrink * (1 + uncertain + (adaptation / samples)[:, None, None] * (1 - decision.shrink))
         jacobian = (onsager_factor * slope.sum(1) @ A.shapes).view(-1, A.N, 1, 2 * A.T)
         onsager = (1 - damping) * state.onsager + damping * jacobian * z
         residual = self.y - A.forward(mean, rotated) + onsager
@@ -180,7 +193,9 @@ class Layers(CandidateIteration):
         noise_share = (1 - divergence).clamp_min(_LEAST_NOISE_SHARE)
         weight = 1 / (noise_share[:, None, None, None] + weighting * jacobian)
         weight = weight / weight.mean((1, 2, 3), keepdim=True)
-        error = noise[:, None] * (shrink * (1 + uncertain)).sum(2)
+        unit = noise[:, None] / self.elements
+        power = unit * (shrink.square() * energy).sum(2)
+        error = unit * (shrink * (1 + uncertain)).sum(2)
         return State(
             residual=residual,
             onsager=onsager,
@@ -190,7 +205,7 @@ class Layers(CandidateIteration):
             rate=_given(self.told.rate, (prob.sum(1) + 1) / (self.K + 2)),
             devices=state.devices,
             llr=llr,
-            per_device=Candidates(mean.permute(0, 3, 1, 2), shift, prob, error, decision.hidden),
+            per_device=Candidates(mean.permute(0, 3, 1, 2), shift, prob, power, error, decision.hidden),
             pilots=pilots,
             rotated=rotated,
         )
@@ -204,7 +219,7 @@ class Layers(CandidateIteration):
         def of_all(values: Tensor) -> Tensor:
             return torch.zeros_like(values[:, :1]).expand(-1, self.K).scatter(1, state.devices, values)
 
-        energy = found.mean.square().flatten(1).sum(1) / (self.M * self.elements)
+        energy = found.power.sum(1)
         identity = torch.eye(A.N, device=energy.device, dtype=energy.dtype)
         return LiteEstimate(
             activity_prob=of_all(found.prob),
@@ -214,7 +229,7 @@ class Layers(CandidateIteration):
             shift=found.shift,
             residual=state.weight * state.residual,
             grid=Grid(A.T, positions(A.N, energy), A.frequency.unflatten(1, (A.N, 2))),
-            error_var=of_all(found.error) / self.elements,
+            error_var=of_all(found.error),
             frequency_offset=of_all(found.shift[..., 0] / self.duration),
             mean_delay=of_all(found.shift[..., 1] / self.band),
             noise_var=state.power * (1 - state.divergence).clamp_min(_LEAST_NOISE_SHARE),

@@ -63,6 +63,12 @@ def independent_antennas(grid: Tensor) -> Tensor:
     return (trace.square() / (covariance.square().flatten(1).sum(1) + 1e-30)).clamp_min(1)
 
 
+def occupied_share(grid: Tensor) -> Tensor:
+    """`[frames]` the share of the band that holds the power: 1 if it is white, and 1/N for one subcarrier."""
+    spectrum = grid.square().flatten(2).sum(2) + 1e-12
+    return spectrum.mean(1).square() / spectrum.square().mean(1)
+
+
 def _kron(a: Tensor, b: Tensor) -> Tensor:
     return (a[:, None, :, None] * b[:, None]).flatten(2).flatten(0, 1)
 
