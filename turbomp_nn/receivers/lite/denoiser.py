@@ -39,11 +39,12 @@ class Denoiser(nn.Module):
 
     def __init__(self, rank: int, width: int, layers: int) -> None:
         super().__init__()
+        self.width = width
         count = rank * POLYNOMIALS
         self.first = nn.Linear(count + 2 + width, width)
         self.context = nn.Linear(FRAME_FEATURES + width, width, bias=False)
         self.layer_embedding = nn.Parameter(torch.zeros(layers, width))
-        self.second = nn.Linear(width, width)
+        self.middle = nn.Linear(width, width)
         self.last = nn.Linear(width + count, count + 6)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
@@ -75,8 +76,8 @@ class Denoiser(nn.Module):
         others = (prob[:, None] @ hidden)[:, 0] / (prob.sum(1, keepdim=True) + 1)
         context = self.context(torch.cat([frame, others], 1)) + self.layer_embedding[depth]
         first = silu(self.first(torch.cat([level, shift, hidden], 2)) + context[:, None])
-        second = silu(self.second(first))
-        out = self.last(torch.cat([second, level / 4], 2))
+        middle = silu(self.middle(first))
+        out = self.last(torch.cat([middle, level / 4], 2))
 
         logit = 2 * level - self.bias + out[..., 6:]
         shrink = logit.sigmoid()
@@ -85,4 +86,4 @@ class Denoiser(nn.Module):
         llr = samples[:, None] * (per_sample + out[..., 0]) + 4 * out[..., 1]
         # No Gaussian prior gives more. This decides for an input below the noise, which no training has.
         llr = llr.minimum(samples[:, None] * (energy - 1).relu().sum(2) + _LLR_OF_NOTHING)
-        return Decision(shrink, llr, 2 * out[..., 2:4].sigmoid(), out[..., 4:6] / 16, second.tanh())
+        return Decision(shrink, llr, 2 * out[..., 2:4].sigmoid(), out[..., 4:6] / 16, middle.tanh())

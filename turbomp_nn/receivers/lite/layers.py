@@ -144,7 +144,7 @@ class Layers(CandidateIteration):
         (delay,) = details
         zero = torch.zeros_like(delay)
         mean = zero[..., None, None].expand(-1, -1, 2 * self.operator.R * POLYNOMIALS, self.M)
-        hidden = zero[..., None].expand(-1, -1, self.denoiser.second.out_features)
+        hidden = zero[..., None].expand(-1, -1, self.denoiser.width)
         return Candidates(mean, torch.stack([zero, delay], 2), zero, zero, zero, hidden)
 
     def layer(self, state: State, depth: int, damping: Tensor | float) -> State:

@@ -70,21 +70,20 @@ def _require_random_like(pilots: Pilots) -> None:
 
 
 def captured_tables(pilots: Any, like: Tensor) -> PilotTables:
-    """`pilot_tables` under `torch.compile`. The tables of a `Pilots` object are constants of the graph."""
+    """`pilot_tables` under `torch.compile`."""
     if isinstance(pilots, Pilots):
-        # Reading the id makes PyTorch compile again for another object.
-        return PilotTables(
-            *(_constant_table(pilots, id(pilots), like, i) for i in range(len(PilotTables._fields)))
-        )
+        _prepare(pilots, like)
+        return pilot_tables(pilots, like)
     return PilotTables(*_tables_of_array(torch.as_tensor(pilots), like))
 
 
-def _constant_table(pilots: Pilots, identity: int, like: Tensor, index: int) -> Tensor:
-    return pilot_tables(pilots, like)[index]
+def _prepare(pilots: Pilots, like: Tensor) -> None:
+    """The compiler runs this instead of tracing it. The graph then finds the tables in the pilots' cache."""
+    pilot_tables(pilots, like)
 
 
 # This is what `torch.compiler.assume_constant_result` does, without its slow import of the compiler.
-_constant_table._dynamo_marked_constant = True  # type: ignore[attr-defined]
+_prepare._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 @torch.library.custom_op("turbomp_nn::pilot_tables", mutates_args=())
