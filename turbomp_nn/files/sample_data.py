@@ -117,12 +117,10 @@ def _gather(values: Any, starts: Tensor, out: Tensor) -> None:
         torch.index_select(source, 0, starts, out=out)
         return
     parts = out.numpy().view(np.float32)
-    parts[...] = source.index_select(0, starts).numpy().view(component)
-    if component.kind != "f":
-        full_scale = 2.0 ** (8 * component.itemsize - 1)
-        if component.kind == "u":
-            parts -= full_scale
-        parts *= 1 / full_scale
+    scale = 1.0 if component.kind == "f" else 2.0 ** (1 - 8 * component.itemsize)
+    np.multiply(source.index_select(0, starts).numpy().view(component), scale, out=parts, dtype=np.float32)
+    if component.kind == "u":
+        parts -= 1
 
 
 class Antennas(SampleStream):

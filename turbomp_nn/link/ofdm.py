@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import accumulate, chain, cycle, islice
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -230,26 +231,29 @@ class Ofdm:
                 f"the samples have shape {list(samples.shape)}."
             )
         windows = torch.stack([samples[..., start : start + size] for start in starts], -2)
-        return self.from_windows(windows, size if N is None else require_integer("N", N))
+        return self.from_windows(windows, size if N is None else require_integer("N", N)).contiguous()
 
-    def from_windows(self, windows: Tensor, N: int) -> Tensor:
-        """The grid `[..., N]` from the samples `[..., fft_size]` in the FFT windows."""
-        first, weight = _subcarrier_plan(self, N)
-        spectrum = torch.fft.fft(windows)
-        grid = spectrum.new_empty(*spectrum.shape[:-1], N)
-        # The band wraps around the end of the FFT. Two slices are much faster than an index.
-        lower = min(N, self.fft_size - first)
-        grid[..., :lower] = spectrum[..., first : first + lower]
-        grid[..., lower:] = spectrum[..., : N - lower]
-        return grid.mul_(torch.from_numpy(weight).to(grid))
+    def from_windows(self, windows: Tensor, N: int, *rotations: Tensor) -> Tensor:
+        """The grid `[..., N]` from the samples `[..., fft_size]` in the FFT windows, which are overwritten.
+
+        The samples are first multiplied by the `rotations`, which broadcast against them.
+        """
+        shift, weight = _demodulation_factors(self, N)
+        factor = reduce(torch.mul, rotations, torch.from_numpy(shift).to(windows))
+        grid = torch.fft.fft(windows.mul_(factor))[..., :N]
+        return grid if weight is None else grid.mul_(torch.from_numpy(weight).to(grid))
 
 
 @lru_cache(16)
-def _subcarrier_plan(ofdm: Ofdm, N: int) -> tuple[int, Any]:
-    """The FFT index of the first subcarrier, and weights that scale, undo the advance and clear nulls."""
-    bins, null = ofdm.bins(N), ofdm.is_null(N)
-    weight = torch.exp(2j * math.pi * ofdm.window_advance / ofdm.fft_size * bins.double()) * ~null
-    return int(bins[0]) % ofdm.fft_size, weight.cpu().numpy() / math.sqrt(ofdm.fft_size)
+def _demodulation_factors(ofdm: Ofdm, N: int) -> tuple[Any, Any]:
+    """`[fft_size]` factors that scale the samples and move the first subcarrier to the FFT's first output.
+
+    Then `[N]` weights that undo the window advance and clear the null subcarriers, or None if all are 1.
+    """
+    size, bins, null = ofdm.fft_size, ofdm.bins(N).numpy(), ofdm.is_null(N).numpy()
+    shift = np.exp(-2j * math.pi * (bins[0] * np.arange(size) % size) / size) / math.sqrt(size)
+    weight = np.exp(2j * math.pi * ofdm.window_advance * bins / size) * ~null
+    return shift, weight if ofdm.window_advance or null.any() else None
 
 
 def _as_complex(name: str, value: Any) -> Tensor:

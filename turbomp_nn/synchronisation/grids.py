@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.link.ofdm import Ofdm
-from turbomp_nn.link.seeding import phasor
 from turbomp_nn.synchronisation.stream import SampleStream, refuse_non_finite
 
 # Frames are demodulated in groups of about this many samples, which fit a CPU's cache.
-_GROUP_SAMPLES = 2**19
+_GROUP_SAMPLES = 2**20
 # Samples count as clipped if more than this share, and this number, of I and Q values equal the extremes.
 _CLIPPED_SHARE, _CLIPPED_COUNT = 1e-3, 8
 
@@ -42,13 +41,17 @@ def demodulate_windows(ofdm: Ofdm, windows: Tensor, carrier_offset: Tensor, T: i
     The `[frames]` carrier offsets in Hz are removed first. The phase at the middle of the T pilot symbols
     stays as it was received.
     """
-    if carrier_offset.any():
-        centres = ofdm.symbol_times(windows.shape[1])
-        within = (torch.arange(ofdm.fft_size) - ofdm.fft_size / 2 - ofdm.window_advance) / ofdm.sample_rate
-        by_symbol = phasor(-carrier_offset[:, None] * (centres - centres[:T].mean()))
-        by_sample = phasor(-carrier_offset[:, None] * within)
-        windows *= by_symbol[:, :, None, None] * by_sample[:, None, None, :]
-    return ofdm.from_windows(windows, N).transpose(1, 2)
+    turns = -carrier_offset.numpy()[:, None, None, None] / ofdm.sample_rate  # per sample
+    if not turns.any():
+        return ofdm.from_windows(windows, N).transpose(1, 2)
+    starts = np.array(ofdm.body_starts(windows.shape[1]))
+    first = starts - ofdm.window_advance - (starts[:T].mean() + ofdm.fft_size / 2)
+    by_symbol = np.exp(2j * np.pi * turns * first[:, None, None]).astype(np.complex64)
+    angle = (2 * np.pi * turns * np.arange(ofdm.fft_size)).astype(np.float32)
+    by_sample = np.cos(angle) + 1j * np.sin(angle)
+    return ofdm.from_windows(windows, N, torch.from_numpy(by_sample), torch.from_numpy(by_symbol)).transpose(
+        1, 2
+    )
 
 
 class Grids:
