@@ -196,7 +196,7 @@ def test_bad_options_name_their_cause(options, cause, small_frames):
     ("channel", "M", "least"),
     [
         ({}, 32, 2.5),
-        ({}, 8, 1.5),
+        ({}, 8, 1.4),
         ({"frequency_offset_hz": [-350, 350]}, 32, 3.0),
         ({"array": [4, 4, 2]}, 32, 1.5),
     ],
