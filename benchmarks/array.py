@@ -4,9 +4,8 @@ from typing import Any
 
 from benchmarks.accuracy import compare, row, run
 from turbomp_nn import Scenario, load
-from turbomp_nn.link import ChannelModel, ClusteredChannel, TdlChannel
+from turbomp_nn.link import ChannelModel, TdlChannel
 from turbomp_nn.link.sionna import CdlChannel, RmaChannel, UmaChannel
-from turbomp_nn.training.fit_beams import fit_spatial
 
 
 def _beside(
@@ -18,11 +17,11 @@ def _beside(
 
 
 def gains() -> None:
-    """Beside the mixture, 128 frames each: M, T, the two NMSEs, the gain, and the wrong decisions."""
+    """Beside the mixture, 32 frames each: M, T, the two NMSEs, the gain, and the wrong decisions."""
     for M, T in ((32, 4), (32, 2), (8, 2)):
-        _beside("turbo_mp_mixture", "UMa", UmaChannel(), 128, M, T)
+        _beside("turbo_mp_mixture", "UMa", UmaChannel(), 32, M, T)
     panel = [4, 4, 2]
-    _beside("turbo_mp_mixture", "UMa, 4 × 4 dual-polarised", UmaChannel(array=panel), 128, array=panel)
+    _beside("turbo_mp_mixture", "UMa, 4 × 4 dual-polarised", UmaChannel(array=panel), 32, array=panel)
 
 
 def held_out() -> None:
@@ -32,24 +31,15 @@ def held_out() -> None:
 
 
 def tolerance() -> None:
-    """Beside the adaptive receiver, 32 frames each."""
+    """Beside the adaptive receiver, 16 frames each."""
     cases = {
         "independent antennas (TDL-C)": TdlChannel(),
         "UMa, random antenna phases": UmaChannel(random_phases=True),
         "UMa, offsets of ±350 Hz": UmaChannel(frequency_offset_hz=[-350, 350]),
     }
     for case, channel in cases.items():
-        _beside("turbo_mp_adaptive", case, channel, 32)
-
-
-def network() -> None:
-    """The same short fit to channel=clustered with and without the network; NMSE on 16 frames."""
-    channel, scenario = ClusteredChannel(), Scenario(M=32, T=4, snr_db=0)
-    receivers = {f"width={w}": fit_spatial(channel, scenario, 5000, 1500, width=w) for w in (32, 0)}
-    others = {name: load(name) for name in ("turbo_mp_spatial", "turbo_mp_adaptive", "oracle")}
-    for name, score in compare(receivers | others, scenario, channel, 16).items():
-        row(name, score.nmse)
+        _beside("turbo_mp_adaptive", case, channel, 16)
 
 
 if __name__ == "__main__":
-    run(gains, held_out, tolerance, network)
+    run(gains, held_out, tolerance)

@@ -37,35 +37,35 @@ def _beside(other: str, channel: ChannelModel, frames: int, **setting: Any) -> t
 
 
 def impairments() -> None:
-    """256 frames each."""
+    """64 frames each."""
     row("Case", "NMSE (dB)", "Predicted", "Wrong decisions", "Offset error (Hz)", "Mixture")
     for case, keys in IMPAIRMENTS.items():
-        ours, mixture = _beside("turbo_mp_mixture", load_channel(**{"name": "tdl_c"} | keys), 256)
+        ours, mixture = _beside("turbo_mp_mixture", load_channel(**{"name": "tdl_c"} | keys), 64)
         row(case, ours.nmse, ours.predicted, ours["wrong"], f"{ours.offset_error:.1f}", mixture.nmse)
 
 
 def settings() -> None:
-    """channel=uplink, 32 frames each, but 8 at N=288, where the oracle is slow."""
+    """channel=uplink, 16 frames each, but 4 at N=288, where the oracle is slow."""
     row("Setting", "NMSE (dB)", "Oracle", "Gap")
     for case, setting in SETTINGS.items():
-        ours, oracle = _beside("oracle", load_channel("uplink"), 8 if case == "N=288" else 32, **setting)
+        ours, oracle = _beside("oracle", load_channel("uplink"), 4 if case == "N=288" else 16, **setting)
         row(case, ours.nmse, oracle.nmse, ours.nmse - oracle.nmse)
 
 
 def detection() -> None:
-    """TDL-C, 256 frames each; the adaptive receiver, then the mixture."""
+    """TDL-C, 128 frames each; the adaptive receiver, then the mixture."""
     for snr_db, M in ((-10, 8), (-15, 4)):
-        scores = _beside("turbo_mp_mixture", TdlChannel(), 256, snr_db=snr_db, M=M)
+        scores = _beside("turbo_mp_mixture", TdlChannel(), 128, snr_db=snr_db, M=M)
         row(f"Pe at {snr_db} dB, M={M}", *(f"{s.pe:.1e} ({s['wrong']} errors)" for s in scores))
-    scores = _beside("turbo_mp_mixture", TdlChannel(gain_db=[-30, 30]), 256, snr_db=30)
+    scores = _beside("turbo_mp_mixture", TdlChannel(gain_db=[-30, 30]), 128, snr_db=30)
     row("Missed above −10 dB, powers ±30 dB", *(f"{s['missed']} of {s['audible']}" for s in scores))
 
 
 def moving() -> None:
-    """Sionna's UMa at 30 km/h, 64 frames; NMSE of the adaptive receiver, then of the mixture."""
+    """Sionna's UMa at 30 km/h, 32 frames; NMSE of the adaptive receiver, then of the mixture."""
     from turbomp_nn.link.sionna import UmaChannel
 
-    row(*(score.nmse for score in _beside("turbo_mp_mixture", UmaChannel(speed_kmh=30), 64)))
+    row(*(score.nmse for score in _beside("turbo_mp_mixture", UmaChannel(speed_kmh=30), 32)))
 
 
 if __name__ == "__main__":

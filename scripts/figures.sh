@@ -1,18 +1,23 @@
 #!/usr/bin/env bash
-# Every run behind docs/results.md, uplink.md and array.md, into outputs/figures. It needs the extra `sionna`.
-# Evaluations resume if interrupted. With names, as in `scripts/figures.sh headline roc`, only those run.
+# Makes the figures and tables of the manual, in outputs/figures. It needs the extras `sionna` and `export`.
+# An interrupted evaluation resumes. With names, as in `scripts/figures.sh headline roc`, only those run.
 set -euf -o pipefail +B # lists and dicts go to Hydra as written
 cd "$(dirname "$0")/.."
 export OMP_NUM_THREADS=1
-out=outputs/figures chosen=" $* " ran=0
+out=outputs/figures chosen=" $* " ran=0 running=0 jobs=${JOBS:-$(getconf _NPROCESSORS_ONLN)}
 mkdir -p $out
 
-# run NAME COMMAND...: what it prints goes to NAME.txt.
+finish_one() {
+    wait -n
+    running=$((running - 1))
+}
+# run NAME COMMAND...: what it prints goes to NAME.txt. Each run has one thread, and JOBS run at once.
 run() {
     [[ $chosen == "  " || $chosen == *" $1 "* ]] || return 0
+    ((running < jobs)) || finish_one
     echo "$out/$1.txt"
-    "${@:2}" > "$out/$1.txt"
-    ran=$((ran + 1))
+    "${@:2}" > "$out/$1.txt" &
+    ran=$((ran + 1)) running=$((running + 1))
 }
 evaluate() { python evaluate.py progress=false "${@:2}" output_dir="$out/$1"; }
 draw() {
@@ -28,12 +33,12 @@ table() { run "$1" evaluate "$@"; }
 figure() { run "$1" draw "$@"; }
 
 nn=turbo_mp_nn em=turbo_mp_em subspace=turbo_mp_subspace mixture=turbo_mp_mixture
-ours=turbo_mp_adaptive,turbo_mp_spatial,$mixture,$subspace
+ours=turbo_mp_adaptive,turbo_mp_lite,turbo_mp_spatial,$mixture,$subspace
 baselines=oracle,covariance_ml,td_gturbo_mmv,td_vector_amp,td_gturbo_mmv_flat,td_vector_amp_flat,fd_gmmv_amp
 untrained=_target_:turbomp_nn.receivers.paper.TurboMPNN,name:untrained bare=damping:1,residual_rule:false
 depths="frames=64 +sweep.T=[4,8] +sweep.layers=[4,10,30]"
 
-table channels receiver=[$ours,$nn,$em] baseline=oracle frames=128 +sweep.channel=[tdl_c,uplink,uma]
+table channels receiver=[$ours,$nn,$em] baseline=oracle frames=64 +sweep.channel=[tdl_c,uplink,uma]
 table other_channels receiver=[$ours,$nn,$em] baseline=oracle frames=32 +sweep.channel=[mixed,cdl]
 table reference receiver=[$nn,$em] baseline=[$baselines] frames=128
 table detection receiver=[turbo_mp_adaptive,$mixture,$subspace,$nn,$em] baseline=[${baselines#oracle,}] \
@@ -44,6 +49,10 @@ table pilots receiver=$subspace baseline=oracle frames=32 +sweep.pilots=[gaussia
 table calibration receiver=[$subspace,$mixture,$nn] frames=128 +sweep.channel=[tdl_c,mixed] +sweep.blind=[false,true]
 table guarded receiver=[$nn,{$untrained}] $depths
 table bare receiver=[$nn,{$untrained,$bare}] +options.$nn={$bare} $depths
+table gain_adaptive "receiver=[turbo_mp_adaptive,{_target_:turbomp_nn.receivers.AdaptiveReceiver,name:untrained}]" \
+    channel=uplink frames=32
+table gain_spatial "receiver=[turbo_mp_spatial,{_target_:turbomp_nn.receivers.SpatialReceiver,name:untrained}]" \
+    channel=clustered M=32 T=4 snr_db=0 frames=8
 run gain_subspace fit_and_compare gain_subspace $subspace channel=tdl_c frames=64 +sweep.layers=[4,8,30]
 run gain_mixture fit_and_compare gain_mixture $mixture "channel=broad fit.rank=14" \
     channel=mixed frames=64 +sweep.layers=[4,8,30]
@@ -56,10 +65,8 @@ figure nmse_vs_power_spread
 figure nmse_vs_interference
 figure prediction
 figure spatial_nmse_vs_antennas
-figure spatial_nmse_vs_symbols
 run angle_delay python scripts/angle_delay.py docs/figures/angle_delay.png
 figure learned_nmse_vs_snr
-figure learned_nmse_vs_symbols
 figure learned_pe_vs_snr
 figure nmse_vs_load plot.y=above_oracle_db
 figure nmse_vs_delay_spread plot.y=above_oracle_db
@@ -72,9 +79,10 @@ figure pe_vs_snr
 figure pe_vs_symbols
 figure roc
 
-run stress python -m benchmarks.stress
+run stress python -m benchmarks.stress 300
 run uplink python -m benchmarks.uplink
 run array python -m benchmarks.array
+while ((running)); do finish_one; done
 
 if ((ran < $#)); then
     echo "Not all of${chosen}name a run of $0." >&2
