@@ -51,14 +51,13 @@ def lte(folder: Path) -> None:
     head("LTE PRACH, format 0", "Capture", "Sent", "Found", "Delay (µs)", "Found with the search")
     pilots = prach_pilots(839, 119).numpy()
     for name, (rate, sent) in LTE.items():
-        keys = [
-            "sample_format=text",
-            f"ofdm.sample_rate={rate}",
-            "ofdm.preset=prach_0",
-            "ofdm.carrier_offset=0",
-        ]
+        keys = ["sample_format=text", f"ofdm.sample_rate={rate}", "ofdm.preset=prach_0"]
         # The captures end 3.1 µs before the preamble does.
-        placing = ["ofdm.start=0", f"ofdm.window_advance={round(96 * rate / 30.72e6)}"]
+        placing = [
+            "ofdm.start=0",
+            "ofdm.carrier_offset=0",
+            f"ofdm.window_advance={round(96 * rate / 30.72e6)}",
+        ]
         placed, searched = (
             run_detect(folder / f"{name}.infile", pilots, *keys, *more) for more in (placing, [])
         )

@@ -134,6 +134,15 @@ def test_preambles_that_cannot_show_the_offset_take_the_smallest_and_say_so():
         assert Synchroniser(ofdm, pilots).place(samples, 500).carrier_offset.abs() < 100
 
 
+def test_another_cyclic_shift_does_not_pull_the_start():
+    ofdm, pilots = Ofdm.prach(0, 1.92e6), as_pilots(prach_pilots(839, 119, K=7))
+    # The signal starts 40 samples after its prefix seems to, so the next shift is within a prefix.
+    late = pilots.dense()[3] * phasor(-40 / 1536 * torch.arange(839))
+    samples = torch.nn.functional.pad(ofdm.modulate(late), (500, 500))[None]
+    timing = Synchroniser(ofdm, pilots, carrier_offset=0).search(samples + 0.01 * noise(*samples.shape))
+    assert timing.start.tolist() == pytest.approx([540], abs=2)
+
+
 def test_cut_frames_and_bad_input_are_named():
     samples, frames = recording(channel=TdlChannel("A", 10))
     synchroniser = Synchroniser(OFDM, frames.pilots)

@@ -109,6 +109,9 @@ class PilotMatcher:
         rho = torch.cat([self._rho(part) for part in y.split(step)])
         rho = rho * (rho > self.threshold)
         profile = rho.sum(2)
+        # Under cyclic shifts a signal also matches another pilot at a distant delay, which must not count.
+        near = profile * (self.delays.abs() <= self.delays[-1] / 2)
+        profile = torch.where(near.any(1, keepdim=True), near, profile)
         return Match(rho.amax(1).sum(1), profile @ self.delays / profile.sum(1).clamp_min(1e-30))
 
     def _rho(self, y: Tensor) -> Tensor:
