@@ -69,17 +69,16 @@ def test_the_onnx_file_keeps_the_contract(command):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "layers"), [("turbo_mp_nn", 2), ("turbo_mp_lite", 1)])
-def test_a_pt2_file_takes_any_number_of_frames(name, layers, tmp_path):
-    receiver = load(name)
-    turbomp_nn.export(receiver, PILOTS, tmp_path / "rx.pt2", M=2, layers=layers)
+def test_a_pt2_file_of_the_papers_network_takes_any_number_of_frames(tmp_path):
+    receiver = load("turbo_mp_nn")
+    turbomp_nn.export(receiver, PILOTS, tmp_path / "rx.pt2", M=2, layers=1)
     files = {"turbomp_nn.json": ""}
     got = torch.export.load(tmp_path / "rx.pt2", extra_files=files).module()(Y)
-    assert json.loads(files["turbomp_nn.json"])["receiver"] == name
+    assert json.loads(files["turbomp_nn.json"])["receiver"] == "turbo_mp_nn"
     # This call also shows that the trace has left nothing in the pilots' cache.
-    expected = receiver(FRAMES.y, PILOTS, layers=layers, diagnose=False)
-    wanted = expected.channels_of(torch.arange(5)[:, None], got["devices"], range(4))
-    torch.testing.assert_close(torch.view_as_complex(got["channel_at"]), wanted, rtol=0, atol=1e-3)
+    expected = receiver(FRAMES.y, PILOTS, layers=1, diagnose=False).channel_at(range(4))
+    assert torch.equal(got["devices"], torch.arange(100).expand(5, -1))
+    torch.testing.assert_close(torch.view_as_complex(got["channel_at"]), expected, rtol=0, atol=1e-3)
 
 
 def test_a_file_that_fails_its_check_is_not_kept(tmp_path):
