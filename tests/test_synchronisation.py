@@ -100,6 +100,16 @@ def test_placed_frames_give_the_grid_without_the_offset():
         assert (y - expected).norm() < (0.01 if offset else 0.04) * expected.norm()
 
 
+def test_the_side_lobes_of_a_small_book_on_a_wide_band_do_not_hide_the_offset():
+    ofdm = Ofdm(1024, 72, 15.36e6)
+    frames = simulate(Scenario(K=60, M=2, T=2, N=900, activity_rate=0.08), seed=1)
+    samples = torch.nn.functional.pad(received_signal(frames, ofdm)[0], (700, 700))
+    samples = samples * phasor(2.3 / 1024 * torch.arange(samples.shape[1]).double())
+    timing = Synchroniser(ofdm, frames.pilots).search(samples + 0.1 * noise(*samples.shape))
+    assert timing.start.tolist() == pytest.approx([700], abs=10)
+    assert float(timing.carrier_offset) == pytest.approx(2.3 * 15e3, abs=150)
+
+
 def test_a_drifting_offset_is_followed_across_half_a_subcarrier():
     samples, frames = recording(snr_db=10, starts=list(range(0, 600 * 30, 600)))
     offset = torch.linspace(1.4, 1.6, samples.shape[1], dtype=torch.float64)

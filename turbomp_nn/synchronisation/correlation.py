@@ -69,11 +69,14 @@ class Match(NamedTuple):
     """How well each grid matches the pilots.
 
     Attributes:
-        score: `[grids]` the sum of ρ over the devices that pass the test, so 0 if none does.
-        delay: `[grids]` the mean delay of these devices, in samples.
+        score: `[grids]` the sum of ρ² over the devices that pass the test, so 0 if none does. The square
+            lets a few good matches outweigh the side lobes of many pilots.
+        peak: `[grids]` the largest ρ that passes the test.
+        delay: `[grids]` the mean delay of those devices, in samples.
     """
 
     score: Tensor
+    peak: Tensor
     delay: Tensor
 
 
@@ -104,24 +107,31 @@ class PilotMatcher:
 
     def __call__(self, y: Tensor) -> Match:
         """Test the grids `[grids, M, T, N]`."""
-        width = len(self.delays) + (0 if isinstance(self.pilots, DftPilots) else self.pilots.N)
-        step = max(1, _GROUP_NUMBERS // (self.antennas * self.pilots.K * width))
+        pilots, delays = self.pilots, len(self.delays)
+        if isinstance(pilots, DftPilots):
+            numbers = delays * (pilots.K + pilots.T * pilots.N)
+        else:
+            numbers = pilots.K * (delays + pilots.N)
+        step = max(1, _GROUP_NUMBERS // (self.antennas * numbers))
         rho = torch.cat([self._rho(part) for part in y.split(step)])
         rho = rho * (rho > self.threshold)
-        profile = rho.sum(2)
+        profile = rho.square().sum(2)
         # Under cyclic shifts a signal also matches another pilot at a distant delay, which must not count.
         near = profile * (self.delays.abs() <= self.delays[-1] / 2)
         profile = torch.where(near.any(1, keepdim=True), near, profile)
-        return Match(rho.amax(1).sum(1), profile @ self.delays / profile.sum(1).clamp_min(1e-30))
+        delay = profile @ self.delays / profile.sum(1).clamp_min(1e-30)
+        return Match(rho.amax(1).square().sum(1), rho.amax((1, 2)), delay)
 
     def _rho(self, y: Tensor) -> Tensor:
         """`[grids, delays, K]`."""
         pilots = self.pilots
         y = self._whitened(y[:, : self.antennas] * pilots.used)
         if isinstance(pilots, DftPilots):
-            terms = (y * pilots.weight.conj().to(y))[:, :, None] * self.steering[:, None]
-            by_row = y.new_zeros(*terms.shape[:3], pilots.K)
-            by_row.index_add_(3, pilots.rows.flatten(), terms.flatten(3))
+            y = y * pilots.weight.conj().to(y)
+            by_row = y.new_zeros(*y.shape[:2], len(self.delays), pilots.K)
+            step = max(1, _GROUP_NUMBERS // y.numel())  # a wide band has many delays
+            for sums, steering in zip(by_row.split(step, 2), self.steering.split(step), strict=True):
+                sums.index_add_(3, pilots.rows.flatten(), (y[:, :, None] * steering[:, None]).flatten(3))
             output = torch.fft.ifft(by_row, norm="forward")
         else:
             by_subcarrier = y.flatten(0, 1).permute(2, 0, 1) @ self.conjugates

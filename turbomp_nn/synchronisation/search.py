@@ -27,9 +27,9 @@ _BLOCK_SAMPLES = 2**18
 _PREFIX_LEVEL = 8.0
 # Unless a range is given, the carrier offset is searched for within this many subcarriers either way.
 _MAX_OFFSET = 8
-# Carrier offsets whose scores reach this share of the best one count as equally good. The share is low,
-# because under cyclic shifts one signal may match one or two pilots, depending on the offset.
-_TIE = 0.3
+# Carrier offsets count as equally good if their peaks and scores reach these shares of the best. A peak
+# varies with its place between two tested delays. Under cyclic shifts, a signal may match one or two pilots.
+_TIED_PEAK, _TIED_SCORE = 0.5, 0.2
 # The user is told if this many clear candidates in a row fail the pilot test.
 _MANY_CANDIDATES = 200
 
@@ -263,10 +263,13 @@ class Synchroniser:
         )
         windows = stream.windows(window_starts(ofdm, starts, T), ofdm.fft_size).unflatten(0, (-1, T))
         y = demodulate_windows(ofdm, windows, offsets.flatten() * ofdm.subcarrier_spacing, T, N)
-        scores, delays = (value.view(offsets.shape) for value in self._matchers[stream.M](y))
+        scores, peaks, delays = (value.view(offsets.shape) for value in self._matchers[stream.M](y))
+        tied = (peaks > _TIED_PEAK * peaks.amax(1, True)) & (scores > _TIED_SCORE * scores.amax(1, True))
         frames: list[_Frame | None] = []
-        for candidate, score, delay, offset in zip(candidates, scores, delays, offsets, strict=True):
-            best = (score > _TIE * score.max()).nonzero()[:, 0].tolist()
+        for candidate, good, score, delay, offset in zip(
+            candidates, tied, scores, delays, offsets, strict=True
+        ):
+            best = good.nonzero()[:, 0].tolist()
             if not best:
                 frames.append(None)
                 continue
