@@ -76,7 +76,7 @@ def awgn(words: int = 600) -> None:
         row(snr_db, *(awgn_losses(snr_db, words, iterations) for iterations in (20, 64, None)))
 
 
-def wrong(frames: int = 40) -> None:
+def wrong(frames: int = 16) -> None:
     """Frames in which most words fail, so that the checks are tried as often as possible."""
     packets, receiver = Packets(), turbomp_nn.load("turbo_mp_adaptive")
     cases = {
