@@ -37,7 +37,7 @@ def speed(frames: int = 8, repeats: int = 3) -> None:
         ),
         "`turbo_mp_adaptive` alone": lambda: receiver(sent.y, sent.pilots),
     }
-    seconds = median_seconds(tasks, repeats)  # type: ignore[arg-type]
+    seconds = median_seconds(tasks, repeats)
     head(machine(), "Task", "ms per frame", "Ratio")
     for name, value in seconds.items():
         row(name, figure(1e3 * value / frames), f"{value / next(iter(seconds.values())):.2f}")
@@ -87,7 +87,7 @@ def wrong(frames: int = 16) -> None:
     head(f"{frames} frames a row", "Frames", "Sent", "Listed at the end", "Lost", "Wrong")
     for name, scenario in cases.items():
         sent = simulate(scenario, frames, load_channel("uplink"), packets=packets)
-        chosen = receiver
+        chosen: object = receiver
         if not sent.active.any():
             chosen = _listing(simulate(replace(scenario, activity_rate=0.1), frames, seed=1))
         got = packets.receive(chosen, sent.slot, sent.pilots, diagnose=False)

@@ -233,6 +233,8 @@ def test_a_wrong_format_gives_a_warning_and_bad_input_an_error(frames):
     ]:
         with pytest.raises(TurboMPError, match=message):
             PACKETS.receive(*arguments, frames.pilots)
+    with pytest.raises(TurboMPError, match="symbol_times"):
+        PACKETS.receive(receiver, frames.slot, frames.pilots, symbol_times=[0, 3e-4])
 
 
 def test_missed_devices_are_lost_and_other_payloads_are_wrong(frames):

@@ -91,7 +91,7 @@ def _ofdm(settings: Settings) -> Settings | None:
 
 
 def _trial(settings: Settings) -> Trial:
-    groups = {"packets": _packets(settings), "ofdm": _ofdm(settings)}
+    groups: Settings = {"packets": _packets(settings), "ofdm": _ofdm(settings)}
     return Trial(**{field.name: settings[field.name] for field in fields(Trial)} | groups)
 
 

@@ -270,7 +270,7 @@ def _conjugate_gradients(
         return torch.vdot(a.flatten(), b.flatten()).real + torch.finfo(torch.float32).tiny
 
     unknowns, residual = start, target - forward(start)
-    direction, last_size = torch.zeros_like(start), torch.inf
+    direction, last_size = torch.zeros_like(start), start.real.new_ones(())
     for _ in range(_GRADIENT_STEPS):
         gradient = adjoint(residual) - unknowns
         scaled = preconditioner * gradient

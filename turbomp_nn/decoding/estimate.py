@@ -20,8 +20,8 @@ class SlotTrajectories(NamedTuple):
     offset: Tensor
     length: int
 
-    def at(self, rows: Tensor, symbols: Tensor) -> Tensor:
-        """`[D, M, S, N]` channels of D `rows` at S `symbols`, which count from the first pilot symbol."""
+    def at(self, rows: Tensor, symbols: Tensor, times: None = None) -> Tensor:
+        """As `Trajectories.at`. The symbols of a slot follow one another, so there are no `times`."""
         turn = phasor(self.offset[rows, None] * (symbols - (self.length - 1) / 2))
         weights = turn[..., None] * time_polynomials(self.length, symbols)
         return torch.einsum("dsq,dqmn->dmsn", weights.to(self.coefficients), self.coefficients[rows])

@@ -84,6 +84,11 @@ class Packets(PacketFormat):
         rounds = require_integer("rounds", rounds)
         if data_aided not in (True, False):
             raise TurboMPError(f"data_aided must be true or false, not {data_aided!r}.")
+        if data_aided and options.get("symbol_times") is not None:
+            raise TurboMPError(
+                "The data-aided rounds need pilot symbols that follow one another. Leave out symbol_times, "
+                "or set data_aided to false."
+            )
         pilots = as_pilots(pilots)
         y = self._checked_slots(y, pilots)
         order = options.pop("subcarrier_order", "rising")
