@@ -185,6 +185,13 @@ class JointPosterior:
             ours.precision + others.precision,
         )
 
+    def variance_alone(self) -> Tensor:
+        """`[frames, S, L]` the active candidates' posterior variances if each were the only one."""
+        places, valid = self._places(self.active)
+        identity = torch.eye(places.shape[2], device=places.device)
+        covariance, _ = _inverse(_blocks(self.gram, places, valid, padding=0) + identity)
+        return self._spread(covariance.diagonal(dim1=3, dim2=4).real, places, valid)
+
     def prior_log_odds(self) -> Tensor:
         """`[frames, D]` of each candidate, given the number of the other active ones."""
         return self.log_odds.gather(1, self.active.sum(1, keepdim=True) - self.active.long())

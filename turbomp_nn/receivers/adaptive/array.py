@@ -10,6 +10,7 @@ from turbomp_nn.link.antennas import Panel, panel_of
 from turbomp_nn.operators.beams import beam_matrix
 from turbomp_nn.priors.adapter import call_denoiser
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
+from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.moments import Moments
 from turbomp_nn.receivers.adaptive.noise import Noise
 from turbomp_nn.receivers.adaptive.prior import ChannelPosterior
@@ -40,7 +41,7 @@ class ArrayStep(nn.Module):
         support: Tensor,
         prob: Tensor,
         noise: Noise,
-        dictionary: CovarianceDictionary,
+        dictionary: CovarianceDictionary | ExactDictionary,
         s: AdaptiveSettings,
     ) -> Moments:
         """The `moments` that follow from `posterior`, with their first time polynomial improved."""
@@ -62,7 +63,7 @@ class ArrayStep(nn.Module):
         )
         beam_noise, to_beams = beam_noise[:, None, :, None], beams @ noise.axes
         from_beams = to_beams.mH * (M / len(beams))
-        columns = dictionary.delay_columns[support]
+        columns = dictionary.delay_columns[support].to(static)
 
         unit = (energy * dictionary.N)[..., None, None]
         noisy = (to_beams * noise.variance.sqrt()[:, None])[:, None] @ (static @ columns.mH)

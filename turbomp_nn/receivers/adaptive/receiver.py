@@ -206,7 +206,12 @@ class AdaptiveReceiver(Receiver):
         )
         layer = ExactLayer(self.layer.prior, dictionary, self.current_settings())
         return ExactIteration(
-            problem, layer, self.search, self.options["max_layers"], self.options["tolerance"]
+            problem,
+            layer,
+            self.search,
+            self.layer.array,
+            self.options["max_layers"],
+            self.options["tolerance"],
         )
 
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
@@ -228,7 +233,10 @@ class AdaptiveReceiver(Receiver):
             doubts[UNEXPLAINED] &= (exact.activity_prob.amax(1) < s.sure_prob) | (problem.noise is not None)
             # A large fit leaves a residual that is not white, even if the model is right.
             doubts[FAST_VARIATION] &= exact.load < s.harmless_share
-            doubts |= {OVERLOADED: exact.load > s.most_load, DISTORTION: exact.distortion}
+            doubts[OVERLOADED] = (exact.load > s.most_load) | (exact.overlap > s.most_overlap)
+            # All candidates together explained most of the noise, but too few of them could be singled out.
+            doubts[OVERLOADED] |= exact.lowest_noise < s.least_joint_share * exact.noise_var
+            doubts[DISTORTION] = exact.distortion
         doubts[OUT_OF_RANGE] &= informative
         doubts[FAST_VARIATION] &= informative
         if found := ambiguities(grid, analysis):

@@ -33,8 +33,8 @@ REVERSED_PROFILE = define_doubt(
 )
 OVERLOADED = define_doubt(
     "overloaded",
-    "the active devices have nearly as many unknowns as the pilots have dimensions, so some may be wrong "
-    "(use more subcarriers, more different symbols, or fewer devices)",
+    "the pilots hardly separate the active devices, so their channels are less exact and some may be wrong "
+    "(use fewer devices, larger cyclic shifts, or more subcarriers)",
 )
 
 # Matches that are computed at once, so that memory does not grow with both K and N.

@@ -85,6 +85,8 @@ class AdaptiveSettings(ShortlistSettings):
     medium_book: int = 128
     #: Share of the K devices that must be active, or pass a scan, for a frame to count as busy.
     busy_share: float = 0.16
+    #: Nats above the threshold of a scan that a further candidate needs. Each costs more time than in AMP.
+    scan_margin: float = 2.5
     #: Factor on the prior odds of activity. It keeps false alarms below 0.1% of the empty frames.
     activity_odds: float = 0.03
     #: Active devices from which that factor is 1. It would else add up to a high bar for a full frame.
@@ -117,8 +119,10 @@ class AdaptiveSettings(ShortlistSettings):
     assumed_noise_share: float = 0.4
     #: Layers in which a frame may start to take all its candidates as active.
     joint_start_layers: int = 6
-    #: It does so while that lowers the noise to less than this share. Fitted noise does not lower it so far.
+    #: It does so while that lowers the noise to less than this share.
     joint_start_share: float = 0.7
+    #: The same while no device is found. In an empty frame, fitting the noise leaves about 0.6 of it.
+    empty_joint_start_share: float = 0.45
 
     # The residual tests.
     #: Multiple of a range from which a surely active device is flagged. Its estimate scatters less.
@@ -129,6 +133,10 @@ class AdaptiveSettings(ShortlistSettings):
     harmless_share: float = 0.2
     #: Share of the pilots' dimensions that the exact step's fit may use without a warning.
     most_load: float = 0.75
+    #: Factor by which the devices may raise each other's error in that step without a warning: 4 dB.
+    most_overlap: float = 2.5
+    #: Share of the final noise. If all candidates together left less, that noise holds missed devices.
+    least_joint_share: float = 0.15
     #: Nats by which a missed device must exceed the strongest match that noise would give.
     missed_device_margin: float = 12.0
     #: Standard deviations from which the delay profiles count as reversed.

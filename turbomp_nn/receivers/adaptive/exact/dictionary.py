@@ -6,6 +6,7 @@ subcarriers, whose channels are taken as independent, so that the cost grows in 
 """
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch.nn.functional import pad
 from turbomp_nn.kernels.reference import squared
 from turbomp_nn.link.ambiguity import analyse_pilots
 from turbomp_nn.link.pilots import DftPilots, Pilots
+from turbomp_nn.operators.beams import delay_columns
 from turbomp_nn.operators.modes import centred, square_roots
 from turbomp_nn.receivers.adaptive.grid import Grid
 from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES, extents, frequency_roots, jakes
@@ -97,6 +99,12 @@ class ExactDictionary:
         for name, table in vars(self).items():
             if isinstance(table, Tensor):
                 setattr(self, name, table.to(device))
+
+    @cached_property
+    def delay_columns(self) -> Tensor:
+        """`[G, columns, N]` the columns of `operators.beams` on each set of subcarriers."""
+        with torch.inference_mode(False):  # a later call may need them in a graph
+            return torch.stack([delay_columns(used, self.roots) for used in self.subcarriers])
 
     def split(self, values: Tensor) -> Tensor:
         """`[..., S, n]` from `[..., N]`. Zeros fill the last segment."""

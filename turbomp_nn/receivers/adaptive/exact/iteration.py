@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
 from turbomp_nn.kernels.reference import mean_power, squared
+from turbomp_nn.receivers.adaptive.array import ArrayStep
+from turbomp_nn.receivers.adaptive.exact.array import with_array
 from turbomp_nn.receivers.adaptive.exact.distortion import may_be_distortion
 from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
 from turbomp_nn.receivers.adaptive.exact.noise import Whitening, first_noise, measure_noise
@@ -28,11 +30,13 @@ class PerFrame(NamedTuple):
     Attributes:
         all_active: Whether the next layer takes all candidates as active. Many devices together can look like
             noise, so that no single one has a high LLR until the others are in the model.
+        lowest_noise: The lowest variance that any layer has assumed.
         noise_floor, rate, gain: The least noise variance, and λ and the channel gain if the caller gave them.
     """
 
     noise: Whitening
     all_active: Tensor
+    lowest_noise: Tensor
     noise_floor: Tensor
     rate: Tensor | None
     gain: Tensor | None
@@ -45,12 +49,15 @@ class ExactEstimate(TrackedEstimate):
     Attributes:
         leakage: `[frames, K]` the offset that a device's inter-carrier interference shows, in units of Δf.
         distortion: `[frames]` bool, true where `distortion.may_be_distortion` has removed a detection.
+        overlap, lowest_noise: As in `LayerOutput` and `PerFrame`.
         load: `[frames]` the degrees of freedom that the active devices use, over those of the pilots' span.
     """
 
     leakage: Tensor
     distortion: Tensor
     load: Tensor
+    overlap: Tensor
+    lowest_noise: Tensor
 
 
 class ExactIteration(CandidateIteration):
@@ -63,15 +70,21 @@ class ExactIteration(CandidateIteration):
     linear_step = "exact"
 
     def __init__(
-        self, problem: Problem, layer: ExactLayer, search: nn.Module, max_layers: int, tolerance: float
+        self,
+        problem: Problem,
+        layer: ExactLayer,
+        search: nn.Module,
+        array: ArrayStep | None,
+        max_layers: int,
+        tolerance: float,
     ) -> None:
         self.problem, self.pilots = problem, problem.pilots
-        self._layer, self._search = layer, search
+        self._layer, self._search, self._array = layer, search, array
         self.dictionary, self.settings = layer.dictionary, layer.settings
         self.max_layers, self.tolerance = max_layers, tolerance
         s, K = self.settings, self.pilots.K
         self.adaptive_damping = s.adaptive_damping
-        extra = K if s.small_book >= K else max(1, s.extra_candidates // 2)
+        extra = K if s.small_book >= K else 1
         self.shortlist = Shortlist(self, s, extra, K if s.medium_book >= K else s.capacity)
 
     def start(self) -> ShortlistState:
@@ -79,7 +92,12 @@ class ExactIteration(CandidateIteration):
         given = torch.zeros_like(problem.power) if problem.noise is None else problem.noise
         floor = given.double() + self.settings.least_noise
         noise = first_noise(self._pilot_symbols(state.y), floor, self.dictionary)
-        return state._replace(per_frame=PerFrame(noise, floor < 0, floor, problem.rate, problem.gain))
+        # If the first scan finds nobody, a second one would only repeat it.
+        scan = state.last_scan._replace(power=state.power, count=torch.zeros_like(state.power))
+        return state._replace(
+            last_scan=scan,
+            per_frame=PerFrame(noise, floor < 0, noise.variance.mean(1), floor, problem.rate, problem.gain),
+        )
 
     def _pilot_symbols(self, grid: Tensor) -> Tensor:
         """`[frames, M, U, N]` in double precision, from `[frames, N, T, M]`."""
@@ -93,8 +111,9 @@ class ExactIteration(CandidateIteration):
         covariance = (axes * variance[:, None]) @ axes.mH
         seen = Noise(weight, residual * weight[..., None], covariance, axes, variance)
         score, offset, delay = self._search(seen, None, prob, self.pilots, self.dictionary, s)
+        passed, score = (score > 0).sum(1), score - s.scan_margin
         if s.medium_book >= K:
-            busy = (score > 0).sum(1) + prob.sum(1) >= s.busy_share * K
+            busy = passed + prob.sum(1) >= s.busy_share * K
             busy |= take(state.per_frame.all_active, frames)
             if state.per_device is not None:  # the pilots' span still holds much more than noise
                 busy |= noise.shortfall > 1 - s.joint_start_share
@@ -137,7 +156,8 @@ class ExactIteration(CandidateIteration):
         noise, left = measure_noise(
             output.residual, output.fit, output.fit_with_all, frame.noise_floor, self.dictionary, s
         )
-        starts = (left < s.joint_start_share) & (depth < s.joint_start_layers)
+        share = torch.where(own.active.any(1), s.joint_start_share, s.empty_joint_start_share)
+        starts = (left < share) & (depth < s.joint_start_layers)
         noise, all_active = self._annealed(noise, frame, starts)
 
         # The next layer takes the candidates in the order of their odds.
@@ -154,7 +174,11 @@ class ExactIteration(CandidateIteration):
         return state._replace(
             residual=residual,
             power=mean_power(residual) / self.pilots.occupancy,
-            per_frame=frame._replace(noise=noise, all_active=all_active),
+            per_frame=frame._replace(
+                noise=noise,
+                all_active=all_active,
+                lowest_noise=frame.lowest_noise.minimum(noise.variance.mean(1)),
+            ),
             devices=devices,
             present=present,
             prob=prob.to(state.prob),
@@ -205,6 +229,10 @@ class ExactIteration(CandidateIteration):
         power = squared(own.channel).mean((2, 3, 4)).to(real)
         distortion = may_be_distortion(own.pilots, power * (state.prob >= 0.5), self.settings)
         prob = state.prob * ~distortion
+        # Its 16 columns hold too little of a band that is wide enough to be split.
+        if self._array is not None and dictionary.S == 1 and own.active.any():
+            noise = state.per_frame.noise
+            output = with_array(self._array, own, output, noise, dictionary, self.settings, state.y.dtype)
         coefficients = output.coefficients.to(state.y) * prob[..., None, None, None]
         doppler, kriging = dictionary.doppler[own.doppler_class], dictionary.kriging[own.doppler_class]
         rows = torch.arange(prob.numel(), device=prob.device).view(prob.shape)
@@ -227,5 +255,7 @@ class ExactIteration(CandidateIteration):
             offset_observable=dictionary.offset_observable & ~state.of_all(own.covered & own.active, K),
             leakage=state.of_all(own.leakage.to(real), K),
             distortion=distortion.any(1),
+            overlap=output.overlap.to(real),
+            lowest_noise=state.per_frame.lowest_noise.to(real),
             load=(output.fit.static_freedom / (state.y.shape[3] * dictionary.span_size)).to(real),
         )

@@ -116,7 +116,7 @@ class ExactLayer:
             conditions.all_active,
         )
         message = posterior.extrinsic()
-        coefficients, error, inflation = self._channels(posterior, message, priors, columns)
+        coefficients, error, overlap, inflation = self._channels(posterior, message, priors, columns)
         B, rotation = coefficients.shape[2], wave(own.offset, self.times)[..., None]
         over_time = dictionary.time_roots[priors.doppler_class, :, :B] * rotation
         channel = torch.einsum("fdub,fdbmn->fdmun", over_time, coefficients)
@@ -126,9 +126,8 @@ class ExactLayer:
         sent = own.pilots[:, :, None] * channel
         signals = received(sent, own.leakage)
         residual = (y - _sum_active(signals, posterior.active)) * self.used
-        own = own._replace(
-            covered=covered(own, squared(channel).sum((2, 3, 4)) * posterior.active, dictionary)
-        )
+        power = squared(channel).sum((2, 3, 4)) * posterior.active
+        own = own._replace(covered=covered(own, power, dictionary), doppler_class=priors.doppler_class)
         offset, leakage, log_occam = update_offsets(
             posterior, sent, signals, residual, own, amplitude, dictionary, s
         )
@@ -147,6 +146,7 @@ class ExactLayer:
             offset=own.offset,
             error=(error + left_out) * noise.variance.mean(1, keepdim=True),
             residual=noise.undone(residual),
+            overlap=overlap,
             fit=fit(of_active),
             fit_with_all=fit(posterior.fit_with_all),
         )
@@ -158,7 +158,6 @@ class ExactLayer:
             delay=priors.mean_delay,
             leakage=leakage.where(moves, own.leakage) * posterior.active,
             profile=priors.profile.index,
-            doppler_class=priors.doppler_class,
             profile_shares=priors.profile.shares,
             doppler_shares=priors.doppler_shares,
             channel=noise.undone(channel),
@@ -199,8 +198,8 @@ class ExactLayer:
 
     def _channels(
         self, posterior: JointPosterior, message: Extrinsic, priors: Gaussians, columns: _Columns
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """`[frames, D, B, M, N]` coefficients of the time modes, their error per element, and κ."""
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """`[frames, D, B, M, N]` coefficients of the time modes, their error, the overlap, and κ."""
         dictionary, (d, b, r, valid) = self.dictionary, columns
         (frames, D), (S, _, M) = priors.power.shape, message.mean.shape[1:]
         frame, B, R = valid.nonzero()[:, 0], int((b * valid).max()) + 1, int((r * valid).max()) + 1
@@ -212,11 +211,15 @@ class ExactLayer:
 
         share = dictionary.time_variance[priors.doppler_class.gather(1, d), b] / len(self.times)
         share = share * dictionary.variance[priors.profile.index.gather(1, d), r] / dictionary.n
-        error = priors.power * posterior.by_candidate(share * message.variance.mean(1))
+        error, error_alone = (
+            priors.power * posterior.by_candidate(share * variance.mean(1))
+            for variance in (message.variance, posterior.variance_alone())
+        )
+        overlap = (error * posterior.active).sum(1) / (error_alone.sum(1) + 1e-30)
         # 1/κ is the share of its precision that a mode keeps, as a mean over the modes that y shows well.
         alone = posterior.gram.diagonal(dim1=2, dim2=3).real
         whole, kept = (posterior.by_candidate((x / (1 + alone)).sum(1)) for x in (alone, message.precision))
-        return coefficients, error, ((whole + 1e-9) / (kept.clamp_min(0) + 1e-9)).clamp_min(1)
+        return coefficients, error, overlap, ((whole + 1e-9) / (kept.clamp_min(0) + 1e-9)).clamp_min(1)
 
 
 def _sum_active(signals: Tensor, active: Tensor) -> Tensor:

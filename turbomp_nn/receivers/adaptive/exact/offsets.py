@@ -65,6 +65,8 @@ def update_offsets(
         derivative = 2j * math.pi * _centred_times(own, dictionary)[:, :, None, :, None] * signals
         most = (1 + s.range_margin) * dictionary.ranges.offset
         threshold = torch.where(own.offset_observable, s.offset_threshold, s.indirect_offset_threshold)
+        # A channel that changes anyway has no reason to keep its offset at exactly 0.
+        threshold = threshold.masked_fill(own.doppler_class > 0, -s.indirect_offset_threshold)
         offset, log_occam = frequency_shift(offset, *likelihood(derivative), most, threshold, s)
         offset, log_occam = offset * ~own.covered, log_occam * ~own.covered
     if (posterior.active & ((offset != 0) | (leakage != 0) | ~own.offset_observable)).any():

@@ -164,15 +164,19 @@ def _choose_profile(
         last, frozen: `[frames, D]` the last layer's choice, and True where it stays.
     """
     M, segments = static.shape[2], dictionary.segments[subcarrier_set]
-    static = dictionary.split(static).transpose(2, 3)
+    static = dictionary.split(static).transpose(2, 3).contiguous()
     delays = delay[..., None].clamp(dictionary.earliest, dictionary.latest)
-    points, same = centred(dictionary.n, static), (delays == delay[..., None]).flatten(0, 1).all(0).tolist()
+    points = centred(dictionary.n, static)
     at_mean_delay = static * wave(delay, points)[:, :, None, None]
     energies = []
     for j, R in enumerate(dictionary.ranks):
-        aligned = at_mean_delay if same[j] else static * wave(delays[..., j], points)[:, :, None, None]
-        x = aligned @ dictionary.roots[j, :, :R].conj() @ dictionary.rotation[segments, j, :R, :R].conj()
-        energies.append((squared(x).sum(3, keepdim=True) @ dictionary.shrink[segments, j, :R]).sum((2, 3)))
+        aligned, moved = at_mean_delay, delays[..., j] != delay
+        if moved.any():
+            ramps = wave(delays[..., j][moved], points)[:, None, None]
+            aligned = aligned.index_put((moved,), static[moved] * ramps)
+        x = (aligned.flatten(0, 3) @ dictionary.roots[j, :, :R].conj_physical()).view(*aligned.shape[:4], R)
+        x = x @ dictionary.rotation[:, j, :R, :R][segments].conj_physical()
+        energies.append((squared(x).sum(3, keepdim=True) @ dictionary.shrink[:, j, :R][segments]).sum((2, 3)))
     energy = torch.stack(energies, 2)
     likelihood = energy - M * dictionary.cost[segments].sum(2)
     joint = likelihood + log_prior

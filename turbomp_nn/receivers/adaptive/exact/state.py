@@ -65,6 +65,7 @@ class LayerOutput(NamedTuple):
         coefficients, offset: `[frames, D, B, M, N]` of `time_roots`, and the offset that they go with.
         error: `[frames, D]` the posterior variance on one resource element, if the candidate is active.
         residual: `[frames, M, U, N]`.
+        overlap: `[frames]` the active candidates' error, over their error if each were alone.
         fit, fit_with_all: Of the active candidates, and of all.
     """
 
@@ -73,5 +74,6 @@ class LayerOutput(NamedTuple):
     offset: Tensor
     error: Tensor
     residual: Tensor
+    overlap: Tensor
     fit: Fit
     fit_with_all: Fit
