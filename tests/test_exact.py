@@ -271,3 +271,5 @@ def test_receivers_that_fail_on_a_structure_refuse_it_by_name():
         load("td_vector_amp")(y, random[:, :1].repeat(1, 4, 1))
     with pytest.raises(TurboMPError, match="different combs"):
         AdaptiveReceiver(prior=type("Own", (ChannelPrior,), {})())(y, combs)
+    with pytest.warns(UserWarning, match="no damping"):
+        AdaptiveReceiver(damping=0.5)(y, combs)

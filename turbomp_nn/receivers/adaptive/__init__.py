@@ -17,7 +17,7 @@
     array               the further denoiser of `SpatialReceiver`
     exact/              the same receiver with the exact linear step, for pilots that do not look random
     sizes               the memory that a call needs
-    residual_tests      the doubts
+    doubts              whether the answer can be trusted, with the tests of `residual_tests`
 
 Every hand-set number is a field of `settings.AdaptiveSettings`. Beside K, M, T and N, shapes count
 D candidates, B time polynomials, R frequency modes, J delay profiles, C Doppler classes and L power levels.

@@ -8,27 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_integer, require_number
+from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
-from turbomp_nn.interface.diagnosis import UNEXPLAINED, general_doubts
-from turbomp_nn.link.ambiguity import analyse_pilots
+from turbomp_nn.link.ambiguity import PilotAnalysis, analyse_pilots
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
+from turbomp_nn.receivers.adaptive.doubts import adaptive_doubts
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.distortion import DISTORTION
-from turbomp_nn.receivers.adaptive.exact.iteration import ExactEstimate, ExactIteration
+from turbomp_nn.receivers.adaptive.exact.iteration import ExactIteration
 from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
-from turbomp_nn.receivers.adaptive.grid import AMBIGUOUS_PILOTS, DELAY_RANGE_US, Grid, ambiguities, make_grid
+from turbomp_nn.receivers.adaptive.grid import DELAY_RANGE_US, Grid, make_grid
 from turbomp_nn.receivers.adaptive.iteration import AdaptiveIteration
 from turbomp_nn.receivers.adaptive.layer import AdaptiveLayer
 from turbomp_nn.receivers.adaptive.noise import NoiseEstimator
 from turbomp_nn.receivers.adaptive.prior import ChannelPrior
-from turbomp_nn.receivers.adaptive.residual_tests import (
-    FAST_VARIATION,
-    OUT_OF_RANGE,
-    OVERLOADED,
-    residual_doubts,
-)
 from turbomp_nn.receivers.adaptive.search import GridSearch
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings, changed_settings, trainable_names
 from turbomp_nn.receivers.adaptive.sizes import Sizes, amp_sizes, exact_sizes
@@ -38,17 +31,19 @@ from turbomp_nn.unfolding.loop import unfold
 _CPU_CHUNK, _GPU_CHUNK = 2**24, 2**28
 # Layers after the first whose damping has a trained correction.
 _DAMPED_LAYERS = 6
-# A residual below this share of the received power is the error of the profiles, and not of the data.
-_NOISELESS = 1e-6
+_DAMPING = 0.9
 
 
 class AdaptiveReceiver(Receiver):
-    """AMP on the candidates, with a prior that takes each device's offset, delay and power as parameters.
+    """Layers on the candidates, with a prior that takes each device's offset, delay and power as parameters.
+
+    The linear step is AMP if the pilots look random, and exact LMMSE if they do not. The default ranges are
+    fitted to what the pilots can tell apart.
 
     Args:
         max_offset_hz, max_doppler_hz: The largest that it looks for; by default Δf/12 and Δf/25.
         delay_range_us: The earliest and the latest mean delay that it looks for.
-        damping: Weight of a layer's new estimate against the old one, before the trained correction.
+        damping: Under AMP, the weight of a layer's new estimate, before the trained correction.
         max_layers, tolerance: As in `Schedule`.
         settings: An `AdaptiveSettings`, or the values of some of its fields by name.
         trainable: Names of settings that training may change. Each gets a parameter, a factor on its value.
@@ -65,7 +60,7 @@ class AdaptiveReceiver(Receiver):
         max_offset_hz: float | None = None,
         max_doppler_hz: float | None = None,
         delay_range_us: Sequence[float] = DELAY_RANGE_US,
-        damping: float = 0.9,
+        damping: float = _DAMPING,
         max_layers: int = 60,
         tolerance: float = 4e-3,
         threshold: float = 0.5,
@@ -166,16 +161,7 @@ class AdaptiveReceiver(Receiver):
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         grid, analysis = make_grid(problem, self.options)
-        exact = self.takes_exact_step(problem.pilots, grid.times)
-        if exact and not (
-            type(self.layer.prior) is ChannelPrior and type(self.layer.noise_estimator) is NoiseEstimator
-        ):
-            if not analysis.random_like:
-                raise TurboMPError(
-                    f"Your own prior and noise_estimator run under AMP, which cannot serve these pilots: "
-                    f"{analysis.structure}. Leave these two options out, or use pilots that look random."
-                )
-            exact = False
+        exact = self.takes_exact_step(problem.pilots, grid.times) and self._allows_exact_step(analysis)
         iteration = self._exact_iteration(problem, grid) if exact else self._amp_iteration(problem)
         estimate = unfold(iteration, layers, history, iteration.shortlist)
         observable = analysis.offset_observable.to(problem.y.device).repeat(len(problem.y), 1)
@@ -185,6 +171,28 @@ class AdaptiveReceiver(Receiver):
                 each.offset_observable = observable
             each.frequency_offset = each.frequency_offset * each.offset_observable
         return estimate
+
+    def _allows_exact_step(self, analysis: PilotAnalysis) -> bool:
+        """Some options belong to AMP. With one device they keep it, and otherwise they are named."""
+        own_parts = (
+            type(self.layer.prior) is not ChannelPrior
+            or type(self.layer.noise_estimator) is not NoiseEstimator
+        )
+        tuned = self.options["damping"] != _DAMPING or len(self.log_factors) > 0
+        if analysis.random_like:
+            return not (own_parts or tuned)
+        if own_parts:
+            raise TurboMPError(
+                "Your own prior and noise_estimator run under AMP, which cannot serve these pilots: "
+                f"{analysis.structure}. Leave these two options out, or use pilots that look random."
+            )
+        if tuned:
+            warnings.warn(
+                "The options damping and trainable tune AMP, but these pilots need the exact linear step: "
+                f"{analysis.structure}. That step has no damping, and reads only a few of the settings.",
+                stacklevel=2,
+            )
+        return True
 
     def _amp_iteration(self, problem: Problem) -> AdaptiveIteration:
         return AdaptiveIteration(
@@ -215,35 +223,7 @@ class AdaptiveReceiver(Receiver):
         )
 
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
-        assert estimate.frequency_offset is not None and estimate.mean_delay is not None
-        assert estimate.residual_share is not None
-        s, (grid, analysis) = self.current_settings(), make_grid(problem, self.options)
-        ranges = grid.ranges
-        middle, half_width = (ranges.earliest + ranges.latest) / 2, (ranges.latest - ranges.earliest) / 2
-        beyond = (estimate.frequency_offset * grid.symbol_duration).abs() > s.range_tolerance * ranges.offset
-        beyond |= (estimate.mean_delay * grid.spacing - middle).abs() > s.range_tolerance * half_width
-        exact = estimate if isinstance(estimate, ExactEstimate) else None
-        doubts = general_doubts(estimate, problem)
-        doubts |= residual_doubts(estimate, problem, s, exact.leakage if exact else None)
-        # The residual says nothing if it holds only the profiles' own error, or a signal that was left out.
-        informative = estimate.residual_share > _NOISELESS
-        if exact:
-            informative &= ~exact.distortion
-            # A preamble is often far below the noise.
-            doubts[UNEXPLAINED] &= (exact.activity_prob.amax(1) < s.sure_prob) | (problem.noise is not None)
-            # A large fit leaves a residual that is not white, even if the model is right.
-            doubts[FAST_VARIATION] &= exact.load < s.harmless_share
-            doubts[OVERLOADED] = (exact.load > s.most_load) | (exact.overlap > s.most_overlap)
-            # All candidates together explained most of the noise, but too few of them could be singled out.
-            doubts[OVERLOADED] |= exact.lowest_noise < s.least_joint_share * exact.noise_var
-            doubts[DISTORTION] = exact.distortion
-        doubts[OUT_OF_RANGE] &= informative
-        doubts[FAST_VARIATION] &= informative
-        if found := ambiguities(grid, analysis):
-            warnings.warn(ModelFitWarning(" ".join(found)), stacklevel=2)
-            doubts[AMBIGUOUS_PILOTS] = problem.power > 0
-        doubts[OUT_OF_RANGE] |= (beyond & (estimate.activity_prob > s.sure_prob)).any(1)
-        return doubts
+        return adaptive_doubts(estimate, problem, *make_grid(problem, self.options), self.current_settings())
 
     def fitted_profiles(self) -> bytes | None:
         """For `CovarianceDictionary`, if the receiver has delay profiles of its own."""

@@ -31,11 +31,6 @@ REVERSED_PROFILE = define_doubt(
     "the weaker paths arrive before the strongest path (y or the pilots are conjugated, the subcarriers are "
     "in falling order, or some paths are over 10 µs late)",
 )
-OVERLOADED = define_doubt(
-    "overloaded",
-    "the pilots hardly separate the active devices, so their channels are less exact and some may be wrong "
-    "(use fewer devices, larger cyclic shifts, or more subcarriers)",
-)
 
 # Matches that are computed at once, so that memory does not grow with both K and N.
 _MATCHES = 2**22

@@ -93,7 +93,7 @@ class ExactIteration(CandidateIteration):
         floor = given.double() + self.settings.least_noise
         noise = first_noise(self._pilot_symbols(state.y), floor, self.dictionary)
         # If the first scan finds nobody, a second one would only repeat it.
-        scan = state.last_scan._replace(power=state.power, count=torch.zeros_like(state.power))
+        scan = state.last_scan._replace(power=state.power, active=torch.zeros_like(state.power))
         return state._replace(
             last_scan=scan,
             per_frame=PerFrame(noise, floor < 0, noise.variance.mean(1), floor, problem.rate, problem.gain),
