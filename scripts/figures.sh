@@ -79,6 +79,12 @@ figure pe_vs_snr
 figure pe_vs_symbols
 figure roc
 
+# For docs/packets.md.
+for name in per_vs_snr per_vs_load per_vs_load_tdl_c per_vs_symbols; do figure $name; done
+run per_reference evaluate per_reference measure=packets channel=uplink receiver=turbo_mp_adaptive baseline=oracle \
+    frames=100 +sweep.T=[8,4,2]
+run packets python -m benchmarks.packets
+
 run stress python -m benchmarks.stress 300
 run uplink python -m benchmarks.uplink
 run array python -m benchmarks.array

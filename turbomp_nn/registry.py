@@ -108,7 +108,6 @@ TRAINABLE: dict[str, Trainable] = {
                 basis_learning_rate=5e-5,
                 loss={"nmse": 1, "activity": 10},
                 T_range=(4, 12),
-                M_range=(1, 16),
                 snr_db_range=(-10, 22),
                 activity_rate_range=(0, 0.075),
                 draws=4000,
