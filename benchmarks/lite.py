@@ -93,6 +93,7 @@ def site(options: argparse.Namespace) -> None:
 def untrained(options: argparse.Namespace) -> None:
     """The best of a grid of settings of the untrained network. The choice is made on other frames."""
     channel, shipped = load_channel("uplink"), load(LITE)
+    assert isinstance(shipped, LiteReceiver)
     tuning = simulate(Scenario(), 4, channel, split="validation")
 
     def build(fitted: bool, damping: float, onsager: float, bias: float) -> LiteReceiver:

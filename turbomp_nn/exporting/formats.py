@@ -75,7 +75,7 @@ class FrameByFrame(nn.Module):
         def one(frame: Tensor) -> dict[str, Tensor]:
             return {name: value[0].clone() for name, value in self.one_frame(frame[None]).items()}
 
-        return map_frames(one, y)
+        return map_frames(one, y)  # type: ignore[arg-type]
 
 
 def _write_onnx(program: ExportedProgram, outputs: list[str], metadata: dict[str, Any]) -> bytes:

@@ -62,9 +62,8 @@ def export(
     pilots, M = as_pilots(pilots.detach() if isinstance(pilots, Tensor) else pilots), require_integer("M", M)
     frames = None if frames is None else require_integer("frames", frames)
     symbols = as_symbols(range(pilots.T) if symbols is None else symbols).tolist()
-    is_lite = isinstance(receiver, LiteReceiver)
     if layers is None and isinstance(receiver, Receiver):
-        layers = receiver.options["layers"] if is_lite else _LAYERS  # type: ignore[index]
+        layers = receiver.options["layers"] if isinstance(receiver, LiteReceiver) else _LAYERS
     given = {"layers": layers, "subcarrier_spacing": subcarrier_spacing, "symbol_duration": symbol_duration}
     options = _call_options(receiver, name, given)
 
@@ -74,7 +73,8 @@ def export(
     own = getattr(receiver, "options", None)
     own = own if isinstance(own, dict) else {}
     spacing = subcarrier_spacing or own.get("subcarrier_spacing") or 15e3
-    graph = (LiteGraph if is_lite else Graph)(receiver, pilots, symbols, options)
+    make_graph: Any = LiteGraph if isinstance(receiver, LiteReceiver) else Graph
+    graph = make_graph(receiver, pilots, symbols, options)
 
     with torch.no_grad(), quiet():
         y = example(pilots, M, spacing, frames or 2, seed=0)
@@ -100,7 +100,7 @@ def export(
             traced = copy.copy(graph)
             traced.pilots = copy.copy(pilots)
             vars(traced.pilots)["_cache"] = dict(pilots._cache)
-            looped = frames is None and not is_lite
+            looped = frames is None and not isinstance(graph, LiteGraph)
             program = trace(FrameByFrame(traced, y) if looped else traced, y, frames is None)
             content = FORMATS[suffix].write(program, list(shapes), metadata)
             run = FORMATS[suffix].open(content)

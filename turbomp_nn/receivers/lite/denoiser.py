@@ -37,6 +37,8 @@ class Denoiser(nn.Module):
     It sees only means over the antennas, so it serves any M.
     """
 
+    bias: Tensor
+
     def __init__(self, rank: int, width: int, layers: int) -> None:
         super().__init__()
         self.width = width

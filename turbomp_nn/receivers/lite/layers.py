@@ -30,6 +30,8 @@ _LEAST_NOISE_SHARE = 0.1
 class Schedule(nn.Module):
     """The numbers that each layer has for itself, as logarithms of factors on their start values."""
 
+    initial: Tensor
+
     def __init__(self, layers: int) -> None:
         super().__init__()
         self.log_factor = nn.Parameter(torch.zeros(layers, 5))
