@@ -90,6 +90,12 @@ def _write_onnx(program: ExportedProgram, outputs: list[str], metadata: dict[str
     graph = model.graph
     for value in (*graph.input, *graph.output):
         value.type.tensor_type.shape.dim[0].dim_param = "frames"
+    # ONNX Runtime warns of a CastLike when it loads a file. A Cast to the known type does the same.
+    types = {value.name: value.type.tensor_type.elem_type for value in graph.value_info}
+    for node in graph.node:
+        if node.op_type == "CastLike" and types.get(node.input[1]):
+            node.op_type = "Cast"
+            node.attribute.append(onnx.helper.make_attribute("to", types[node.input.pop()]))
     del graph.value_info[:]
     # The notes hold stack traces, with the paths of the machine that exports.
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):

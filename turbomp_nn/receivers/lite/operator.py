@@ -25,7 +25,7 @@ from turbomp_nn.receivers.lite.pilots import PilotTables
 # P, the number of polynomials over the symbols.
 POLYNOMIALS = 2
 # A scan takes this many devices at a time, so that its products stay in the processor's cache.
-_SCAN_PIECE = 256
+_SCAN_PIECE = 128
 
 
 def positions(count: int, like: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from turbomp_nn.unfolding.loop import unfold
 # A scan tries delays at most this many cycles per band apart. Half way between two, a device loses 1.3 dB.
 _DELAY_STEP = 0.6
 # Complex numbers of workspace per chunk of frames.
-_CPU_CHUNK, _GPU_CHUNK = 2**21, 2**28
+_CPU_CHUNK, _GPU_CHUNK = 6 * 2**20, 2**28
 _CAPTURED_KEYWORDS = {"subcarrier_spacing", "symbol_duration", "threshold", "layers", "history", "diagnose"}
 
 
