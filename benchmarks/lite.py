@@ -104,7 +104,7 @@ def untrained(options: argparse.Namespace) -> None:
             receiver.basis.copy_(shipped.basis)
         return receiver
 
-    grid = list(itertools.product((0.9, 1.0), (0.8, 1.0), (-1.0, 0.0, 1.0)))
+    grid = list(itertools.product((0.9, 1.0, 1.1), (0.85, 1.0, 1.15), (-4.0, -2.5, -1.0, 0.5)))
     receivers = {}
     for name, fitted in (("nothing", False), ("the basis alone", True)):
         best = min(grid, key=lambda values: nmse_db(build(fitted, *values).on_frames(tuning), tuning))
