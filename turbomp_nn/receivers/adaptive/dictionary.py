@@ -52,7 +52,11 @@ def _band(
         like = torch.zeros((), device=device, dtype=dtype)
         roots = _profile_roots(len(used), spacing, fitted)
         points = torch.tensor(used, device="cpu")
-        rows, variance = find_modes(roots, points)
+        if fitted is None and all(used):  # on the whole band, the roots' columns are the modes already
+            variance = squared(roots).sum(1)
+            rows = (roots * variance.clamp_min(1e-30).rsqrt()[:, None]).mT
+        else:
+            rows, variance = find_modes(roots, points)
         places = (roots != 0).any(1).flatten().nonzero()[:, 0]
         filters, variance = (rows.flatten(0, 1)[places] * points).mH, variance.to(like.real)
         snr = (

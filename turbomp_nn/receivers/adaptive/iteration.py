@@ -95,7 +95,9 @@ class AdaptiveIteration(CandidateIteration):
         return self._damping(depth)
 
     def layer(self, state: ShortlistState, depth: int, damping: Tensor | float) -> ShortlistState:
-        state = self._layer(state, self.dictionary, self.settings, damping)
+        # The adaptive damping is below the layer's own once the frame has stopped making progress.
+        stalled = torch.as_tensor(damping < 0.999 * self.damping(depth), device=state.y.device).reshape(-1)
+        state = self._layer(state, self.dictionary, self.settings, damping, stalled)
         if self.problem.rate is not None:
             return state
         rate = em.estimate_rate(state.prob, self.pilots.K)

@@ -31,7 +31,7 @@ def amp_sizes(pilots: Pilots, M: int) -> Sizes:
     D, R = min(K, T * N // 4 + 12, 100), min(N, 12 + N // 5)
     longest = min(N, 16 + int(N * _spacing(N) * 18e-6))
     tables = 7 * len(PROFILES) * N * longest + N * N
-    return Sizes(_scan(pilots), D * N * (4 * R + 6 * T + 40 * M), _result(pilots, D, M), tables)
+    return Sizes(_scan(pilots), D * N * (2 * R + 6 * T + 48 * M), _result(pilots, D, M), tables)
 
 
 def exact_sizes(pilots: Pilots, M: int, s: AdaptiveSettings) -> Sizes:
