@@ -127,8 +127,9 @@ class ChannelPrior(nn.Module):
             torch.full_like(support, -1),
             Measurement(torch.zeros_like(offset), torch.ones_like(offset)),
         )
-        shares = (offset.new_zeros(*offset.shape, len(table)) for table in (DOPPLER_SHARES, PROFILES))
-        return DeviceState(support, offset, delay, none, none, *shares, unknown, unknown, unknown)
+        classes = offset.new_zeros(*offset.shape, len(DOPPLER_SHARES))
+        profiles = offset.new_zeros(*offset.shape, len(PROFILES))
+        return DeviceState(support, offset, delay, none, none, classes, profiles, unknown, unknown, unknown)
 
     def forward(
         self,

@@ -212,6 +212,7 @@ class AdaptiveReceiver(Receiver):
             ("exact dictionary", grid, self.settings, fitted, device),
             lambda: ExactDictionary(problem.pilots, grid, self.settings, device, fitted),
         )
+        assert isinstance(self.layer.prior, ChannelPrior)
         layer = ExactLayer(self.layer.prior, dictionary, self.current_settings())
         return ExactIteration(
             problem,

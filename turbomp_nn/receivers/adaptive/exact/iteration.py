@@ -14,7 +14,7 @@ from turbomp_nn.receivers.adaptive.exact.array import with_array
 from turbomp_nn.receivers.adaptive.exact.distortion import may_be_distortion
 from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
 from turbomp_nn.receivers.adaptive.exact.noise import Whitening, first_noise, measure_noise
-from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions, LayerOutput
+from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions
 from turbomp_nn.receivers.adaptive.noise import Noise
 from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES
 from turbomp_nn.unfolding.candidates import CandidateIteration, Shortlist, ShortlistState, select
@@ -162,8 +162,9 @@ class ExactIteration(CandidateIteration):
 
         # The next layer takes the candidates in the order of their odds.
         order = output.log_odds.argsort(dim=1, descending=True, stable=True)
-        devices, present, own, by_device = select((state.devices, state.present, own, output[:4]), order)
-        output = LayerOutput(*by_device, *output[4:])
+        devices, present, own = select((state.devices, state.present, own), order)
+        names = "log_odds", "coefficients", "offset", "error"
+        output = output._replace(**{name: select(getattr(output, name), order) for name in names})
         # The next scan must not drop a candidate that is held active.
         prob = output.log_odds.sigmoid().maximum(
             2 * s.least_prob * (own.active & (all_active | frame.all_active)[:, None])

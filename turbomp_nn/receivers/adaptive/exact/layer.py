@@ -157,7 +157,7 @@ class ExactLayer:
             offset=offset.where(moves, own.offset),
             delay=priors.mean_delay,
             leakage=leakage.where(moves, own.leakage) * posterior.active,
-            profile=priors.profile.index,
+            profile=priors.profile.number,
             profile_shares=priors.profile.shares,
             doppler_shares=priors.doppler_shares,
             channel=noise.undone(channel),
@@ -172,7 +172,7 @@ class ExactLayer:
         """The modes that get a column. Then `[frames, D]` their number, and the power of the other modes."""
         dictionary, s = self.dictionary, self.settings
         by_time = dictionary.time_variance[priors.doppler_class] / len(self.times)
-        by_frequency = dictionary.variance[priors.profile.index] / dictionary.n
+        by_frequency = dictionary.variance[priors.profile.number] / dictionary.n
         power = priors.power[..., None, None] * by_time[..., None] * by_frequency[:, :, None]
         energy = dictionary.split(squared(own.pilots).sum(2)).sum(3).amax(2)
         snr = (power.detach() * (energy * admitted)[..., None, None]).flatten(1)
@@ -192,7 +192,7 @@ class ExactLayer:
         frame = torch.arange(len(d), device=d.device)[:, None]
         over_time = dictionary.time_roots[priors.doppler_class[frame, d], :, b]
         over_time = over_time * (priors.power.sqrt()[frame, d] * valid)[..., None]
-        modes = over_time[..., None] * dictionary.roots[priors.profile.index[frame, d], :, r][:, :, None]
+        modes = over_time[..., None] * dictionary.roots[priors.profile.number[frame, d], :, r][:, :, None]
         by_segment = dictionary.split(pilots).movedim(3, 1)
         return (by_segment[frame, :, d].transpose(1, 2) * modes[:, None]).flatten(3).mT
 
@@ -205,12 +205,12 @@ class ExactLayer:
         frame, B, R = valid.nonzero()[:, 0], int((b * valid).max()) + 1, int((r * valid).max()) + 1
         x = message.mean.new_zeros(frames, D, B, R, S, M)
         x = x.index_put((frame, d[valid], b[valid], r[valid]), message.mean.transpose(1, 2)[valid])
-        roots = dictionary.roots[..., :R][priors.profile.index] * priors.power.sqrt()[..., None, None]
+        roots = dictionary.roots[..., :R][priors.profile.number] * priors.power.sqrt()[..., None, None]
         coefficients = torch.einsum("fdbrsm,fdnr->fdbmsn", x, roots).flatten(4)[..., : dictionary.N]
         coefficients = coefficients * wave(-priors.profile.delay, centred(dictionary.N, x))[:, :, None, None]
 
         share = dictionary.time_variance[priors.doppler_class.gather(1, d), b] / len(self.times)
-        share = share * dictionary.variance[priors.profile.index.gather(1, d), r] / dictionary.n
+        share = share * dictionary.variance[priors.profile.number.gather(1, d), r] / dictionary.n
         error, error_alone = (
             priors.power * posterior.by_candidate(share * variance.mean(1))
             for variance in (message.variance, posterior.variance_alone())

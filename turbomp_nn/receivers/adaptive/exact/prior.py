@@ -28,14 +28,14 @@ class Profile(NamedTuple):
     """The chosen delay profile of each candidate. Every tensor starts with `[frames, D]`.
 
     Attributes:
-        index, shares: Its number j, and the posterior shares of all J.
+        number, shares: Its number j, and the posterior shares of all J.
         delay: The mean delay at which it is placed, in cycles per subcarrier.
         level: The power, in the unit of `ExactDictionary.levels`.
         energy: The energy of u that its Wiener filter keeps.
         log_occam: ln of the mean likelihood over all profiles and levels, less ln of the chosen one's.
     """
 
-    index: Tensor
+    number: Tensor
     shares: Tensor
     delay: Tensor
     level: Tensor
@@ -214,7 +214,7 @@ def _doppler_log_likelihood(
     u: Tensor, profile: Profile, subcarrier_set: Tensor, symbol_set: Tensor, dictionary: ExactDictionary
 ) -> Tensor:
     """`[frames, D, C]` of each Doppler class, from `[frames, D, M, U, N]` with the offset taken out."""
-    M, j, segments = u.shape[2], profile.index, dictionary.segments[subcarrier_set]
+    M, j, segments = u.shape[2], profile.number, dictionary.segments[subcarrier_set]
     R = max(dictionary.ranks[index] for index in j.unique().tolist())
     filters = (
         dictionary.roots[..., :R][j] * wave(-profile.delay, centred(dictionary.n, u))[..., None]
