@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn import __version__
+import turbomp_nn
 from turbomp_nn.errors import TurboMPError, plain_number, require_integer
 from turbomp_nn.exporting.check import difference_db, example
 from turbomp_nn.exporting.formats import FORMATS, FrameByFrame, quiet, trace
@@ -82,7 +82,7 @@ def export(
         shapes = {key: ["frames", *value.shape[1:]] for key, value in graph(y).items()}
         metadata = {
             "format_version": FORMAT_VERSION,
-            "turbomp_nn_version": __version__,
+            "turbomp_nn_version": turbomp_nn.__version__,
             "receiver": name,
             "layers": options.get("layers"),
             "frames": frames,
