@@ -171,6 +171,8 @@ def _panel(axis: Any, rows: list[Row], x: str, y: str) -> None:
         axis.set_xticks(values, map(str, values))
     elif x in ("T", "M", "Q", "layer", "symbol"):
         axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+    elif x == "activity_rate" and not any(isinstance(value, str) for value in values):
+        axis.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))  # its labels are long
     if x == "symbol" and len(pilots := distinct(rows, "T")) == 1:
         axis.axvspan(-0.5, pilots[0] - 0.5, color="0.93", zorder=0, label="Pilot symbols")
     if x == "name":
