@@ -12,8 +12,8 @@ from turbomp_nn.link import DftPilots, Scenario, as_pilots, make_pilots, simulat
 from turbomp_nn.link.ofdm import Ofdm
 from turbomp_nn.registry import NAMES
 from turbomp_nn.training.session import train
+from turbomp_nn.version import __version__ as __version__
 
-__version__ = "0.3.0"
 __all__ = [
     "NAMES",
     "DftPilots",

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import turbomp_nn
 from turbomp_nn.errors import TurboMPError, plain_number, require_integer
 from turbomp_nn.exporting.check import difference_db, example
 from turbomp_nn.exporting.formats import FORMATS, FrameByFrame, quiet, trace
@@ -20,6 +19,7 @@ from turbomp_nn.interface import Receiver
 from turbomp_nn.link import as_pilots
 from turbomp_nn.link.symbols import NORMAL_SYMBOL, as_symbols
 from turbomp_nn.receivers.lite import LiteReceiver
+from turbomp_nn.version import __version__
 
 FORMAT_VERSION = 1
 # A file cannot stop when it has converged. This is the depth at which our receivers are trained.
@@ -82,7 +82,7 @@ def export(
         shapes = {key: ["frames", *value.shape[1:]] for key, value in graph(y).items()}
         metadata = {
             "format_version": FORMAT_VERSION,
-            "turbomp_nn_version": turbomp_nn.__version__,
+            "turbomp_nn_version": __version__,
             "receiver": name,
             "layers": options.get("layers"),
             "frames": frames,
