@@ -128,7 +128,7 @@ def run(case: Case, receiver: turbomp_nn.Receiver) -> Outcome:
     return Outcome(ours, nmse(lmmse(case) - case.channel), wrong, bool(estimate.doubtful.any()))
 
 
-def main(books: int = 240, first_seed: int = 0) -> None:
+def main(books: int = 200, first_seed: int = 0) -> None:
     receiver = turbomp_nn.load("turbo_mp_adaptive")
     outcomes: dict[str, list[Outcome]] = {kind: [] for kind in (*KINDS, "all")}
     for seed in range(first_seed, first_seed + books):

@@ -204,7 +204,7 @@ def margin(detector: Detector, mark: Mark, count: int) -> tuple[float, float]:
     return at_mark, -steps[place - 1] - min(1, math.log(before / allowed) / math.log(before / after))
 
 
-def marks(count: int = 400) -> None:
+def marks(count: int = 200) -> None:
     columns = "Detected (%)", "Margin (dB)", "Correlator: detected (%)", "Margin (dB)"
     head(f"{count} occasions a row", "Format", "Channel", "M", "Mark (dB)", *columns)
     for mark in MARKS:
@@ -213,13 +213,13 @@ def marks(count: int = 400) -> None:
         row(mark.words, mark.channel, mark.M, mark.snr_db, *cells)
 
 
-def empty_occasions(count: int = 3000) -> None:
+def empty_occasions(count: int = 700) -> None:
     head(f"False alarms in {count} empty occasions a row", "Format", "M", "Default receiver", "Correlator")
     for mark in MARKS[::2]:
         row(mark.words, mark.M, *(false_alarms(kind(mark), mark, count) for kind in (Adaptive, Correlator)))
 
 
-def near_far(count: int = 50) -> None:
+def near_far(count: int = 20) -> None:
     """The weakest possible preamble is at the mark."""
     columns = "Found (%)", "False preambles", "Correlator: found (%)", "False preambles"
     head(f"Eight preambles in each of {count} occasions, M=4", "Format", "Channel", *columns)

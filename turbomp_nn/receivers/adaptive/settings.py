@@ -83,7 +83,7 @@ class AdaptiveSettings(ShortlistSettings):
     small_book: int = 48
     #: Devices. Up to this K every device is a candidate in a busy frame, where the scan would miss many.
     medium_book: int = 128
-    #: Share of the K devices that must be active, or pass a scan, for a frame to count as busy.
+    #: Share of the K devices that must pass a scan for a frame to be busy. An active one counts half.
     busy_share: float = 0.16
     #: Nats above the threshold of a scan that a further candidate needs. Each costs more time than in AMP.
     scan_margin: float = 2.5

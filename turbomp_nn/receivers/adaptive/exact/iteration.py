@@ -113,10 +113,10 @@ class ExactIteration(CandidateIteration):
         score, offset, delay = self._search(seen, None, prob, self.pilots, self.dictionary, s)
         passed, score = (score > 0).sum(1), score - s.scan_margin
         if s.medium_book >= K:
-            busy = passed + prob.sum(1) >= s.busy_share * K
+            busy = passed + prob.sum(1) / 2 >= s.busy_share * K
             busy |= take(state.per_frame.all_active, frames)
-            if state.per_device is not None:  # the pilots' span still holds much more than noise
-                busy |= noise.shortfall > 1 - s.joint_start_share
+            if state.per_device is not None:  # the pilots' span holds much more than noise, but nobody shows
+                busy |= (noise.shortfall > 1 - s.joint_start_share) & (score.amax(1) < 0)
             score = score + busy[:, None] * (1 - score.amin(1, keepdim=True)).clamp_min(0)
         return score, [offset, delay]
 
