@@ -52,7 +52,7 @@ def test_a_failing_loop_is_given_up_but_not_for_the_callers_fault(monkeypatch, c
 
 
 THREADS_AND_FORKS = """
-import multiprocessing, time
+import multiprocessing, os, time
 from concurrent.futures import ThreadPoolExecutor
 import torch, turbomp_nn
 from turbomp_nn.kernels import backend
@@ -70,8 +70,13 @@ def found(_):
 
 expected = [found(0)] * 3
 assert min(expected[0]) > 20
+before = set(os.listdir("/proc/self/task"))
 with ThreadPoolExecutor(3) as pool:
     assert list(pool.map(found, range(3))) == expected
+# A thread that is still ending holds a lock of MKL's allocator, and a child would wait for it for ever.
+deadline = time.monotonic() + 10
+while set(os.listdir("/proc/self/task")) - before and time.monotonic() < deadline:
+    time.sleep(0.01)
 with multiprocessing.get_context("fork").Pool(1) as pool:
     assert pool.map_async(found, range(3)).get(100) == expected
 assert found(0) == expected[0] and backend.loops()
