@@ -54,7 +54,7 @@ DEPTHS: dict[str, list[int | None]] = {
     **{name: [None] for name in ("td_gturbo_mmv", "td_vector_amp", "fd_gmmv_amp", "covariance_ml")},
 }
 _PRODUCTS = ("aten::mm", "aten::bmm", "aten::addmm")
-_ROUNDS, _BATCH, _SINGLE_CALLS = 5, 16, 4
+_ROUNDS, _FIGURE_ROUNDS, _BATCH, _SINGLE_CALLS = 5, 3, 16, 4
 
 
 def _beside_adaptive(receiver: Any, scenario: Scenario, channel: Any, frames: int) -> list[Score]:
@@ -187,16 +187,21 @@ def speed(options: argparse.Namespace) -> None:
 def figure(options: argparse.Namespace) -> None:
     """NMSE against time per frame, for all receivers and several depths."""
     frames = draw_frames(Case(LITE, channel="uplink", frames=options.frames or _BATCH), 0)
-    warm_up = draw_frames(Case(LITE, channel="uplink", frames=1), 1)
+    receivers = {name: load(name) for name in DEPTHS}
+    found: dict[tuple[str, int | None], tuple[float, float]] = {}
+    # Each point keeps the shortest of its times, so that a warm-up or another program does not count.
+    for _, (name, depths) in itertools.product(range(_FIGURE_ROUNDS), DEPTHS.items()):
+        for layers in depths:
+            start = time.process_time()
+            estimate = receivers[name].on_frames(frames, blind=True, layers=layers)
+            point = 1e3 * (time.process_time() - start) / len(frames), nmse_db(estimate, frames)
+            found[name, layers] = min(point, found.get((name, layers), point))
     picture, (axis,) = panels(1, 8.0, 4.4)
     table.head(machine(), "Receiver", "Layers", "ms per frame", "NMSE (dB)")
     for name, depths in DEPTHS.items():
-        receiver, points = load(name), []
+        points = []
         for layers in depths:
-            receiver.on_frames(warm_up, blind=True, layers=layers and 2)
-            start = time.process_time()
-            estimate = receiver.on_frames(frames, blind=True, layers=layers)
-            points.append((1e3 * (time.process_time() - start) / len(frames), nmse_db(estimate, frames)))
+            points.append(found[name, layers])
             table.row(
                 f"`{name}`", layers or "converged", table.figure(points[-1][0]), table.level(points[-1][1])
             )

@@ -161,6 +161,7 @@ def test_it_finds_nobody_in_noise_and_stays_finite_without_noise():
         ),
         ("outside_training", {}, {"frequency_offset_hz": [-1200, 1200]}),
         ("outside_training", {}, {"doppler_hz": 400}),
+        ("outside_training", {}, {"delay_spread_ns": 2000}),
         ("outside_training", {}, {"timing_offset_us": [-4, 0]}),
         ("outside_training", {"activity_rate": 0.01}, {"timing_offset_us": 30}),
         ("interference", {}, {"interference_db": 20}),

@@ -39,7 +39,7 @@ def run(config: DictConfig) -> None:
         raise TurboMPError("The pilots become constants of the file. Name them: pilots_file=pilots.npy")
 
     if settings["progress"]:
-        print("Tracing the receiver and checking the file. This can take a minute.", flush=True)
+        print("Tracing the receiver and checking the file. This can take two minutes.", flush=True)
     metadata = export(receiver, pilots, output, settings["M"], **{key: settings[key] for key in _EXPORT_KEYS})
     for side in ("inputs", "outputs"):
         shapes = (f"{name} [{', '.join(map(str, shape))}]" for name, shape in metadata[side].items())

@@ -46,11 +46,18 @@ _DRAWS = 1000
 
 
 class TrainedFor(NamedTuple):
-    """The ranges of a training. The offset and the Doppler shift are the largest ones."""
+    """The ranges of a training.
+
+    Attributes:
+        T, snr_db, delay_us: The lowest and the highest value. The delay is a device's mean delay.
+        delay_spread_ns: Its RMS value over the devices, and its largest value.
+        offset_hz, doppler_hz: The largest values.
+    """
 
     T: Sequence[int] = (4, 12)
     snr_db: Sequence[float] = (-10.0, 20.0)
     delay_us: Sequence[float] = (-1.0, 5.0)
+    delay_spread_ns: Sequence[float] = (400.0, 1200.0)
     offset_hz: float = 350.0
     doppler_hz: float = 100.0
 
@@ -62,10 +69,10 @@ class TrainedFor(NamedTuple):
                 f"trained_for must map some of {', '.join(cls._fields)} to values, not {given!r}."
             )
         trained = construct("trained_for", cls, dict(given))
-        for name, ends in zip(cls._fields, trained[:3], strict=False):
+        for name, ends in zip(cls._fields, trained[:4], strict=False):
             if np.shape(ends) != (2,) or require_number(name, ends[0]) > require_number(name, ends[1]):
                 raise TurboMPError(f"trained_for.{name} must be [low, high], not {ends!r}.")
-        for name, value in zip(cls._fields[3:], trained[3:], strict=True):
+        for name, value in zip(cls._fields[4:], trained[4:], strict=True):
             require_number(f"trained_for.{name}", value, 0, ends="[)")
         return trained
 
@@ -75,14 +82,24 @@ class TrainedFor(NamedTuple):
     ) -> "TrainedFor":
         """From draws of the channel. A range that is None is the scenario's one value."""
         links = channel.links(_DRAWS, s.M, s.N, s.subcarrier_spacing, make_generator(0, "ranges"), "train")
-        delay = 1e6 * slope_delay(links.response, s.subcarrier_spacing)
+        g = links.response
+        delay = 1e6 * slope_delay(g, s.subcarrier_spacing)
         earliest, latest = delay.quantile(delay.new_tensor([0.002, 0.998])).tolist()
-        offset, doppler = (
-            0 if x is None else float(x.abs().max()) for x in (links.frequency_offset, links.doppler)
-        )
-        delay_us = [round(earliest, 2), round(latest, 2)]
+        # Neighbouring subcarriers have the correlation 1 − (2π·Δf·delay spread)²/2.
+        left, right = g[..., :-1].flatten(1), g[..., 1:].flatten(1)
+        correlation = torch.linalg.vecdot(left, right).abs() / (left.norm(dim=1) * right.norm(dim=1) + 1e-30)
+        width = 1e9 * (2 - 2 * correlation).relu().sqrt() / (2 * math.pi * s.subcarrier_spacing)
+
+        def largest(values: Tensor | None) -> int:
+            return 0 if values is None else round(float(values.abs().max()))
+
         return cls(
-            list(T or [s.T] * 2), list(snr_db or [s.snr_db] * 2), delay_us, round(offset), round(doppler)
+            T=list(T or [s.T] * 2),
+            snr_db=list(snr_db or [s.snr_db] * 2),
+            delay_us=[round(earliest, 2), round(latest, 2)],
+            delay_spread_ns=[largest(width.square().mean().sqrt()), largest(width)],
+            offset_hz=largest(links.frequency_offset),
+            doppler_hz=largest(links.doppler),
         )
 
 
@@ -92,12 +109,10 @@ def lite_doubts(
     """`[frames]` bool for each doubt. The grid is `band` Hz wide and `duration` s long."""
     prob = estimate.activity_prob.gather(1, estimate.devices)
     K, D = estimate.activity_prob.shape[1], prob.shape[1]
-    outside = _beyond_ranges(estimate, prob, trained, band, duration) | _device_left(
-        estimate.residual, tables
-    )
+    beyond = _beyond_ranges(estimate, prob, trained, band, duration)
     return {
         CANDIDATES_FULL: (prob.sum(1) > _FULL * D) & (D < K),
-        OUTSIDE_TRAINING: outside,
+        OUTSIDE_TRAINING: beyond | _too_selective(estimate, trained, band) | _device_left(estimate, tables),
         INTERFERENCE: _coloured(estimate.residual),
     }
 
@@ -129,15 +144,36 @@ def _beyond_ranges(
     return (strong & beyond).any(1) | fast | ~usual_snr | (not trained.T[0] <= T <= trained.T[1])
 
 
-def _device_left(residual: Tensor, tables: PilotTables) -> Tensor:
+def _too_selective(estimate: LiteEstimate, trained: TrainedFor, band: float) -> Tensor:
+    """Whether the delay spread, as a mean over the devices by their energy, is beyond the training's.
+
+    The RMS slope of a centred channel along the band is 2π times its delay spread.
+    """
+    assert estimate.noise_var is not None
+    columns, N = estimate.grid.columns, len(estimate.grid.n)
+    slopes = (columns[:, 1:] - columns[:, :-1]).flatten(1) * (N / (2 * math.pi))
+    x = estimate.mean.unflatten(2, (-1, POLYNOMIALS))[:, :, :, 0].mT
+    moment = ((x @ (slopes @ slopes.T)) * x).flatten(1).sum(1)
+    energy = x.square().flatten(2).sum(2)
+    usual, largest = (1e-9 * band * value for value in trained.delay_spread_ns)
+    # The strongest device alone may have the largest spread. The last term allows for the noise.
+    allowed = usual**2 * energy.sum(1) + largest**2 * energy.amax(1)
+    return moment > _TOLERANCE**2 * allowed + x.shape[2] * estimate.noise_var
+
+
+def _device_left(estimate: LiteEstimate, tables: PilotTables) -> Tensor:
     """Whether the residual still holds a device's pilot, at any offset and delay.
 
     Such a pilot shows in the products of neighbouring symbols, in which the channel cancels.
     """
+    residual = estimate.residual
     products = neighbour_products(residual.unflatten(3, (2, -1))).sum(2)
     both = torch.stack([products, times_j(products, 2)], 1).flatten(2)
     energy = (both @ tables.neighbours).square().sum(1)
-    return energy.amax(1) > (math.log(energy.shape[1]) + _SURPRISE) * products.square().flatten(1).sum(1)
+    chance = (math.log(energy.shape[1]) + _SURPRISE) * products.square().flatten(1).sum(1)
+    # A candidate's own error leaves up to this share of the residual, and many antennas can see that.
+    share = estimate.mean.shape[2] / (residual.shape[1] * residual.shape[3])
+    return energy.amax(1) > chance.maximum((share * residual.square().flatten(1).sum(1)).square())
 
 
 def _coloured(residual: Tensor) -> Tensor:

@@ -117,16 +117,10 @@ class LiteReceiver(Receiver):
             )
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        y = (
-            torch.view_as_real(problem.y)
-            .unflatten(2, (problem.pilots.N, -1))
-            .permute(0, 2, 1, 4, 3)
-            .flatten(3)
-        )
-        tables, told = (
-            pilot_tables(problem.pilots, self.anchor),
-            Told(problem.noise, problem.gain, problem.rate),
-        )
+        y = torch.view_as_real(problem.y).unflatten(2, (problem.pilots.N, -1))
+        y = y.permute(0, 2, 1, 4, 3).flatten(3)
+        tables = pilot_tables(problem.pilots, self.anchor)
+        told = Told(problem.noise, problem.gain, problem.rate)
         return self._unfold(y, tables, told, problem.symbol_duration, layers, history)
 
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
@@ -137,13 +131,9 @@ class LiteReceiver(Receiver):
         """As `Receiver.forward`. `torch.compile` captures a call without side information as one graph."""
         if given or options.keys() - _CAPTURED_KEYWORDS or not torch.compiler.is_dynamo_compiling():
             return super().forward(y, pilots, *given, **options)
-        y, tables = torch.as_tensor(y), captured_tables(pilots, self.anchor)
-        y = (
-            torch.view_as_real(y.resolve_conj())
-            if y.is_complex()
-            else torch.stack([y, torch.zeros_like(y)], -1)
-        )
-        return self.on_real(y, tables, **options)
+        y = torch.as_tensor(y)
+        parts = (y.real, y.imag) if y.is_complex() else (y, torch.zeros_like(y))
+        return self.on_real(torch.stack(parts, -1), captured_tables(pilots, self.anchor), **options)
 
     def on_real(
         self,
