@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := -m pip install --quiet --constraint constraints.txt
 INSTALL := $(BIN)/python $(PIP) --editable
-# An environment with no extra, and the tests that show that inference, files and all four commands need none.
+# One process per core. Their idle threads must sleep, or the processes slow each other down.
+PYTEST := OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist worksteal
+# An environment with no extra, and the tests that show that inference, training, evaluation and detection need none.
 CORE := .venv/core
 CORE_TESTS := $(patsubst %,tests/test_%.py,checkpoints commands detect files link package receivers released \
 	sweeps upgrade workspaces)
@@ -44,10 +46,10 @@ demo: install
 	@echo "The paper's channel: outputs/demo/paper/results.png. A real uplink: outputs/demo/uplink/results.png."
 
 test: .venv/.developing
-	$(BIN)/python -m pytest -q -m 'not slow'
+	$(PYTEST) -m 'not slow'
 
 test-slow: .venv/.developing
-	$(BIN)/python -m pytest -q -m slow
+	$(PYTEST) -m slow
 
 test-core: $(CORE)/.installed
 	$(CORE)/bin/python -m pytest -q -m 'not slow' $(CORE_TESTS)

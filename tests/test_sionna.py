@@ -85,7 +85,7 @@ def test_a_moving_channel_is_sionnas_own_between_its_samples():
     ours = links.response[:, :, None] + fading.change(torch.arange(-29, 30).double() / (20 * shift))
     torch.testing.assert_close(ours, theirs, atol=2e-3, rtol=0)
     assert (theirs[:, :, 0] - links.response).abs().mean() > 0.5
-    with pytest.raises(turbomp_nn.TurboMPError, match="nearer symbols"):
+    with pytest.raises(turbomp_nn.TurboMPError, match="earlier symbols"):
         fading.change(torch.tensor([2 / shift]))
     with pytest.raises(turbomp_nn.TurboMPError, match="Set one of them to 0"):
         UmaChannel(speed_kmh=3, doppler_hz=10)

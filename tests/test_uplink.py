@@ -285,7 +285,7 @@ def test_a_channel_file_splits_by_its_groups(name, group, tmp_path):
         (lambda: BlendedChannel([TdlChannel()], [1, 2]), "a weight for each"),
         (lambda: Scenario(symbol_duration=1e-6), "shorter than"),
         (lambda: Scenario(symbol_duration=71.4), "in seconds"),
-        (lambda: SampleChannel(RECORDED, groups=np.arange(200) % 2), "form 2"),
+        (lambda: SampleChannel(RECORDED, groups=np.arange(200) % 2), "only 2"),
         (lambda: SampleChannel(RECORDED, groups=[1, 2, 3]), "each of the 200"),
         (lambda: simulate(TINY, pilots=make_pilots("dft", 60, 3, 24)), "T=3"),
         (lambda: simulate(TINY, pilots=randn(59, 2, 24).numpy()), "K=59"),
