@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Makes the figures and tables of the manual, in outputs/figures. It needs the extras `sionna` and `export`.
-# An interrupted evaluation resumes. With names, as in `scripts/figures.sh headline roc`, only those run.
+# The other tables name their own benchmark. An interrupted evaluation resumes.
+# With names, as in `scripts/figures.sh headline roc`, only those run.
 set -euf -o pipefail +B # lists and dicts go to Hydra as written
 cd "$(dirname "$0")/.."
 export OMP_NUM_THREADS=1
@@ -75,15 +76,14 @@ figure nmse_vs_iteration
 figure nmse_vs_snr
 figure nmse_vs_symbols
 figure nmse_vs_blocks
-figure pe_vs_snr
-figure pe_vs_symbols
+figure pe_vs_snr frames=512
+figure pe_vs_symbols frames=512
 figure roc
 
 # For docs/packets.md.
 for name in per_vs_snr per_vs_load per_vs_load_tdl_c per_vs_symbols; do figure $name; done
 run per_reference evaluate per_reference measure=packets channel=uplink receiver=turbo_mp_adaptive baseline=oracle \
     frames=100 +sweep.T=[8,4,2]
-run packets python -m benchmarks.packets
 
 run stress python -m benchmarks.stress 300
 run uplink python -m benchmarks.uplink
