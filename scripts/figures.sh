@@ -58,6 +58,7 @@ run gain_subspace fit_and_compare gain_subspace $subspace channel=tdl_c frames=6
 run gain_mixture fit_and_compare gain_mixture $mixture "channel=broad fit.rank=14" \
     channel=mixed frames=64 +sweep.layers=[4,8,30]
 
+run nmse_vs_time python -m benchmarks.lite figure
 figure headline
 figure nmse_vs_frequency_offset
 figure nmse_vs_doppler
