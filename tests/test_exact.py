@@ -198,7 +198,7 @@ def test_an_interferer_and_a_jammer_are_kept_out():
 def test_a_wide_band_is_split_into_segments_at_little_cost():
     pilots, devices = dmrs_pilots(180, 2), [0, 1, 5]
     y, channel = link(pilots, devices, delays=0.02)
-    settings = [{"segment_bandwidth_hz": width, "segment_modes": 1} for width in (20e6, 0.4e6)]
+    settings = [{"segment_bandwidth_hz": width} for width in (20e6, 0.4e6)]
     whole, split = (
         error_db(load("turbo_mp_adaptive", settings=one)(y, pilots), devices, channel) for one in settings
     )

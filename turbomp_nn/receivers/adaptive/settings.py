@@ -93,8 +93,6 @@ class AdaptiveSettings(ShortlistSettings):
     many_active: int = 32
     #: Hz. A wider band is split into segments, so that the cost grows only in proportion to N.
     segment_bandwidth_hz: float = 20e6
-    #: Modes. A segment may be wider if the pilots allow a channel no more than these. Edges cost accuracy.
-    segment_modes: int = 120
     #: Coefficients of one frame, at most. Beyond that the weakest are left out, to bound time and memory.
     most_columns: int = 2048
     #: The least noise variance, over the received power: −70 dB. The profiles are no more exact than that.

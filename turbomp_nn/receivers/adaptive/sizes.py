@@ -5,7 +5,6 @@ The true need depends on the channels. These are the figures for the usual delay
 
 from typing import NamedTuple
 
-from turbomp_nn.link.ambiguity import analyse_pilots
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.receivers.adaptive.exact.dictionary import segment_count
 from turbomp_nn.receivers.adaptive.exact.layer import matrix_bytes, most_columns
@@ -38,7 +37,7 @@ def amp_sizes(pilots: Pilots, M: int) -> Sizes:
 def exact_sizes(pilots: Pilots, M: int, s: AdaptiveSettings) -> Sizes:
     """With the exact linear step, which is in double precision. It solves large frames one at a time."""
     K, N, U = pilots.K, pilots.N, int(pilots.used.any(1).sum())
-    D, S = min(K, s.small_book // 4), segment_count(N, _spacing(N), analyse_pilots(pilots).delay_span, s)
+    D, S = min(K, s.small_book // 4), segment_count(N, _spacing(N), s)
     n = N // S
     L = min(most_columns(U * N, S, s), D * (4 + int(n * _spacing(N) * 4e-6)))
     tables = 4 * len(PROFILES) * n * min(n, 16 + n // 5) + N * N

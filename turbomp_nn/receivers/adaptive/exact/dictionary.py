@@ -25,11 +25,9 @@ from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 _LEAST_SHARE = 1e-10
 
 
-def segment_count(N: int, spacing: float, delay_span: float, s: AdaptiveSettings) -> int:
-    """S, the number of segments. A channel has at most N·`delay_span` modes, so a short span needs fewer."""
-    return min(
-        N, math.ceil(N * spacing / s.segment_bandwidth_hz), math.ceil(N * delay_span / s.segment_modes)
-    )
+def segment_count(N: int, spacing: float, s: AdaptiveSettings) -> int:
+    """S, the number of segments of the band."""
+    return min(N, math.ceil(N * spacing / s.segment_bandwidth_hz))
 
 
 class ExactDictionary:
@@ -70,7 +68,7 @@ class ExactDictionary:
         fitted: bytes | None = None,
     ) -> None:
         self.T, self.N, self.grid, self.ranges = pilots.T, pilots.N, grid, grid.ranges
-        self.S = 1 if fitted else segment_count(self.N, grid.spacing, grid.window[1] - grid.window[0], s)
+        self.S = 1 if fitted else segment_count(self.N, grid.spacing, s)
         self.n = math.ceil(self.N / self.S)
         with torch.device("cpu"), torch.no_grad():
             self.used, self.symbols = pilots.used.T, pilots.used.any(1).nonzero()[:, 0]
