@@ -140,6 +140,7 @@ def main(books: int = 200, first_seed: int = 0) -> None:
             flag = "flagged" if outcome.flagged else "not flagged"
             print(f"{case.words}: {outcome.nmse:.1f} dB against {outcome.lmmse:.1f} dB, {flag}", flush=True)
     head(
+        "",
         "Pilots",
         "Books",
         "Within 3 dB",
