@@ -223,7 +223,7 @@ def near_far(count: int = 20) -> None:
     """The weakest possible preamble is at the mark."""
     columns = "Found (%)", "False preambles", "Correlator: found (%)", "False preambles"
     head(f"Eight preambles in each of {count} occasions, M=4", "Format", "Channel", *columns)
-    for mark in (mark for mark in MARKS if mark.M == 4 and mark.spacing != 15e3):
+    for mark in (mark for mark in MARKS if mark.M == 4 and mark.spacing != 15e3 and mark.format != "B4"):
         snr_db = mark.snr_db + 30 * torch.rand(count, 8, generator=make_generator(0, "powers"))
         results = (score(kind(mark), mark, snr_db, 0) for kind in (Adaptive, Correlator))
         cells = (
