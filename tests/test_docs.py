@@ -17,7 +17,7 @@ from turbomp_nn.registry import TRAINABLE, Recipe
 
 RECORDING = "docs/tutorials/recording.md"
 SLOW = ["docs/configuration.md", "docs/sweeps.md", "docs/training.md", "docs/tutorials/paper.md"]
-SLOW += ["docs/export.md", "docs/tutorials/export.md"]
+SLOW += ["README.md", "docs/export.md", "docs/tutorials/export.md"]
 
 
 @pytest.fixture
@@ -45,6 +45,11 @@ def levels(path):
 
 def finds_the_devices(names, folder):
     assert (names["estimate"].active == names["frames"].active).all()
+
+
+def trains_and_exports(names, folder):
+    assert names["receiver"].kind == "turbo_mp_lite" and (folder / "rx.onnx").stat().st_size > 10**5
+    assert (names["estimate"].active == names["frames"].active).float().mean() > 0.95
 
 
 def extends(names, folder):
@@ -80,7 +85,7 @@ def goes_beyond_the_paper(names, folder):
 
 # What a page must leave behind, beyond the assertions in its own blocks.
 OUTCOMES = {
-    "README.md": finds_the_devices,
+    "README.md": trains_and_exports,
     "docs/python.md": finds_the_devices,
     "docs/extending.md": extends,
     "docs/training.md": trains,

@@ -38,7 +38,9 @@ else:
 def state():
     return {
         "environment": dict(os.environ), "folder": os.getcwd(), "path": list(sys.path),
-        "Python threads": threading.enumerate(), "all threads": len(os.listdir("/proc/self/task")),
+        # Python makes a dummy record for a thread of PyTorch's own in which a message is logged.
+        "Python threads": [t for t in threading.enumerate() if not isinstance(t, threading._DummyThread)],
+        "all threads": len(os.listdir("/proc/self/task")),
         "cores": os.sched_getaffinity(0), "thread count": torch.get_num_threads(),
         "signals": [signal.getsignal(number) for number in signal.valid_signals()],
         "warning filters": list(warnings.filters),
