@@ -21,9 +21,7 @@ from turbomp_nn.evaluation.metrics import squared_error
 from turbomp_nn.registry import KINDS
 
 # The channel on which each receiver is timed in the tables of sizes.
-_CHANNELS = {SUBSPACE: "tdl_c", MIXTURE: "tdl_c", ADAPTIVE: "uplink", SPATIAL: "clustered"}
-# These are fitted to one N.
-_FIXED_GRID = (SUBSPACE, MIXTURE)
+_CHANNELS = {SUBSPACE: "tdl_c", ADAPTIVE: "uplink", SPATIAL: "clustered"}
 
 
 @dataclass
@@ -113,8 +111,9 @@ def _table_of_sizes(settings: Settings, sizes: list[tuple[int, int, int]], names
     for K, M, N in sizes[:1] if settings.tiny else sizes:
         setting = {"K": K, "M": M, "N": N, "activity_rate": 50 / K}
         cases = [Case(name, setting, channel=_CHANNELS[name], frames=1) for name in names]
+        # The subspace receiver is fitted to one N.
         cells = [
-            "" if case.receiver in _FIXED_GRID and N != 72 else _one_frame(settings.applied(case))
+            "" if case.receiver == SUBSPACE and N != 72 else _one_frame(settings.applied(case))
             for case in cases
         ]
         table.row(f"{K:,}", M, N, *cells)
@@ -128,7 +127,9 @@ def sizes(settings: Settings) -> None:
 def largest(settings: Settings) -> None:
     """The same for the largest systems"""
     # At N=720, distinct DFT rows need K ≥ T·N.
-    _table_of_sizes(settings, [(10**6, 8, 72), (10**4, 8, 720), (10**5, 64, 720)], list(_CHANNELS))
+    _table_of_sizes(
+        settings, [(10**6, 8, 72), (10**4, 8, 720), (10**5, 64, 720)], [SUBSPACE, ADAPTIVE, SPATIAL]
+    )
 
 
 def _slowest(workers: Sequence[Worker], case: Case) -> float:

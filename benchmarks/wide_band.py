@@ -15,6 +15,7 @@ import turbomp_nn
 from benchmarks.table import head, row
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import Scenario
+from turbomp_nn.receivers import AdaptiveReceiver
 
 _ALL = 1 - 1e-9
 CASES = [
@@ -32,6 +33,7 @@ def measure(scenario: Scenario) -> tuple[float, float, float, float, float]:
     """CPU time in s, NMSE in dB, and the process's peak, its rise and the guard's estimate in bytes."""
     torch.set_num_threads(1)
     receiver = turbomp_nn.load("turbo_mp_adaptive")
+    assert isinstance(receiver, AdaptiveReceiver)
     receiver.on_frames(turbomp_nn.simulate(Scenario(K=100, T=4, N=24), 1), diagnose=True)
     frames = turbomp_nn.simulate(scenario, 1)
     before, start = peak_bytes(), time.process_time()

@@ -80,7 +80,7 @@ def dmrs_pilots(
 def srs_pilots(N: int, comb: int = 2, T: int = 1, hops: int = 1, group: int = 0) -> Tensor:
     """The sounding reference signals of one sequence group: every cyclic shift on every comb offset.
 
-    Device k has the comb offset k mod `comb`, and the cyclic shift ⌊k / `comb`⌋.
+    Device k has the comb offset k mod `comb`, and the cyclic shift `k // comb`.
 
     Args:
         N: Subcarriers of the whole band.
