@@ -11,11 +11,13 @@ from conftest import RELEASED, randn
 from turbomp_nn import Estimate, Scenario, load, make_pilots, simulate
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
+from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.table import format_table
 from turbomp_nn.evaluation.tally import _AT, Tally, score
 from turbomp_nn.files.atomic import read_record
 from turbomp_nn.link import SampleChannel, TdlChannel
 from turbomp_nn.plots.curves import plot_curves, style
+from turbomp_nn.registry import KINDS
 
 TINY = Scenario(K=100, M=2, T=2)
 
@@ -149,3 +151,8 @@ def test_each_prediction_has_the_colour_and_name_of_its_receiver():
     lines = {line.get_label(): line for line in plot_curves(rows, "layer", "nmse_db").axes[0].lines}
     for label, look in map(style, names):
         assert lines[f"{label}: state evolution"].get_color() == look["color"]
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_every_shipped_receiver_says_what_it_was_trained_on(name):
+    assert "TDL" in trained_on(load(name))

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from turbomp_nn.catalog import load
 from turbomp_nn.files.checkpoint import KEY, read
 from turbomp_nn.link.ranges import as_list
 from turbomp_nn.resources import shipped
@@ -52,4 +53,5 @@ def _model(settings: dict[str, Any]) -> str:
 
 @cache
 def _entry(path: Path) -> dict[str, Any]:
-    return read(path)[KEY]
+    """With the weights as a receiver holds them, since loading renames those of an earlier release."""
+    return read(path)[KEY] | {"weights": load(path).state_dict()}
