@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 
 from benchmarks.channels import load_channel
+from benchmarks.timing import median_seconds
 from turbomp_nn import Scenario, load, make_pilots, simulate
 from turbomp_nn.evaluation.metrics import channel_energy, decibels, squared_error
 from turbomp_nn.link import Frames
@@ -154,3 +155,19 @@ def run(case: Case, number: int, clock: Callable[[], float] = time.perf_counter)
         error=sum(squared_error(estimate, frames).sum().item() for estimate, frames in pairs),
         wrong=wrong.double().mean(1).tolist(),
     )
+
+
+def step_seconds(case: Case, repeats: int) -> float:
+    """The time of the forward pass, the backward pass and Adam's update."""
+    receiver = load(case.receiver).to(case.device).requires_grad_(True)
+    frames = draw_frames(case, 0)
+    optimizer = torch.optim.Adam(receiver.parameters(), lr=0)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        loss = squared_error(receiver.on_frames(frames, layers=8), frames).sum().log()
+        loss.backward()
+        optimizer.step()
+        loss.item()  # waits for a GPU
+
+    return median_seconds({"step": step}, repeats)["step"]

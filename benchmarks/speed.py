@@ -2,22 +2,29 @@
 
 import argparse
 import os
-import resource
 import statistics
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import torch
 
 from benchmarks import table
-from benchmarks.cases import ADAPTIVE, DENSE, MIXTURE, PAPER, SPATIAL, SUBSPACE, Case, draw_frames, run
-from benchmarks.timing import machine, median_seconds
+from benchmarks.cases import (
+    ADAPTIVE,
+    DENSE,
+    MIXTURE,
+    PAPER,
+    SPATIAL,
+    SUBSPACE,
+    Case,
+    run,
+    step_seconds,
+)
+from benchmarks.timing import machine, peak_gb
 from benchmarks.worker import Worker, take_turns
-from turbomp_nn import NAMES, load
-from turbomp_nn.evaluation.metrics import squared_error
+from turbomp_nn import NAMES
 from turbomp_nn.registry import KINDS
 
 # The channel on which each receiver is timed in the tables of sizes.
@@ -63,22 +70,6 @@ def receivers(settings: Settings) -> None:
                 table.row(f"`{name}`", table.level(many.nmse_db), table.figure(many.ms), table.figure(one.ms))
 
 
-def step_seconds(case: Case, repeats: int) -> float:
-    """The time of the forward pass, the backward pass and Adam's update."""
-    receiver = load(case.receiver).to(case.device).requires_grad_(True)
-    frames = draw_frames(case, 0)
-    optimizer = torch.optim.Adam(receiver.parameters(), lr=0)
-
-    def step() -> None:
-        optimizer.zero_grad()
-        loss = squared_error(receiver.on_frames(frames, layers=8), frames).sum().log()
-        loss.backward()
-        optimizer.step()
-        loss.item()  # waits for a GPU
-
-    return median_seconds({"step": step}, repeats)["step"]
-
-
 def training(settings: Settings) -> None:
     """One training step on 4 frames through 8 layers"""
     table.head("", "Receiver", "Seconds")
@@ -86,14 +77,6 @@ def training(settings: Settings) -> None:
         for name in KINDS:
             seconds = worker.call(step_seconds, settings.applied(Case(name, frames=4)), settings.rounds(2))
             table.row(f"`{name}`", table.figure(seconds))
-
-
-def peak_gb() -> float:
-    """The most main memory that this process has held."""
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, ru_maxrss would include the peak of the parent process
-        return 1024e-9 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    return 1e-9 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _one_frame(case: Case) -> str:

@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+import resource
 import statistics
 import time
 from collections.abc import Callable, Hashable
@@ -43,3 +44,11 @@ def machine(device: str = "cpu") -> str:
         f"{', '.join(hardware)}; PyTorch {torch.__version__} on {torch.get_num_threads()} threads; "
         f"compiled kernels {'on' if compiled else 'off'}"
     )
+
+
+def peak_gb() -> float:
+    """The most main memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss would include the peak of the parent process
+        return 1024e-9 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return 1e-9 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

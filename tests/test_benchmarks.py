@@ -2,6 +2,8 @@
 
 import importlib
 import itertools
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -58,6 +60,14 @@ def test_the_benchmarks_print_the_tables_of_the_manual(bench, monkeypatch, capsy
     assert set(table_heads(out)) <= set(table_heads((ROOT / "docs/speed.md").read_text(encoding="utf-8")))
     for lines in (block.splitlines() for block in out.split("\n\n") if block.startswith("|")):
         assert len(lines) > 2 and len({line.count("|") for line in lines}) == 1
+
+
+@pytest.mark.slow
+def test_the_speed_benchmark_runs_as_a_program():
+    """A worker cannot import a function that is defined in the running program."""
+    command = [sys.executable, "-m", "benchmarks.speed", "--tiny", "training", "sizes"]
+    out = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, encoding="utf-8", check=True).stdout
+    assert "| `turbo_mp_nn` |" in out and " GB |" in out
 
 
 @pytest.mark.slow
