@@ -136,5 +136,6 @@ def test_frames_that_do_not_suit_it_get_the_layers_on_all_devices(name):
 @pytest.mark.parametrize("name", LEARNED)
 def test_a_frame_that_does_not_converge_is_done_again(name, small_frames):
     short, full = (load(name, shortlist=w, max_layers=3).on_frames(small_frames) for w in (True, False))
-    torch.testing.assert_close(short.channel, full.channel)
+    # On several threads, the two calls round differently by 1e-5. Without the repeat, they differ by 0.1.
+    torch.testing.assert_close(short.channel, full.channel, atol=1e-4, rtol=0)
     assert short.linear_step == "turbo"
