@@ -27,7 +27,7 @@ ofdm:
   window_advance: null  # samples; by default 0 with `start`, and otherwise half a prefix
   first_symbol: null  # with preset=nr: the number of the frame's first symbol in its subframe
   training_fields: null  # with preset=wifi: the number of long training fields
-  start: null  # the first frame's first sample; without it, frames are searched for
+  start: null  # the sample at which the first frame starts; if null, the command searches for frames
   period: null  # samples from the start of one frame to the next
   carrier_offset: null  # Hz; by default it is estimated
   max_offset: null  # Hz, the limit of that estimate; by default 8 subcarriers
@@ -44,14 +44,14 @@ packets:
   data_aided: null
   rounds: null
 
-# A value given here replaces one in the files. The first three are estimated if neither gives them.
+# A value given here replaces the one in the files. The first three are estimated if they are given nowhere.
 noise_var: null
 channel_gain: null
 activity_rate: null
 subcarrier_spacing: null  # Hz; 15000 if nothing gives it
 symbol_duration: null  # s, with the cyclic prefix; (15/14)/subcarrier_spacing if nothing gives it
-symbol_times: null  # s, one for each pilot symbol, if they do not follow one another
-N: null  # N or T splits the stacked layout
+symbol_times: null  # s, one for each pilot symbol, if the symbols are not consecutive
+N: null  # give N or T if the file holds both in one axis of length N·T
 T: null
 
 subcarrier_order: rising  # or fft, with DC first. It applies to y, the pilots and the result.
@@ -77,7 +77,7 @@ pilots_axes: null
 channel_axes: null
 
 chunk_frames: 16
-max_input_gb: 4  # no more is loaded from one file
+max_input_gb: 4  # the most data that is loaded from one file
 max_dense_mb: 256  # above this, only the detected devices' channels are written
 
 hydra:

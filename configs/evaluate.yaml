@@ -7,7 +7,7 @@ defaults:
 
 # Each takes one value or a list. With neither a receiver nor a checkpoint, turbo_mp_nn runs.
 receiver: null  # a name, or {_target_: ..., name: ...}
-checkpoint: null  # stands in for the shipped receiver of its kind
+checkpoint: null  # replaces the shipped receiver of the same kind
 baseline: null
 options: {}  # per receiver: +options.turbo_mp_em.noise_update=printed
 
@@ -26,7 +26,7 @@ measure: final  # final, layers, thresholds, symbols, packets or channel_model
 predicted_symbols: 6  # with measure=symbols, how many after the pilots
 layers: null  # null: each frame runs until it has converged
 state_evolution: true  # with measure=layers
-blind: false  # tell the receivers nothing but y and the pilots
+blind: false  # true: the receivers get only y and the pilots, and no side information
 
 # With measure=packets. The receivers are then always blind, and baseline=oracle is the true channel.
 packets:

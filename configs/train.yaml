@@ -7,20 +7,20 @@ defaults:
 
 receiver: turbo_mp_nn  # a name under `recipes`, or {_target_: my_module.make, ...}
 checkpoint: null  # fine-tune this file, or the shipped receiver of this name
-frames: ${turbomp.recipe:frames}  # 0 keeps the fit alone
+frames: ${turbomp.recipe:frames}  # 0 runs only the initial fit (see `fit`)
 layers: ${turbomp.recipe:layers}
-first_depth: ${turbomp.recipe:first_depth}  # null: 1, or `layers` when fine-tuning
-untied: false  # each layer has its own parameters; they train greedily, then together
+first_depth: ${turbomp.recipe:first_depth}  # layers in the first stage; null: 1, or all when fine-tuning
+untied: false  # true: each layer has its own parameters, trained layer by layer and then together
 undamped: ${turbomp.recipe:undamped}  # train without damping, infer with it
-learn_pilots: null  # or their constraint: power (per device) or modulus (per resource element)
-batch_size: ${turbomp.recipe:batch_size}  # per device
+learn_pilots: null  # to learn them, name the constraint: power (per device) or modulus (per resource element)
+batch_size: ${turbomp.recipe:batch_size}  # per GPU or CPU process
 accumulate_grad_batches: ${turbomp.recipe:accumulate_grad_batches,1}  # batches per step
-devices: 1  # per node
+devices: 1  # GPUs or CPU processes per node
 num_nodes: 1
 validation_frames: ${turbomp.recipe:validation_frames,64}
 save_every: ${turbomp.recipe:save_every,50}  # steps between validations and checkpoints
 
-# Each batch draws its setting from these. With null, it takes T, M, snr_db, activity_rate or pilots.
+# Each batch draws its setting from these. If one is null, T, M, snr_db, activity_rate or pilots is used.
 T_range: ${turbomp.recipe:T_range}
 M_range: ${turbomp.recipe:M_range}
 snr_db_range: ${turbomp.recipe:snr_db_range}
@@ -35,7 +35,7 @@ gradient_clip_val: ${turbomp.recipe:gradient_clip_val,1.0}  # null turns clippin
 gradient_clip_algorithm: norm  # norm or value
 early_stopping: null  # validations without improvement, or the arguments of Lightning's EarlyStopping
 callbacks: null  # {_target_: ...}, or a list or dict of them
-loggers: null  # beside TensorBoard: csv or {_target_: ...}, or a list or dict of them
+loggers: null  # in addition to TensorBoard: csv or {_target_: ...}, or a list or dict of them
 freeze: []  # names of parameters or submodules; * stands for anything
 learning_rate:
   theta: ${turbomp.recipe:learning_rate}
@@ -43,7 +43,7 @@ learning_rate:
   basis: ${turbomp.recipe:basis_learning_rate,1.0e-6}
   pilots: 0.03
 
-# Stored with the receiver; null leaves these two to it.
+# These options are stored with the receiver. null keeps the receiver's default.
 options:
   damping: ${turbomp.recipe:damping}  # 1 turns it off
   residual_rule: ${turbomp.recipe:residual_rule}
@@ -51,7 +51,7 @@ options:
 # The fit that a receiver with a learned prior starts from.
 fit:
   draws: ${turbomp.recipe:draws}
-  rank: ${turbomp.recipe:rank}  # null: the least that serves max_snr_db
+  rank: ${turbomp.recipe:rank}  # null: the lowest rank that is accurate enough at max_snr_db
   max_snr_db: ${turbomp.recipe:max_snr_db}
   components: ${turbomp.recipe:components}
   steps: ${turbomp.recipe:steps}

@@ -1,4 +1,5 @@
-# What the shipped turbo_mp_spatial is trained on. Needs the extra `sionna`, whose CDL and RMa are left for tests.
+# What the shipped turbo_mp_spatial is trained on. Needs the extra `sionna`.
+# CDL and RMa are not used here, so that they can serve as unseen test channels.
 _target_: turbomp_nn.link.BlendedChannel
 sources:
   - {_target_: turbomp_nn.link.ClusteredChannel}

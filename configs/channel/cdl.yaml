@@ -4,7 +4,7 @@ profile: B
 delay_spread_ns: 600
 carrier_frequency: 3.5e9
 speed_kmh: 0
-array: null  # [rows, columns, polarisations]; null is a line of M
+array: null  # [rows, columns, polarisations]; null is a linear array of M antennas
 pool: null  # draw this many devices once and reuse them
 timing_offset_us: 0
 gain_db: 0

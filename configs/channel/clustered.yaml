@@ -5,7 +5,7 @@ angular_spread_deg: [2, 50]
 clusters: [1, 20]
 line_of_sight_share: 0.3
 k_factor_db: [0, 15]
-array: null  # [rows, columns, polarisations]; null is a line of M
+array: null  # [rows, columns, polarisations]; null is a linear array of M antennas
 timing_offset_us: 0
 gain_db: 0
 synchronised_share: 0

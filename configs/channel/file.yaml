@@ -4,7 +4,8 @@ path: ???
 variable: null  # needed if the file holds several arrays
 axes: null  # the file's axis order, such as [N, M, samples]
 validation_share: 0.1  # held out of training: half for validation, half for the test
-group: null  # variable whose labels keep samples in one part; null: `group` or `link` if there; false: none
+# Samples with the same label in this variable are never split between training, validation and test.
+group: null  # null: the variable `group` or `link`, if the file has one; false: no labels
 max_input_gb: 4
 timing_offset_us: 0
 gain_db: 0

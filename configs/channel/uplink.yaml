@@ -1,4 +1,5 @@
-# `mixed` as a real uplink: early and late devices, carriers within 0.1 ppm of 3.5 GHz, and motion.
+# `mixed` with the impairments of a real uplink: early and late devices, carrier offsets, and motion.
+# The offsets are within 0.1 ppm of 3.5 GHz.
 _target_: turbomp_nn.link.TdlChannel
 profile: C
 delay_spread_ns: [30, 1000]

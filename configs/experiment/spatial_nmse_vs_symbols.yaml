@@ -1,5 +1,5 @@
 # @package _global_
-# NMSE against the number of pilot symbols, on a line of 32 antennas.
+# NMSE against the number of pilot symbols, on a linear array of 32 antennas.
 defaults:
   - base/spatial
   - override /channel: clustered

@@ -1,5 +1,5 @@
 # @package _global_
-# Channels with directions. The oracle is told each device's paths, and the receivers nothing.
+# Channels with directions. The oracle knows each device's paths. The receivers get no side information.
 receiver: [turbo_mp_mixture, turbo_mp_adaptive, turbo_mp_spatial]
 baseline: oracle
 blind: true
