@@ -79,7 +79,7 @@ _CERTAIN = 0.999
 _MANY_ANTENNAS = 16
 # A residual above this power is a poor fit, unless it is noise. The NMSE is then about −20 dB or worse.
 _POOR_FIT = 0.01
-# Phase advance per subcarrier, in rad, that no timing offset explains: a mean delay of −85 ns at 15 kHz.
+# A phase advance per subcarrier above this, in rad, counts as negative delay. It is −85 ns at 15 kHz.
 _ACAUSAL = 0.008
 # The phase is compared this many subcarriers apart: well above the noise, and unambiguous up to 5 µs.
 _LAG = 6
@@ -87,7 +87,7 @@ _LAG = 6
 _HARMLESS = 2e-3
 # A static channel does not change at all, so this limit allows only for rounding.
 _HARMLESS_CHANGE = 1e-5
-# An interferer counts from this share of the residual on one antenna: about as strong as the noise.
+# An interferer is reported if it has this share of the residual. It is then about as strong as the noise.
 _DIRECTED = 0.45
 # The tests allow for a basis that misses at most this share of an ordinary channel.
 _MOST_LEAKAGE = 0.05
@@ -105,8 +105,8 @@ def general_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
 def all_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
     """The general doubts, and those of a receiver that takes channels as constant and within its basis.
 
-    The latter need `estimate.residual_share`. A receiver gives it if its residual is white on good data.
-    A frame in the wrong format gets none of them, since their cures would not help.
+    The second group needs `estimate.residual_share`. A receiver sets it if its residual is white when the
+    model fits. A frame in the wrong format gets no doubt of that group, since their advice would not help.
     """
     if estimate.residual_share is None:
         return general_doubts(estimate, problem)
@@ -129,14 +129,14 @@ def find_doubts(
 
 
 def _in_residual(
-    estimate: Estimate, problem: Problem, look: Callable[[Estimate, Problem, Residual], dict[str, Tensor]]
+    estimate: Estimate, problem: Problem, test: Callable[[Estimate, Problem, Residual], dict[str, Tensor]]
 ) -> dict[str, Tensor]:
-    first, *rest = (look(estimate, problem, residual) for residual in residuals(estimate, problem))
+    first, *rest = (test(estimate, problem, residual) for residual in residuals(estimate, problem))
     return {name: torch.cat([part[name] for part in (first, *rest)]) for name in first} if rest else first
 
 
 def _activity_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
-    """Unexplained power and undecided devices. "Nobody is active" is a sound answer to a frame of noise."""
+    """Unexplained power and undecided devices. A frame of noise in which no device is found has neither."""
     share, prob, noise = estimate.residual_share, estimate.activity_prob, problem.noise
     if share is None:
         return {}
@@ -151,7 +151,7 @@ def _activity_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
     unexplained = share > _MOSTLY_RESIDUAL
     if not (unexplained | (undecided & nobody)).any():
         return {UNEXPLAINED: unexplained, UNDECIDED: undecided}
-    # The noise variance is unknown, so only structure tells a signal with other pilots from noise.
+    # The noise variance is unknown. So only structure in the residual can show a signal with other pilots.
     white = ~torch.cat([residual.structured for residual in residuals(estimate, problem, _MANY_ANTENNAS)])
     certain = ((prob < 0.5) | (prob > _CERTAIN)).all(1)
     return {UNEXPLAINED: unexplained & ~(white & certain), UNDECIDED: undecided & ~(white & nobody)}
@@ -190,7 +190,7 @@ def _not_converged(estimate: Estimate, problem: Problem, residual: Residual) -> 
 
 
 def _mid_band_jump(estimate: Estimate, residual: Residual) -> tuple[Tensor, Tensor]:
-    """Where a smooth fit fails on both sides of the band's middle, split by the two causes of that.
+    """The frames in which the channels jump in the middle of the band, as one mask for each of two causes.
 
     The first is the wrong order. The band's two ends then meet in the middle, and the first and the last
     subcarrier are true neighbours. The second is a missing subcarrier, which leaves the ends far apart.
@@ -203,7 +203,7 @@ def _mid_band_jump(estimate: Estimate, residual: Residual) -> tuple[Tensor, Tens
         return none, none
     peak = spectrum[:, below - 1 : below + 1].amin(1)
     usual = residual.floor * by_chance(residual.samples_per_subcarrier, surprise=5)
-    # No jump leaves more than the received power. A jammer can.
+    # A jump cannot leave more than the received power on a subcarrier, but a jammer can.
     jump = (peak > usual + 5 * _HARMLESS) & (peak < 1)
     if not jump.any():
         return none, none
@@ -220,8 +220,8 @@ def _beyond_static(estimate: Estimate, problem: Problem, residual: Residual) -> 
     directed, jammed = _directed(residual), _jammed(residual)
     outside = interfered = torch.zeros_like(residual.count, dtype=torch.bool)
     if torch.maximum(torch.maximum(constant, directed), jammed.amax(1)).max() > _HARMLESS:
-        # A coarse basis misses a little of every channel, at some delays and subcarriers, and with few
-        # devices from some directions. The factors cover how much that varies from frame to frame.
+        # A coarse basis misses a little of every channel. That error is concentrated at some delays and
+        # subcarriers and, with few devices, in some directions. The factors allow for its variation.
         leakage = _leakage(estimate.basis, problem.spacing)
         usual = leakage.mean().clamp_max(_MOST_LEAKAGE)
         used, _ = used_subcarriers(residual.pilots, leakage.device)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 _MESSAGES: dict[str, str] = {}
 
-# Releases 0.1 and 0.2 used these sentences as keys. They must stay to the letter.
+# Releases 0.1 and 0.2 used these sentences as keys. They must not be changed.
 _RELEASED_KEYS = {
     "much of the received power is unexplained (wrong pilots, transposed or conjugated y, an overloaded "
     "frame, channels unlike the prior's, or only noise and a noise_var that is too low or not given)": (
@@ -49,7 +49,7 @@ def define_doubt(key: str, message: str) -> str:
 
 
 def describe(counts: dict[str, int], frames: int) -> str:
-    """A warning from the number of frames that show each doubt. A key without a message stands for itself."""
+    """A warning from the number of frames that show each doubt. A key is its own default message."""
     shown = [
         f"in {count} of {frames} frames {_MESSAGES.get(key, key)}" for key, count in counts.items() if count
     ]
@@ -57,7 +57,7 @@ def describe(counts: dict[str, int], frames: int) -> str:
 
 
 class Doubts(dict[str, Tensor]):
-    """`[frames]` bool for each doubt, by its short key. A sentence of an earlier release finds it too."""
+    """`[frames]` bool for each doubt, by its short key. The long keys of earlier releases work too."""
 
     def _key(self, key: Any) -> Any:
         return key if super().__contains__(key) else _RELEASED_KEYS.get(key, key)

@@ -25,7 +25,7 @@ class Detections(NamedTuple):
 
 @dataclass
 class Estimate:
-    """Activity and channels. A receiver leaves None what it does not estimate.
+    """Activity and channels. The fields that a receiver does not estimate are None.
 
     Attributes:
         activity_prob: `[frames, K]` posterior probability that a device is active.
@@ -35,10 +35,11 @@ class Estimate:
         error_var: `[frames, K]` predicted mean of |ĝ − g|² over a device's antennas and subcarriers.
         converged: `[frames]` bool, false where the iteration had not converged.
         layers: `[frames]` number of layers that ran.
-        noise_var, channel_gain, activity_rate: `[frames]` as the receiver saw them at the end.
+        noise_var, channel_gain, activity_rate: `[frames]` the values that the receiver used at the end.
             `noise_var` includes model mismatch.
-        residual_share: `[frames]` power of the last message residual y − A x over the power of y.
-        doubts: For each sign that the model does not fit, by a short key, `[frames]` bool where it shows.
+        residual_share: `[frames]` power of the last residual y − A x, divided by the power of y.
+        doubts: Maps the key of each doubt to `[frames]` bool, true in the frames that show it. A doubt is a
+            sign that the model does not fit the data.
         sub_blocks: Q, if the basis is block-wise linear.
         history: The estimate after each layer, on request.
         frequency_offset: `[frames, K]` carrier offset in Hz.
@@ -87,7 +88,10 @@ class Estimate:
         return x @ self.basis.T
 
     def channel_at(self, symbols: Any) -> Tensor:
-        """`[frames, K, M, S, N]` at S symbols. The pilots' count from 0, and later ones are predictions."""
+        """`[frames, K, M, S, N]` channels at S symbols.
+
+        The pilot symbols are 0 to T−1. At later symbols the channels are predictions.
+        """
         return self.channel[:, :, :, None].expand(-1, -1, -1, len(as_symbols(symbols)), -1)
 
     def channels_of(self, frame: Tensor, device: Tensor, symbols: Any = None) -> Tensor:
@@ -103,16 +107,19 @@ class Estimate:
         return Detections(frame, device, self.channels_of(frame, device, symbols))
 
     def scaled(self, amplitude: Tensor) -> Self:
-        """With each device's channel multiplied by its `amplitude`, `[frames, K or 1]` real."""
+        """A copy with each device's channel multiplied by its `amplitude`, `[frames, K or 1]` real."""
         error_var = None if self.error_var is None else self.error_var * amplitude.square()
         return replace(self, coefficients=self.coefficients * amplitude[..., None, None], error_var=error_var)
 
     def reordered(self, subcarriers: Tensor) -> Self:
-        """With subcarrier n taken from `subcarriers[n]`."""
+        """A copy with subcarrier n taken from `subcarriers[n]`."""
         return replace(self, basis=self.basis[subcarriers])
 
     def completed(self, parts: list[tuple[Tensor | slice, "Estimate"]]) -> Self:
-        """With what a subclass stores beside its per-frame tensors, from estimates of some of the frames."""
+        """A copy with the fields that are not per frame, joined from `parts`.
+
+        Only a subclass has such fields.
+        """
         return self
 
     @property
@@ -164,7 +171,7 @@ class Collector:
             collector.put(where, layer)
 
     def _allocate(self, like: Tensor) -> Tensor:
-        """Room for all frames, in the memory order of `like` so that copies run straight through."""
+        """An empty tensor for all frames. It has the memory order of `like`, which makes copies fast."""
         order = [0, *sorted(range(1, like.ndim), key=like.stride, reverse=True)]
         return torch.empty_permuted(
             (self._frames, *like.shape[1:]), order, dtype=like.dtype, device=like.device

@@ -24,8 +24,8 @@ class Problem(NamedTuple):
         noise, gain, rate: `[frames]`, or None if not given.
         spacing: Δf in Hz, or None if not given.
         symbol_duration: In s, with the cyclic prefix, or None if not given.
-        threshold: The probability from which the caller counts a device as active.
-        symbol_times: Of the T symbols in s, or None if they follow one another.
+        threshold: A device counts as active from this probability up.
+        symbol_times: The times of the T symbols in s, or None if the symbols are consecutive.
     """
 
     y: Tensor

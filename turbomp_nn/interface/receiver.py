@@ -35,9 +35,10 @@ __all__ = ["Problem", "Receiver", "per_frame", "require_finite"]
 
 # Coefficients per chunk of frames: enough to amortise PyTorch's overhead, few enough to stay in cache.
 _CPU_CHUNK, _GPU_CHUNK = 2**21, 2**25
-# A frame with a larger workspace has long operations, and too much memory to hold once per thread.
+# A frame with a larger workspace gets no thread of its own. Its operations are long enough for PyTorch's
+# threads, and one such workspace per thread would take too much memory.
 _SMALL_FRAME = 2**24
-# For the memory guard, if `layers` is not given: a history runs to the end, other calls stop early.
+# The layers that the memory check assumes if `layers` is not given: with a history, and without one.
 _MOST_LAYERS, _USUAL_LAYERS = 60, 10
 
 
@@ -46,11 +47,12 @@ class Receiver(nn.Module, ABC):
 
     Attributes:
         side_information: The arguments of `forward` that training and evaluation pass on.
-        serves_sub_bands: Whether it serves pilots that leave a device only part of the band. False
-            refuses them. None leaves it to `least_band_share`.
-        least_band_share: The least share of the band at which it still found its devices.
-        refused_structures: Those of `PilotAnalysis.structures` that it fails on.
-        short_operations: On a CPU its threads should each take frames of their own, not share an operation.
+        serves_sub_bands: Whether it accepts pilots in which a device uses only part of the band. If None,
+            `least_band_share` decides.
+        least_band_share: The smallest share of the band that each device must cover.
+        refused_structures: The `PilotAnalysis.structures` that it cannot work with.
+        short_operations: True if its operations are too short to split among CPU threads. Each thread then
+            works on its own frames.
     """
 
     side_information: tuple[str, ...] = ("noise_var", "channel_gain")
@@ -98,10 +100,10 @@ class Receiver(nn.Module, ABC):
         """Refuse, or warn of, a grid that the receiver was not made for."""
 
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
-        """For each sign that the model does not fit, `[frames]` bool where it shows.
+        """For each doubt, `[frames]` bool that is true in the frames that show it.
 
-        `estimate` is the result of `infer`, in the units of `problem`. A receiver that follows channels
-        over time, or in noise that is not white, returns `diagnosis.general_doubts` alone.
+        `estimate` is the result of `infer`, in the units of `problem`. A receiver that models time-varying
+        channels or coloured noise should return only `diagnosis.general_doubts`.
         """
         return all_doubts(estimate, problem)
 
@@ -132,9 +134,9 @@ class Receiver(nn.Module, ABC):
             activity_rate: λ. Each of these three is a number or `[frames]`, and is estimated if left out.
             subcarrier_spacing: Δf in Hz. A receiver that was trained for one spacing checks it.
             symbol_duration: In s, with the cyclic prefix; (15/14)/Δf by default. Static receivers need none.
-            symbol_times: `[T]` in s, from any origin, if the symbols of y do not follow one another.
+            symbol_times: `[T]` in s, from any origin, if the symbols of y are not consecutive.
             subcarrier_order: Of y, the pilots and the estimate: "rising" frequency, or "fft" for DC first.
-            threshold: Probability from which a device counts as active.
+            threshold: A device counts as active from this probability up.
             layers: Run exactly this many layers, instead of stopping each frame when it has converged.
             history: Also keep the estimate after each layer.
             diagnose: Look for `Estimate.doubts`, and warn if there are any.
@@ -163,7 +165,7 @@ class Receiver(nn.Module, ABC):
                 raise TurboMPError("Under vmap a frame cannot stop when it has converged. Pass layers=.")
             y = y + mapped[0].new_zeros(())  # buffers are made like y, and must have vmap's axis
         gradients = torch.is_grad_enabled() and (pilots.differentiable or any(map(carries_gradient, inputs)))
-        # With gradients off, the kernels may overwrite their buffers, which neither of these could follow.
+        # With gradients off, the kernels may overwrite their buffers. That breaks autograd and `torch.func`.
         followed = gradients or (torch.is_grad_enabled() and transformed()) or any(map(has_tangent, inputs))
         diagnose = diagnose and has_values(y) and has_values(self.anchor)
         estimates = 1 + history * (layers or _MOST_LAYERS)
@@ -204,7 +206,7 @@ class Receiver(nn.Module, ABC):
         return estimate
 
     def on_frames(self, frames: Frames, blind: bool = False, **options: Any) -> Estimate:
-        """Run on simulated frames, told the receiver's `side_information` unless `blind`."""
+        """Run on simulated frames. The receiver is given its `side_information`, unless `blind` is set."""
         scenario = frames.scenario
         known = {
             "noise_var": scenario.noise_var,
@@ -224,13 +226,13 @@ class Receiver(nn.Module, ABC):
         return max(1, min(frames, budget // (M * pilots.K * self.coefficient_count(pilots.N)), 256))
 
     def least_chunk(self, M: int, pilots: Pilots) -> int:
-        """How many frames are worth a thread of their own; 0 if one frame is worth several."""
+        """The fewest frames that are worth one thread; 0 if several threads should share even one frame."""
         return 1
 
     def require_room(
         self, frames: int, M: int, pilots: Pilots, estimates: int = 1, graph_layers: int = 0
     ) -> None:
-        """Refuse a size at which the workspace, that many estimates and a graph that deep cannot fit."""
+        """Raise if the workspace, the `estimates` and a graph of `graph_layers` do not fit in memory."""
         kept = estimates * self.result_size(pilots, M)
         if graph_layers:
             kept += self.graph_size(pilots, M, graph_layers)
@@ -246,7 +248,7 @@ class Receiver(nn.Module, ABC):
 
     @property
     def hooked(self) -> bool:
-        """Whether a forward hook watches one of its parts."""
+        """Whether any submodule has a forward hook."""
         return any(has_hooks(module) for module in self.modules() if module is not self)
 
     def _frame_threads(self, pilots: Pilots, M: int) -> int:

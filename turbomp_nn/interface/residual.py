@@ -23,11 +23,11 @@ _ANTENNAS = 4
 _BLOCK = 12
 # A receiver's filters may change the noise on some subcarriers by this factor.
 _RIPPLE = 1.25
-# Noise alone passes each test for structure with a probability below exp(−_SURPRISE).
+# Noise alone triggers each test for structure with a probability below exp(−_SURPRISE).
 _SURPRISE = 12.0
 # Keeps ratios defined in a frame of zeros.
 _TINY = 1e-20
-# Pilot symbols of the detected devices that are looked at together.
+# Frames are processed in groups, whose detected devices have at most this many pilot values in all.
 _GROUP = 2**19
 
 
@@ -169,7 +169,10 @@ class Residual:
 
     @cached_property
     def missed(self) -> Missed:
-        """Power above the floor of the delay profile: a channel shows at a few delays, and noise at all."""
+        """The power above the noise floor of the delay profile.
+
+        A channel has a few delays, and noise is spread over all of them.
+        """
         M, N = self.matched.shape[3:]
         profile = summed_squares(torch.fft.fft(self.matched).flatten(2, 3), 2)
         # Antennas that see the same residual count as one.

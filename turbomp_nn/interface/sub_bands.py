@@ -9,9 +9,9 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.link.ambiguity import analyse_pilots
 from turbomp_nn.link.pilots import Pilots
 
-# Message passing with one variance for all devices takes each device to be seen across the band.
+# Message passing with one variance for all devices assumes that each device covers most of the band.
 MOST_OF_THE_BAND = 0.75
-# It also takes all devices to share the subcarriers. It failed where each had only this share of them.
+# It also assumes that the devices share their subcarriers. It fails if each uses only this share of them.
 _SPARSE_COMB = 1 / 4
 
 
@@ -44,7 +44,7 @@ def band_share(pilots: Pilots) -> tuple[float, int]:
 
 
 def require_served(receiver: Limits, pilots: Pilots) -> None:
-    """Raise if the receiver cannot serve these pilots. One that states no limit is let through."""
+    """Raise if the receiver cannot serve these pilots. A receiver with no limits accepts all pilots."""
     name = getattr(receiver, "kind", None) or type(receiver).__name__
     if not receiver.serves_sub_bands:
         _require_band(

@@ -48,13 +48,15 @@ class Trajectories(NamedTuple):
 
 @dataclass(kw_only=True)
 class TrackedEstimate(Estimate):
-    """It stores the candidates alone. `coefficients` is `channel`, built on demand, and `basis` is I.
+    """An estimate that stores only the candidates.
+
+    `coefficients` equals `channel` and is built on demand, and `basis` is the identity.
 
     Attributes:
         row: `[frames, K]` each device's place in `trajectories`, or −1 if it has no channel.
-        times: Of the T symbols of y, in symbol durations from the first, if the call gave `symbol_times`. The
-            symbol number t then means the time `times[t]`. Fractions lie in between, and a number outside
-            0 … T−1 goes on in symbol durations.
+        times: The times of the T symbols of y, if the call gave `symbol_times`. They are in symbol durations
+            after the first. Symbol number t then means the time `times[t]`, and fractional numbers are
+            interpolated. Outside 0 … T−1, each further symbol adds one symbol duration.
     """
 
     coefficients: Tensor = field(init=False, repr=False, compare=False)

@@ -24,7 +24,7 @@ _loops: list[ModuleType | None] = []
 
 
 def is_readable(x: Tensor) -> bool:
-    """Whether Python may read the values of `x` at no cost, and with no harm to a trace."""
+    """Whether Python can read the values of `x` without a GPU synchronisation or breaking a trace."""
     return not is_traced() and type(x) in _ORDINARY and x.is_cpu
 
 
@@ -61,7 +61,7 @@ def _single(arguments: tuple[Any, ...]) -> bool:
 
 
 def with_loop(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Hand single-precision inference on the CPU to the function of the same name in `compiled`.
+    """Send single-precision inference on the CPU to the function of the same name in `compiled`.
 
     That function overwrites none of its arguments, and returns None for a case that it does not cover.
     """

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# In bytes: smaller blocks cost no page faults, and all kept blocks stay within the second number.
+# In bytes. Blocks below _SMALL cost no page faults. All kept blocks together stay within _MOST_KEPT.
 _SMALL, _MOST_KEPT = 2**17, 2**26
 _ALIGNMENT = 64
 
@@ -33,7 +33,7 @@ def _new_block(size: int) -> Any:
 def empty_complex(shape: tuple[int, ...]) -> Tensor:
     """An uninitialised complex64 tensor on the CPU."""
     size = 8 * math.prod(shape)
-    # Nobody waits for the lock: after a fork, the thread that holds it may not exist.
+    # Never wait for the lock: after a fork, the thread that holds it may not exist.
     if not _SMALL <= size <= _MOST_KEPT // 4 or not _lock.acquire(blocking=False):
         return torch.empty(shape, dtype=torch.complex64, device="cpu")
     try:

@@ -27,7 +27,7 @@ from turbomp_nn.threads import run
 
 # Devices per task, so that the threads can share a large frame.
 _TILE = 1024
-# A device this improbable adds nothing to a single-precision sum.
+# A device with a lower probability adds nothing to a single-precision sum.
 _NEGLIGIBLE = 1e-9
 _LEAST_GAMMA = torch.finfo(torch.float32).tiny ** 0.5
 _LEAST = 1 / (1 + np.exp(LOGIT_LIMIT))

@@ -2,7 +2,8 @@
 
 The products and FFTs are MKL's. Grids are `[N, T, M]`, coefficients `[R, D, M]`, and the candidates'
 conjugate pilots `[N, D, T]`. It is one file because Numba's cache does not see changes in another.
-Numba frees an array after its name's last use, so one that is reached by address alone must be an argument.
+Numba frees an array after the last use of its name. So an array that is used only through its address must be
+passed as an argument.
 """
 
 from typing import Any
@@ -33,13 +34,8 @@ def _product(gemm: Any, scratch: Any, shape: Any, a: Any, b: Any, c: Any) -> Non
     BLAS counts by columns, so it is asked for cᵀ = bᵀ·aᵀ. It takes every argument by address.
     """
     scratch[0], scratch[1], scratch[2], scratch[3], scratch[4] = b[2], a[2], shape[1], shape[0], shape[2]
-    scratch[5], scratch[6], scratch[7], scratch[8], scratch[9] = (
-        b[1],
-        a[1],
-        c[1],
-        0x3F800000,
-        0,
-    )  # 1.0 and 0.0
+    # 0x3F800000 is the bit pattern of 1.0 in float32: BLAS's alpha. Its beta is 0.
+    scratch[5], scratch[6], scratch[7], scratch[8], scratch[9] = b[1], a[1], c[1], 0x3F800000, 0
     at = np.int64(scratch.ctypes.data)
     gemm(at, at + 8, at + 16, at + 24, at + 32, at + 64, b[0], at + 40, a[0], at + 48, at + 72, c[0], at + 56)
 
@@ -146,7 +142,7 @@ def _gaussian(x: Any, v: Any, s: Any, posterior: Any) -> None:
 def _mixed(
     library: Any, scratch: Any, x: Any, v: float, gain: float, mixture: Any, filters: Any, posterior: Any
 ) -> None:
-    """Likewise for `GaussianMixture.on_shortlist`. `filters` is `[2J, R²]` scratch."""
+    """As `_gaussian`, for `GaussianMixture.on_shortlist`. `filters` is `[2J, R²]` scratch."""
     (sgemm, cgemm), (log_weight, eigenvalues, projectors), (R, D, M) = library, mixture, x.shape
     J, size, at = len(log_weight), R * R, np.int64(x.ctypes.data)
     shrink = np.empty((2, R), _single)
@@ -244,7 +240,7 @@ def _scan(cgemm: Any, scratch: Any, ifft: Any, s: Any, filters: Any, source: Any
 def _new_candidates(
     score: Any, devices: Any, posterior: Any, pilots: Any, previous: Any, source: Any, settings: Any
 ) -> Any:
-    """The next list, with its pilots and coefficients."""
+    """The next candidates, with their pilots and coefficients."""
     (N, _, T), (R, _, M), K, (conjugates, rows, weight, roots, _) = (
         pilots.shape,
         previous.shape,
@@ -269,22 +265,22 @@ def _new_candidates(
                 candidates[d], best[d] = candidates[d - 1], best[d - 1]
                 d -= 1
             candidates[d], best[d] = k, score[k]
-    new_sent, new_known = np.empty((N, D, T), _complex), np.zeros((R, D, M), _complex)
+    new_pilots, new_previous = np.empty((N, D, T), _complex), np.zeros((R, D, M), _complex)
     for r in range(R):
         for d in range(kept):
             for m in range(M):
-                new_known[r, d, m] = previous[r, places[d], m]
+                new_previous[r, d, m] = previous[r, places[d], m]
     for n in range(N):
         for d in range(D):
             for t in range(T):
                 if d < kept:
-                    new_sent[n, d, t] = pilots[n, _index(places[d]), t]
+                    new_pilots[n, d, t] = pilots[n, _index(places[d]), t]
                 elif len(rows):
                     turn = _index(candidates[d]) * _index(rows[n * T + t]) % _index(K)
-                    new_sent[n, d, t] = weight[n, t] * roots[turn].conjugate()
+                    new_pilots[n, d, t] = weight[n, t] * roots[turn].conjugate()
                 else:
-                    new_sent[n, d, t] = conjugates[n, _index(candidates[d]), t]
-    return candidates, new_sent, new_known
+                    new_pilots[n, d, t] = conjugates[n, _index(candidates[d]), t]
+    return candidates, new_pilots, new_previous
 
 
 @loop
@@ -488,20 +484,20 @@ def converge(
     dampings: list[float],
     settings: dict[str, float],
 ) -> tuple[Tensor, ...] | None:
-    """What `unfolding.amp` computes under our two priors.
+    """The result of `unfolding.amp` for `BernoulliGaussian` or `GaussianMixture`.
 
     Args:
         y: `[frames, M, N·T]`.
-        theta: `[4, frames]` the start's gain, λ, σ_w², and the stated noise.
+        theta: `[4, frames]` the initial gain, λ and σ_w², and the given noise variance.
         model: The basis `[N, R]`, its variances, each subcarrier's used symbols, and the scanned columns.
         mixture: ln w `[J]`, e `[J, R]` and the packed projectors `[J, R, R²]`; None for Bernoulli-Gaussian.
         pilots: Their conjugates `[N, K, T]`; or DFT rows `[N·T]`, conjugate weights `[N, T]` and the K roots.
-        dampings: Of each layer. Deeper layers take the last.
+        dampings: One for each layer. Deeper layers use the last.
         settings: The loop reads them by name, as the fields of a NumPy record.
 
     Returns:
         The coefficients, probabilities and error variances of an `Estimate`. Then `[6, frames]`: converged,
-        layers, noise, gain, λ and the residual's power. A frame that was given up has 0 layers.
+        layers, noise, gain, λ and the residual's power. A skipped frame has 0 layers.
     """
     (frames, M, _), (N, R), by_rows = y.shape, model[0].shape, len(pilots) > 1
     plan, products, T = mkl.plan(K if by_rows else 2), mkl.products(), y.shape[2] // N

@@ -16,7 +16,7 @@ _TILE = 256
 
 @inner
 def _exp(x: Any) -> Any:
-    """exp(x) for −30 ≤ x ≤ 0, as a series for exp(x/32) to the power 32. The library's does not vectorise."""
+    """exp(x) for −30 ≤ x ≤ 0, as a series for exp(x/32) to the power 32. np.exp does not vectorise."""
     x, y = x * _single(1 / 32), _single(1)
     for order in range(7, 0, -1):
         y = _single(1) + x * y * _single(1 / order)
@@ -29,7 +29,7 @@ def _exp(x: Any) -> Any:
 def _grid_posterior(
     energy: Any, places: Any, shrink: Any, cost: Any, count: Any, rows: Any, columns: Any, terms: Any
 ) -> None:
-    """The answers take the places of `count`, `rows` and `columns`."""
+    """The results overwrite `count`, `rows` and `columns`."""
     J, R, L = shrink.shape
     flat = terms.reshape(J * L)
     for n in range(len(energy)):
@@ -146,7 +146,7 @@ def match_and_lag(noisy: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
 def _mixed_filters(
     energy: Any, shrink: Any, cost: Any, rows: Any, columns: Any, means: Any, scratch: Any
 ) -> None:
-    """The activity LLR takes the place of `rows[0]`."""
+    """The activity LLR overwrites `rows[0]`."""
     (J, L, R), terms, peak, mass = shrink.shape, scratch[2:], scratch[0], scratch[1]
     for start in range(0, energy.shape[2], _TILE):
         count = min(_TILE, energy.shape[2] - start)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-# Log-odds are cut here, which keeps products with the probability clear of slow subnormal numbers.
+# Log-odds are clamped to this, so that products with the probability do not become slow subnormal numbers.
 LOGIT_LIMIT = 30.0
-# Exponents are cut here, which keeps products clear of slow subnormal numbers.
+# Exponents are clamped to this, for the same reason.
 LEAST_EXPONENT = -30.0
 
 

@@ -51,7 +51,7 @@ def _check(status: int) -> None:
 
 @lru_cache(maxsize=8)
 def plan(length: int) -> Plan | None:
-    """A plan that has reproduced `torch.fft`, or None."""
+    """A plan whose result has been checked against `torch.fft`, or None."""
     phase = torch.arange(length, dtype=torch.float32, device="cpu").sqrt()
     x = torch.complex(phase.cos(), phase.sin())
     out = torch.zeros_like(x)

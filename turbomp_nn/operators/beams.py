@@ -9,8 +9,8 @@ from torch import Tensor
 from turbomp_nn.link.antennas import Panel
 from turbomp_nn.operators.modes import centred, polynomials, wave
 
-# Polynomials over the band. They hold the delays within about 4.5 resolution cells of their centre, which
-# lies this many cells after the mean delay since the weak paths come late.
+# The number of polynomials over the band. They represent delays within about 4.5 resolution cells of their
+# centre. The centre lies _CENTRE cells after the mean delay, since the weak paths come late.
 COLUMNS, _CENTRE = 16, 1.5
 
 

@@ -42,14 +42,14 @@ def clusters(pilots: Pilots, bands: tuple[int, ...]) -> Tensor | None:
 
 def _labels(pilots: Pilots, elements: Tensor) -> Tensor:
     if pilots.differentiable and not isinstance(pilots, DftPilots):
-        # Elements that are orthogonal now would be coupled after any step, and the gradient must see that.
+        # A training step couples elements that are orthogonal now, so the gradient must include them.
         return torch.zeros_like(elements)
     if isinstance(pilots, DftPilots):
         return pilots.rows.T.flatten()[elements].where(pilots.used.T.flatten()[elements], -1 - elements)
     from scipy.sparse.csgraph import connected_components  # slow to import, and DFT pilots never need it
 
     coupled = pilots.gram(elements[:, None], elements).detach().abs() > _ORTHOGONAL * pilots.K
-    # `torch.func` lets no tensor become an array.
+    # `torch.func` does not allow converting a tensor to an array.
     graph = np.array(coupled.tolist()) if transformed() else coupled.numpy()
     return torch.tensor(connected_components(graph, directed=False)[1])
 
@@ -118,6 +118,6 @@ class ClusterCovariance(Covariance):
 
 
 def make_covariance(pilots: Pilots, basis: Tensor, bands: tuple[int, ...]) -> Covariance:
-    """The diagonal form exactly where it holds."""
+    """The diagonal form if no two resource elements are coupled, and otherwise the block-diagonal form."""
     members = clusters(pilots, bands)
     return Covariance(pilots, basis) if members is None else ClusterCovariance(pilots, basis, bands, members)

@@ -15,9 +15,9 @@ _LEAST_PRECISION = 1e-5
 class Modes(NamedTuple):
     """The Karhunen-Loève modes of covariances over an axis of n points.
 
-    Let g ~ CN(0, C) be seen as u, in noise whose precision on each point is w; that is 0 where the device is
-    silent. The entries of x = (w·u)·rowsᴴ are independent, with the variances `variance` plus 1. And
-    E[g | u] = E[x | u]·rows, also on the points that were not seen.
+    Let g ~ CN(0, C) be observed as u, in noise with the precision w on each point. w is 0 where the device is
+    silent. The entries of x = (w·u)·rowsᴴ are then independent, with the variances `variance` + 1. Also,
+    E[g | u] = E[x | u]·rows, even on the points that were not observed.
 
     Attributes:
         rows: `[..., R, n]` complex.
@@ -29,7 +29,7 @@ class Modes(NamedTuple):
 
 
 def square_roots(covariance: Tensor) -> Tensor:
-    """`[J, n, R]` factors with C = F Fᴴ, but for the weakest modes."""
+    """`[J, n, R]` factors with C = F Fᴴ, except for the weakest modes."""
     values, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance))
     kept = values > _LEAST_SHARE * covariance.shape[-1]
     return (vectors * (values * kept).sqrt()[:, None])[..., : int(kept.sum(1).max())]
@@ -77,7 +77,7 @@ def reweighted(modes: Modes, weight: Tensor) -> Modes:
 
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """`torch.linalg.eigh`, with a gradient that survives equal eigenvalues."""
+    """`torch.linalg.eigh`, with a gradient that stays finite at equal eigenvalues."""
     if matrix.is_cpu or matrix.dtype != torch.complex64:
         values, vectors = torch.linalg.eigh(matrix.detach())
     else:  # with CUDA 12.6, a complex64 batch above 16 × 16 gets wrong eigenvectors and no error
@@ -100,7 +100,7 @@ def polynomials(used: Tensor, count: int) -> Tensor:
     points = used.nonzero()[:, 0].double()
     points = (2 * points - points[0] - points[-1]) / (points[-1] - points[0]).clamp_min(1)
     degrees = torch.arange(min(count, len(points)), device=used.device)
-    columns, triangle = torch.linalg.qr((points.acos()[:, None] * degrees).cos())  # from Chebyshev's
+    columns, triangle = torch.linalg.qr((points.acos()[:, None] * degrees).cos())  # Chebyshev polynomials
     basis = columns.new_zeros(len(used), count)
     basis[used, : len(degrees)] = columns * triangle.diagonal().sign()
     return basis

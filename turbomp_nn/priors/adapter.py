@@ -10,9 +10,9 @@ It returns two or three tensors:
 
 It may also have `variances()`, the `[R]` values of E|x_r|² from which the first layer starts.
 
-On the candidates, a module may keep a state for each device. Its `initial_state(zeros)` gives that of new
-candidates: a tensor or a tuple of tensors, each `[frames, devices, ...]`, for `zeros` shaped like `noisy`.
-`forward(noisy, variance, state)` then returns the next state after its two or three tensors.
+On the candidates, a module may keep a state for each device. `initial_state(zeros)` returns the state of new
+candidates, where `zeros` is shaped like `noisy`. The state is a tensor or a tuple of tensors, each
+`[frames, devices, ...]`. `forward(noisy, variance, state)` then returns the next state as its last value.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ from turbomp_nn.priors.divergence import with_divergence
 
 
 class Denoised(NamedTuple):
-    """A denoiser's answer given activity. `estimate` and `variance` are `[frames, devices, M, R]`.
+    """A denoiser's output for an active device. `estimate` and `variance` are `[frames, devices, M, R]`.
 
     `evidence` is the activity LLR, `[frames, devices]`.
     """
@@ -155,8 +155,8 @@ class DenoiserPrior(Prior):
     def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor, state: Any = None) -> Posterior:
         if state is None and hasattr(self.denoiser, "initial_state"):
             raise TurboMPError(
-                f"{type(self.denoiser).__name__} keeps a state for each device, which only the layers on "
-                "the candidates do. Pass shortlist=True to TurboMP."
+                f"{type(self.denoiser).__name__} keeps a state for each device, and only the layers on "
+                "the candidates support that. Pass shortlist=True to TurboMP."
             )
         gain = gain.view(-1, 1, 1, 1)
         noisy = (message.mean.permute(0, 3, 1, 2) * gain.rsqrt()).contiguous()

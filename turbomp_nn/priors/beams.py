@@ -78,13 +78,13 @@ class BeamPrior(nn.Module):
 
     The levels are multiples of the beam's own noise variance v, so the Wiener filters never change: with
     s = level·e_j and c = U_jᴴ·noisy, a component has the likelihood ratio exp(Σ |c|²/v·s/(1 + s))/Π(1 + s).
-    Its weight depends on the shape and the power level·v. The network adds what the other beams suggest.
+    Its weight depends on the shape and the power level·v. The network corrects it from the other beams.
 
-    It keeps the contract of `priors.adapter`, with the beams of `operators.beams` on the antenna axis.
+    It has the interface of `priors.adapter`, with the beams of `operators.beams` on the antenna axis.
 
     Args:
-        panel: The array, or None for a line.
-        width: Channels of the network; 0 leaves it out.
+        panel: The array, or None for a uniform linear array.
+        width: The number of feature channels in the network; 0 leaves the network out.
     """
 
     def __init__(self, panel: Panel | None = None, width: int = 32) -> None:
@@ -137,7 +137,7 @@ class BeamPrior(nn.Module):
         return self.panel or panel_of(None, max(1, beams // 2))
 
     def _log_weights(self, energy: Tensor, total: Tensor, v: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
-        """Of the shapes `[J, ·]` and the levels `[L, ·]`, and ln of a factor on the spread of means."""
+        """Logs of the shapes' weights `[J, ·]`, the levels' weights `[L, ·]`, and a factor on the spread."""
         log_noise, (a, b, lowest, lowest_slope) = v.log().flatten(), self.power_logit
         log_power = levels.log()[:, None] + log_noise
         level_logit = (a + b * log_power) * log_power

@@ -26,8 +26,8 @@ class BernoulliGaussianPosterior(Posterior):
     def device_variance(self, shares: Tensor) -> Tensor:
         x, v = self.message
         if_active = (self.shrink * v).mean(1) @ shares
-        doubt = reference.energy(x, self.shrink.square() * shares / x.shape[1])
-        return self.prob * (if_active[:, None] + (1 - self.prob) * doubt)
+        uncertainty = reference.energy(x, self.shrink.square() * shares / x.shape[1])
+        return self.prob * (if_active[:, None] + (1 - self.prob) * uncertainty)
 
 
 class BernoulliGaussian(Prior):
@@ -66,7 +66,7 @@ def _denoise(message: Gaussian, s: Tensor, prior_logit: Tensor) -> Posterior:
     total = s + v
     c = s / total
     # Means over the devices of p, p·|x|² and p(1−p)·|x|².
-    llr, prob, rate, power, doubt = reference.weigh(x, c / v, (total / v).log(), prior_logit)
+    llr, prob, rate, power, uncertainty = reference.weigh(x, c / v, (total / v).log(), prior_logit)
     spread, c2 = rate * c * v, c.square()
     power = torch.addcmul(spread, c2, power).mean(1) * x.shape[3]
-    return BernoulliGaussianPosterior(llr, prob, torch.addcmul(spread, c2, doubt), power, message, c)
+    return BernoulliGaussianPosterior(llr, prob, torch.addcmul(spread, c2, uncertainty), power, message, c)

@@ -1,7 +1,7 @@
-"""What the engine asks of the paper's Modules B and C.
+"""The interface between the engine and a prior (the paper's Modules B and C).
 
-Most priors need none of this: `adapter` makes one from any `nn.Module`. Subclass `Prior` to fuse a denoiser
-with the message that follows it.
+Most priors do not need it, since `adapter` makes a prior from any `nn.Module`. Subclass `Prior` to compute
+the denoiser and its outgoing message in one step.
 """
 
 from abc import ABC, abstractmethod
@@ -45,7 +45,7 @@ class Posterior(ABC):
     def blend(self, old: Tensor | None, keep: Tensor | float, gain: Tensor, shift: Tensor) -> Tensor:
         """keep·old + gain·x_post − shift·x_ext, with factors `[frames, M or 1, R or 1]`.
 
-        `gain` is the factor on x_post, and no channel gain. If `old` is None, its term is left out.
+        `gain` is the factor on x_post, not the channel gain. If `old` is None, its term is left out.
         """
 
     @abstractmethod
@@ -62,7 +62,7 @@ class Prior(nn.Module, ABC):
 
     @property
     def states_variances(self) -> bool:
-        """Whether `variances` knows the answer."""
+        """Whether the prior has its own `variances`."""
         return True
 
     @abstractmethod
@@ -93,10 +93,10 @@ class Prior(nn.Module, ABC):
         return variances
 
     def initial_state(self, zeros: Tensor) -> Any:
-        """What it keeps for each new candidate from layer to layer, or None.
+        """The state that the prior keeps for each new candidate from layer to layer, or None.
 
         `zeros` is `[frames, D, M, R]`. The state is a tensor or a tuple of tensors, each `[frames, D, ...]`.
-        `forward` is then passed it as a fourth argument, and its posterior has the next one as `state`.
+        It is passed to `forward` as a fourth argument, and the posterior holds the next state as `state`.
         """
         return None
 

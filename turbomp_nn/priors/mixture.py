@@ -1,4 +1,4 @@
-"""A Gaussian mixture in the place of the paper's Module B: each device has one of J kinds of channel."""
+"""A Gaussian mixture in the place of the paper's Module B: each device has one of J covariances."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,11 +19,11 @@ __all__ = ["GaussianMixture", "pack", "unpack"]
 
 # A device goes on to the mixture if its energy is this many standard deviations above a silent one's.
 _SCREEN = 1.5
-# Counting those would stall an accelerator, so there this many of the strongest go on. It is about as many
-# as the reference setting has resource elements, and so more than it can resolve.
+# Counting those devices would stall a GPU, so a GPU takes this many of the strongest. That is about the
+# number of resource elements in the reference setting, which is more devices than can be resolved.
 _CANDIDATES = 512
 # On all devices, pooling v_ext overstates the strongest columns' noise by about this factor, which keeps
-# false alarms down. On a shortlist the columns' variances are alike, so the factor is put in.
+# false alarms down. On a shortlist the columns' variances are alike, so the factor is applied explicitly.
 VARIANCE_INFLATION = 1.05
 
 
@@ -65,8 +65,8 @@ class GaussianMixture(Prior):
         eigenvalues: `[J, R]`, positive.
         eigenvectors: `[J, R, R]` complex, in the columns.
         screen: Skip devices that are clearly silent.
-        candidates: Weigh this many of the strongest devices per frame. By default the CPU weighs all that
-            are not clearly silent, and other devices weigh 512.
+        candidates: Apply the mixture to this many of the strongest devices per frame. By default, a CPU takes
+            all that are not clearly silent, and a GPU takes 512.
     """
 
     eigenvectors: Tensor
@@ -82,7 +82,9 @@ class GaussianMixture(Prior):
     ) -> None:
         super().__init__()
         if candidates is not None and not screen:
-            raise TurboMPError("screen=False weighs every device. Leave out either it or candidates.")
+            raise TurboMPError(
+                "screen=False keeps every device, so it excludes candidates. Leave out one of them."
+            )
         self.screen = bool(screen)
         self.candidates = None if candidates is None else require_integer("candidates", candidates)
         real = torch.get_default_dtype()
@@ -117,7 +119,7 @@ class GaussianMixture(Prior):
         return torch.einsum("j,ji,jir->r", self.log_weight.softmax(0), self.log_eigenvalue.exp(), diagonals)
 
     def limit(self, K: int) -> int | None:
-        """How many of K devices are weighed in every frame, or None if that follows from the frame."""
+        """How many of K devices the mixture is applied to, or None if that depends on the frame."""
         if not self.screen:
             return K
         if self.candidates is None and is_readable(self.projectors):
@@ -131,7 +133,7 @@ class GaussianMixture(Prior):
 
     @torch.no_grad()
     def _screen(self, message: Gaussian, gain: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`[frames, C]` devices that may be active and, if there is padding, which entries are none."""
+        """`[frames, C]` devices that may be active, and a mask that is false for padding (or None)."""
         x, v = message
         _, M, _, K = x.shape
         if (limit := self.limit(K)) == K:
@@ -222,5 +224,5 @@ def _everyone(x: Tensor) -> Tensor:
 
 @memoised
 def _nobody(like: Tensor, frames: int, K: int) -> tuple[Tensor, Tensor]:
-    """The probability and the activity LLR of devices that were not weighed."""
+    """The probability and the activity LLR of devices that the screen has dropped."""
     return like.new_zeros(frames, K), like.new_full((frames, K), -LOGIT_LIMIT)

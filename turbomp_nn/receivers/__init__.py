@@ -1,4 +1,4 @@
-"""Our receivers, each made of the engine's parts."""
+"""The receivers, built from `operators`, `priors` and `unfolding`."""
 
 from turbomp_nn.receivers.adaptive import AdaptiveReceiver
 from turbomp_nn.receivers.learned import MixtureReceiver, SubspaceReceiver

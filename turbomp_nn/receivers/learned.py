@@ -23,20 +23,21 @@ from turbomp_nn.unfolding.schedule import Schedule
 
 # AMP has a variance for each subcarrier, so it needs little damping.
 _AMP_DAMPING = 0.9
-# With distinct DFT rows, transforming few devices is as quick as a shortlist. For many, it never is.
+# With distinct DFT rows, the FFT over all devices is as fast as a shortlist below _FEW devices. From _MANY
+# devices on, the shortlist is always faster.
 _FEW, _MANY = 500, 4000
-# A shortlist's layer has twice the operations, and on a GPU each is a launch: it pays only at a large K.
+# A layer on a shortlist has twice as many operations. On a GPU each is a kernel launch, so K must be large.
 _MANY_FOR_A_GPU = 200_000
 
 
 class _LearnedReceiver(TrainedReceiver):
     """Starts with placeholders of the right shapes, which a fit or a checkpoint fills in.
 
-    The layers' trained dampings belong to the `damping` that training started from, which a checkpoint
-    records as `trained_damping`. Any other `damping` takes their place in every layer.
+    The layers' dampings are trained from an initial `damping`, which a checkpoint records as
+    `trained_damping`. If another `damping` is given, it replaces the trained values in every layer.
 
-    With `shortlist=None`, a call that wants only the converged answer runs AMP on the candidates wherever
-    that is faster. True and False are those of `TurboMP`.
+    With `shortlist=None`, a call that needs only the converged answer runs AMP on the candidates wherever
+    that is faster. True and False have the same meaning as in `TurboMP`.
     """
 
     def __init__(
@@ -98,14 +99,14 @@ class _LearnedReceiver(TrainedReceiver):
         return Shortlisted(self, selective=by_fft and pilots.K < _MANY)
 
     def _needs_all_devices(self) -> str | None:
-        """The setting, if any, that only the layers on all devices know."""
+        """The setting, if any, that only the layers on all devices support."""
         prior = self.priors[0]
         if isinstance(prior, GaussianMixture) and (not prior.screen or prior.candidates):
             return "screen=False or candidates"
         return "damping" if self.schedule.damping != Schedule.damping else amp.unsupported(self.schedule)
 
     def _fill_later_layers(self, weights: dict[str, Any], prefix: str, *_: Any) -> None:
-        """A fit fills in the first layer and hands back the others' placeholders. They get its values."""
+        """Copy a fit's values from the first layer to the later layers, which still hold placeholders."""
         fresh, self._placeholders = self._placeholders, False
         first = self.layer.state_dict()
         for index, layer in enumerate(self.later_layers if fresh else ()):
@@ -121,7 +122,7 @@ class _LearnedReceiver(TrainedReceiver):
         start, self._weights_damping = self._weights_damping, None
         self.options["trained_damping"] = self.schedule.damping
         if start is None and len(self.damping_logit) and not self.damping_logit.is_meta:
-            # Release 0.1 recorded no start, but never trained the last entry, which thus shows the default.
+            # Release 0.1 did not record the start. Its last entry is untrained, and so shows the default.
             untouched = abs(float(self.damping_logit[-1].sigmoid()) - Schedule.damping) < 1e-6
             start = Schedule.damping if untouched else None
         if start not in (None, self.schedule.damping):

@@ -24,7 +24,7 @@ from turbomp_nn.unfolding.state import take
 
 # Complex numbers of workspace per chunk of frames.
 _CPU_CHUNK, _GPU_CHUNK = 2**23, 2**28
-# A shortlist is faster if a few devices stand out: those above the first scan's threshold must hold this
+# A shortlist is faster if a few devices dominate. Those above the first scan's threshold must hold this
 # share of the power. Otherwise the frame is noisy, crowded or unlike the prior.
 _LEAST_FOUND_SHARE = 0.6
 # A candidate costs about as much as this many devices do in the FFTs.
@@ -32,10 +32,12 @@ _COST_OF_A_CANDIDATE = 7
 
 
 class Shortlisted(Receiver):
-    """Works for `receiver`. A frame that does not converge is repeated on all devices, if memory allows.
+    """Runs `receiver` on a shortlist.
+
+    A frame that does not converge is repeated on all devices, if memory allows.
 
     Args:
-        selective: The layers on all devices cost little, so they get every frame that suits no shortlist.
+        selective: Run the layers on all devices for each frame where a shortlist would not be faster.
     """
 
     short_operations = True
@@ -82,7 +84,7 @@ class Shortlisted(Receiver):
         return estimate
 
     def _has_room(self, M: int, pilots: Pilots) -> bool:
-        if self.selective:  # a frame that was handed over has no other answer, so a refusal must stand
+        if self.selective:  # a frame that skipped the shortlist has no other estimate, so raise
             self.on_all_devices.require_room(1, M, pilots)
         with suppress(TurboMPError):
             self.on_all_devices.require_room(1, M, pilots)

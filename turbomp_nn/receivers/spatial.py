@@ -20,8 +20,9 @@ class SpatialReceiver(AdaptiveReceiver):
     """`AdaptiveReceiver` with an `ArrayStep` in its layer.
 
     Args:
-        array: `[rows, columns, polarisations]` as in `link.antennas.Panel`; None is a half-wavelength line.
-        width: Channels of the prior's network; 0 leaves it out.
+        array: `[rows, columns, polarisations]` as in `link.antennas.Panel`; None is a linear array with
+            half-wavelength spacing.
+        width: The number of feature channels in the prior's network; 0 leaves the network out.
         prior: Your own module in the place of `BeamPrior`.
         own_profiles: `[N, subcarrier spacing, rank]` of delay profiles that were fitted to recorded channels.
         channel_prior: The `prior` of `AdaptiveReceiver`.

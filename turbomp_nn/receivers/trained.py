@@ -14,7 +14,7 @@ class TrainedReceiver(TurboMP):
     Attributes:
         kind: Its name in checkpoints and configs.
         options: Plain constructor arguments; with the state dict they rebuild the receiver.
-        grid_bound: Whether another grid than the one it was trained for is an error or only a warning.
+        grid_bound: If true, a grid other than that of the training is an error. Otherwise it gives a warning.
         retrain_with: Further overrides for the command that retrains it.
     """
 

@@ -6,8 +6,8 @@ With distinct DFT rows, the paper's Module A is (see `linear`)
 
 AMP is its limit for large K. The sum of the candidates' posterior variances takes the place of K·v_r, x is
 their posterior mean, and v_ext = 1/γ. The residual z = y − A x + (S − σ_w²)·z/S gains the Onsager term, which
-does the work of dividing out the messages. Both forms converge to the LMMSE estimate of the active devices,
-but AMP needs no matrix inverse for any pilots.
+replaces the division of the messages. Both forms converge to the LMMSE estimate of the active devices,
+but AMP needs no matrix inverse, whatever the pilots are.
 """
 
 from collections.abc import Callable
@@ -40,7 +40,7 @@ from turbomp_nn.unfolding.state import Theta, take
 SETTINGS = ShortlistSettings()
 # A scan looks at the strongest columns, which together hold this share of the power.
 _SCANNED_SHARE = 0.95
-# The other fields of `Schedule` mean something only on all devices.
+# AMP uses these fields of `Schedule`. The others apply only to the Turbo step on all devices.
 _SCHEDULED = ("damping", "abstain", "max_layers", "tolerance")
 
 
@@ -164,7 +164,7 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
         covariance = Covariance(frame.interference, self.load)
         whitened, gamma = covariance.solve(_by_antenna(residual), None, frame.noise)
         s, v = frame.theta.gain * self.variances[self.scanned], 1 / gamma[:, 0, self.scanned]
-        # The weights of the LLR, scaled so that noise alone has the energy of Σ weights samples an antenna.
+        # The LLR's weights, scaled so that noise alone has the energy of Σ weights samples per antenna.
         weights = s / (s + v)
         weights = weights * weights.sum(1, keepdim=True) / weights.square().sum(1, keepdim=True)
         power = matched_power(self.pilots, whitened.mT.reshape(residual.shape), self.basis.T[self.scanned])

@@ -42,7 +42,7 @@ def start_gain_and_rate(
         rate = torch.ones_like(signal) * usual_rate
         if learn_rate and problem.gain is not None:
             rate = feasible_rate(signal / (pilots.K * problem.gain), pilots.K)
-        elif learn_rate:  # however large K is, the grid resolves only so many devices
+        elif learn_rate:  # the grid resolves a limited number of devices, however large K is
             rate = rate.clamp_max(pilots.T * pilots.N / (4 * pilots.K))
     return signal / (pilots.K * rate) if problem.gain is None else problem.gain, rate
 
@@ -73,7 +73,7 @@ def updated(
 
     Args:
         posteriors: One for each group of columns.
-        priors, shares: Of the groups that have a gain of their own, or of the first group for a common gain.
+        priors, shares: One for each group that has its own gain. For a common gain, only the first group's.
     """
     if learn.rate:
         theta = theta._replace(rate=estimate_rate(posteriors[-1].prob, pilots.K))

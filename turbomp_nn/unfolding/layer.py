@@ -34,7 +34,10 @@ def variances(groups: Sequence[Group]) -> Tensor:
 
 
 def measure(residual: Tensor, occupancy: float) -> tuple[Tensor, Tensor]:
-    """A residual's mean power, and its colour M·tr(C²)/tr(C)² over that of white noise; C is `[M, M]`."""
+    """A residual's mean power and its colour, from its `[M, M]` covariance C over the antennas.
+
+    The colour is the sphericity statistic M·tr(C²)/tr(C)², divided by its value for white noise.
+    """
     _, M, elements = residual.shape
     used = elements * occupancy
     power, colour = spatial_moments(residual, 1 / (M * used), M / (1 + M / used))
@@ -111,7 +114,7 @@ class Layer(nn.Module):
         return state
 
     def noise(self, system: System, state: State) -> Tensor:
-        """σ_w², raised under the residual rule to whatever the residual shows."""
+        """σ_w². Under the residual rule, it is raised to the noise that the residual shows."""
         noise = state.theta.noise
         if self.schedule.residual_rule:
             noise = _raised_noise(system, noise, state.power, state.colour, variances(state.groups))
@@ -127,7 +130,7 @@ class Layer(nn.Module):
         return logit if self.rate_shift is None else logit + self.rate_shift
 
     def denoise(self, state: State, index: int, message: Gaussian, damping: Tensor | float) -> Group:
-        """One group's posterior and its damped message back to Module A, still with the old image.
+        """One group's posterior and its damped message back to Module A, with the old image A x.
 
         With α = v_post/v_ext, the paper's (37) and (46) give it the mean (x_post − α·x_ext)/(1 − α) and the
         variance v_post/(1 − α).

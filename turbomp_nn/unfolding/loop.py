@@ -68,7 +68,7 @@ class Iteration(ABC):
         """The state after the layer `depth`. `damping` is one number, or `[frames]` if it is adaptive."""
 
     def change(self, old: Any, new: Any, damping: Tensor | float) -> Tensor:
-        """`[frames]` power by which the layer would have changed the residual without damping."""
+        """`[frames]` power of the change in the residual, if the layer had not been damped."""
         return undamped_change(old, new, damping)
 
     @abstractmethod
@@ -88,7 +88,7 @@ class DeviceSet:
         return state, None
 
     def review(self, old: Any, new: Any, depth: int) -> tuple[Any, Tensor | None, Tensor | None]:
-        """After that layer: the state, where more active devices have been found, and where none is missing.
+        """After that layer: the state, the frames with new active devices, and the frames that miss none.
 
         The last two are `[frames]` bool, or None for a set that does not look for missing devices.
         """

@@ -28,7 +28,7 @@ from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State, Theta
 from turbomp_nn.unfolding.system import System, prepared
 
-# With fewer coefficients than this, threads would mostly wait for each other's turn in Python.
+# With fewer coefficients than this, threads would mostly wait for Python's interpreter lock.
 _THREAD_WORK = 2**18
 
 
@@ -39,12 +39,12 @@ class TurboMP(Receiver):
         basis: Ψ.
         priors: One per group of the basis's columns: a `Prior`, or any module that `call_denoiser` takes.
         schedule: By default, all columns at once.
-        mismatch: σ_w² − σ_N² per unit of received signal power: what the basis cannot represent. In this
-            form one training serves every SNR. Trainable.
+        mismatch: The model error σ_w² − σ_N², per unit of received signal power. It is what the basis cannot
+            represent. In this form, one trained value is right at every SNR. Trainable.
         activity_rate: λ, or EM's start value for it. Trainable.
         damped_layers: This many layers after the first have a trainable damping of their own. A layer's
-            damping shapes only the message to the next, so training L layers reaches L − 2 of them.
-        threshold: Probability from which a device counts as active.
+            damping affects only the next layer, so training L layers trains L − 2 dampings.
+        threshold: A device counts as active from this probability up.
         untied_layers: This many layers have parameters of their own (see `untie`); 0 shares them all.
         shortlist: Run AMP on the candidates that scans find (`unfolding.amp`), in every call and in
             training. Otherwise the layers run the paper's Turbo step on all K devices.
@@ -138,7 +138,7 @@ class TurboMP(Receiver):
 
     @property
     def short_operations(self) -> bool:  # type: ignore[override]
-        """Unless it has a user's part, which may not be thread-safe."""
+        """True unless it has a user's module, which may not be thread-safe."""
         ours = ("turbomp_nn.", "torch.nn.modules.container")
         return all(type(part).__module__.startswith(ours) for part in self.modules())
 
@@ -205,7 +205,7 @@ class TurboMP(Receiver):
     def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
         if not self.anchor.is_cpu or len(self.layer.priors) > 1:  # an update then touches only some columns
             return super().chunk_size(frames, M, pilots)
-        # A layer overwrites nothing, so three arrays over all devices must stay in cache and not two.
+        # A layer overwrites nothing, so the cache must hold three arrays over all devices instead of two.
         return min(frames, max(1, 2 * super().chunk_size(2 * frames, M, pilots) // 3))
 
     def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
@@ -303,7 +303,7 @@ class TurboMP(Receiver):
         return Estimate(
             activity_prob=prob,
             coefficients=(means[0] if len(means) == 1 else torch.cat(means, 2)).permute(0, 3, 1, 2),
-            basis=system.basis.clone(),  # the system may serve again
+            basis=system.basis.clone(),  # the system may be reused
             error_var=sum(errors, outside_basis),
             noise_var=noise,
             channel_gain=theta.gain[:, 0],

@@ -15,9 +15,9 @@ class Schedule:
         variance_per: Messages carry one variance per "column" or per "antenna".
         damping: Weight of the new message against the old one; 1 turns damping off.
         residual_rule: Count residual power that the variances do not explain as noise.
-        abstain: In a frame of which the model explains next to nothing, report only devices that are
-            beyond doubt. The others are fitted noise, which is worse than no answer.
-        max_layers: A frame that has not converged by then is flagged.
+        abstain: If the model explains almost none of a frame's power, report only the devices with a very
+            high LLR. The others are probably false alarms.
+        max_layers: The most layers to run. `Estimate.converged` is false for a frame that needs more.
         tolerance: A frame has converged when an undamped layer would change y − A x by less than this
             share of its power; 0 runs `max_layers` layers.
         theta_every: Layers between EM updates of the gain and the activity rate.

@@ -26,7 +26,7 @@ class Theta(NamedTuple):
 
 
 class Group(NamedTuple):
-    """One group of columns: Module A's prior message with its image, and the latest posterior."""
+    """One group of columns: Module A's prior message with its image A x, and the latest posterior."""
 
     mean: Tensor
     variance: Tensor
@@ -58,7 +58,7 @@ class State(NamedTuple):
         return [group.posterior for group in self.groups if group.posterior is not None]
 
     def without_posterior(self, index: int) -> "State":
-        """Before a group's update, so that its new posterior can reuse memory that is still in the cache."""
+        """The state without one group's posterior, so that the new posterior can reuse its memory."""
         if self.groups[index].posterior is None:
             return self
         groups = list(self.groups)

@@ -43,7 +43,7 @@ _latest: WeakKeyDictionary[Basis, System] = WeakKeyDictionary()
 
 
 def prepared(pilots: Pilots, basis: Basis, like: Tensor) -> System:
-    """A `System`. In inference, the basis's latest one serves again while pilots and values are the same."""
+    """A `System`. In inference, the latest one is reused while the pilots and the basis are unchanged."""
     if torch.is_grad_enabled() or pilots.differentiable or is_traced() or not has_values(like):
         return System(pilots, basis, like)
     system = _latest.get(basis)

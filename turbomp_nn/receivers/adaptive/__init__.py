@@ -1,6 +1,6 @@
 """The receiver for a real uplink: carrier offsets, motion, timing, unequal powers and interference.
 
-`unfolding.loop` runs its layers, and `unfolding.candidates` decides when to scan. A call goes through these:
+`unfolding.loop` runs its layers, and `unfolding.candidates` decides when to scan. The modules are:
 
     receiver            the options, and the choice between AMP and the exact linear step
     grid                the ranges of offset, Doppler and delay, from the options and the pilots
@@ -19,7 +19,7 @@
     sizes               the memory that a call needs
     doubts              whether the answer can be trusted, with the tests of `residual_tests`
 
-Every hand-set number is a field of `settings.AdaptiveSettings`. Beside K, M, T and N, shapes count
+The tuning constants are fields of `settings.AdaptiveSettings`. Beside K, M, T and N, the shapes use
 D candidates, B time polynomials, R frequency modes, J delay profiles, C Doppler classes and L power levels.
 """
 

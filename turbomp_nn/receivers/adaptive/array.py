@@ -27,7 +27,7 @@ class ArrayStep(nn.Module):
     Args:
         prior: A module as in `priors.adapter`. It is passed beams in the place of antennas, each with its own
             noise variance, and the `delay_columns`. Its activity LLR is not used.
-        panel: The array, or None for a line.
+        panel: The array, or None for a uniform linear array.
     """
 
     def __init__(self, prior: nn.Module, panel: Panel | None) -> None:
@@ -71,13 +71,13 @@ class ArrayStep(nn.Module):
         spread = p * unit * (denoised.variance + (1 - p) * squared(denoised.estimate))
         divergence = spread / beam_noise
 
-        # What it changes within the columns, carried over to the device's own modes.
+        # The change to the estimate, mapped from the delay columns to the device's own modes.
         into, out_of = (columns * weight[:, :, None]) @ modes.mH, modes @ columns.mH
         change = (
             (from_beams[:, None] @ denoised.estimate * (p * unit.sqrt()) - mean @ out_of) @ into * (p > 0)
         )
         covered = (out_of * into.mT).sum(3).real.clamp(0, 1) * (p[..., 0] > 0)
-        # The columns' errors are correlated and lie within those modes, so their whole sum is shared out.
+        # The columns' errors are correlated and lie within those modes. So their sum is divided among them.
         by_mode = (spread.mean(2, keepdim=True) @ squared(into))[:, :, 0] + 1e-30
         by_mode = by_mode / by_mode.sum(2, keepdim=True)
         more_variance, more_divergence = (

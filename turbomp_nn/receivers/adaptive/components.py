@@ -1,8 +1,8 @@
 """Bayes' rule over the components of the prior: delay profiles, power levels and Doppler classes.
 
-The M axes over the antennas have independent noise of the variances `noise`, `[frames, M]`, rising. The
-likelihoods are taken on the whitened signal, as if every axis had the same SNR. A coefficient x of the SNR s
-adds |x|²·s/(1 + s) − ln(1 + s) to a component's log-likelihood ratio against noise.
+The noise is independent along M axes over the antennas, with the ascending variances `noise`, `[frames, M]`.
+The likelihoods are taken on the whitened signal, as if every axis had the same SNR. A coefficient x of the
+SNR s adds |x|²·s/(1 + s) − ln(1 + s) to a component's log-likelihood ratio against noise.
 """
 
 from typing import NamedTuple
@@ -84,13 +84,18 @@ def doppler_log_posterior(
 
 
 def likeliest(shares: Tensor, last: Tensor, hysteresis: float) -> Tensor:
-    """`[frames, D]` the component with the largest share, once that of the `last` choice is multiplied."""
+    """`[frames, D]` the component with the largest share.
+
+    The share of the `last` choice is first multiplied by `hysteresis`.
+    """
     stays = torch.arange(shares.shape[2], device=last.device) == last[..., None]
     return shares.where(~stays, hysteresis * shares).argmax(2)
 
 
 def least_energy(x: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
-    """`[frames, D]` factor on the modes' `variance` that the unwhitened x, `[frames, D, M, R]`, surely has.
+    """`[frames, D]` a lower bound on the energy of the unwhitened x, `[frames, D, M, R]`.
+
+    The energy is a factor on the modes' `variance`.
 
     It is the least-squares fit to the energies above the noise, less two standard deviations.
     """

@@ -75,8 +75,8 @@ class CovarianceDictionary:
 
     Args:
         spacing, symbol_duration: Δf in Hz, and the time from one symbol to the next in s.
-        fitted: In the place of `PROFILES`, complex128 `[J, N, rank]` square roots of covariances. As bytes,
-            they can name the cached tables.
+        fitted: Square roots of covariances that replace `PROFILES`, as complex128 `[J, N, rank]`. They are
+            passed as bytes, so that they can be the key of a cache.
 
     Attributes:
         used: `[N, T]` bool, the resource elements that carry pilots.
@@ -88,7 +88,8 @@ class CovarianceDictionary:
         doppler: `[C]` float64 largest shift of each Doppler class, in cycles per symbol.
         doppler_axes, doppler_variance: `[C, B, B]` eigenvectors and `[C, B]` eigenvalues of the coefficients'
             covariance in each class, if the first coefficient has the variance 1.
-        kriging: `[C, T, B]` float64 that take the coefficients to any symbol; see `interface.trajectories`.
+        kriging: `[C, T, B]` float64 weights that give the channel at any symbol; see
+            `interface.trajectories`.
     """
 
     def __init__(
@@ -127,7 +128,7 @@ class CovarianceDictionary:
         time = polynomials(symbols, count)
         covariance = time.T @ jakes(doppler, t[:, None] - t) @ time
         held = covariance[-1].diagonal().cumsum(0) / count
-        # The slope is always kept, since it is what shows an offset.
+        # The slope is always kept, since the carrier offset is estimated from it.
         B = min(count, max(2, 1 + int((held < 1 - s.time_basis_loss).sum())))
         time, covariance = time[:, :B], covariance[:, :B, :B]
         values, vectors = torch.linalg.eigh(covariance / covariance[:, :1, :1])

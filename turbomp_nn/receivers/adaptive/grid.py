@@ -37,7 +37,7 @@ class Grid(NamedTuple):
 
     Attributes:
         spacing, symbol_duration: Δf in Hz, and the duration of a symbol with its prefix in s.
-        times: Of the T symbols, in symbol durations from the first. None stands for 0, 1, 2, …
+        times: The times of the T symbols, in symbol durations from the first. None stands for 0, 1, 2, …
         ranges: Its delays are those of a device's mean delay.
         window: The earliest and the latest delay of any path, in cycles per subcarrier.
     """
@@ -50,7 +50,10 @@ class Grid(NamedTuple):
 
 
 def make_grid(problem: Problem, options: Mapping[str, Any]) -> tuple[Grid, PilotAnalysis]:
-    """The ranges that the `options` set. The others are the defaults, within what the pilots tell apart."""
+    """The grid with the ranges that `options` set.
+
+    Other ranges get defaults, narrowed to what the pilots can resolve.
+    """
     spacing = problem.spacing or SPACING
     duration = problem.symbol_duration or NORMAL_SYMBOL / spacing
     times = _in_symbols(problem.symbol_times, duration)

@@ -111,7 +111,10 @@ class AdaptiveLayer(nn.Module):
         damping: Tensor | float,
         stalled: Tensor | None = None,
     ) -> ShortlistState:
-        """The next state. Where a frame is `stalled`, `[frames]` bool, sure devices keep their delays."""
+        """The next state.
+
+        Where `stalled`, `[frames]` bool, is true, the surely active devices keep their delays.
+        """
         frame, own, used = state.per_frame, state.per_device, dictionary.used
 
         # The pseudo-observations, along the axes of the noise.
@@ -130,9 +133,8 @@ class AdaptiveLayer(nn.Module):
 
         # The denoiser, and the probabilities of activity.
         posterior, new_state = self.prior(u, own.state, state.prob, frame.gain, dictionary, s)
-        if (
-            stalled is not None
-        ):  # on a wide band, a device's delay and its profile can else alternate for ever
+        # On a wide band, a device's delay and its profile could otherwise alternate for ever.
+        if stalled is not None:
             held = stalled[:, None] & (state.prob > s.sure_prob)
             new_state = new_state._replace(delay=own.state.delay.where(held, new_state.delay))
         prob = probability(posterior.llr + frame.rate.logit()[:, None]) * state.present

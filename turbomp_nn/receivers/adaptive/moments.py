@@ -15,7 +15,7 @@ class Moments(NamedTuple):
     Attributes:
         mean: `[frames, D, B, M, R]` complex.
         variance, divergence: `[frames, D, B, R]`, averaged over the antennas.
-        by_antenna: `[frames, M, M]` the mean's Jacobian over the antennas, summed over all else.
+        by_antenna: `[frames, M, M]` the mean's Jacobian over the antennas, summed over the other axes.
     """
 
     mean: Tensor

@@ -10,9 +10,10 @@ from turbomp_nn.kernels.reference import squared
 from turbomp_nn.operators.modes import eigen
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
-# In units of the received power. Single precision resolves no less.
+# In units of the received power. Single precision cannot resolve a lower noise.
 LEAST_NOISE = 1e-9
-# The profiles leave out modes below −60 dB, and most of that error lies at the band's edges. It is no jammer.
+# The profiles leave out modes below −60 dB. That error is largest at the band's edges, where it must not be
+# taken for a jammer.
 _EDGE_ERROR = 1e-5
 
 
@@ -23,7 +24,7 @@ class Noise(NamedTuple):
         weight: `[frames, N, T]` the precision w of each resource element; 1 on average on the pilots.
         weighted: `[frames, N, T, M]` w·z.
         covariance, axes: `[frames, M, M]` of w·z over the antennas, with its eigenvectors in the columns.
-        variance: `[frames, M]` along each of these axes, rising. Axes above the first are the noisy axes.
+        variance: `[frames, M]` along each of these axes, ascending. "Noisy axes" have more than the first.
     """
 
     weight: Tensor
@@ -34,7 +35,7 @@ class Noise(NamedTuple):
 
 
 class NoiseEstimator(nn.Module):
-    """Measures the residual. It takes its covariance as a product: resource elements times antennas."""
+    """Estimates the residual's covariance, as a Kronecker product over resource elements and antennas."""
 
     def forward(
         self, residual: Tensor, expected: Tensor, used: Tensor, floor: Tensor, s: AdaptiveSettings
@@ -62,9 +63,8 @@ def jamming(residual: Tensor, expected: Tensor, used: Tensor, threshold: float) 
     samples = residual.shape[3] * used.sum(1).to(expected)
     power = (squared(residual).sum(3) / expected).sum(2) / samples.clamp_min(1)
     median = power.where(samples > 0, torch.nan).nanquantile(0.5, 1, keepdim=True).clamp_min(_EDGE_ERROR)
-    allowed = (
-        1 + threshold / 3 / samples.clamp_min(1).sqrt()
-    ) ** 3  # the cube root of a χ² is nearly Gaussian
+    # The cube root of a χ² variable is nearly Gaussian.
+    allowed = (1 + threshold / 3 / samples.clamp_min(1).sqrt()) ** 3
     return (power / (median * allowed)).clamp_min(1)[..., None]
 
 
@@ -76,7 +76,7 @@ def levelled(values: Tensor, samples: float) -> Tensor:
     M = values.shape[1]
     edge = (1 + math.sqrt(M / samples)) ** 2
     # σ² is the mean of the eigenvalues once they are clipped at the edge. Each number of clipped eigenvalues
-    # gives one solution, and the least is right.
+    # gives one solution, and the smallest is the right one.
     clipped = torch.arange(math.ceil(M / edge), device=values.device).to(values)
     unclipped = torch.arange(M, device=values.device)[:, None] < M - clipped
     solutions = values @ unclipped.to(values) / (M - edge * clipped)

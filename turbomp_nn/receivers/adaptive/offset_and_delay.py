@@ -15,7 +15,7 @@ from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
 
 def phase_slope(match: Tensor, lagged: Tensor, used: Tensor, span: float) -> Measurement:
-    """The slope that is left along an axis, in cycles per point, with its Cramér-Rao variance.
+    """The remaining phase slope along an axis, in cycles per point, with its Cramér-Rao variance.
 
     It is the mean slope of the filtered channel ĝ, plus a Newton step that turns ĝ towards the noisy one u:
 
@@ -39,7 +39,7 @@ def phase_slope(match: Tensor, lagged: Tensor, used: Tensor, span: float) -> Mea
 def offset_error(
     noisy: Tensor, mean: Tensor, doppler_class: Tensor, dictionary: CovarianceDictionary, s: AdaptiveSettings
 ) -> Measurement:
-    """How much f is too low, from `[frames, D, B, M, R]` whitened coefficients and their filtered form."""
+    """The correction to f, from `[frames, D, B, M, R]` whitened coefficients and their filtered form."""
     frames, D, B, M, _ = mean.shape
     time = dictionary.time.to(mean)
     noisy, mean = noisy.reshape(frames * D, B, -1), mean.reshape(frames * D, B, -1)
@@ -53,7 +53,7 @@ def offset_error(
 def delay_error(
     noisy: Tensor, mean: Tensor, support: Tensor, dictionary: CovarianceDictionary
 ) -> Measurement:
-    """How much τ is too low, from `[frames, D, M, N]` responses in unit noise and their filtered form."""
+    """The correction to τ, from `[frames, D, M, N]` responses in unit noise and their filtered form."""
     sums = match_and_lag(noisy.flatten(0, 1), mean.flatten(0, 1))
     match, lagged = (part.unflatten(0, support.shape) for part in sums)
     slope = phase_slope(match, lagged, dictionary.supports[support], dictionary.delay_span)

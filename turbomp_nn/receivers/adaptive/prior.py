@@ -103,7 +103,7 @@ class ChannelPrior(nn.Module):
     Attributes:
         log_profile_count, log_doppler_count: Of each delay profile and each Doppler class.
         log_pseudo_count: Of devices at any offset, at any delay and of any power.
-        log_sample_count: In samples, how firmly `_rescaled` holds to the chosen component.
+        log_sample_count: The weight, in samples, that `_rescaled` gives to the chosen component.
     """
 
     #: The names of the parameters in release 0.2.

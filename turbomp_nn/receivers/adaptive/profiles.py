@@ -89,7 +89,7 @@ def _paths(profile: tuple[float, ...], N: int, spacing: float, longest: float) -
     """Delays and powers of paths with the profile's covariance over N subcarriers, by Gauss quadrature."""
     parts, delays, powers = _parts(profile, spacing, longest), [], []
     for constant, length, power in parts:
-        # It is exact to rounding from π/2 nodes per resolution cell on, and a few more.
+        # The quadrature is exact to rounding with π/2 nodes per delay resolution cell, plus a few more.
         cells = abs(constant) * length * N
         nodes, weights = map(
             torch.from_numpy, roots_legendre(int(math.pi / 2 * cells + 5 * cells ** (1 / 3)) + 8)

@@ -32,7 +32,7 @@ REVERSED_PROFILE = define_doubt(
     "in falling order, or some paths are over 10 µs late)",
 )
 
-# Matches that are computed at once, so that memory does not grow with both K and N.
+# Matched-filter outputs that are computed at once, so that memory does not grow with K·N.
 _MATCHES = 2**22
 
 
@@ -63,7 +63,7 @@ def residual_doubts(
 
 
 def _own_share(residual: Tensor, own_pilots: Tensor) -> Tensor:
-    """The share of `residual` `[M, T, N]` that the pilots `own_pilots` gather at a few delays and offsets."""
+    """The share of `residual` `[M, T, N]` that matches `own_pilots` at a few delays and offsets."""
     D, (M, T, N) = len(own_pilots), residual.shape
     if not D:
         return residual.real.new_zeros(())

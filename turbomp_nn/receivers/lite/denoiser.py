@@ -8,9 +8,9 @@ from torch.nn.functional import silu, softplus
 
 from turbomp_nn.receivers.lite.operator import POLYNOMIALS
 
-# What the perceptron is told of the frame: see `Layers.layer`.
+# The number of features of the whole frame that the perceptron gets; see `Layers.layer`.
 FRAME_FEATURES = 4
-# The highest LLR of a candidate none of whose coefficients is above the noise.
+# The upper limit on the LLR of a candidate whose coefficients are all below the noise.
 _LLR_OF_NOTHING = -4.0
 
 
@@ -20,7 +20,7 @@ class Decision(NamedTuple):
     Attributes:
         shrink: `[..., R·P]` the factor on each coefficient if the device is active, between 0 and 1.
         llr: The activity LLR, without the prior odds.
-        gate, pull: `[..., 2]` for the Newton step on the offset and the delay.
+        gate, pull: `[..., 2]` the factor and the added term of the Newton step on the offset and the delay.
         hidden: `[..., width]` the state that the next layer reads.
     """
 
@@ -86,6 +86,7 @@ class Denoiser(nn.Module):
         # The LLR of Gaussian coefficients whose Wiener filter is `shrink`.
         per_sample = (shrink * energy - softplus(logit)).sum(2)
         llr = samples[:, None] * (per_sample + out[..., 0]) + 4 * out[..., 1]
-        # No Gaussian prior gives more. This decides for an input below the noise, which no training has.
+        # No Gaussian prior gives a higher LLR. The limit matters for inputs below the noise, which do not
+        # occur in training.
         llr = llr.minimum(samples[:, None] * (energy - 1).relu().sum(2) + _LLR_OF_NOTHING)
         return Decision(shrink, llr, 2 * out[..., 2:4].sigmoid(), out[..., 4:6] / 16, middle.tanh())

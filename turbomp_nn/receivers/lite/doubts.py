@@ -1,6 +1,6 @@
 """What `turbo_mp_lite` was trained for, and the signs of a frame outside that.
 
-These tests read no value on the host, so they are part of a compiled or exported network too.
+These tests never copy a value to the host, so they can be part of a compiled or exported network.
 """
 
 import math
@@ -32,13 +32,13 @@ OUTSIDE_TRAINING = define_doubt(
 _FULL = 0.95
 # The SNR is taken from the frame's own devices, which may be this much stronger than the mean, in dB.
 _SNR_MARGIN = 9.0
-# A device's offset, delay and speed are judged if its energy is this many times its error.
+# A device's offset, delay and speed are tested only if its energy is this many times its error.
 _STRONG = 30.0
-# They may exceed the training's by this factor. Offsets and delays also get these cycles per grid.
+# They may exceed the training range by this factor. The two margins are added, in cycles per grid.
 _TOLERANCE, _OFFSET_MARGIN, _DELAY_MARGIN = 1.5, 0.1, 0.7
 # The devices may have this share of their energy in the slope over the symbols, whatever the training was.
 _HARMLESS_SLOPE = 2e-3
-# Chance sets off each test on the residual in about one of exp(this) frames.
+# Noise alone triggers each test on the residual with a probability of about exp(−_SURPRISE).
 _SURPRISE = 12.0
 # An interferer counts from this share of the residual, and a jammer from this power over the mean.
 _DIRECTED, _JAMMED = 0.45, 2.0

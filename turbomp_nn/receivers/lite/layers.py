@@ -17,18 +17,18 @@ from turbomp_nn.receivers.lite.operator import (
 )
 from turbomp_nn.unfolding.candidates import CandidateIteration
 
-# The layers that start with a scan, counted from 0. Offsets and delays stay as they are from the last one on.
+# The layers that start with a scan, counted from 0. Only the first ALIGNING_LAYERS update offsets and delays.
 SCANS, ALIGNING_LAYERS = (0, 2, 4), 7
 # The model leaves errors of its own. So the noise counts as at least this share of the strongest device.
 _MODEL_ERROR = 2e-3
 # This share of the received power keeps a frame of zeros finite.
 _LEAST_NOISE = 1e-7
-# When the denoiser passes nearly all of the residual on, this share of it still counts as noise.
+# When the divergence is near 1, this share of the residual still counts as noise.
 _LEAST_NOISE_SHARE = 0.1
 
 
 class Schedule(nn.Module):
-    """The numbers that each layer has for itself, as logarithms of factors on their start values."""
+    """The parameters of each layer, as logarithms of factors on their initial values."""
 
     initial: Tensor
 
@@ -38,11 +38,15 @@ class Schedule(nn.Module):
         self.register_buffer("initial", torch.tensor([1.0, 0.9, 1.0, 2.0, 1.0]), persistent=False)
 
     def forward(self) -> Tensor:
-        """`[layers, 5]` step size, damping, Onsager factor, its part from the adaptation, and weighting."""
+        """`[layers, 5]`: step size, damping, Onsager factor, `adaptation` and `weighting`.
+
+        `adaptation` scales the divergence that comes from the denoiser's dependence on the energies.
+        `weighting` sets how much less weight the resource elements with large errors get.
+        """
         return self.initial * self.log_factor.exp()
 
 
-class Told(NamedTuple):
+class SideInformation(NamedTuple):
     """The caller's side information, each `[frames]` or None, relative to the received power.
 
     The noise is a lower limit. The rate and the gain replace their estimates.
@@ -96,7 +100,7 @@ class State(NamedTuple):
     rotated: Tensor = None  # type: ignore[assignment]
 
 
-def _given(value: Tensor | None, otherwise: Any) -> Any:
+def _given_or(value: Tensor | None, otherwise: Any) -> Any:
     return otherwise if value is None else value
 
 
@@ -117,12 +121,12 @@ class Layers(CandidateIteration):
         A: Operator,
         denoiser: Denoiser,
         schedule: Tensor,
-        told: Told,
+        given: SideInformation,
         band: float,
         duration: float,
     ) -> None:
         self.y, self.operator, self.denoiser, self.schedule = y, A, denoiser, schedule
-        self.told, self.band, self.duration = told, band, duration
+        self.given, self.band, self.duration = given, band, duration
         self.max_layers = len(schedule)
         self.K, self.M = A.K, y.shape[2]
         self.elements = A.N * A.T
@@ -135,7 +139,7 @@ class Layers(CandidateIteration):
             weight=torch.ones_like(self.y[:, :, :1]),
             power=power,
             divergence=torch.zeros_like(power),
-            rate=_given(self.told.rate, torch.full_like(power, min(0.5, 30 / self.K))),
+            rate=_given_or(self.given.rate, torch.full_like(power, min(0.5, 30 / self.K))),
         )
 
     def scan(self, state: State, frames: Tensor | None) -> tuple[Tensor, list[Tensor]]:
@@ -159,7 +163,7 @@ class Layers(CandidateIteration):
 
         # The linear step: the pseudo-observation u = x̂ + Aᴴ·z, scaled to noise of variance 1.
         z = state.weight * state.residual
-        least = (_MODEL_ERROR * old.power.amax(1) + _LEAST_NOISE).clamp_min(_given(self.told.noise, 0.0))
+        least = (_MODEL_ERROR * old.power.amax(1) + _LEAST_NOISE).clamp_min(_given_or(self.given.noise, 0.0))
         noise = _power(z).maximum(least)
         deviation = noise.sqrt()[:, None, None, None]
         previous = old.mean.permute(0, 2, 3, 1).contiguous()
@@ -183,7 +187,7 @@ class Layers(CandidateIteration):
             rotated = A.rotated(pilots, shift)
         mean = (1 - damping) * previous + (damping * deviation * _by_coefficient(shrink)) * u
 
-        # The Onsager term. The factors also follow the noise in u, which adds to the divergence.
+        # The Onsager term. The shrinkage factors also depend on the noise in u, which adds to the divergence.
         uncertain = (1 - prob[..., None]) * decision.shrink * energy
         slope = shrink * (1 + uncertain + (adaptation / samples)[:, None, None] * (1 - decision.shrink))
         jacobian = (onsager_factor * slope.sum(1) @ A.shapes).view(-1, A.N, 1, 2 * A.T)
@@ -204,7 +208,7 @@ class Layers(CandidateIteration):
             weight=weight,
             power=_power(residual),
             divergence=divergence,
-            rate=_given(self.told.rate, (prob.sum(1) + 1) / (self.K + 2)),
+            rate=_given_or(self.given.rate, (prob.sum(1) + 1) / (self.K + 2)),
             devices=state.devices,
             llr=llr,
             per_device=Candidates(mean.permute(0, 3, 1, 2), shift, prob, power, error, decision.hidden),
@@ -235,7 +239,7 @@ class Layers(CandidateIteration):
             frequency_offset=of_all(found.shift[..., 0] / self.duration),
             mean_delay=of_all(found.shift[..., 1] / self.band),
             noise_var=state.power * (1 - state.divergence).clamp_min(_LEAST_NOISE_SHARE),
-            channel_gain=_given(self.told.gain, energy / found.prob.sum(1).clamp_min(1)),
+            channel_gain=_given_or(self.given.gain, energy / found.prob.sum(1).clamp_min(1)),
             activity_rate=state.rate,
             residual_share=state.power,
         )

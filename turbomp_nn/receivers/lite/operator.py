@@ -164,13 +164,13 @@ class Operator:
     def aligned(self, u: Tensor, shrink: Tensor, gate: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
         """One Newton step on (ν, τ), and the coefficients `u` of the same channels after that step.
 
-        The offset that is left in a channel g is Re⟨g, −j·∂g/∂t⟩ / (2π‖g‖²). The delay that is left is
-        Re⟨g, j·∂g/∂n⟩ / (2π‖g‖²). The coefficients follow the step to first order.
+        The remaining offset of a channel g is Re⟨g, −j·∂g/∂t⟩ / (2π‖g‖²). The remaining delay is
+        Re⟨g, j·∂g/∂n⟩ / (2π‖g‖²). The coefficients are updated to first order in the step.
 
         Args:
             u: Coefficients in noise of variance 1.
             shrink: `[frames, 2·R·P, 1, D]` the weight of each coefficient.
-            gate, pull: `[frames, D, 2]`. The step is gate·(what is left) + pull.
+            gate, pull: `[frames, D, 2]`. The step is gate·(remaining offset or delay) + pull.
         """
         size, M, D = u.shape[1:]
         columns, weighted = u.view(-1, size, M * D), (shrink * u).view(-1, size, M * D)

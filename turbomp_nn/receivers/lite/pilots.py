@@ -14,7 +14,8 @@ class PilotTables(NamedTuple):
     """The pilots s, of mean power 1.
 
     Attributes:
-        by_subcarrier, by_device: `[N, 2·T, K]` and `[K, N·2·T]` the same values, for a scan and for a choice.
+        by_subcarrier, by_device: `[N, 2·T, K]` and `[K, N·2·T]` the same values, laid out for the scan and
+            for selecting devices.
         neighbours: `[N·2·(T − 1), K]` s[t + 1]·s*[t].
         amplitude: `[K]` the factor from s to the caller's pilots.
     """

@@ -16,7 +16,7 @@ from turbomp_nn.link.symbols import NORMAL_SYMBOL
 from turbomp_nn.receivers.lite.denoiser import Denoiser
 from turbomp_nn.receivers.lite.doubts import TrainedFor, lite_doubts
 from turbomp_nn.receivers.lite.estimate import LiteEstimate
-from turbomp_nn.receivers.lite.layers import SCANS, Layers, Schedule, Told
+from turbomp_nn.receivers.lite.layers import SCANS, Layers, Schedule, SideInformation
 from turbomp_nn.receivers.lite.operator import Operator, positions
 from turbomp_nn.receivers.lite.pilots import PilotTables, captured_tables, pilot_tables
 from turbomp_nn.unfolding.candidates import FixedCandidates
@@ -38,7 +38,7 @@ class LiteReceiver(Receiver):
         rank: R, the number of columns of the basis over the subcarriers. They start as polynomials.
         width: The size of the denoiser's hidden layers.
         capacity: D, the number of candidates. No more devices than this can be found in a frame.
-        trained_for: The fields of `TrainedFor`. A training sets them. A scan tries the delays `delay_us`.
+        trained_for: The fields of `TrainedFor`, which training sets. A scan covers the range `delay_us`.
     """
 
     kind = "turbo_mp_lite"
@@ -120,8 +120,8 @@ class LiteReceiver(Receiver):
         y = torch.view_as_real(problem.y).unflatten(2, (problem.pilots.N, -1))
         y = y.permute(0, 2, 1, 4, 3).flatten(3)
         tables = pilot_tables(problem.pilots, self.anchor)
-        told = Told(problem.noise, problem.gain, problem.rate)
-        return self._unfold(y, tables, told, problem.symbol_duration, layers, history)
+        given = SideInformation(problem.noise, problem.gain, problem.rate)
+        return self._unfold(y, tables, given, problem.symbol_duration, layers, history)
 
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
         tables = pilot_tables(problem.pilots, self.anchor)
@@ -146,7 +146,10 @@ class LiteReceiver(Receiver):
         history: bool = False,
         diagnose: bool = True,
     ) -> Estimate:
-        """`forward` for y `[frames, M, T, N, 2]`, with no value read on the host. It gives no warning."""
+        """`forward` for real y `[frames, M, T, N, 2]`.
+
+        It copies no value to the host and gives no warning.
+        """
         N, T = tables.by_subcarrier.shape[0], tables.by_subcarrier.shape[1] // 2
         if y.ndim != 5 or y.shape[2:] != (T, N, 2):
             raise TurboMPError(f"y must have the axes [frames, M, T, N], with the pilots' T={T} and N={N}.")
@@ -167,7 +170,7 @@ class LiteReceiver(Receiver):
                 history=tuple(for_caller(layer) for layer in estimate.history),
             )
 
-        estimate = self._unfold(y, tables, Told(), symbol_duration, layers, history)
+        estimate = self._unfold(y, tables, SideInformation(), symbol_duration, layers, history)
         estimate.doubts = self._doubts(estimate, tables, symbol_duration) if diagnose else {}
         return for_caller(estimate)
 
@@ -180,7 +183,7 @@ class LiteReceiver(Receiver):
         self,
         y: Tensor,
         tables: PilotTables,
-        told: Told,
+        given: SideInformation,
         duration: float | None,
         layers: int | None,
         history: bool,
@@ -196,7 +199,7 @@ class LiteReceiver(Receiver):
         count = max(1, math.ceil((latest - earliest) / _DELAY_STEP))
         delays = (earliest + latest) / 2 + (latest - earliest) * positions(count, y)
         operator = Operator(self.basis, tables, delays)
-        iteration = Layers(y, operator, self.denoiser, self.schedule(), told, band, duration)
+        iteration = Layers(y, operator, self.denoiser, self.schedule(), given, band, duration)
         return unfold(
             iteration, layers or depth, history, FixedCandidates(iteration, self.options["capacity"], SCANS)
         )
