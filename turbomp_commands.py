@@ -1,8 +1,8 @@
 """The entry points of the commands.
 
-They lie outside the package, because importing that imports PyTorch, and OpenMP reads its wait policy only
-then. By default, idle OpenMP threads spin, which slows down every other process on the same cores. A command
-owns its process, so it may change that. `import turbomp_nn` does not.
+They lie outside the package, because importing the package imports PyTorch, and OpenMP reads its wait policy
+only at that moment. By default, idle OpenMP threads spin, which slows down other processes on the same cores.
+A command owns its process, so it may change the policy. `import turbomp_nn` does not change it.
 """
 
 import os

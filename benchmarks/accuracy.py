@@ -11,7 +11,7 @@ from turbomp_nn import Receiver, Scenario, simulate
 from turbomp_nn.evaluation import metrics
 from turbomp_nn.link import ChannelModel
 
-# No training or tuning draws from it.
+# No training or tuning uses this seed.
 SEED = 2026
 _BATCH = 16
 # Counts the missed devices whose own SNR is above this, in dB.

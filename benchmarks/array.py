@@ -17,7 +17,7 @@ def _beside(
 
 
 def gains() -> None:
-    """Beside the mixture, 32 frames each: M, T, the two NMSEs, the gain, and the wrong decisions."""
+    """Compared with the mixture, 32 frames each: M, T, the two NMSEs, the gain, and the wrong decisions."""
     for M, T in ((32, 4), (32, 2), (8, 2)):
         _beside("turbo_mp_mixture", "UMa", UmaChannel(), 32, M, T)
     panel = [4, 4, 2]
@@ -25,13 +25,13 @@ def gains() -> None:
 
 
 def held_out() -> None:
-    """Beside the mixture, 16 frames each."""
+    """Compared with the mixture, 16 frames each."""
     _beside("turbo_mp_mixture", "RMa", RmaChannel(), 16)
     _beside("turbo_mp_mixture", "CDL-B", CdlChannel("B"), 16)
 
 
 def tolerance() -> None:
-    """Beside the adaptive receiver, 16 frames each."""
+    """Compared with the adaptive receiver, 16 frames each."""
     cases = {
         "independent antennas (TDL-C)": TdlChannel(),
         "UMa, random antenna phases": UmaChannel(random_phases=True),

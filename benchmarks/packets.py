@@ -69,7 +69,8 @@ def awgn_losses(snr_db: float, words: int, sionna_iterations: int | None = None)
 def awgn(words: int = 600) -> None:
     """Both chains have the same code. Ours is told the channel, and measures the noise.
 
-    Ours gives up after four rounds or more. Those 32 layered iterations equal about 64 of Sionna's flooding.
+    Ours runs at least four rounds before it gives up. These 32 layered iterations equal about 64 of Sionna's
+    flooding iterations.
     """
     head(f"Lost of {words} packets in AWGN", "SNR (dB)", "Sionna, 20 iterations", "Sionna, 64", "`receive`")
     for snr_db in (-3.6, -3.2, -2.8):

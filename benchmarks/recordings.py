@@ -1,7 +1,8 @@
 """turbomp-detect on public over-the-air captures: python -m benchmarks.recordings FOLDER
 
 FOLDER/lte_prach holds the three .infile captures of microsoft/OTP4LTE-U. FOLDER/renew holds the captures of
-renew-wireless/RENEWLab, from MATLAB/old_data. The true preambles of two LTE captures are our own reading.
+renew-wireless/RENEWLab, from MATLAB/old_data. The publisher states the preamble of only one LTE capture
+exactly. Those of the other two were read from the signals, and are model-labelled.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""`make bench`: the tables of docs/speed.md, in the order and the form in which they stand there."""
+"""`make bench`: the tables of docs/speed.md, in the same order and form."""
 
 import argparse
 import os
@@ -84,7 +84,7 @@ def _one_frame(case: Case) -> str:
     with Worker() as worker:
         worker.call(run, case.tiny(), 0)
         result = worker.call(run, case, 1)
-        if result.seconds < 20:  # the first call also builds tables, which only a long call hides
+        if result.seconds < 20:  # the first call also builds tables, which matters unless the call is long
             result = worker.call(run, case, 1)
         return f"{table.figure(result.seconds)} s, {worker.call(peak_gb):.1f} GB"
 
@@ -163,7 +163,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all but the last"
     )
     parser.add_argument("--device", default="cpu", help="such as cuda")
-    parser.add_argument("--tiny", action="store_true", help="only see that it runs; the figures mean nothing")
+    parser.add_argument(
+        "--tiny", action="store_true", help="only check that it runs; the figures mean nothing"
+    )
     options = parser.parse_args(arguments)
     if unknown := set(options.sections) - SECTIONS.keys():
         parser.error(f"no section {', '.join(sorted(unknown))}. Choose from {', '.join(SECTIONS)}.")

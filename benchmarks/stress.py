@@ -39,7 +39,7 @@ class Setting(NamedTuple):
 
 
 def _impairments(rng: random.Random) -> dict[str, Any]:
-    """They reach beyond the ranges that the adaptive receiver looks in."""
+    """Random impairments, which may exceed the ranges that the adaptive receiver searches."""
     offset, spread = rng.randint(50, 2000), rng.randint(3, 30)
     each: list[dict[str, Any]] = [
         {"frequency_offset_hz": [-offset, offset]},

@@ -1,4 +1,4 @@
-"""Timing on a machine that is not perfectly quiet."""
+"""Timing on a machine that may also run other programs."""
 
 import os
 import platform

@@ -18,7 +18,7 @@ class Lamp(nn.Module):
         self.register_buffer("basis", N**0.5 * polynomials)
         self.mix = nn.Parameter(torch.zeros(R, R))  # B is Aᴴ, and then a learned mix of the columns
         self.log_alpha = nn.Parameter(torch.full((layers,), 0.3))
-        self.log_beta = nn.Parameter(-0.2 * torch.arange(R).repeat(layers, 1))  # it diverges from β = 1
+        self.log_beta = nn.Parameter(-0.2 * torch.arange(R).repeat(layers, 1))  # β = 1 would diverge
 
     def forward(self, y, pilots, noise_var=None, channel_gain=None, layers=None):
         (K, T, N), R = pilots.shape, len(self.mix)

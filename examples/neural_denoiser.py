@@ -24,7 +24,7 @@ class Denoiser(nn.Module):
         prior = (self.net((power + variance).log() / 4) - 4).exp()
         shrink = prior / (prior + variance)
         llr = noisy.shape[2] * (shrink * power / variance - (prior / variance).log1p()).sum((2, 3))
-        return shrink * noisy, llr, shrink * variance  # the last may be left to the engine
+        return shrink * noisy, llr, shrink * variance  # the third output is optional
 
 
 def make(N=72, R=8):
@@ -47,7 +47,7 @@ if __name__ == "__main__":
     for name, one in {"untrained": untrained, "trained": trained, "turbo_mp_nn": load("turbo_mp_nn")}.items():
         print(f"{name}: {nmse_db(one.on_frames(fresh, layers=layers), fresh):.2f} dB")
 
-    # The layers see only the candidates, so the same weights serve 100,000 devices with as many active.
+    # The layers see only the candidates, so the same weights work for K=100,000 with as many active devices.
     many = replace(scenario, K=100_000, activity_rate=scenario.activity_rate * scenario.K / 100_000)
     fresh = simulate(many, 4, seed=1)
     print(f"trained, K={many.K}: {nmse_db(trained.on_frames(fresh), fresh):.2f} dB")

@@ -22,7 +22,7 @@ if __name__ == "__main__":
         validation_frames=16,
     )
     save(receiver, "untied_layers.ckpt")
-    trained = load("untied_layers.ckpt")  # one of ours needs no factory
+    trained = load("untied_layers.ckpt")  # a built-in receiver needs no factory
     for depth in range(layers):
         mean, slope = (prior.variances().item() for prior in trained.layer_at(depth).priors)
         print(f"layer {depth + 1}: theta_h {mean:.2f}, theta_c {slope:.1e}")

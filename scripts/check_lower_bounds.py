@@ -41,8 +41,12 @@ def lend_torch(environment: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--keep-torch", action="store_true", help="use the installed one: it is several GB")
-    parser.add_argument("--extras", default="", help="comma-separated extras to install and hold down too")
+    parser.add_argument(
+        "--keep-torch", action="store_true", help="use the installed PyTorch, which is several GB"
+    )
+    parser.add_argument(
+        "--extras", default="", help="comma-separated extras to install, also at their oldest releases"
+    )
     options, for_pytest = parser.parse_known_args()
     pins = oldest(options.extras.replace(",", " ").split())
     with tempfile.TemporaryDirectory() as folder:

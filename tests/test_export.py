@@ -95,7 +95,7 @@ def test_a_file_that_fails_its_check_is_not_kept(tmp_path):
     ("name", "file", "options", "cause"),
     [
         ("turbo_mp_nn", "rx.onnx", {"layers": 2}, "complex tensors"),
-        ("turbo_mp_adaptive", "rx.pt2", {}, "reads values of its data"),
+        ("turbo_mp_adaptive", "rx.pt2", {}, "depend on the values of the data"),
         ("turbo_mp_lite", "rx.txt", {}, r"\.onnx or \.pt2"),
         ("turbo_mp_lite", "rx.pt2", {"subcarrier_spacing": 30e3}, "serves the grid"),
         ("turbo_mp_lite", "rx.pt2", {"layers": 11}, "has 10 layers"),

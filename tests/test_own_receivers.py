@@ -285,7 +285,7 @@ def test_the_memory_guard_asks_the_device_that_trains(command, monkeypatch):
         (["receiver={_target_:own_receivers.Scaled,dept:2}"], "dept"),
         (["receiver={_target_:builtins.float}"], "torch.nn.Module"),
         ([SCALED, "options.damping=0.5"], "damping"),
-        ([SCALED, "undamped=true"], "on the engine"),
+        ([SCALED, "undamped=true"], "built on TurboMP"),
         ([SCALED, "untied=true", "layers=2"], "layers=3"),
         (["receiver={_target_:own_receivers.OneShot}", "untied=true"], "parameters_by_layer"),
         (["receiver={_target_:own_receivers.OneShot}", "loss_layers=all"], "history"),

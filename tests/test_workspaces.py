@@ -142,7 +142,7 @@ def test_spare_axes_and_a_last_axis_of_two(tmp_path_factory, kind, places, paire
 def test_axes_that_can_mean_two_things_are_settled_by_name(tmp_path):
     y, pilots = random_arrays(3, 1, 2)
     path = write(tmp_path / "a", "npz", y=y[None], pilots=pilots)
-    with pytest.raises(TurboMPError, match=r"more than one way.*size one is called 1"):
+    with pytest.raises(TurboMPError, match=r"more than one way.*Write 1 for a spare axis"):
         read_recording(path)
     assert_read(path, y, pilots, y_axes=[1, "frames", "M", "T", "N"])
     path = write(tmp_path / "b", "npz", y=np.stack([y.real, y.imag], 1), pilots=pilots)

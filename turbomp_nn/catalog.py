@@ -20,7 +20,7 @@ from turbomp_nn.resources import shipped
 Own = TypeVar("Own", bound=nn.Module)
 # The `kind` of a checkpoint that holds a user's receiver.
 CUSTOM = "custom"
-# The options that the weights were made for.
+# The options that cannot be replaced, because the weights depend on them.
 _FIXED = ("Q", "N", "subcarrier_spacing", "rank", "components", "damped_layers", "untied_layers")
 
 
@@ -61,7 +61,8 @@ def load(source: str | os.PathLike[str], *, factory: Factory | None = None, **op
     Args:
         source: One of `NAMES` in any letter case, or the path of a checkpoint.
         factory: For a receiver of your own, the function or class that builds it. It is passed the
-            arguments that it was trained with. A checkpoint never causes an import.
+            arguments that it was trained with. It is needed because, for safety, loading never imports code
+            that a checkpoint names.
         options: Constructor arguments to replace, such as `threshold`, `damping`, `max_layers` or `Q`.
     """
     if not isinstance(source, str | os.PathLike):
@@ -135,7 +136,7 @@ def restore(path: Path, *, factory: Factory | None = None, **options: Any) -> An
         receiver = factories.rebuild(path, entry | {"classes": classes}, factory, options)
     elif kind == CUSTOM:
         raise TurboMPError(
-            f"{path} holds a receiver of your own, a {what}, and a checkpoint never causes an import. Name "
+            f"{path} holds a receiver of your own, a {what}, and loading never imports your code. Name "
             "the function or class that builds it: turbomp_nn.load(path, factory=my_module.make), or in a "
             "command 'receiver={_target_:my_module.make}' beside checkpoint=…"
         )
@@ -165,7 +166,7 @@ def fill(receiver: nn.Module, entry: dict[str, Any], path: Path) -> None:
 
 
 def _in_lower_case(source: str | os.PathLike[str]) -> str | os.PathLike[str]:
-    """A receiver's name as `NAMES` spells it. A file of that name goes first."""
+    """A receiver's name as `NAMES` spells it. An existing file of that name takes precedence."""
     name = source.lower().replace("-", "_") if isinstance(source, str) else None
     return name if name is not None and name in NAMES and not os.path.isfile(source) else source
 

@@ -1,4 +1,4 @@
-"""The package's error and warning types, and the checks that every layer shares."""
+"""The package's error and warning types, and the checks that all modules share."""
 
 import difflib
 import inspect
@@ -19,7 +19,7 @@ class ModelFitWarning(UserWarning):
 
 
 def plain_number(value: Any) -> Any:
-    """The Python value of a NumPy scalar or of an array or tensor with no axes. Anything else passes."""
+    """The Python value of a NumPy scalar or of an array or tensor with no axes. Other values are kept."""
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
@@ -61,7 +61,7 @@ def require_choice(what: str, value: Any, choices: Iterable[str]) -> None:
 
 
 def construct(name: str, factory: Callable[..., Built], options: dict[str, Any]) -> Built:
-    """`factory(**options)` with plain numbers, and with a misspelt or missing option as bad input."""
+    """Call `factory(**options)` with plain numbers. A misspelt or missing option raises `TurboMPError`."""
     options = {key: plain_number(value) for key, value in options.items()}
     signature = inspect.signature(factory)
     try:
@@ -75,7 +75,7 @@ def construct(name: str, factory: Callable[..., Built], options: dict[str, Any])
     try:
         return factory(**options)
     except TypeError as error:
-        # A signature cannot tell what becomes of `**options` that the factory hands on.
+        # The signature does not show which `**options` the factory can pass on.
         for key in options:
             if key not in signature.parameters and f"keyword argument {key!r}" in str(error):
                 _refuse_option(name, key, error)

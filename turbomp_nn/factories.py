@@ -12,7 +12,7 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.checkpoint import plain
 
 Factory = Callable[..., Any]
-# Options that a finished receiver can be given, whatever its factory takes.
+# Options that can be set on a built receiver, even if its factory does not take them.
 _SET_AFTERWARDS = ("threshold", "untied_layers")
 
 
@@ -45,7 +45,10 @@ def signature(factory: Factory) -> inspect.Signature:
 
 
 def build(factory: Factory, arguments: dict[str, Any] | None = None) -> nn.Module:
-    """`factory(**arguments)`, which remembers them, and those of a `partial`, as `factory_arguments`."""
+    """Call `factory(**arguments)`.
+
+    The receiver keeps them, with those of a `partial`, in `factory_arguments`.
+    """
     arguments = arguments or {}
     try:
         signature(factory).bind(**arguments)
@@ -82,8 +85,8 @@ def rebuild(path: Path, entry: dict[str, Any], factory: Factory, options: dict[s
     named = parameters.keys() - bound.keys() - options.keys()
     if missing := sorted(named & {*entry.get("unsaved_arguments", ())}):
         raise TurboMPError(
-            f"{path} could not store the argument {missing[0]}, which is no plain value. Give it beside "
-            f"_target_ again, or pass factory=functools.partial(…, {missing[0]}=…)."
+            f"{path} could not store the argument {missing[0]}, which is not a plain value. Give it next "
+            f"to _target_ again, or pass factory=functools.partial(…, {missing[0]}=…)."
         )
     saved = {name: value for name, value in entry["options"].items() if name not in _SET_AFTERWARDS}
     arguments = {name: value for name, value in saved.items() if name in named}
@@ -98,7 +101,7 @@ def rebuild(path: Path, entry: dict[str, Any], factory: Factory, options: dict[s
 
     receiver = build(factory, arguments)
     _require_same_classes(path, entry["classes"], class_names(receiver))
-    # A subclass may fix some of its base's options itself, so only those that came out otherwise are passed.
+    # A subclass may set some options of its base class itself. So only the options that differ are passed.
     if takes_any and differing(receiver):
         with suppress(TypeError):
             receiver = build(factory, arguments | differing(receiver))
@@ -123,8 +126,8 @@ def _name(factory: Factory) -> str:
 
 def _misfit(factory: Factory, cause: BaseException) -> TurboMPError:
     return TurboMPError(
-        f"{_name(factory)} does not fit its arguments: {cause}. They go beside _target_, or in Python into a "
-        "functools.partial."
+        f"{_name(factory)} does not fit its arguments: {cause}. Give them next to _target_, or in Python in "
+        "a functools.partial."
     )
 
 

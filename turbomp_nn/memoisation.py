@@ -30,9 +30,10 @@ def memoising() -> Iterator[None]:
 
 
 def memoised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Reuse the latest result for a first argument while the others are the same objects or equal numbers.
+    """Reuse the latest result for each first argument, as long as the other arguments stay the same.
 
-    The first argument is kept until `memoising()` ends, so it should be the owner: a module or a constant.
+    "The same" means the same objects or equal numbers. The first argument is kept alive until `memoising()`
+    ends, so it should be a module or a constant.
     """
 
     @wraps(function)

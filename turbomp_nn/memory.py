@@ -17,7 +17,7 @@ _FEWER = "Pass fewer frames at a time, or lower K or M."
 
 
 class GpuOutOfMemory(TurboMPError, torch.OutOfMemoryError):
-    """Also PyTorch's own error, so that code which catches that and retries a smaller batch still works."""
+    """Also a `torch.OutOfMemoryError`, for code that catches this error and retries a smaller batch."""
 
 
 @cache
@@ -68,9 +68,9 @@ def require_memory(needed: float, what: str, cure: str, device: torch.device | s
 
 @contextmanager
 def friendly_out_of_memory(cure: str = _FEWER) -> Iterator[None]:
-    """Turn a GPU's running out of memory into a short `TurboMPError` that ends with `cure`.
+    """Turn a GPU's out-of-memory error into a short `TurboMPError` that gives the advice `cure`.
 
-    Where several of these are nested, the outermost gives the cure: it knows what the user can change.
+    If these contexts are nested, the outermost one gives the advice, since it knows what the user can change.
     """
     try:
         yield

@@ -20,7 +20,9 @@ from turbomp_nn.receivers import (
 
 @dataclass(frozen=True)
 class Recipe:
-    """A receiver's defaults for the keys of `configs/train.yaml`. These here serve a user's receiver.
+    """A receiver's defaults for the keys of `configs/train.yaml`.
+
+    The values below apply to a user's receiver.
 
     `damping` and `residual_rule` are its `options`, left out if None. `draws` to `steps` are its `fit`.
     """
@@ -56,8 +58,8 @@ class Trainable(NamedTuple):
     Attributes:
         cls: Has the attributes `kind`, its name, and `options`, plain arguments from which the class builds
             a receiver that takes the same state dict. `threshold` is one of its arguments.
-        start: "module:function" that gives the receiver to start from, by default `cls`. It is a name since
-            fits belong to training, which imports this table. `training.start` lists what it is passed.
+        start: "module:function" that builds the initial receiver; by default `cls` does. It is a string to
+            avoid a circular import of `training`. `training.start` lists its arguments.
     """
 
     cls: Any

@@ -2,7 +2,7 @@
 
 PyTorch keeps a team of OpenMP threads. Using that team starts no further threads, and follows the user's
 settings: `torch.set_num_threads`, OMP_WAIT_POLICY and OMP_PROC_BIND. Where the team cannot be reached,
-ordinary threads serve, and end with the call. Numba's threading layers are not used, since each of them
+ordinary threads are started for the call. Numba's threading layers are not used, since each of them
 fails after a fork or with several callers.
 """
 

@@ -1,7 +1,7 @@
 """What autograd, `torch.func` and the compilers are doing at the moment.
 
 PyTorch has no public way to ask most of this. All private names that inference uses are in this module.
-If a release of PyTorch lacks one, the question gets the answer with which a plain call still works.
+If a release of PyTorch lacks one, the function returns a default with which a plain call still works.
 """
 
 import logging

@@ -27,8 +27,8 @@ class _Amp(Receiver):
         u = x + Aᴴ z / L,    τ² = (measured power of z) / L
         x = η(u; τ²),        z = y − A x + z · (1/L)·Σ ∂η/∂u
 
-    η is the Bernoulli-Gaussian denoiser, and the last term is Onsager's. Since τ² is measured, whatever
-    the model misses counts as noise and `noise_var` only helps to start. x and z are damped.
+    η is the Bernoulli-Gaussian denoiser, and the last term is the Onsager term. Since τ² is measured,
+    whatever the model misses counts as noise and `noise_var` only helps to start. x and z are damped.
     """
 
     side_information = ("noise_var", "channel_gain", "activity_rate")
@@ -108,7 +108,7 @@ class _AmpIteration(Iteration):
         return _State(image, state.y, residual, mean_power(residual), gain, rate, posterior)
 
     def change(self, old: _State, new: _State, damping: Tensor | float) -> Tensor:
-        """Without the adaptive factor: an iteration that drifts stops once its steps are small."""
+        """Ignores the adaptive factor on the damping, so that an iteration stops once its steps are small."""
         return super().change(old, new, self.usual_damping)
 
     def without_output(self, state: _State) -> _State:
@@ -160,7 +160,8 @@ class FrequencyDomainAmp(_Amp):
     """FD-GMMV-AMP: one T × K system per subcarrier, coupled only through the devices' activity.
 
     With so few rows the Onsager term is inexact, and the error adds up over a device's M·N coefficients:
-    at any fixed damping the estimate is best after a few iterations and then drifts. Shrinking steps hold it.
+    at any fixed damping, the estimate is best after a few iterations and then drifts. A decreasing damping
+    factor prevents that drift.
     """
 
     least_band_share = 3 / 4

@@ -18,9 +18,10 @@ from turbomp_nn.unfolding import em
 
 # Keeps the single-precision factorisation defined, in units of the received power.
 _LEAST_NOISE = 1e-3
-# Wide sub-bands add up coherently, narrow ones fit better; detection was best near this share.
+# The share of the channel's power that is flat within a sub-band. Wide sub-bands add more energy coherently,
+# and narrow ones fit the flat model better. Detection is best near this share.
 _FLAT_SHARE = 0.92
-# Least value of s and of 1 + γ·s, which are positive but for rounding.
+# Least value of s and of 1 + γ·s, which are positive except for rounding.
 _TINY = 1e-6
 
 
@@ -55,9 +56,9 @@ class CovarianceML(Receiver):
     """Coordinate descent on Σ_b ln|Σ_b| + tr(Σ_b⁻¹ Ŝ_b), with Σ_b = Σ_k γ_k a_kb a_kbᴴ + σ² I and γ ≥ 0.
 
     The channel counts as flat on each sub-band b, and Ŝ_b is the sample covariance over the antennas.
-    A sweep visits the most promising devices in turn and then updates σ², which absorbs the error of
-    that flatness. The decision weighs, for each device with the others' γ fixed, the likelihood at the
-    population's gains against the likelihood at zero. The channels of the devices from `threshold` up are
+    A sweep updates the devices with the largest expected γ, one at a time. It then updates σ², which absorbs
+    the error of the flat model. A device's activity LLR compares the likelihood at the population's gains
+    with that at γ = 0, with the others' γ fixed. The channels of the devices from `threshold` up are
     then estimated by LMMSE with the population's true covariance.
 
     With L resource elements in a sub-band, the pilots a are `[bands, L, K]` and y is `[frames, bands, L, M]`.
@@ -100,7 +101,7 @@ class CovarianceML(Receiver):
 
         fit = self._descend(problem, a, y, visits=min(K, 64 + int(2 * K * rate.max())))
         s, q = fit.scores(a, y)
-        if problem.gain is None:  # the mean γ of the devices that stand clear of the noise
+        if problem.gain is None:  # the mean γ of the devices that are well above the noise
             clear = fit.gamma * s.mean(1) > 0.5
             gain = ((fit.gamma * clear).sum(1) / clear.sum(1).clamp_min(1)).where(clear.any(1), gain)
         llr = _activity_llr(fit.gamma, s, q, gain[:, None] * statistics.gains(N).to(gain), M)
@@ -117,12 +118,12 @@ class CovarianceML(Receiver):
         return Estimate(prob, coefficients, basis.to(all_pilots))
 
     def _descend(self, problem: Problem, a: Tensor, y: Tensor, visits: int) -> _Fit:
-        """Start from γ = 0, and in each sweep update the `visits` devices whose γ promises to be largest."""
+        """Start from γ = 0, and in each sweep update the `visits` devices with the largest expected γ."""
         frames, bands, L, _ = y.shape
         pilots = problem.pilots
         floor = torch.full_like(problem.power, _LEAST_NOISE)
         floor = floor if problem.noise is None else floor.maximum(problem.noise)
-        # An unknown σ² comes down from above, or the first sweep would explain noise with devices.
+        # An unknown σ² starts high, or the first sweep would fit devices to the noise.
         noise = floor.clamp_min(1.0 if problem.noise is None else 0.2)
         fit = _Fit(noise.new_zeros(frames, pilots.K), noise, y.new_zeros(frames, bands, 0, L))
         for sweep in range(self.sweeps):
@@ -139,7 +140,7 @@ class CovarianceML(Receiver):
 
 
 def _step(s: Tensor, q: Tensor) -> Tensor:
-    """The change Σ_b (q − s) / Σ_b s² of one γ. With one sub-band it lands on the coordinate's minimum."""
+    """The change Σ_b (q − s) / Σ_b s² of one γ. With one sub-band it reaches that coordinate's minimum."""
     return (q - s).sum(1) / s.square().sum(1)
 
 
@@ -161,7 +162,7 @@ def _sweep(aa: Tensor, ay: Tensor, gamma: Tensor) -> Tensor:
 
 
 def _noise(fit: _Fit, y: Tensor, elements: float) -> Tensor:
-    """σ² ← σ²·tr(Σ⁻¹ŜΣ⁻¹) / tr(Σ⁻¹) over the `elements` that carry pilots. It rests where ∂/∂σ² = 0."""
+    """σ² ← σ²·tr(Σ⁻¹ŜΣ⁻¹) / tr(Σ⁻¹) over the `elements` that carry pilots. At its fixed point, ∂/∂σ² = 0."""
     misfit = fit.noise.square() * squared(fit.solve(y)).mean(3).sum((1, 2))
     return misfit / (elements - squared(fit.B).sum((1, 2, 3)))
 

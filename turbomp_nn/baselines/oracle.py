@@ -111,7 +111,7 @@ class OracleEstimate(Estimate):
 def _time_modes(frames: Frames) -> Callable[[Any], Tensor]:
     """g_d(t) = Σ_b trajectory[d, t, b] · x[d, b]. Each x[d, b] has the covariance of g_d at one instant.
 
-    The modes are the eigenvectors of J₀(2π f_D (t − t')) on the pilot symbols, turned by the carrier offset.
+    The modes are the eigenvectors of J₀(2π f_D (t − t')) on the pilot symbols, rotated by the carrier offset.
     At any other symbol they give the conditional mean.
     """
     s, device = frames.scenario, frames.y.device
@@ -149,7 +149,7 @@ class Oracle(Receiver):
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         raise TurboMPError(
-            "The oracle needs the true active set and covariances, so it runs on simulated frames alone. "
+            "The oracle needs the true active set and covariances, so it runs only on simulated frames. "
             "Call oracle.on_frames(frames), or use baseline=oracle in an evaluation."
         )
 

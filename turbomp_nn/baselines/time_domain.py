@@ -44,7 +44,7 @@ class _WeightedTaps(Basis):
 class TimeDomainTurbo(TurboMP):
     """TD-Gturbo-MMV: one variance per tap, all taps at once. The truncated taps count as noise.
 
-    The profile depends on N and Δf, which only the data tell. So it is part of each call's `System`, and the
+    The profile depends on N and Δf, which come with the data. So it is part of each call's `System`, and the
     parameters are factors on it.
 
     Args:
@@ -86,7 +86,7 @@ class TimeDomainTurbo(TurboMP):
         return super().mismatch(problem) * self._profile(problem.pilots.N, problem.spacing)[1]
 
     def _estimate(self, problem: Problem, system: System, state: State, depth: int) -> Estimate:
-        """With the taps themselves as coefficients."""
+        """The estimate, with the unweighted taps as its coefficients."""
         estimate = super()._estimate(problem, system, state, depth)
         amplitude = system.shares[0].sqrt()
         return replace(

@@ -65,7 +65,7 @@ def _choose_receiver(settings: Settings) -> tuple[str, Any]:
     if named or checkpoint:
         return str(checkpoint or named), build_receiver(named, checkpoint, **options)
     if "array" in options:
-        raise TurboMPError("array describes the antennas to turbo_mp_spatial. Add receiver=turbo_mp_spatial.")
+        raise TurboMPError("Only turbo_mp_spatial takes the key array. Add receiver=turbo_mp_spatial.")
     try:
         return DEFAULT_RECEIVER, build_receiver(DEFAULT_RECEIVER, **options)
     except TurboMPError as refusal:

@@ -185,7 +185,10 @@ def _run_plain(receiver: Any, y: Tensor, pilots: Pilots | Tensor, **told: Any) -
 
 
 def _kept(estimate: Estimate, symbols: Tensor | None, dense_copies: float) -> dict[str, Tensor]:
-    """What is written of an estimate, if the output may hold that many arrays of the size of `channel`."""
+    """The arrays to write for an estimate.
+
+    The output may hold `dense_copies` arrays as large as `channel`.
+    """
     found = estimate.detected()
     values = {name: getattr(estimate, name) for name in (*_PER_DEVICE, *_PER_FRAME)}
     values |= {"detected_frame": found.frame, "detected_device": found.device}

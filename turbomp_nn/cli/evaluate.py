@@ -125,7 +125,7 @@ def _identity(point: Point, spec: ReceiverSpec, device: torch.device) -> Setting
     """Everything that a tally depends on."""
     channel = point.settings["channel"] | data_digest(point.settings)
     parts = {"receiver": spec.identity, "scenario": asdict(point.scenario), "trial": asdict(point.trial)}
-    if point.trial.packets and spec.identity.get("name") == "oracle":  # the true channel needs no data aid
+    if point.trial.packets and spec.identity.get("name") == "oracle":  # data_aided does not affect it
         del parts["trial"]["packets"]["data_aided"]
     return parts | {"channel": channel, "device": device.type, "release": __version__}
 

@@ -38,7 +38,7 @@ def essential(settings: Settings) -> Settings:
 def differences(identity: Settings, record: Settings) -> list[str]:
     """The keys in which a flat `identity` differs from the one in a job's `record`.
 
-    A key that the record lacks is younger than the record, and matches if it has its default.
+    A key that the record lacks was added in a later release. It matches if it has its default.
     """
     theirs = record["identity"]
     if identity.keys() - theirs.keys():

@@ -29,7 +29,7 @@ JOB_FILE, JOB_VERSION = "job.json", 1
 TALLIES_FILE = "tallies.json"
 # The records of this release do not name it.
 _FIRST_RELEASE = "0.1.0"
-# A directory with one of these results belongs to its job. The companions are only removed with them.
+# A directory that holds one of these results is occupied. The companions are deleted together with them.
 _RESULTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "points/*.json", "results.csv")
 _COMPANIONS = (TALLIES_FILE, "results.png", "results.pdf")
 # Without an `objective`, a job returns the first of these columns that its results have.
@@ -80,7 +80,7 @@ class Job:
     Attributes:
         directory: For a single run, `output_dir` or else `hydra.run.dir`. Otherwise the subdirectory of
             `output_dir`, `hydra.sweep.dir` or outputs/<command> that is named by the job's overrides.
-        leads: Whether this process writes the files. Of the processes of one training, only the first does.
+        leads: Whether this process writes the files. In a training, only the first process does.
         discards: Whether `claim` removes the results that the directory holds.
         finished, release: After `claim`, whether the results are complete, and which release left them.
     """

@@ -44,7 +44,7 @@ def _in_argument(argument: str, channels: list[str]) -> str:
 
 
 def _known(word: str, names: Sequence[str]) -> str:
-    """The name that `word` spells, as "TDL-A" spells "tdl_a". A file of that name goes first."""
+    """The name that `word` spells, as "TDL-A" spells "tdl_a". An existing file takes precedence."""
     name = word.lower().replace("-", "_")
     return name if name in names and word not in names and not os.path.isfile(word) else word
 

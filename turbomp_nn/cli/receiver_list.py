@@ -76,7 +76,7 @@ def _needs_target(path: Path, nodes: list[Settings]) -> bool:
 def _share_out(nodes: list[Settings], paths: list[Path]) -> list[list[Path]]:
     """For each `_target_`, the checkpoints of users' receivers that it can load."""
     if paths and not nodes:
-        catalog.restore(paths[0])  # says how to name the factory
+        catalog.restore(paths[0])  # raises the error that says how to name the factory
     if len(nodes) == 1:
         return [paths]
     shares: list[list[Path]] = [[] for _ in nodes]
@@ -84,8 +84,8 @@ def _share_out(nodes: list[Settings], paths: list[Path]) -> list[list[Path]]:
         fitting = [share for share, node in zip(shares, nodes, strict=True) if _fits(node, path)]
         if len(fitting) != 1:
             raise TurboMPError(
-                f"{path} fits {len(fitting)} of the receivers with a _target_, and must fit one. Name it "
-                "within its own: {_target_: …, checkpoint: …}."
+                f"{path} fits {len(fitting)} of the receivers with a _target_, and must fit one. Name the "
+                "checkpoint inside the receiver that it belongs to: {_target_: …, checkpoint: …}."
             )
         fitting[0].append(path)
     return shares
@@ -138,7 +138,7 @@ def receiver_list(settings: Settings, statistics: ChannelStatistics) -> list[Rec
         else:
             require_choice("receiver", name, NAMES)
             own = options.get(name, {}) | ({"Q": Q} if name in ("turbo_mp_nn", "turbo_mp_em") else {})
-            if name in given:  # with none for this Q, loading the first explains the mismatch
+            if name in given:  # if none has this Q, loading the first raises a clear error
                 fitting = [path for path, trained in given[name] if trained == Q] or [given[name][0][0]]
                 found = [_saved(name if len(fitting) == 1 else f"{name} ({p})", p, own) for p in fitting]
             elif name in registry.KINDS:

@@ -13,7 +13,7 @@ from turbomp_nn.registry import TRAINABLE, Recipe
 def _default(key: str, otherwise: Any = None, *, _root_: DictConfig) -> Any:
     """`${turbomp.recipe:KEY,OTHERWISE}`: the default of a key for the receiver that is being trained.
 
-    `OTHERWISE` serves a receiver whose recipe has no such field.
+    `OTHERWISE` is used if the receiver's recipe has no such field.
     """
     if key in ("T_range", "pilot_families") and _root_.learn_pilots:  # there is one set of learned pilots
         return None

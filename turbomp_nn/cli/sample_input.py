@@ -160,7 +160,7 @@ class SampleInput:
         )
 
     def arrays(self) -> dict[str, Any]:
-        """What the result gains from the samples."""
+        """The arrays that only a result on IQ samples has."""
         return {
             "frame_start": self.timing.start.numpy(),
             "carrier_offset": self.timing.carrier_offset.numpy(),

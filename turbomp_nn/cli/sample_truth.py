@@ -65,7 +65,7 @@ class SampleTruth:
         bins = ofdm.bins(channels.shape[2]).numpy()
         energy = error = energy_of(channels)
         for frame, true in pairs.items():
-            # A frame that starts late sees every channel earlier, and the common offset at a later phase.
+            # With a late frame start, every channel seems earlier, and the common offset has another phase.
             late = arrays["frame_start"][frame] - self.starts[true]
             ramp = np.exp(2j * math.pi * late * (bins / ofdm.fft_size + offsets[true] / ofdm.sample_rate))
             own = channels[self._first_row[true] : self._first_row[true + 1]]

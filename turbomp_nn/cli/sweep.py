@@ -16,12 +16,12 @@ from turbomp_nn.training.process_state import let_children_share_cores
 
 @dataclass
 class Sweep(metaclass=Singleton):
-    """Noted by the command that starts the sweep. Hydra's launchers carry their singletons to every job.
+    """Filled in by the command that starts the sweep. Hydra's launchers copy such singletons to every job.
 
     Attributes:
         jobs: Each job's overrides; empty if the sweeper chooses them one after the other.
         gpus: The GPUs that the user has made visible, as `CUDA_VISIBLE_DEVICES` names them.
-        cores: The threads to share out; None if the user has set `OMP_NUM_THREADS`, which holds per job.
+        cores: The threads to divide among the jobs; None if the user has set `OMP_NUM_THREADS`.
     """
 
     jobs: list[list[str]] = field(default_factory=list)

@@ -145,7 +145,7 @@ def _report(job: Job, session: Session, best: Path) -> None:
 
 
 def _warn_of_unused_fit(job: Job) -> None:
-    """`fit.*` serves only a receiver whose start takes that key."""
+    """Warn of `fit.*` keys that the receiver's start function does not take."""
     node, taken = job.settings["receiver"], set()
     if isinstance(node, str) and not job.settings["checkpoint"]:
         taken = set(inspect.signature(start_function(node)).parameters)

@@ -26,7 +26,7 @@ def warn_of_unread_keys(command: str, config: DictConfig) -> None:
 
 
 def with_true_advice(command: str, message: str) -> str:
-    """Hydra advises a + for every unknown key. Keep that advice only where the key would then be read."""
+    """Correct Hydra's advice to add a + to an unknown key. It is kept only if the key would then be read."""
     found = re.search(r"To append to your config use \+([\w.]+)=", message)
     if found is None:
         return message

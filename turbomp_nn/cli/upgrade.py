@@ -17,9 +17,8 @@ from turbomp_nn.resources import shipped
 def finished_rows(job: Job, identities: list[Settings]) -> list[Row]:
     """The rows of a job that another release finished, unless a file of the user's has changed since."""
     records = read_record(job.directory / TALLIES_FILE, POINT_VERSION)["points"]
-    known = {
-        digest(path) for path in shipped("checkpoints").glob("*.ckpt")
-    }  # these may change with the release
+    # The shipped checkpoints may change with the release.
+    known = {digest(path) for path in shipped("checkpoints").glob("*.ckpt")}
     known |= _file_digests([record["identity"] for record in records])
     if not _file_digests(identities) <= known:
         raise job.occupied("another checkpoint, receiver or channel file")

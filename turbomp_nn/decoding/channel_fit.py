@@ -21,13 +21,13 @@ from turbomp_nn.decoding.noise import NOISE_FLOOR, Noise, energy, measure_noise
 from turbomp_nn.link.packets import SLOT_SYMBOLS
 from turbomp_nn.link.seeding import phasor
 
-# The basis serves exponential delay profiles with these RMS spreads in 1/Δf: 30 ns to 2 µs at 15 kHz.
+# The basis covers exponential delay profiles with these RMS spreads in 1/Δf: 30 ns to 2 µs at 15 kHz.
 _SPREADS = np.geomspace(4.5e-4, 0.03, 8)
 # It keeps the directions that have at least this share of their power.
 _LEAST_SHARE = 2e-5
 # At the start, each polynomial is expected to have this share of the power of the one before.
 _TIME_DECAY = 0.05
-# The first estimate is taken to miss at least this share of a channel, whatever the receiver claims.
+# This share of a channel's power is added to the error variance that the receiver reports.
 _LEAST_FIRST_ERROR = 0.02
 # The weight of a variance's old value in its update, counted in observed coefficients.
 _PSEUDO_COUNT = 2.0
@@ -159,7 +159,8 @@ class Refitted(NamedTuple):
     """The result of `refit`.
 
     Attributes:
-        residual: `[M, L, N]` y − Σ_d g_d·mean_d, where no resource element counts in its own g.
+        residual: `[M, L, N]` y − Σ_d g_d·mean_d. At each resource element, g is estimated without that
+            element.
         extra_noise: `[L]` white noise of each symbol that neither `noise` nor the soft symbols account for.
     """
 
@@ -192,8 +193,8 @@ def refit(
     uncertain = (variance * (power[:, None] + channels.error_var[:, :, None])).sum(0)
     weight = 1 / (noise.level + extra_noise[:, None] + uncertain)
     weight[:T] *= used
-    exposure = energy(mean) * weight
-    snr, rotation, error_var = _posterior(channels, bases, exposure.sum(2))
+    symbol_snr = energy(mean) * weight
+    snr, rotation, error_var = _posterior(channels, bases, symbol_snr.sum(2))
 
     # The unknowns ξ, `[R, D, Q, M]`, are c in coordinates where prior and noise are white.
     whitening = noise.excess.rsqrt()
@@ -209,8 +210,8 @@ def refit(
     snr = snr[..., None] / noise.excess
     unknowns, residual = _conjugate_gradients(matrix, bases.basis, spread, target, start, 1 / (1 + snr))
 
-    # An estimate follows the noise that it was fitted to, which shrinks the residual by this factor.
-    shrinkage = 1 + (exposure * error_var[:, :, None]).sum(0)
+    # An estimate also fits some of the noise, which shrinks the residual by this factor.
+    shrinkage = 1 + (symbol_snr * error_var[:, :, None]).sum(0)
     colouring = noise.axes * noise.excess.sqrt()
     amplitude = weight.rsqrt().where(weight > 0, 0.0)
     left = energy(residual).mean(2).T * amplitude.square() * shrinkage - uncertain
@@ -226,11 +227,11 @@ def refit(
     return Refitted(_with_new_offsets(channels), noise, extra_noise, residual * shrinkage)
 
 
-def _posterior(channels: ChannelFit, bases: Bases, exposure: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _posterior(channels: ChannelFit, bases: Bases, symbol_snr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each device's posterior covariance, with the errors of the others as noise.
 
     Args:
-        exposure: `[D, L]` Σ_n |mean|² over the noise variance.
+        symbol_snr: `[D, L]` Σ_n |mean|² over the noise variance.
 
     Returns:
         The `[R, D, Q]` SNRs of the combinations of polynomials that have independent errors, those
@@ -239,8 +240,8 @@ def _posterior(channels: ChannelFit, bases: Bases, exposure: Tensor) -> tuple[Te
     time = bases.polynomials * channels.time_var.sqrt()[:, None]
     error_var = channels.error_var
     for _ in range(_VARIANCE_STEPS):
-        disturbance = exposure * error_var / len(bases.basis)
-        precision = exposure / (1 + disturbance.sum(0) - disturbance).clamp_min(1)
+        disturbance = symbol_snr * error_var / len(bases.basis)
+        precision = symbol_snr / (1 + disturbance.sum(0) - disturbance).clamp_min(1)
         values, rotation = torch.linalg.eigh((time * precision[:, :, None]).mT @ time)
         snr = channels.frequency_var.T[:, :, None] * values.clamp_min(0)
         left = (channels.frequency_var.T[:, :, None] / (1 + snr)).sum(0)

@@ -14,7 +14,7 @@ from turbomp_nn.precision import full_precision
 
 
 class Equalised(NamedTuple):
-    """What each of D devices sees once the others are cancelled and filtered out.
+    """The output for each of D devices, after the others are cancelled and filtered out.
 
     Attributes:
         matched, sinr: `[D, S, N]`. A symbol x has the log-likelihood 2·Re(x*·matched) − sinr·|x|².

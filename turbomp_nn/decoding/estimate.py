@@ -21,7 +21,7 @@ class SlotTrajectories(NamedTuple):
     length: int
 
     def at(self, rows: Tensor, symbols: Tensor, times: None = None) -> Tensor:
-        """As `Trajectories.at`. The symbols of a slot follow one another, so there are no `times`."""
+        """As `Trajectories.at`. The symbols of a slot are consecutive, so there are no `times`."""
         turn = phasor(self.offset[rows, None] * (symbols - (self.length - 1) / 2))
         weights = turn[..., None] * time_polynomials(self.length, symbols)
         return torch.einsum("dsq,dqmn->dmsn", weights.to(self.coefficients), self.coefficients[rows])
@@ -40,7 +40,7 @@ class DataAidedEstimate(TrackedEstimate):
 
 
 class EstimateCollector:
-    """Gathers the frames' last channels, so that their decoders need not be kept.
+    """Collects each frame's final channels, so that its decoder can be freed.
 
     Args:
         first: The receiver's estimate of all frames. Its doubts and its threshold carry over.
@@ -53,7 +53,7 @@ class EstimateCollector:
         self._spacing, self._duration = spacing, duration
         prob = first.activity_prob.to(y.device)
         Q = time_polynomials(L, torch.zeros(1)).shape[1]
-        # Row 0 is no device's, so that there is a row to look up even if no device is listed.
+        # Row 0 is a placeholder, so that there is a row to look up even if no device is listed.
         self._modes, self._offsets = [y.new_zeros(1, Q, M, N)], [y.real.new_zeros(1)]
         self._rows = 1
         power = y[:, :, :T].abs().square().mean((1, 2, 3))

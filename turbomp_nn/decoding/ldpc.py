@@ -58,7 +58,7 @@ class LdpcDecoder:
         decided = (posterior[: self.k + self.core_checks] > 0).to(torch.uint8)
         ones = decided.new_zeros(self.core_checks, len(llr))
         ones.index_add_(0, self._core, decided[self.variables[: len(self._core)]])
-        # What the kernel cuts off a large LLR is put back, so that posterior − llr stays extrinsic.
+        # The kernel clips large LLRs. Adding the clipped part back keeps posterior − llr extrinsic.
         codeword = posterior[sent].T + (llr - llr.clamp(-LARGEST_LLR, LARGEST_LLR))
         return Decoded(codeword, decided[: self.k].T, ~(ones & 1).bool().any(0), messages)
 

@@ -1,4 +1,4 @@
-"""The noise and interference of one frame, measured on what the channel estimates leave of the pilots."""
+"""The noise and interference of one frame, measured on the residual of the pilot symbols."""
 
 import math
 from typing import NamedTuple

@@ -28,7 +28,7 @@ NOTHING_DECODED = define_doubt(
     "devices were detected, but no packet passed its check (check payload_bytes, symbols, modulation, "
     "crc_bits and the devices' numbers; the frame may also be overloaded, or the SNR too low)",
 )
-# These describe all active devices, and so do not hold for the pilots without the delivered ones.
+# These options describe all active devices. They are wrong once the delivered devices are subtracted.
 _FIRST_RUN_ONLY = ("noise_var", "channel_gain", "activity_rate", "history")
 
 
@@ -75,9 +75,10 @@ class Packets(PacketFormat):
             receiver: A `Receiver`, or any function `(y, pilots)` that returns an `Estimate`. It is given the
                 pilot symbols alone. The work is done on the device of its estimate.
             y: `[frames, M, T + symbols, N]` complex: the pilot symbols, and then the data symbols.
-            pilots: `[K, T, N]` complex, or a `Pilots` object. They are on the scale of data of power 1.
-            data_aided: Estimate the channels again with the soft symbols as pilots. Then run the receiver on
-                the pilots without the delivered devices, to drop false alarms and to find missed devices.
+            pilots: `[K, T, N]` complex, or a `Pilots` object. Their scale must match data symbols of power 1.
+            data_aided: Estimate the channels again, with the soft symbols as further pilots. Then subtract
+                the delivered devices and run the receiver again, to drop false alarms and find missed
+                devices.
             rounds: The most rounds of detection and decoding after each run of the receiver.
             options: For the receiver, such as `subcarrier_spacing` and `subcarrier_order`.
         """
@@ -86,7 +87,7 @@ class Packets(PacketFormat):
             raise TurboMPError(f"data_aided must be true or false, not {data_aided!r}.")
         if data_aided and options.get("symbol_times") is not None:
             raise TurboMPError(
-                "The data-aided rounds need pilot symbols that follow one another. Leave out symbol_times, "
+                "The data-aided rounds need consecutive pilot symbols. Leave out symbol_times, "
                 "or set data_aided to false."
             )
         pilots = as_pilots(pilots)
@@ -121,7 +122,7 @@ class Packets(PacketFormat):
             if y.ndim == 3:
                 hint = " For a single frame, pass y[None]."
             elif y.shape[2:] == (pilots.T, pilots.N):
-                hint = " It lacks the data symbols. Of simulated frames, pass `frames.slot`."
+                hint = " It lacks the data symbols. For simulated frames, pass `frames.slot`."
             raise TurboMPError(
                 f"y must have shape [frames, M, {length}, {pilots.N}], for T={pilots.T} pilot symbols and "
                 f"{self.symbols} data symbols, not {list(y.shape)}.{hint}"
@@ -192,7 +193,7 @@ def _candidates(estimate: Estimate, frame: int, y: Tensor) -> Candidates:
 def _search(
     receiver: Any, group: dict[int, TurboDecoder], pilots: Pilots, rounds: int, options: dict[str, Any]
 ) -> dict[int, Tensor]:
-    """Run the receiver on the cleaned pilots and decode on, for as long as that delivers more packets.
+    """Run the receiver on the cleaned pilots and decode again, until no more packets are delivered.
 
     Returns the `[K]` activity probabilities of its last run, for each frame that it ran on.
     """

@@ -14,7 +14,7 @@ from turbomp_nn.link.packets import PacketFormat, to_bytes
 from turbomp_nn.link.pilots import Pilots
 
 _DECODER_ITERATIONS = 8
-# The first soft symbols say too little to improve on the receiver's channels.
+# The first rounds keep the receiver's channels, since their soft symbols are too uncertain to improve them.
 _PLAIN_ROUNDS = 2
 # Channel errors below this share of the interference and noise are not worth the time of a new estimate.
 _ERROR_SHARE = 0.25
@@ -96,11 +96,11 @@ class TurboDecoder:
         channel, error_var = self._normalised(found)
         self.words = self._new_words(found.devices)
         self.noise = measure_noise(self.y[:, : self.T] - self._pilot_part(channel, found.devices), self.used)
-        # A receiver's error is largest in the directions of interferers. The rest of it is what counts.
+        # A receiver's error is largest in the directions of interferers. Only the remaining part counts.
         error_var = error_var / self.noise.excess.mean()
         self.channels = ChannelFit.start(channel, error_var) if data_aided else None
         self._fit_noise = error_var.new_zeros(y.shape[1])
-        # The detector's view: the channels of the devices that are not delivered, and y without the others.
+        # For the detector: the channels of the undelivered devices, and y without the delivered ones.
         self._open_channel = by_element(channel[:, :, self.T :])
         self._open_y = self.y[:, self.T :].permute(1, 2, 0)
         self._channel_error = error_var.sum().expand(packets.symbols)
@@ -147,7 +147,7 @@ class TurboDecoder:
             self._fresh = False
 
     def _channels_are_due(self, idle: int) -> bool:
-        """Whether new channels would help: decoding is stuck, or their errors rival the interference."""
+        """Whether new channels would help: decoding is stuck, or their errors are near the interference."""
         if self._rounds < _PLAIN_ROUNDS or self._fresh:
             return False
         variance = self.words.variance[~self.words.delivered].mean((1, 2))

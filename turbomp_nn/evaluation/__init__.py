@@ -1,1 +1,1 @@
-"""Metrics, Monte-Carlo runs, state evolution and plots."""
+"""Metrics, Monte-Carlo runs and state evolution."""

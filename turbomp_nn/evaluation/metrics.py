@@ -9,7 +9,7 @@ from torch import Tensor
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.link.frames import Frames
 
-# A posterior mean scales with the probability, so a device below this adds under 10⁻¹² of a device's energy.
+# Devices below this probability are not scored. Each would add under 10⁻¹² of one device's energy.
 _SILENT = 1e-6
 # Inactive devices are scored this many at a time, since there may be as many as K in a frame.
 _PIECE = 4096

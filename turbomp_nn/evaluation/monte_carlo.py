@@ -43,8 +43,8 @@ class Trial:
         measure: One result at the end ("final"), or one per layer ("layers"), per threshold
             ("thresholds") or per symbol ("symbols"). "packets" also decodes the devices' packets.
         layers: Run exactly this many layers.
-        blind: Tell the receivers nothing but y and the pilots. The measure "packets" always does.
-        predicted_symbols: How many symbols after the pilots the measure "symbols" goes on for.
+        blind: Give the receivers only y and the pilots. The measure "packets" always does.
+        predicted_symbols: The number of symbols after the pilots that the measure "symbols" scores.
         packets: The format and the decoder's settings for the measure "packets". None takes the defaults.
         ofdm: The keys of `make_ofdm`, and `adc_bits`. If any is set, the frames pass through the time-domain
             channel.

@@ -119,7 +119,7 @@ def _observe(system: System, sample: _Sample, state: State, noise: Tensor, group
 def state_evolution(
     receiver: TurboMP, scenario: Scenario, channel: ChannelModel, layers: int, seed: int = 0
 ) -> list[float]:
-    """Predicted NMSE in dB after each layer, for a receiver on the CPU told its side information.
+    """Predicted NMSE in dB after each layer, for a receiver on the CPU that gets its side information.
 
     It needs DFT pilots whose rows are distinct where the basis couples them, and θ updates that work on the
     messages alone.

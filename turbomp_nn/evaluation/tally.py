@@ -38,7 +38,7 @@ _COLUMNS = (
 _AT = {name: index for index, name in enumerate(_COLUMNS)}
 # Fewer errors than this are too few to estimate how strongly the errors of a frame are correlated.
 ENOUGH_ERRORS = 20
-# A frame that fails loses all its active devices, or raises false alarms for this share of all devices.
+# A failed frame is assumed to miss all its active devices, or to give false alarms for this share of all K.
 _FALSE_ALARM_BURST = 0.05
 
 

@@ -22,7 +22,7 @@ from turbomp_nn.receivers.lite import LiteReceiver
 from turbomp_nn.version import __version__
 
 FORMAT_VERSION = 1
-# A file cannot stop when it has converged. This is the depth at which our receivers are trained.
+# A file has a fixed number of layers. The default is the depth at which most shipped receivers are trained.
 _LAYERS = 10
 # The check also runs at this amplitude, since a file must take y at any scale.
 _SMALL_SCALE = 1e-6
@@ -78,7 +78,7 @@ def export(
 
     with torch.no_grad(), quiet():
         y = example(pilots, M, spacing, frames or 2, seed=0)
-        graph.estimate(y)  # bad input is refused here, in the receiver's own words
+        graph.estimate(y)  # bad input is refused here, with the receiver's own message
         shapes = {key: ["frames", *value.shape[1:]] for key, value in graph(y).items()}
         metadata = {
             "format_version": FORMAT_VERSION,
@@ -147,7 +147,7 @@ def _reason(error: Exception) -> str:
         word in kind + text for word in ("DataDependent", "data-dependent", "DynamicOutputShape", ".numpy()")
     ):
         return (
-            "it reads values of its data to choose its sizes or its next step, and a file holds one fixed "
+            "its sizes or its next step depend on the values of the data, but a file holds one fixed "
             "sequence of operations. Export turbo_mp_lite or turbo_mp_nn."
         )
     return f"PyTorch could not trace it ({kind}: {text})."

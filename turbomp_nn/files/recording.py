@@ -51,7 +51,7 @@ def _read_pilots(files: Roles, array: Any, axes: Any, known: dict[str, int], y: 
         known = known or ({"N": y.shape[3]} if np.ndim(y) == 4 else {})
         if not known:
             raise files.error(
-                "The pilots are stacked as T·N × K, and nothing says how many subcarriers that is. Set N=72 "
+                "The pilots are stacked as T·N × K, but the number of subcarriers is not given. Set N=72 "
                 "for 72 subcarriers, or describe another layout with pilots_axes."
             )
     if len(found := readings(array, [layout], _PILOTS, known)) != 1:
@@ -87,8 +87,8 @@ def _read_y(files: Roles, array: Any, axes: Any, pilots: Any, data_symbols: int)
 
 def _hint(array: Any) -> str:
     if np.isrealobj(array) and 2 in array.shape:
-        return " An axis that holds the two parts of complex numbers is called IQ."
-    return " A spare axis of size one is called 1." if array.ndim > 3 and 1 in array.shape else ""
+        return " Write IQ for an axis that holds the real and imaginary parts."
+    return " Write 1 for a spare axis of size one." if array.ndim > 3 and 1 in array.shape else ""
 
 
 def _read_signals(
@@ -223,7 +223,7 @@ def read_recording(
         names: Other variable names, such as `{"y": "rx"}`. Letter case does not matter. False ignores a
             variable that has the usual name but another meaning.
         y_axes, pilots_axes, channel_axes: Axis names in the file's order.
-        N, T: Either one splits a stacked axis, if the file holds neither.
+        N, T: Give one of them if they share one axis of length N·T and the file states neither.
         data_symbols: Given T, the number of symbols that follow the pilots in y.
     """
     names, known = _checked_names(names), _checked_sizes(N, T)

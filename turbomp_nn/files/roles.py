@@ -44,7 +44,7 @@ class Roles:
         raise self.error(f"No variable is called {role}. Name it with names.{role}=NAME{cure}.")
 
     def optional(self, role: str) -> Any:
-        """The values of `role`, or None. Only a variable that the user named can stop the run."""
+        """The values of `role`, or None. A bad variable raises only if the user has named it."""
         found = self._candidates(role)
         found = {role: found[role]} if role in found else found
         try:

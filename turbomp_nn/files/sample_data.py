@@ -16,7 +16,7 @@ from turbomp_nn.synchronisation.stream import SampleStream, Segment
 
 # UHD's names for the formats of its files.
 _UHD_NAMES = {"fc64": "cf64", "fc32": "cf32", "sc16": "ci16", "sc8": "ci8"}
-# What was read through a map counts as the process's memory. So a map is renewed after this many bytes.
+# Pages read through a memory map count as the process's memory, so a map is renewed after this many bytes.
 _MAPPED_BYTES = 2**24
 
 

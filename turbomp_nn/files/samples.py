@@ -61,8 +61,8 @@ def open_samples(
 
     Args:
         paths: One file, or one file per antenna.
-        sample_format: Of a raw file: a complex SigMF data type such as "cf32" or "ci16", or "text". By
-            default the file's suffix tells it.
+        sample_format: The format of a raw file: a complex SigMF data type such as "cf32" or "ci16", or
+            "text". By default it follows from the file's suffix.
         channels: The number of antennas whose samples alternate in a raw file. It is 1 by default.
         variable: The array with the samples, if the file holds several.
     """

@@ -183,7 +183,7 @@ def _recording(files: list[Path], metadata: dict[str, Any], place: _Place) -> St
     rate = None if rate is None else require_number(f"core:sample_rate in {name}", rate, 0)
     captures = sorted(handle.get_captures(), key=lambda capture: capture["core:sample_start"])
     captures = captures or [{"core:sample_start": 0}]
-    # In a recording that is split into files, each file's indices go on from core:offset.
+    # In a recording that is split into files, each file's indices continue from core:offset.
     offset = min(field("core:offset", 0), captures[0]["core:sample_start"])
     starts = [0] + [capture["core:sample_start"] - offset for capture in captures[1:]]
 

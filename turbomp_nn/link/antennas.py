@@ -26,8 +26,8 @@ class Panel(NamedTuple):
     def steering(self, azimuth: Tensor, elevation: Tensor, horizontal: Tensor | None = None) -> Tensor:
         """`[..., M]` response to waves from these angles (rad, from broadside), of mean power 1.
 
-        `horizontal` is each wave's horizontal field over its vertical one, complex. It matters to two
-        polarisations alone.
+        `horizontal` is the complex ratio of each wave's horizontal field to its vertical field. It matters
+        only with two polarisations.
         """
         column, row = (torch.arange(size, device=azimuth.device) for size in (self.columns, self.rows))
         across = phasor(0.5 * (azimuth.sin() * elevation.cos())[..., None] * column)
@@ -42,7 +42,7 @@ class Panel(NamedTuple):
 
 
 def as_panel(array: Any) -> Panel | None:
-    """A checked `[rows, columns, polarisations]`. None stands for a line of however many antennas."""
+    """A checked `[rows, columns, polarisations]`. None stands for a linear array of any size."""
     if array is None:
         return None
     sizes = as_list(array)
@@ -56,10 +56,10 @@ def as_panel(array: Any) -> Panel | None:
 
 
 def panel_of(array: Panel | None, M: int) -> Panel:
-    """The panel that has M antennas: `array`, or else a horizontal line."""
+    """The panel that has M antennas: `array`, or else a horizontal linear array."""
     if array is not None and math.prod(array) != M:
         raise TurboMPError(
             f"array={list(array)} has {math.prod(array)} antennas, but M={M}. Set M={math.prod(array)}, "
-            "or array=null for a line of M antennas."
+            "or array=null for a linear array of M antennas."
         )
     return array or Panel(1, M)

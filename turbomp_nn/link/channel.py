@@ -65,7 +65,7 @@ class ChannelModel(ABC):
     """A population of device channels. A subclass provides `draw`.
 
     Attributes:
-        array: The receiver's antennas; None is a half-wavelength line.
+        array: The receiver's antennas; None is a linear array with half-wavelength spacing.
         oracle_is_bound: Whether the covariances in a draw describe its channels fully. The oracle is
             then a bound for every receiver.
     """
@@ -199,7 +199,7 @@ class ChannelSource(ChannelModel):
             links = replace(links, frequency_offset=offset)
         if any(self.doppler_hz):
             side, taps = branch(generator, "doppler"), links.taps
-            if taps is None:  # the principal components stand in for the taps
+            if taps is None:  # the principal components are used as the taps
                 shape = torch.linalg.svd(links.factor, full_matrices=False).U
                 taps = Taps.keeping_directions(shape, shape.mH @ links.response.mT)
             doppler = uniform(side, *self.doppler_hz, D)

@@ -35,7 +35,7 @@ class ClusteredChannel(ChannelSource):
         clusters: The number of clusters; a range is log-uniform.
         line_of_sight_share: Share of the devices that have line of sight.
         k_factor_db: Power of the line-of-sight ray over that of all others; a range is uniform.
-        array: `[rows, columns, polarisations]` as in `Panel`; None is a half-wavelength line of M.
+        array: `[rows, columns, polarisations]` as in `Panel`; None is a uniform linear array of M antennas.
         impairments: Those of `ChannelSource`.
     """
 

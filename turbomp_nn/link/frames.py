@@ -127,7 +127,7 @@ class Frames:
     def transmit(self, x: Tensor) -> Tensor:
         """`[frames, M, S, N]` what arrives if the active devices send x `[D, S, N]` after their pilots.
 
-        The channels, offsets and interferers go on from the pilot symbols.
+        The channels, offsets and interferers continue from the pilot symbols.
         """
         s, S, generator = self.scenario, x.shape[1], self.generator("data noise")
         y = math.sqrt(s.noise_var) * complex_normal(generator, len(self), s.M, S, s.N)

@@ -48,7 +48,7 @@ class Fading:
         shift: `[D, R]` in Hz.
         share: `[D, L, R]`.
         waves: `[D, L, J, R]` complex.
-        horizon: The sum holds for |t| up to this, in s.
+        horizon: The sum is valid for |t| up to this, in s.
     """
 
     devices: Tensor
@@ -83,7 +83,7 @@ def jakes(taps: Taps, doppler: Tensor, generator: torch.Generator) -> Fading:
     device = generator.device
     arrival = uniform(generator, 0, 1, D, 1) + torch.arange(_WAVES, device=device).float() / _WAVES
     waves = complex_normal(generator, D, L, M if taps.spread is None else taps.spread.shape[-1], _WAVES)
-    # Conditioned on their sum, i.i.d. Gaussians are equal shares of it plus a zero-mean fresh draw.
+    # Given their sum, i.i.d. Gaussians are equal shares of that sum plus a new draw with zero mean.
     waves = (waves - waves.mean(-1, keepdim=True)) / math.sqrt(_WAVES)
     share = waves.real.new_full((D, L, _WAVES), 1 / _WAVES)
     if taps.specular is not None:

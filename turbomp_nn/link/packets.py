@@ -102,7 +102,7 @@ class PacketFormat:
     def block(self, payload: Tensor, devices: Tensor, N: int) -> Tensor:
         """`[D, k]` uint8 bits of each payload and its CRC, to which the device's mask is added.
 
-        The mask is never zero, so the all-zero word, which a decoder gives for no signal, is no valid block.
+        The mask is never zero. So the all-zero word, which a decoder returns for no signal, is never valid.
         """
         bits = self._encoders(N)[0](to_bits(payload, 8).float().cpu()).to(payload)
         mask = 1 + devices[:, None] % (2**self.crc_bits - 1)

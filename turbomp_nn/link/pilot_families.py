@@ -17,7 +17,7 @@ from turbomp_nn.memory import COMPLEX_BYTES, require_memory
 
 
 def _rows(order: int, T: int, N: int, generator: Generator) -> Tensor:
-    """`[T, N]` random rows. Past `order` they repeat, on subcarriers as far apart as possible."""
+    """`[T, N]` random rows. If T·N exceeds `order`, they repeat on subcarriers as far apart as possible."""
     if order > max(2**20, T * N):  # shuffling them all would take long
         rows = random.Random(generator.initial_seed()).sample(range(order), T * N)
         return torch.tensor(rows).view(N, T).T

@@ -16,7 +16,7 @@ from turbomp_nn.tracing import carries_gradient, is_mapped
 
 Value = TypeVar("Value")
 
-# RMS deviation from exact DFT rows that still counts as DFT: single-precision phases are this far off.
+# The RMS deviation from exact DFT rows that still counts as DFT. It allows for single-precision phases.
 _DFT_TOLERANCE = 1e-3
 _REMEMBERED = 2
 
@@ -273,7 +273,7 @@ def as_pilots(pilots: Any) -> Pilots:
     """A pilot object from a `[K, T, N]` array; a pilot object passes through.
 
     The results for the last two arrays are cached, so a repeated call does not analyse an array again.
-    A tensor that requires a gradient is taken as it is: every entry is free, even if they form DFT rows.
+    A tensor that requires a gradient always becomes `DensePilots`, so that every entry can be trained.
     """
     if isinstance(pilots, Pilots):
         return pilots

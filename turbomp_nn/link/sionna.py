@@ -61,7 +61,7 @@ class _SionnaChannel(ChannelSource):
     Args:
         carrier_frequency: In Hz.
         speed_kmh: Every device moves at this speed in a random direction, by Sionna's own model.
-        array: `[rows, columns, polarisations]` as in `Panel`; None is a half-wavelength line of M.
+        array: `[rows, columns, polarisations]` as in `Panel`; None is a uniform linear array of M antennas.
         pool: Draw this many devices once per split and array, and reuse them with replacement.
         impairments: Those of `ChannelSource`.
     """

@@ -24,7 +24,7 @@ from turbomp_nn.link.seeding import complex_normal, phasor
 
 # Devices are simulated in groups whose delayed signals hold about this many samples.
 _GROUP_SAMPLES = 2**20
-# A delay this close above a whole number of samples is that number: delays are in single precision.
+# A delay up to this far above a whole number of samples is rounded down. It allows for float32 errors.
 _ROUNDING = 1e-3
 
 
@@ -64,7 +64,7 @@ def received_signal(frames: Frames, ofdm: Ofdm, margin: int = 0) -> Tensor:
 
 
 def interfering_signal(frames: Frames, ofdm: Ofdm) -> Tensor | float:
-    """`[frames, M, frame length]` the interferers, which send OFDM symbols in step with the frame."""
+    """`[frames, M, frame length]` the interferers, which send OFDM symbols aligned with the frame."""
     if frames.interference is None:
         return 0.0
     signal = ofdm.modulate(frames.interference.signal(frames.slot.shape[2], frames.generator("interferers")))

@@ -83,7 +83,7 @@ def _is_bound(row: Row, key: str) -> bool:
 
 
 def _few_lost(row: Row, key: str) -> bool:
-    """Whether the interval of a packet error rate mostly allows for a failed frame that was not seen."""
+    """Whether too few packets were lost for a useful interval of the packet error rate."""
     return key == "per" and (row.get("lost_packets") or 0) < ENOUGH_ERRORS
 
 
@@ -147,7 +147,7 @@ def _panel(axis: Any, rows: list[Row], x: str, y: str) -> None:
     for row in rows:
         if x not in _RATES and (_is_bound(row, y) or isinstance(row.get(x), str)):
             crowded.setdefault(row.get(x), []).append(row["receiver"])
-    # Where others are measured at the same x, the bounds stand to their right.
+    # Where other receivers have a measurement at the same x, the bounds are drawn to its right.
     taken = {row.get(x) for row in rows if row["receiver"] not in crowded.get(row.get(x), ())}
     for name in distinct(rows, "receiver"):
         aside = {

@@ -69,8 +69,8 @@ class Match(NamedTuple):
     """How well each grid matches the pilots.
 
     Attributes:
-        score: `[grids]` the sum of ρ² over the devices that pass the test, so 0 if none does. The square
-            lets a few good matches outweigh the side lobes of many pilots.
+        score: `[grids]` the sum of ρ² over the devices that pass the test, so 0 if none does. With the
+            square, a few good matches count for more than the side lobes of many pilots.
         peak: `[grids]` the largest ρ that passes the test.
         delay: `[grids]` the mean delay of those devices, in samples.
     """

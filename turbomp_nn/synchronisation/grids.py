@@ -68,7 +68,7 @@ class Grids:
         self.stream, self.ofdm, self.timing, self.T = stream, ofdm, timing, T
         self.shape = (len(timing.start), stream.M, T + data_symbols, N)
         self._clipping_reported = False
-        # Fresh memory for each group would take longer to get than the FFTs take.
+        # The buffer is reused, since allocating memory for each group would take longer than the FFTs.
         windows = min(self.group, len(self)) * self.shape[2]
         self._buffer = torch.empty(windows, stream.M, ofdm.fft_size, dtype=torch.complex64)
 

@@ -30,12 +30,12 @@ class Candidate(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        """Whether noise alone practically never gives such a correlation: its phase is within 0.1 rad."""
+        """Whether the correlation is far above noise: its phase has a standard deviation below 0.1 rad."""
         return 2 * math.pi * math.sqrt(self.variance) < 0.1
 
 
 class OffsetTracker:
-    """The pilots of the first frame settle the whole number of subcarriers.
+    """Tracks the carrier offset. The pilots of the first frame decide its whole number of subcarriers.
 
     Each later frame is taken to lie within half a subcarrier of the frames before it, so a slow drift is
     followed.

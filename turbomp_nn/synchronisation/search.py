@@ -86,7 +86,8 @@ class Synchroniser:
     def search(self, samples: Any, advance: Advance = lambda samples: None) -> Timing:
         """Find the frames in a `SampleStream` or an array `[M, samples]`.
 
-        A frame's start is the mean time of arrival of its devices. `advance` is told the samples just done.
+        A frame's start is the mean time of arrival of its devices. `advance` is called with the number of
+        samples just searched, for a progress bar.
         """
         stream, found = as_stream(samples), []
         for segment in stream.segments:
@@ -150,7 +151,7 @@ class Synchroniser:
         if missing > self.ofdm.shortest_prefix:
             warnings.warn(f"{cut}, and is left out.", stacklevel=3)
         elif missing > 0:
-            warnings.warn(f"{cut}. A window_advance that is longer by as much avoids this.", stacklevel=3)
+            warnings.warn(f"{cut}. To avoid this, raise window_advance by that many samples.", stacklevel=3)
         return missing <= self.ofdm.shortest_prefix
 
     def _track(self, stream: SampleStream, start: int, tracker: OffsetTracker) -> None:
@@ -191,7 +192,7 @@ class Synchroniser:
                     warned = True
                     warnings.warn(
                         f"Before sample {group[-1].start} there seem to be many OFDM symbols, but none "
-                        "matches the pilots. If they are not data or another system's, check the pilots, "
+                        "matches the pilots. Unless they are data or from another system, check the pilots, "
                         "their conjugation, first_subcarrier and the carrier offset.",
                         stacklevel=3,
                     )
@@ -203,7 +204,7 @@ class Synchroniser:
             warnings.warn(
                 "These pilots match equally well at carrier offsets that differ by whole subcarriers. The "
                 f"smallest, {frame.offset * self.ofdm.subcarrier_spacing:.0f} Hz, is taken. If it is wrong, "
-                "so are the devices. Give carrier_offset or a smaller max_offset to settle it.",
+                "the detected devices are wrong too. Give carrier_offset or a smaller max_offset.",
                 stacklevel=2,
             )
         tracker.add(frame.candidate, frame.offset)
@@ -292,9 +293,9 @@ def centred_advance(ofdm: Ofdm) -> int:
 
 
 def _prefix_threshold(pairs: float, M: int) -> float:
-    """For the coherence. Its square over L independent pairs of noise samples is about Beta(1, L − 1).
+    """The threshold on the coherence, whose square over L pairs of noise samples is about Beta(1, L − 1).
 
-    A false candidate only costs time. With more antennas it costs more, and there is sensitivity to spare.
+    It rises with M: a false candidate then costs more time, and a true frame is easier to detect.
     """
     return math.sqrt(-math.expm1(-(_PREFIX_LEVEL + 2 * math.log(M)) / pairs))
 

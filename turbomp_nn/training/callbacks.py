@@ -88,7 +88,7 @@ class Rounds(Callback):
         trainer.save_checkpoint(self.folder / "last.ckpt")
 
     def _call(self, trainer: Any, module: Any, *hooks: str) -> None:
-        # While the network grows, a score that stands still says nothing of the layers to come.
+        # While layers are still being added, a constant score is no reason to stop early.
         growing = module.plan.is_growing(self.step - 1)
         for hook in hooks:
             for callback in trainer.callbacks:

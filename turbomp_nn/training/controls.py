@@ -1,4 +1,4 @@
-"""The settings that Lightning's users know: clipping, a scheduler, early stopping, callbacks and loggers."""
+"""The usual Lightning settings: clipping, a scheduler, early stopping, callbacks and loggers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Tell whether a directory holds the training of this model, or of another one.
+"""Decide whether a directory holds the training of this model, or of another one.
 
 A definition is a flat dict of short texts, such as {"receiver.net.1": "SiLU", "loss.terms.0.0": "2.0"}. It
 covers what no setting shows: submodules, their attributes, and the code of the user's functions.

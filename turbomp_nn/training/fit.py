@@ -27,7 +27,7 @@ class _Subspace(NamedTuple):
 
 
 def _resolution(scenario: Scenario, snr_db: float) -> float:
-    """σ²/(T·N): the error of one coefficient of a lone device."""
+    """σ²/(T·N): the error of one coefficient of a single active device."""
     return 10 ** (-snr_db / 10) / (scenario.T * scenario.N)
 
 
@@ -100,7 +100,7 @@ def fit_subspace(
     Args:
         scenario: Gives N, Δf, the antennas per draw, and the T for which the rank is chosen.
         draws: Number of devices drawn from the channel's training split.
-        rank: By default the least that costs about 0.1 dB at `max_snr_db`.
+        rank: By default the lowest rank that loses only about 0.1 dB at `max_snr_db`.
         damped_layers, options: For the receiver.
     """
     s = scenario or Scenario()

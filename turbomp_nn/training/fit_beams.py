@@ -81,7 +81,7 @@ def _batch(pool: Tensor, panel: Panel | None, generator: torch.Generator) -> Ten
 
 
 def _loss(prior: nn.Module, x: Tensor, panel: Panel, generator: torch.Generator) -> Tensor:
-    """Each device's error, plus how far its stated variance is from the divergence by Stein's lemma."""
+    """Each device's error, plus the gap between its reported variance and the divergence (Stein's lemma)."""
     v = 10 ** (-uniform(generator, *_ENERGY_DB, len(x), 1, 1) / 10)
     noise, to_beams = complex_normal(generator, *x.shape) * v.sqrt(), beam_matrix(panel, x)
     answer = call_denoiser(prior, (to_beams @ (x + noise))[None], v[None])

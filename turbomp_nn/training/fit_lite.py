@@ -32,7 +32,7 @@ def fit_lite(
 
     The basis starts as the leading eigenvectors of the channels, with each device's mean delay taken out.
     These suit the population, but one device's coefficients are still correlated in them. So `steps` gradient
-    steps turn the basis to minimise Σ_r ln(energy of coefficient r + noise), averaged over the devices. By
+    steps rotate the basis to minimise Σ_r ln(energy of coefficient r + noise), averaged over the devices. By
     Hadamard's inequality, that sum is least when a device's coefficients are uncorrelated.
     """
     s = scenario

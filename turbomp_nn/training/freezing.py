@@ -70,10 +70,10 @@ def evaluating(receiver: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def state_kept(receiver: nn.Module) -> Iterator[None]:
-    """Give the receiver its device, its `requires_grad` flags and its submodules' modes back at the end.
+    """Restore the receiver's device, its `requires_grad` flags and its submodules' modes at the end.
 
-    PyTorch builds a module with every flag set, and all in training mode. Neither is a choice of the user,
-    so such flags come back cleared and such modes as evaluation mode, ready to infer.
+    A new PyTorch module has every flag set and is in training mode. These are defaults and not a choice of
+    the user. So such a receiver is returned ready to infer: with its flags cleared, in evaluation mode.
     """
     tensor = next(chain(receiver.parameters(), receiver.buffers()), None)
     device = None if tensor is None else tensor.device

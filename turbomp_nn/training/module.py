@@ -107,7 +107,7 @@ class UnfoldedTraining(lightning.LightningModule):
     def training_step(self, batch: int, index: int) -> Tensor:
         step, plan = self.global_step, self.plan
         part = index % plan.accumulate_grad_batches
-        # An accumulated batch has the frames that a further rank would have.
+        # Each accumulated batch gets the frames that an additional rank would get.
         stream = self.global_rank * plan.accumulate_grad_batches + part
         if part == 0:
             self.bad_steps.begin_step(self)
@@ -118,7 +118,7 @@ class UnfoldedTraining(lightning.LightningModule):
         if not loss.requires_grad and plan.depth(step) == plan.layers and frames.active.any():
             raise TurboMPError(
                 "The loss depends on no parameter that learns. Look for a detach, a hard decision or NumPy "
-                "between them, or freeze less."
+                "between them, or freeze fewer parts."
             )
         self.bad_steps.note(loss, estimate, frames)
         if step % 5 == 0 and part == 0:
@@ -217,7 +217,7 @@ class UnfoldedTraining(lightning.LightningModule):
 
     def on_load_checkpoint(self, contents: dict[str, Any]) -> None:
         self.best = contents[checkpoint.KEY][f"best_{self.criterion}"]
-        # It decides which frames are drawn, and `best` holds only for those. Release 0.1 always took 8.
+        # It decides which frames are drawn, and `best` is valid only for those. Release 0.1 used 8.
         self.validation_size = contents.get("validation_size", 8)
         self.bad_steps.skipped, self.bad_steps.in_a_row = contents.get("skipped_steps", (0, 0))
         self._start_weights = contents.get("start_weights", "")
@@ -228,7 +228,7 @@ class UnfoldedTraining(lightning.LightningModule):
         return definition.of_training(self.receiver, *parts)
 
     def _current_pilots(self) -> Pilots | None:
-        """The receiver's own pilots, or None if it serves any."""
+        """The receiver's own pilots, or None if it works with any pilots."""
         pilots = getattr(self.receiver, "own_pilots", None) if self.pilots is None else self.pilots()
         return None if pilots is None else as_pilots(pilots)
 

@@ -34,7 +34,7 @@ class LearningRates:
 
     Attributes:
         theta: For all parameters that belong to no other group.
-        damping, basis: For those parts of the engine and of our receivers. The basis needs a very small
+        damping, basis: For the dampings and the basis of the built-in receivers. The basis needs a very small
             rate, because errors of 10⁻³ in it already raise the NMSE at an SNR of 30 dB.
         pilots: For learned pilots.
     """
@@ -78,7 +78,7 @@ def parameter_groups(
     if not any(parameter.numel() for group in groups.values() for parameter in group):
         raise TurboMPError(
             "There is nothing to train: the receiver has no parameters, or all are frozen. Give it an "
-            "nn.Parameter, freeze less, or set learn_pilots=power."
+            "nn.Parameter, freeze fewer parts, or set learn_pilots=power."
         )
     return [
         {"params": group, "lr": float(getattr(rates, name)), "name": name} for name, group in groups.items()
@@ -86,7 +86,7 @@ def parameter_groups(
 
 
 def build_optimizer(make: MakeOptimizer, groups: list[dict[str, Any]]) -> Optimizer:
-    """`make(groups)`, with its complaints about arguments as bad input."""
+    """`make(groups)`. An error about its arguments becomes a `TurboMPError`."""
     try:
         return make(groups)
     except (TypeError, ValueError) as error:
@@ -114,7 +114,7 @@ def with_own_rate(
 
 
 def build_scheduler(scheduler: str | MakeScheduler, optimizer: Optimizer, plan: Plan) -> LRScheduler:
-    """The scheduler. One that asks for the length of the training, and was not given it, is told it."""
+    """The scheduler. It is passed the length of the training, if it needs that and does not have it."""
     if isinstance(scheduler, str):
         return LambdaLR(optimizer, lambda step: plan.rate_factor(step) if scheduler == "cosine" else 1.0)
     try:

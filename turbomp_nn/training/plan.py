@@ -32,11 +32,11 @@ class Plan:
         batch_size: Frames per batch and rank.
         save_every: Most steps in a round. Each round ends with a validation and a checkpoint.
         ranks: Number of processes that train together, on all nodes.
-        undamped: Train without the receiver's damping. With a fixed damping, θ learns to overshoot. That
-            gains 0.1 dB at the training depth, and loses far more at low SNR and with short pilots.
+        undamped: Train without the receiver's damping. With damping, θ learns to compensate for it. That
+            gains 0.1 dB at the training depth, but loses far more at low SNR and with short pilots.
         first_depth: The depth of the first steps. If it equals `layers`, training is end to end.
-        greedy: For untied layers. While the depth grows, each new layer learns and the earlier ones are held.
-            That takes half of the steps. In the other half, all layers learn together.
+        greedy: For untied layers. While the depth grows, each new layer learns and the earlier ones are
+            frozen. That takes half of the steps. In the other half, all layers learn together.
         accumulate_grad_batches: Batches per step and rank. Their gradients are averaged.
         num_nodes: The machines that the ranks are spread over.
     """
@@ -181,7 +181,7 @@ class Batches:
         def real(low: float, high: float) -> float:
             return low + (high - low) * float(torch.rand((), generator=generator, dtype=torch.float32))
 
-        # A new draw goes last, so that a training from an earlier release resumes on the same frames.
+        # Add any new draw at the end, so that a training from an earlier release resumes on the same frames.
         if self.T_range:
             s = replace(s, T=whole(*self.T_range))
         if self.snr_db_range:

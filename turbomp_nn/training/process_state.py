@@ -18,7 +18,7 @@ _ADVICE = (
 
 
 def quieten() -> None:
-    """Hide Lightning's advice on what we do on purpose."""
+    """Hide Lightning's warnings about choices that are deliberate here."""
     for name in _LOGGERS:
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", f".*({_ADVICE}).*")

@@ -94,7 +94,7 @@ def starting_ranks(ranks: int, num_nodes: int) -> Iterator[None]:
     known_to_lightning = vars(rank_zero_only)
     rank = known_to_lightning["rank"]
     if cluster.started_by(ranks) == "user":
-        # Lightning takes any Slurm task but the first for a further rank, and then lets it log nothing.
+        # Lightning treats every Slurm task except the first as a further rank, and turns off its logging.
         known_to_lightning["rank"] = 0
         os.environ.pop("LOCAL_RANK", None)
         if num_nodes == 1:

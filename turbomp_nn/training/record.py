@@ -22,8 +22,8 @@ def of_call(plan: Plan, batches: Batches, controls: Controls, choices: dict[str,
 def difference(earlier: dict[str, Any], settings: dict[str, Any], finished: bool) -> str | None:
     """The first setting that differs from an earlier record, or None.
 
-    A setting that is younger than the record must have its default. An unfinished training may go on with
-    other callbacks.
+    A setting that was added after the record was written must have its default. An unfinished training may
+    continue with other callbacks.
     """
     known = [field for cls in (Scenario, Plan, Batches, Controls) for field in fields(cls)]
     earlier = {field.name: field.default for field in known if field.default is not MISSING} | earlier

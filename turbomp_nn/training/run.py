@@ -34,7 +34,7 @@ def train(
     progress: bool = True,
     resume: bool = True,
 ) -> None:
-    """Train on `module.plan.ranks` devices. With `resume`, go on from any `checkpoints/last.ckpt`."""
+    """Train on `module.plan.ranks` devices. With `resume`, continue from any `checkpoints/last.ckpt`."""
     plan, last = module.plan, output_dir / "checkpoints" / "last.ckpt"
     earlier = checkpoint.read(last) if resume and last.exists() else {}
     if plan.is_finished(earlier):
@@ -49,7 +49,7 @@ def train(
         except MisconfigurationException as error:
             raise TurboMPError(f"Lightning refuses these settings: {error}") from error
         except SystemExit as stop:
-            # Lightning answers Ctrl-C by exiting, which would end a notebook too.
+            # Lightning exits on Ctrl-C, which would end a notebook too.
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
             raise KeyboardInterrupt from None

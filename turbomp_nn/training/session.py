@@ -64,9 +64,9 @@ class Session:
     pilots: LearnedPilots | None = field(default=None, init=False)
 
     def prepare(self, receiver: nn.Module) -> None:
-        """Untie and freeze the receiver as the settings say, and settle the learning rates."""
+        """Untie and freeze the receiver as the settings say, and choose the learning rates."""
         if self.plan.undamped and not isinstance(receiver, TurboMP):
-            raise TurboMPError("undamped=true is for receivers on the engine. Set undamped=false.")
+            raise TurboMPError("undamped=true needs a receiver built on TurboMP. Set undamped=false.")
         note_training(receiver, self.batches)
         if self.plan.greedy:
             untie(receiver, self.plan.layers)
@@ -85,7 +85,7 @@ class Session:
     def run(
         self, receiver: nn.Module, directory: Path, device: torch.device, progress: bool, resume: bool = True
     ) -> None:
-        """Train, after `prepare`. With `resume`, go on from `checkpoints/last.ckpt` in `directory`."""
+        """Train, after `prepare`. With `resume`, continue from `checkpoints/last.ckpt` in `directory`."""
         # The memory check starts CUDA, and after that a notebook could not fork its ranks.
         if not (device.type == "cuda" and self.plan.ranks > 1 and cluster.in_notebook()):
             self._require_room(receiver, self.pilots is not None, device)
@@ -115,7 +115,7 @@ class Session:
         if not isinstance(receiver, Receiver):
             return
         s, layers = self.batches.largest, self.plan.layers
-        if receiver.anchor.device.type != device.type:  # both the need and the room depend on the device
+        if receiver.anchor.device.type != device.type:  # needed and free memory both depend on the device
             receiver = deepcopy(receiver).to(device)
         pilots = make_pilots("gaussian" if general_pilots else s.pilots, s.K, s.T, s.N)
         try:
@@ -240,7 +240,10 @@ def _device(accelerator: str, devices: int) -> torch.device:
 def _train_in(
     directory: Path, session: Session, receiver: nn.Module, device: torch.device, progress: bool
 ) -> None:
-    """Leave the receiver with its best weights. After an error before any checkpoint, with its first ones."""
+    """Train, and leave the receiver with its best weights.
+
+    After an error before any checkpoint, it keeps its initial weights.
+    """
     best, last = (directory / "checkpoints" / name for name in ("best.ckpt", "last.ckpt"))
     if last.exists():
         _require_same(directory, checkpoint.read(last), session, receiver)
