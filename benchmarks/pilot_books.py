@@ -32,7 +32,7 @@ class Case(NamedTuple):
     """One book with its frames. `channel` is `[frames, K, M, N]`, and `latest` in cycles per subcarrier."""
 
     kind: str
-    words: str
+    description: str
     pilots: Tensor
     spacing: float
     latest: float
@@ -87,12 +87,12 @@ def draw_case(seed: int) -> Case:
     channel = complex_normal(generator, _FRAMES, K, M, _PATHS) @ responses / _PATHS**0.5
     channel, noise_var = channel * active[..., None, None], 10 ** (-snr_db / 10)
     noise = noise_var**0.5 * complex_normal(generator, _FRAMES, M, T, N)
-    words = (
+    description = (
         f"seed {seed}: {kind}, {count} of {K} active, M={M}, T={T}, N={N}, {spacing / 1e3:g} kHz, "
         f"{1e9 * latest / _LATEST / spacing:.0f} ns, {snr_db:.0f} dB"
     )
     y = torch.einsum("ktn,fkmn->fmtn", pilots, channel) + noise
-    return Case(kind, words, pilots, spacing, latest, noise_var, active, channel, y)
+    return Case(kind, description, pilots, spacing, latest, noise_var, active, channel, y)
 
 
 def lmmse(case: Case) -> Tensor:
@@ -122,7 +122,7 @@ def run(case: Case, receiver: turbomp_nn.Receiver) -> Outcome:
         return 10 * math.log10(error.abs().square().mean() / case.channel.abs().square().mean())
 
     ours = nmse(estimate.channel_at(symbols) - case.channel[:, :, :, None])
-    assert math.isfinite(ours) and estimate.activity_prob.isfinite().all(), case.words
+    assert math.isfinite(ours) and estimate.activity_prob.isfinite().all(), case.description
     assert estimate.doubtful is not None
     wrong = int((estimate.active != case.active).sum())
     return Outcome(ours, nmse(lmmse(case) - case.channel), wrong, bool(estimate.doubtful.any()))
@@ -138,7 +138,10 @@ def main(books: int = 200, first_seed: int = 0) -> None:
         outcomes["all"].append(outcome)
         if outcome.gap > 3:
             flag = "flagged" if outcome.flagged else "not flagged"
-            print(f"{case.words}: {outcome.nmse:.1f} dB against {outcome.lmmse:.1f} dB, {flag}", flush=True)
+            print(
+                f"{case.description}: {outcome.nmse:.1f} dB against {outcome.lmmse:.1f} dB, {flag}",
+                flush=True,
+            )
     head(
         "",
         "Pilots",

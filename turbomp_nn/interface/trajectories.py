@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -126,6 +126,15 @@ class TrackedEstimate(Estimate):
         return replace(
             self, row=row, trajectories=Trajectories(*map(torch.cat, zip(*trajectories, strict=True)))
         )
+
+    def with_frames(self, frames: Tensor, part: Self) -> Self:
+        """A copy in which the estimate `part` takes the place of these `frames`."""
+        values: dict[str, Any] = {
+            name: getattr(self, name).index_copy(0, frames, getattr(part, name))
+            for name in (each.name for each in fields(self) if each.init and each.name != "basis")
+            if isinstance(getattr(self, name), Tensor)
+        }
+        return replace(self, **values).completed([(slice(None), self), (frames, part)])
 
     @property
     def _middle(self) -> float:

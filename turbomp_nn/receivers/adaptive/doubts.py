@@ -54,7 +54,9 @@ def _overloaded(estimate: ExactEstimate, s: AdaptiveSettings) -> Tensor:
     assert estimate.noise_var is not None
     # All candidates together explained most of the noise, but too few of them could be singled out.
     missed = estimate.lowest_noise < s.least_joint_share * estimate.noise_var
-    return missed | (estimate.load > s.most_load) | (estimate.overlap > s.most_overlap)
+    return (
+        missed | estimate.common_signal | (estimate.load > s.most_load) | (estimate.overlap > s.most_overlap)
+    )
 
 
 def _beyond_ranges(estimate: Estimate, grid: Grid, s: AdaptiveSettings) -> Tensor:

@@ -14,8 +14,9 @@ from turbomp_nn.link.ambiguity import PilotAnalysis, analyse_pilots
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
 from turbomp_nn.receivers.adaptive.doubts import adaptive_doubts
+from turbomp_nn.receivers.adaptive.exact.crowded import with_shared_profiles
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.iteration import ExactIteration
+from turbomp_nn.receivers.adaptive.exact.iteration import ExactEstimate, ExactIteration
 from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
 from turbomp_nn.receivers.adaptive.grid import DELAY_RANGE_US, Grid, make_grid
 from turbomp_nn.receivers.adaptive.iteration import AdaptiveIteration
@@ -164,6 +165,9 @@ class AdaptiveReceiver(Receiver):
         exact = self.takes_exact_step(problem.pilots, grid.times) and self._allows_exact_step(analysis)
         iteration = self._exact_iteration(problem, grid) if exact else self._amp_iteration(problem)
         estimate = unfold(iteration, layers, history, iteration.shortlist)
+        if isinstance(iteration, ExactIteration):
+            assert isinstance(estimate, ExactEstimate)
+            estimate = with_shared_profiles(estimate, iteration, layers)
         observable = analysis.offset_observable.to(problem.y.device).repeat(len(problem.y), 1)
         for each in (estimate, *estimate.history):
             assert each.frequency_offset is not None

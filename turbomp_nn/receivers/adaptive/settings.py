@@ -124,6 +124,22 @@ class AdaptiveSettings(ShortlistSettings):
     #: The same while no device is found. In an empty frame, fitting the noise leaves about 0.6 of it.
     empty_joint_start_share: float = 0.45
 
+    # The second run on a crowded frame.
+    #: Factor by which the devices must raise each other's error for a frame to get this run: 1.8 dB.
+    crowded_overlap: float = 1.5
+    #: Probability that noise looks like a signal which the undetected devices have in common.
+    common_signal_prob: float = 1e-5
+    #: Dimensions that one group of devices may span, at most. The time of the fit grows with their cube.
+    most_fit_elements: int = 600
+    #: Paths per resolution cell 1/N in the shared profile. At a high SNR, fewer would blur its first path.
+    shared_delay_density: float = 8.0
+    #: Steps of the covariance fit before the powers move.
+    profile_only_steps: int = 8
+    #: Steps of the covariance fit, at most.
+    most_fit_steps: int = 40
+    #: Nats per device. The fit ends when a step gains less.
+    fit_tolerance: float = 0.02
+
     # The residual tests.
     #: Multiple of a range from which a surely active device is flagged. Its estimate scatters less.
     range_tolerance: float = 1.3

@@ -5,6 +5,7 @@ the pilots tell apart. The symbols may lie at any times. And a wide band is spli
 subcarriers, whose channels are taken as independent, so that the cost grows in proportion to N.
 """
 
+import copy
 import math
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from turbomp_nn.kernels.reference import squared
 from turbomp_nn.link.ambiguity import analyse_pilots
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.beams import delay_columns
-from turbomp_nn.operators.modes import centred, square_roots
+from turbomp_nn.operators.modes import centred, path_roots, square_roots
 from turbomp_nn.receivers.adaptive.grid import Grid
 from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES, extents, frequency_roots, jakes
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
@@ -41,6 +42,9 @@ class ExactDictionary:
         times, pilot_times: `[T]` and `[U]` in symbol durations, from the middle of the T symbols.
         elements, span, span_size: The number of used elements; `[N, U, ·]` orthonormal or zero columns that
             span all pilots on each subcarrier; and the number of these columns.
+        blocks, largest_block: `[groups, N, ·]` bool, the columns of `span` for each group of devices that has
+            its subcarriers to itself; and the largest number of such columns.
+        shared: Whether it has come from `with_profile`.
         offsets: Those that a scan tries.
         levels: `[L]` the power levels, as the SNR on one subcarrier of the sum over a device's symbols.
         roots, variance, ranks: `[J, n, R]` F with orthogonal columns and Profile_j = F·Fᴴ, `[J, R]` their
@@ -69,7 +73,7 @@ class ExactDictionary:
     ) -> None:
         self.T, self.N, self.grid, self.ranges = pilots.T, pilots.N, grid, grid.ranges
         self.S = 1 if fitted else segment_count(self.N, grid.spacing, s)
-        self.n = math.ceil(self.N / self.S)
+        self.n, self.shared = math.ceil(self.N / self.S), False
         with torch.device("cpu"), torch.no_grad():
             self.used, self.symbols = pilots.used.T, pilots.used.any(1).nonzero()[:, 0]
             sends = (
@@ -100,6 +104,14 @@ class ExactDictionary:
             if isinstance(table, Tensor):
                 setattr(self, name, table.to(device))
 
+    def with_profile(self, delays: Tensor, shares: Tensor) -> "ExactDictionary":
+        """A copy with only one profile, over the whole band, which stays at its `delays`, `[paths]`."""
+        other = copy.copy(self)
+        other.S, other.n, other.shared = 1, self.N, True
+        other.earliest = other.latest = delays.new_zeros(1)
+        other._set_roots(path_roots(delays, shares, self.N, _LEAST_SHARE)[None])
+        return other
+
     @cached_property
     def delay_columns(self) -> Tensor:
         """`[G, columns, N]` the columns of `operators.beams` on each set of subcarriers."""
@@ -117,16 +129,19 @@ class ExactDictionary:
     def _over_frequency(self, fitted: bytes | None) -> None:
         spacing, (first, last) = self.grid.spacing, self.grid.window
         if fitted is None:
-            self.roots = frequency_roots(self.n, spacing, last - first, _LEAST_SHARE)
+            roots = frequency_roots(self.n, spacing, last - first, _LEAST_SHARE)
             start, end = extents(spacing, last - first)
         else:
             roots = torch.frombuffer(bytearray(fitted), dtype=torch.complex128).view(
                 len(PROFILES), self.n, -1
             )
-            self.roots = roots @ torch.linalg.eigh(roots.mH @ roots).eigenvectors.flip(2)
+            roots = roots @ torch.linalg.eigh(roots.mH @ roots).eigenvectors.flip(2)
             start = end = torch.zeros(len(PROFILES), dtype=torch.float64)
         self.earliest, self.latest = first - start, torch.maximum(last - end, first - start)
-        self.variance = squared(self.roots).sum(1)
+        self._set_roots(roots)
+
+    def _set_roots(self, roots: Tensor) -> None:
+        self.roots, self.variance = roots, squared(roots).sum(1)
         self.ranks = (self.variance > 0).sum(1).tolist()
 
         sets, segments = self.split(self.subcarriers).flatten(0, 1).unique(dim=0, return_inverse=True)
@@ -153,6 +168,10 @@ class ExactDictionary:
         values, vectors = torch.linalg.eigh(gram.to(torch.complex128))
         kept = values > 1e-4 * values[:, -1:]
         self.span, self.span_size = (vectors * kept[:, None])[..., -int(kept.sum(1).max()) :], int(kept.sum())
+        apart = self.subcarriers.sum(0).max() == 1
+        groups = self.subcarriers if apart else self.subcarriers.any(0, keepdim=True)
+        self.blocks = groups[..., None] & kept[:, -self.span.shape[2] :]
+        self.largest_block = int(self.blocks.sum((1, 2)).max())
 
     def _over_time(self) -> None:
         times = torch.tensor(self.grid.times or range(self.T), dtype=torch.float64)

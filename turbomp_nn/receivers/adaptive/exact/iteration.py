@@ -1,6 +1,7 @@
 """One call of the adaptive receiver with the exact linear step, as `unfolding.loop.unfold` runs it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,12 +12,13 @@ from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
 from turbomp_nn.kernels.reference import mean_power, squared
 from turbomp_nn.receivers.adaptive.array import ArrayStep
 from turbomp_nn.receivers.adaptive.exact.array import with_array
+from turbomp_nn.receivers.adaptive.exact.covariance_fit import common_signal
 from turbomp_nn.receivers.adaptive.exact.distortion import may_be_distortion
 from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
 from turbomp_nn.receivers.adaptive.exact.noise import Whitening, first_noise, measure_noise
 from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions
 from turbomp_nn.receivers.adaptive.noise import Noise
-from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES
+from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES
 from turbomp_nn.unfolding.candidates import CandidateIteration, Shortlist, ShortlistState, select
 from turbomp_nn.unfolding.state import take
 
@@ -49,7 +51,8 @@ class ExactEstimate(TrackedEstimate):
     Attributes:
         leakage: `[frames, K]` the offset that a device's inter-carrier interference shows, in units of Δf.
         distortion: `[frames]` bool, true where `distortion.may_be_distortion` has removed a detection.
-        overlap, lowest_noise: As in `LayerOutput` and `PerFrame`.
+        overlap, log_evidence, lowest_noise: As in `LayerOutput` and `PerFrame`.
+        common_signal: `[frames]` bool, see `covariance_fit.common_signal`.
         load: `[frames]` the degrees of freedom that the active devices use, over those of the pilots' span.
     """
 
@@ -58,6 +61,8 @@ class ExactEstimate(TrackedEstimate):
     load: Tensor
     overlap: Tensor
     lowest_noise: Tensor
+    log_evidence: Tensor
+    common_signal: Tensor
 
 
 class ExactIteration(CandidateIteration):
@@ -65,6 +70,7 @@ class ExactIteration(CandidateIteration):
 
     Attributes:
         shortlist: The candidate set to run it on.
+        may_share_profile: Whether the pilots are small enough for the second run of `crowded`.
     """
 
     linear_step = "exact"
@@ -79,19 +85,22 @@ class ExactIteration(CandidateIteration):
         tolerance: float,
     ) -> None:
         self.problem, self.pilots = problem, problem.pilots
-        self._layer, self._search, self._array = layer, search, array
+        self.exact_layer, self.search = layer, search
+        # Its 16 columns hold too little of a band that is wide enough to be split.
+        self.array = array if layer.dictionary.S == 1 else None
         self.dictionary, self.settings = layer.dictionary, layer.settings
         self.max_layers, self.tolerance = max_layers, tolerance
         s, K = self.settings, self.pilots.K
         self.adaptive_damping = s.adaptive_damping
         extra = K if s.small_book >= K else 1
         self.shortlist = Shortlist(self, s, extra, K if s.medium_book >= K else s.capacity)
+        self.may_share_profile = s.medium_book >= K and self.dictionary.largest_block <= s.most_fit_elements
 
     def start(self) -> ShortlistState:
         problem, state = self.problem, ShortlistState.empty(self.problem, None)
         given = torch.zeros_like(problem.power) if problem.noise is None else problem.noise
         floor = given.double() + self.settings.least_noise
-        noise = first_noise(self._pilot_symbols(state.y), floor, self.dictionary)
+        noise = first_noise(self.pilot_symbols(state.y), floor, self.dictionary)
         # If the first scan finds nobody, a second one would only repeat it.
         scan = state.last_scan._replace(power=state.power, active=torch.zeros_like(state.power))
         return state._replace(
@@ -99,9 +108,17 @@ class ExactIteration(CandidateIteration):
             per_frame=PerFrame(noise, floor < 0, noise.variance.mean(1), floor, problem.rate, problem.gain),
         )
 
-    def _pilot_symbols(self, grid: Tensor) -> Tensor:
+    def pilot_symbols(self, grid: Tensor) -> Tensor:
         """`[frames, M, U, N]` in double precision, from `[frames, N, T, M]`."""
         return grid[:, :, self.dictionary.symbols].permute(0, 3, 2, 1).to(torch.complex128).contiguous()
+
+    @cached_property
+    def all_pilots(self) -> Tensor:
+        """`[K, U, N]` in double precision."""
+        return self._pilots_of(torch.arange(self.pilots.K, device=self.problem.y.device))
+
+    def _pilots_of(self, devices: Tensor) -> Tensor:
+        return self.pilots.unit(devices)[..., self.dictionary.symbols, :].to(torch.complex128)
 
     def scan(self, state: ShortlistState, frames: Tensor | None) -> tuple[Tensor, list[Tensor]]:
         s, K = self.settings, self.pilots.K
@@ -110,7 +127,7 @@ class ExactIteration(CandidateIteration):
         axes, variance = noise.axes.to(residual), noise.variance.to(prob)
         covariance = (axes * variance[:, None]) @ axes.mH
         seen = Noise(weight, residual * weight[..., None], covariance, axes, variance)
-        score, offset, delay = self._search(seen, None, prob, self.pilots, self.dictionary, s)
+        score, offset, delay = self.search(seen, None, prob, self.pilots, self.dictionary, s)
         passed, score = (score > 0).sum(1), score - s.scan_margin
         if s.medium_book >= K:
             busy = passed + prob.sum(1) / 2 >= s.busy_share * K
@@ -122,7 +139,7 @@ class ExactIteration(CandidateIteration):
 
     def enter(self, state: ShortlistState, devices: Tensor, *details: Tensor) -> Candidates:
         dictionary, (offset, delay) = self.dictionary, (detail.double() for detail in details)
-        pilots = self.pilots.unit(devices)[:, :, dictionary.symbols].to(torch.complex128)
+        pilots = self._pilots_of(devices)
         return Candidates(
             pilots=pilots,
             subcarrier_set=dictionary.subcarrier_set[devices],
@@ -131,10 +148,11 @@ class ExactIteration(CandidateIteration):
             covered=torch.zeros_like(devices, dtype=torch.bool),
             offset=offset,
             delay=delay,
+            power=torch.ones_like(offset),
             leakage=torch.zeros_like(offset),
             profile=torch.full_like(devices, -1),
             doppler_class=torch.zeros_like(devices),
-            profile_shares=offset.new_zeros(*devices.shape, len(PROFILES)),
+            profile_shares=offset.new_zeros(*devices.shape, len(dictionary.ranks)),
             doppler_shares=offset.new_zeros(*devices.shape, len(DOPPLER_SHARES)),
             channel=pilots.new_zeros(*devices.shape, state.y.shape[3], *pilots.shape[2:]),
             active=torch.zeros_like(devices, dtype=torch.bool),
@@ -147,11 +165,12 @@ class ExactIteration(CandidateIteration):
         frozen = (
             torch.as_tensor(damping, device=state.y.device).expand(len(state.y)) <= s.least_damping_factor
         )
-        y = self._pilot_symbols(state.y)
+        y = self.pilot_symbols(state.y)
         own = state.per_device._replace(active=state.per_device.active & state.present)
         log_odds = self._prior_log_odds(state)
-        conditions = Conditions(frame.noise, log_odds, frame.gain, frame.all_active, frozen)
-        own, output = self._layer(y, own, state.present, state.prob.double(), conditions)
+        keep_power = self.dictionary.shared and depth == 0
+        conditions = Conditions(frame.noise, log_odds, frame.gain, frame.all_active, frozen, keep_power)
+        own, output = self.exact_layer(y, own, state.present, state.prob.double(), conditions)
 
         noise, left = measure_noise(
             output.residual, output.fit, output.fit_with_all, frame.noise_floor, self.dictionary, s
@@ -221,6 +240,13 @@ class ExactIteration(CandidateIteration):
         unsettled |= new.per_frame.all_active | old.per_frame.all_active
         return change.masked_fill(unsettled, torch.inf)
 
+    def _common_signal(self, state: ShortlistState) -> Tensor:
+        if not self.may_share_profile:
+            return torch.zeros_like(state.power, dtype=torch.bool)
+        noise, silent = state.per_frame.noise, ~state.of_all(state.per_device.active, self.pilots.K)
+        residual = noise.applied(state.output.residual) * noise.weight[:, None, None].sqrt()
+        return common_signal(residual, self.all_pilots, silent, self.dictionary, self.settings)
+
     def without_output(self, state: ShortlistState) -> ShortlistState:
         return state._replace(output=None)
 
@@ -230,10 +256,9 @@ class ExactIteration(CandidateIteration):
         power = squared(own.channel).mean((2, 3, 4)).to(real)
         distortion = may_be_distortion(own.pilots, power * (state.prob >= 0.5), self.settings)
         prob = state.prob * ~distortion
-        # Its 16 columns hold too little of a band that is wide enough to be split.
-        if self._array is not None and dictionary.S == 1 and own.active.any():
+        if self.array is not None and own.active.any():
             noise = state.per_frame.noise
-            output = with_array(self._array, own, output, noise, dictionary, self.settings, state.y.dtype)
+            output = with_array(self.array, own, output, noise, dictionary, self.settings, state.y.dtype)
         coefficients = output.coefficients.to(state.y) * prob[..., None, None, None]
         doppler, kriging = dictionary.doppler[own.doppler_class], dictionary.kriging[own.doppler_class]
         rows = torch.arange(prob.numel(), device=prob.device).view(prob.shape)
@@ -257,6 +282,8 @@ class ExactIteration(CandidateIteration):
             leakage=state.of_all(own.leakage.to(real), K),
             distortion=distortion.any(1),
             overlap=output.overlap.to(real),
+            log_evidence=output.log_evidence.detach(),
+            common_signal=self._common_signal(state),
             lowest_noise=state.per_frame.lowest_noise.to(real),
             load=(output.fit.static_freedom / (state.y.shape[3] * dictionary.span_size)).to(real),
         )

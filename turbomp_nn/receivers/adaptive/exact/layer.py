@@ -70,6 +70,11 @@ class ExactLayer:
         # A candidate that is far weaker than another new one waits. It may be only that one's side lobe.
         strongest_new = (priors.profile.energy * (present & ~own.active)).amax(1, keepdim=True)
         admitted = present & (own.active | (priors.profile.energy >= s.admission_share * strongest_new))
+        if conditions.keep_power:
+            priors, admitted = (
+                priors._replace(power=own.power / noise.variance.mean(1, keepdim=True)),
+                present,
+            )
         columns, counts, left_out = self._strong_modes(priors, own, admitted)
 
         # The columns hold the inter-carrier interference of a flat channel. The rest of it is cancelled.
@@ -149,6 +154,7 @@ class ExactLayer:
             overlap=overlap,
             fit=fit(of_active),
             fit_with_all=fit(posterior.fit_with_all),
+            log_evidence=posterior.log_evidence - noise.log_determinant(dictionary),
         )
         # On average the other devices cannot take more of the pilots' span than the whole fit does.
         free = 1 - output.fit.static_freedom / (M * dictionary.span_size)
@@ -156,6 +162,7 @@ class ExactLayer:
         own = own._replace(
             offset=offset.where(moves, own.offset),
             delay=priors.mean_delay,
+            power=priors.power * noise.variance.mean(1, keepdim=True),
             leakage=leakage.where(moves, own.leakage) * posterior.active,
             profile=priors.profile.number,
             profile_shares=priors.profile.shares,

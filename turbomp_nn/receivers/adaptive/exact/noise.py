@@ -47,14 +47,30 @@ class Whitening(NamedTuple):
         """The reverse of `applied`."""
         return _mixed(self.axes * self.variance.sqrt()[:, None], values)
 
+    def log_determinant(self, dictionary: ExactDictionary) -> Tensor:
+        """`[frames]` ln det of the noise's covariance, with its lower variance outside the pilots' span."""
+        M, E, outside = (
+            self.variance.shape[1],
+            dictionary.elements,
+            dictionary.elements - dictionary.span_size,
+        )
+        lower = (1 - self.shortfall * E / max(outside, 1)).clamp_min(1e-12)
+        jammed = (self.weight.log() * dictionary.used.sum(1)).sum(1)
+        return E * self.variance.log().sum(1) + M * (outside * lower.log() - jammed)
+
 
 def first_noise(y: Tensor, floor: Tensor, dictionary: ExactDictionary) -> Whitening:
     """Before the first layer all of `y`, `[frames, M, U, N]`, counts as white noise."""
-    (frames, M, _, N), nothing = y.shape, torch.zeros_like(floor)
-    energy = _Energy.of(y, dictionary)
-    level = energy.level(Fit(nothing + 1, nothing, nothing)).maximum(floor)
+    nothing = torch.zeros_like(floor)
+    level = _Energy.of(y, dictionary).level(Fit(nothing + 1, nothing, nothing))
+    return white_noise(y, level.maximum(floor), dictionary)
+
+
+def white_noise(y: Tensor, level: Tensor, dictionary: ExactDictionary) -> Whitening:
+    """White noise of the variance `level`, `[frames]`, in the frames `y`."""
+    (frames, M, _, N), shortfall = y.shape, _Energy.of(y, dictionary).shortfall(level)
     axes = torch.eye(M, device=y.device, dtype=y.dtype).expand(frames, M, M)
-    return Whitening(level.new_ones(frames, N), axes, level[:, None].expand(-1, M), energy.shortfall(level))
+    return Whitening(level.new_ones(frames, N), axes, level[:, None].expand(-1, M), shortfall)
 
 
 def measure_noise(

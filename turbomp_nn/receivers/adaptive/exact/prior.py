@@ -90,20 +90,29 @@ def choose_priors(
     frozen = conditions.frozen[:, None] & own.active
     delay = own.delay.where(frozen, delay)
 
-    # The frame's other devices count for a few at most. Many would else hold each other at a poor choice.
-    prob = prob / (prob.sum(1, keepdim=True) / s.most_neighbours).clamp_min(1)
-    weights = prior_weights(prior.log_profile_count.exp().double(), own.profile_shares, prob)
+    powers = dictionary.levels * (variance / count * noise.variance.mean(1, keepdim=True))[..., None]
     levels = torch.zeros_like(dictionary.levels)
     if gain is not None:
-        powers = dictionary.levels * (variance / count * noise.variance.mean(1, keepdim=True))[..., None]
         levels = -(10 * (powers / gain[:, None, None]).log10() / s.gain_spread_db).square().clamp_max(10) / 2
-    log_prior = weights.log()[..., None] + levels.log_softmax(-1).unsqueeze(-2)
+    levels = levels.log_softmax(-1)
+    if dictionary.shared:
+        weights, levels = (
+            torch.ones_like(own.profile_shares),
+            _pooled_levels(levels, powers, own.power, prob, s),
+        )
+    # The frame's other devices count for a few at most. Many would else hold each other at a poor choice.
+    prob = prob / (prob.sum(1, keepdim=True) / s.most_neighbours).clamp_min(1)
+    if not dictionary.shared:
+        weights = prior_weights(prior.log_profile_count.exp().double(), own.profile_shares, prob)
+    log_prior = weights.log()[..., None] + levels.unsqueeze(-2)
     profile = _choose_profile(
         static, delay, own.subcarrier_set, log_prior, own.profile, frozen, dictionary, s
     )
-    log_occam = profile.log_occam + _delay_log_occam(
-        delay, profile.energy, prob, own.subcarrier_set, prior.log_pseudo_count[1].exp(), dictionary
-    )
+    log_occam = profile.log_occam
+    if not dictionary.shared:
+        log_occam = log_occam + _delay_log_occam(
+            delay, profile.energy, prob, own.subcarrier_set, prior.log_pseudo_count[1].exp(), dictionary
+        )
 
     # A new candidate is static at first. Its u is still full of the other devices, and of gaps if it hops.
     classes = prior_weights(prior.log_doppler_count.exp().double(), own.doppler_shares, prob)
@@ -127,6 +136,18 @@ def choose_priors(
     power = profile.level * variance / (count * dictionary.static_share[own.symbol_set, doppler_class])
     power = power.minimum(_MOST_POWER / noise.variance[:, :1])
     return Gaussians(profile, doppler_class, classes, power, delay, log_occam)
+
+
+def _pooled_levels(levels: Tensor, powers: Tensor, last: Tensor, prob: Tensor, s: AdaptiveSettings) -> Tensor:
+    """`[frames, D, L]` ln of the levels' prior: a kernel density of the other devices' `last` powers.
+
+    Args:
+        levels, powers: ln of the prior without other devices, and `[frames, D, L]` the power at each level.
+    """
+    distance = 10 * (powers[:, :, None] / last[:, None, :, None].clamp_min(1e-30)).log10() / s.level_step_db
+    others = prob[:, None] * (1 - torch.eye(prob.shape[1], device=prob.device, dtype=prob.dtype))
+    counts = (others[..., None] * (-distance.square() / 2).softmax(3)).sum(2)
+    return (s.most_neighbours * levels.exp() + counts).log().log_softmax(2)
 
 
 def _centred_delay(

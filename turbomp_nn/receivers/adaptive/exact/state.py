@@ -16,6 +16,7 @@ class Candidates(NamedTuple):
         offset_observable: As in `PilotAnalysis`.
         covered: See `offsets.covered`.
         offset, delay: f in cycles per symbol, and the mean delay τ in cycles per subcarrier.
+        power: That of the last prior, before whitening.
         leakage: The offset ε that the inter-carrier interference shows, in units of Δf.
         profile, doppler_class, profile_shares, doppler_shares: The last choices, and the posterior shares.
         channel: `[frames, D, M, U, N]` the posterior mean if the candidate is active, before whitening.
@@ -30,6 +31,7 @@ class Candidates(NamedTuple):
     covered: Tensor
     offset: Tensor
     delay: Tensor
+    power: Tensor
     leakage: Tensor
     profile: Tensor
     doppler_class: Tensor
@@ -48,6 +50,7 @@ class Conditions(NamedTuple):
         gain: `[frames]` the mean power of an active device, if the caller gave it.
         frozen: `[frames]` bool, where active candidates keep their delays, offsets and components. Choices
             that fit alike can otherwise alternate for ever.
+        keep_power: Whether all candidates keep `Candidates.power`, since a fit has given it.
     """
 
     noise: Whitening
@@ -55,6 +58,7 @@ class Conditions(NamedTuple):
     gain: Tensor | None
     all_active: Tensor
     frozen: Tensor
+    keep_power: bool
 
 
 class LayerOutput(NamedTuple):
@@ -67,6 +71,7 @@ class LayerOutput(NamedTuple):
         residual: `[frames, M, U, N]`.
         overlap: `[frames]` the active candidates' error, over their error if each were alone.
         fit, fit_with_all: Of the active candidates, and of all.
+        log_evidence: `[frames]` ln of the joint probability of y and the active set, less a constant.
     """
 
     log_odds: Tensor
@@ -77,3 +82,4 @@ class LayerOutput(NamedTuple):
     overlap: Tensor
     fit: Fit
     fit_with_all: Fit
+    log_evidence: Tensor

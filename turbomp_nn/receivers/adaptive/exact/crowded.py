@@ -1,0 +1,74 @@
+"""A second run on a crowded frame, in which all devices share one delay profile.
+
+When the devices fill the span of the pilots, too little is left to learn each one's delay and profile from.
+Together they may even look like noise. But they still show the profile that they have in common. The second
+run takes that profile from `covariance_fit`. Of the two runs, the one with the higher evidence counts.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.receivers.adaptive.exact.covariance_fit import fit_shared_profile
+from turbomp_nn.receivers.adaptive.exact.iteration import ExactEstimate, ExactIteration
+from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
+from turbomp_nn.receivers.adaptive.exact.noise import white_noise
+from turbomp_nn.unfolding.candidates import ShortlistState
+from turbomp_nn.unfolding.loop import unfold
+from turbomp_nn.unfolding.state import take
+
+
+class SharedProfileIteration(ExactIteration):
+    """The layers of `first` on one of its frames, `[1]`, with all K devices and with their shared profile.
+
+    Attributes:
+        log_occam: ln of the profile's Occam factor, by the Bayesian information criterion.
+    """
+
+    def __init__(self, first: ExactIteration, frame: Tensor) -> None:
+        parts = first.exact_layer, first.search, first.array, first.max_layers, first.tolerance
+        super().__init__(take(first.problem, frame), *parts)
+        state, s = super().start(), self.settings
+        y, floor = self.pilot_symbols(state.y)[0], state.per_frame.noise_floor[0]
+        self._fit = fit = fit_shared_profile(y, self.all_pilots, floor, self.dictionary, s)
+        self.dictionary = self.dictionary.with_profile(fit.delays, fit.shares)
+        self.exact_layer = ExactLayer(first.exact_layer.prior, self.dictionary, s)
+        # Each mode that the strongest device shows counts as one parameter.
+        modes = int((fit.power.max() * self.dictionary.variance > fit.noise).sum())
+        self.log_occam = -modes / 2 * math.log(len(y) * self.dictionary.span_size)
+
+    def start(self) -> ShortlistState:
+        """All K devices by falling power, with the powers and the noise of the fit."""
+        state, fit = super().start(), self._fit
+        power, devices = fit.power[None].sort(dim=1, descending=True, stable=True)
+        zeros = torch.zeros_like(power)
+        own = self.enter(state, devices, zeros, zeros + fit.shares @ fit.delays)
+        noise = white_noise(self.pilot_symbols(state.y), fit.noise[None], self.dictionary)
+        return state._replace(
+            devices=devices,
+            present=zeros == 0,
+            prob=(power * self.dictionary.elements > fit.noise).to(state.prob),
+            per_device=own._replace(power=power),
+            per_frame=state.per_frame._replace(noise=noise, lowest_noise=fit.noise[None]),
+        )
+
+
+def with_shared_profiles(estimate: ExactEstimate, first: ExactIteration, layers: int | None) -> ExactEstimate:
+    """The `estimate` of the `first` run, with each crowded frame replaced if its second run is better."""
+    if not first.may_share_profile:
+        return estimate
+    crowded = estimate.common_signal | (estimate.overlap > first.settings.crowded_overlap)
+    if first.dictionary.S > 1:  # the second run needs no segments, and so it loses nothing at their edges
+        crowded = crowded | (estimate.load > 0)
+    better = estimate
+    for frame in crowded.nonzero():
+        second = SharedProfileIteration(first, frame)
+        other = unfold(second, layers)
+        assert isinstance(other, ExactEstimate)
+        if other.log_evidence + second.log_occam > estimate.log_evidence[frame]:
+            better = better.with_frames(frame, other)
+    if estimate.history and better is not estimate:
+        better = replace(better, history=(*estimate.history[:-1], replace(better, history=())))
+    return better
