@@ -113,7 +113,7 @@ def lmmse(case: Case) -> Tensor:
 
 def run(case: Case, receiver: turbomp_nn.Receiver) -> Outcome:
     """The receiver is told the pilots and the subcarrier spacing only. Its NMSE is over the pilot symbols."""
-    with warnings.catch_warnings():
+    with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         estimate = receiver(case.y, case.pilots, subcarrier_spacing=case.spacing)
     symbols = (case.pilots != 0).any(2).any(0).nonzero()[:, 0]

@@ -50,7 +50,7 @@ class Mark(NamedTuple):
     snr_db: float
 
     @property
-    def words(self) -> str:
+    def name(self) -> str:
         return f"{self.format}, {self.spacing / 1e3:g} kHz"
 
 
@@ -210,20 +210,20 @@ def marks(count: int = 200) -> None:
     for mark in MARKS:
         results = (margin(kind(mark), mark, count) for kind in (Adaptive, Correlator))
         cells = (cell for rate, gap in results for cell in (f"{100 * rate:.1f}", f"{gap:.1f}"))
-        row(mark.words, mark.channel, mark.M, mark.snr_db, *cells)
+        row(mark.name, mark.channel, mark.M, mark.snr_db, *cells)
 
 
 def empty_occasions(count: int = 700) -> None:
     head(f"False alarms in {count} empty occasions a row", "Format", "M", "Default receiver", "Correlator")
     for mark in MARKS[::2]:
-        row(mark.words, mark.M, *(false_alarms(kind(mark), mark, count) for kind in (Adaptive, Correlator)))
+        row(mark.name, mark.M, *(false_alarms(kind(mark), mark, count) for kind in (Adaptive, Correlator)))
 
 
 def near_far(count: int = 20) -> None:
     """The weakest possible preamble is at the mark."""
     columns = "Found (%)", "False preambles", "Correlator: found (%)", "False preambles"
     head(f"Eight preambles in each of {count} occasions, M=4", "Format", "Channel", *columns)
-    for mark in (mark for mark in MARKS if mark.M == 4 and mark.spacing != 15e3 and mark.format != "B4"):
+    for mark in (mark for mark in MARKS if mark.M == 4 and mark.spacing != 15e3):
         snr_db = mark.snr_db + 30 * torch.rand(count, 8, generator=make_generator(0, "powers"))
         results = (score(kind(mark), mark, snr_db, 0) for kind in (Adaptive, Correlator))
         cells = (
@@ -231,7 +231,7 @@ def near_far(count: int = 20) -> None:
             for right, false in results
             for cell in (f"{100 * right.double().mean():.1f}", int(false.sum()))
         )
-        row(mark.words, mark.channel, *cells)
+        row(mark.name, mark.channel, *cells)
 
 
 if __name__ == "__main__":

@@ -78,6 +78,7 @@ def test_the_step_is_dense_gaussian_conditioning(seed):
             )
             found = message.llr[frame, d], *(part[frame][:, places] for part in message[1:])
             torch.testing.assert_close(found, expected)
+        torch.testing.assert_close(posterior.log_evidence[frame], evidence(covariance(active)))
 
 
 @pytest.mark.parametrize(("N", "spacing"), [(12, 120e3), (139, 30e3)])
@@ -96,6 +97,31 @@ def test_a_frame_that_all_shifts_fill_is_not_taken_for_noise():
     pilots, devices = prach_pilots(139, 2), list(range(64))
     y, channel = link(pilots, devices, snr_db=10)
     assert error_db(load("turbo_mp_adaptive")(y, pilots, diagnose=False), devices, channel) < -12
+
+
+@pytest.mark.parametrize("seed", [1119, 1171, 1191])
+def test_a_shared_profile_finds_a_crowd_that_looks_like_noise(seed):
+    case = pilot_books.draw_case(seed)
+    outcome = pilot_books.run(case, load("turbo_mp_adaptive"))
+    assert outcome.gap < 0 and outcome.wrong < 0.1 * case.active.numel() and outcome.flagged
+    assert pilot_books.run(case, AdaptiveReceiver(settings={"most_fit_elements": 1})).gap > 3
+
+
+def test_a_scan_looks_again_for_the_last_device_of_a_full_frame():
+    outcome = pilot_books.run(pilot_books.draw_case(2063), load("turbo_mp_adaptive"))
+    assert outcome.gap < 3 and outcome.wrong == 0
+
+
+def test_a_second_run_replaces_only_its_own_frame_and_the_last_of_the_history():
+    case, receiver = pilot_books.draw_case(1119), load("turbo_mp_adaptive")
+    y = torch.cat([link(case.pilots, [5], M=2)[0].to(case.y), case.y[:1], 0 * case.y[:1]])
+    together = receiver(y, case.pilots, layers=20, history=True, diagnose=False)
+    assert together.active[0].nonzero().tolist() == [[5]] and not together.active[2].any()
+    assert together.active[1].equal(case.active[0]) and len(together.history) == 20
+    torch.testing.assert_close(together.history[-1].channel, together.channel)
+    for frame in range(3):
+        alone = receiver(y[frame, None], case.pilots, layers=20, diagnose=False)
+        torch.testing.assert_close(together.channel[frame], alone.channel[0], atol=1e-4, rtol=0)
 
 
 def test_preambles_are_found_at_the_mark_and_empty_occasions_stay_empty():
@@ -260,6 +286,29 @@ def test_gradients_reach_y_through_the_exact_step():
     assert slope == pytest.approx((loss(y + step) - loss(y - step)).item() / 2, rel=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("name", "pilots"),
+    [
+        ("turbo_mp_nn", dmrs_pilots(72, 2, double_symbol=True)),
+        ("turbo_mp_mixture", srs_pilots(72, T=2)),
+        ("covariance_ml", prach_pilots(139, 23, repetitions=2)),
+    ],
+)
+def test_a_static_receiver_flags_its_false_alarms_under_cyclic_shifts(name, pilots):
+    K, T, N = pilots.shape
+    frames = simulate(Scenario(K, 4, T, N, activity_rate=5 / K), 12, pilots=pilots, seed=6)
+    with pytest.warns(ModelFitWarning, match="leakage"):
+        estimate = load(name)(frames.y, pilots)
+    false = (estimate.active & ~frames.active).any(1)
+    assert false.any() and estimate.doubts["shift_leakage"][false].all()
+
+
+def test_a_weak_device_under_random_pilots_is_not_taken_for_leakage():
+    pilots = make_pilots("qpsk", 100, 4, 72).dense()
+    estimate = load("turbo_mp_mixture")(link(pilots, [1, 6], gains=[1, 0.1])[0], pilots)
+    assert estimate.active[0, 6] and not estimate.doubts["shift_leakage"].any()
+
+
 def test_receivers_that_fail_on_a_structure_refuse_it_by_name():
     random = make_pilots("qpsk", 100, 4, 72).dense()
     combs = random * (torch.arange(72) % 4 == torch.arange(100)[:, None, None] % 4)
@@ -269,6 +318,8 @@ def test_receivers_that_fail_on_a_structure_refuse_it_by_name():
     assert error_db(load("turbo_mp_adaptive")(y, combs), [1, 6, 9], channel) < -28
     with pytest.raises(TurboMPError, match="repeated over the symbols"):
         load("td_vector_amp")(y, random[:, :1].repeat(1, 4, 1))
+    with pytest.raises(TurboMPError, match="a delay turns one device's pilot into another's"):
+        load("fd_gmmv_amp")(y[:, :, :1], dmrs_pilots(72))
     with pytest.raises(TurboMPError, match="different combs"):
         AdaptiveReceiver(prior=type("Own", (ChannelPrior,), {})())(y, combs)
     with pytest.warns(UserWarning, match="no damping"):

@@ -12,7 +12,7 @@ from turbomp_nn.errors import require_integer, require_number
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
 from turbomp_nn.kernels.reference import mean_power
-from turbomp_nn.link.ambiguity import REPEATED
+from turbomp_nn.link.ambiguity import CYCLIC_SHIFTS, REPEATED
 from turbomp_nn.operators.basis import DelayBasis
 from turbomp_nn.operators.operator import DenseOperator, Image, Operator, make_operator
 from turbomp_nn.priors.bernoulli_gaussian import denoise
@@ -165,7 +165,8 @@ class FrequencyDomainAmp(_Amp):
     """
 
     least_band_share = 3 / 4
-    refused_structures = (REPEATED,)
+    # On one subcarrier, two cyclic shifts of a sequence are the same pilot.
+    refused_structures = (REPEATED, CYCLIC_SHIFTS)
     adaptive_damping = AdaptiveDamping(threshold=1.0, shrink=0.55, decay=0.55)
 
     def __init__(

@@ -33,7 +33,7 @@ class Format(NamedTuple):
         if missing := [name for name in self.needs if find_spec(name) is None]:
             raise TurboMPError(
                 f"An ONNX export needs {', '.join(missing)}. Install the extra with "
-                'pip install "turbomp-nn[export]", or write a .pt2 file.'
+                "pip install '.[export]', or write a .pt2 file."
             )
 
 

@@ -43,7 +43,7 @@ def library() -> Any:
     try:
         import sigmf
     except ImportError as error:
-        raise TurboMPError("SigMF files need the sigmf package: pip install 'turbomp-nn[sigmf]'.") from error
+        raise TurboMPError("SigMF files need the extra `sigmf`: pip install '.[sigmf]'.") from error
     return sigmf
 
 

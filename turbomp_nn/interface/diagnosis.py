@@ -12,6 +12,7 @@ from torch import Tensor
 
 from turbomp_nn.interface.doubts import Doubts, define_doubt
 from turbomp_nn.interface.estimate import Estimate
+from turbomp_nn.interface.leakage import SHIFT_LEAKAGE, weak_among_shifts
 from turbomp_nn.interface.problem import Problem
 from turbomp_nn.interface.residual import Residual, by_chance, residuals, used_subcarriers
 from turbomp_nn.link.pilots import Pilots
@@ -108,15 +109,16 @@ def all_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
     The second group needs `estimate.residual_share`. A receiver sets it if its residual is white when the
     model fits. A frame in the wrong format gets no doubt of that group, since their advice would not help.
     """
+    leakage = {SHIFT_LEAKAGE: weak_among_shifts(estimate, problem)}
     if estimate.residual_share is None:
-        return general_doubts(estimate, problem)
+        return general_doubts(estimate, problem) | leakage
 
     def both(estimate: Estimate, problem: Problem, residual: Residual) -> dict[str, Tensor]:
         general = _format_and_convergence(estimate, problem, residual)
         static = _beyond_static(estimate, problem, residual)
         return general | {key: shown & ~_wrong_format(general) for key, shown in static.items()}
 
-    return _activity_doubts(estimate, problem) | _in_residual(estimate, problem, both)
+    return _activity_doubts(estimate, problem) | _in_residual(estimate, problem, both) | leakage
 
 
 @torch.no_grad()

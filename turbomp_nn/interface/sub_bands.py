@@ -59,10 +59,11 @@ def require_served(receiver: Limits, pilots: Pilots) -> None:
 def _require_band(name: str, least: float, pilots: Pilots) -> None:
     share, device = band_share(pilots)
     if share < least:
+        also = ", or td_vector_amp, which serves a quarter or more" if share >= 1 / 4 else ""
         raise TurboMPError(
             f"{name} cannot serve sub-band pilots: it needs every device on {least:.0%} of the band, and "
             f"device {device} (counted from 0) covers {share:.0%}. Use turbo_mp_adaptive or covariance_ml, "
-            "which serve any share, or td_vector_amp, which serves a quarter or more."
+            f"which serve any share{also}."
         )
 
     def comb_share() -> float:

@@ -17,6 +17,7 @@ from turbomp_nn.link.pilots import DftPilots, Pilots, as_pilots
 from turbomp_nn.link.seeding import complex_normal, make_generator
 
 SHIFTED = "a cyclic shift or a cover code turns one device's pilot into another's"
+CYCLIC_SHIFTS = "a delay turns one device's pilot into another's"
 REPEATED = "the same sequence is repeated over the symbols"
 HOPPING = "a device's subcarriers change from symbol to symbol"
 OWN_COMBS = "the devices send on different combs"
@@ -32,7 +33,7 @@ _SAME = 0.999
 # Grid points per resolution cell. The delays at f = 0 give the search range, so their grid is finer.
 _FINE, _COARSE = 8, 2
 # A large book is sampled: about this many values of χ are computed, of at most this many devices.
-_VALUES, _DENSE_DEVICES, _DFT_DEVICES = 2**20, 2048, 64
+_VALUES, _DENSE_DEVICES, _DFT_DEVICES, _QUICK_DEVICES = 2**20, 2048, 64, 128
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,26 @@ def analyse_pilots(pilots: Any, times: tuple[float, ...] | None = None) -> Pilot
             return _analyse(book, torch.tensor(times or range(book.T), dtype=torch.float64))
 
     return book.cached(("analysis", times), analyse)
+
+
+def cyclic_shift_span(pilots: Pilots) -> float | None:
+    """`delay_span` if the pilots have `CYCLIC_SHIFTS`, and else None.
+
+    The whole analysis takes longer than a fast receiver. So it runs only if the first pilot has a shifted
+    copy among a sample of the others.
+    """
+
+    def find() -> float | None:
+        with torch.no_grad(), torch.device("cpu"):
+            book = pilots.unit(_sample(pilots.K, _QUICK_DEVICES)).to(torch.complex64)
+            book, zeros = book / math.sqrt(int(pilots.used.sum())), torch.zeros(pilots.T)
+            peaks = cross_ambiguity(book[:1], book, zeros, zeros[:1], _COARSE * pilots.N)[1:]
+        if not (peaks > AMBIGUOUS).any():
+            return None
+        analysis = analyse_pilots(pilots)
+        return analysis.delay_span if CYCLIC_SHIFTS in analysis.structures else None
+
+    return pilots.cached("cyclic shift span", find)
 
 
 def cross_ambiguity(first: Tensor, second: Tensor, times: Tensor, offsets: Tensor, delays: int) -> Tensor:
@@ -135,6 +156,7 @@ def _analyse(pilots: Pilots, times: Tensor) -> PilotAnalysis:
     subcarriers_of = sends.any(1, keepdim=True)
     shown = {
         SHIFTED: highest > height,
+        CYCLIC_SHIFTS: peaks[0] is not None,
         REPEATED: repeated,
         HOPPING: (sends != subcarriers_of & symbols[:, None]).float().mean() > pilots.occupancy / 8,
         OWN_COMBS: comb is not None and (subcarriers_of != subcarriers_of[:1]).any(),

@@ -8,7 +8,9 @@ from torch import Tensor
 from turbomp_nn.errors import TurboMPError, plain_number, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.interface.diagnosis import CANDIDATES_FULL
+from turbomp_nn.interface.leakage import SHIFT_LEAKAGE
 from turbomp_nn.kernels.backend import is_traced
+from turbomp_nn.link.ambiguity import cyclic_shift_span
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.basis import LearnedBasis
 from turbomp_nn.operators.covariance import clusters
@@ -28,6 +30,8 @@ _AMP_DAMPING = 0.9
 _FEW, _MANY = 500, 4000
 # A layer on a shortlist has twice as many operations. On a GPU each is a kernel launch, so K must be large.
 _MANY_FOR_A_GPU = 200_000
+# Resolution cells between two shifts, per column of the basis. The mixture failed at 0.64, and not at 0.86.
+_LEAST_SPAN = 0.75
 
 
 class _LearnedReceiver(TrainedReceiver):
@@ -172,4 +176,8 @@ class MixtureReceiver(_LearnedReceiver):
         doubts, prior, K = super().find_doubts(estimate, problem), self.priors[0], problem.pilots.K
         if isinstance(prior, GaussianMixture) and (limit := prior.limit(K) or K) < K:
             doubts[CANDIDATES_FULL] = estimate.activity_prob.sum(1) > 0.9 * limit
+        # Some components have long delays. They reach into the next shift, whose false alarm is then strong.
+        span, (N, rank) = cyclic_shift_span(problem.pilots), estimate.basis.shape
+        if span is not None and span * N < _LEAST_SPAN * rank:
+            doubts[SHIFT_LEAKAGE] = (estimate.activity_prob >= problem.threshold).sum(1) > 1
         return doubts

@@ -10,7 +10,7 @@ import torch
 
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.link import ChannelModel, Frames, Pilots, Scenario, make_generator, make_pilots, simulate
-from turbomp_nn.link.pilot_families import FAMILIES
+from turbomp_nn.link.pilot_families import FAMILIES, NR_FAMILIES
 
 LESS_MEMORY = "Lower batch_size, layers, K or M."
 _RANGES: dict[str, Callable[[str, Any], object]] = {
@@ -154,6 +154,11 @@ class Batches:
             if not isinstance(families, list | tuple) or not families:
                 raise TurboMPError(f"pilot_families must be a list such as [dft,qpsk], not {families!r}.")
             for family in families:
+                if family in NR_FAMILIES:
+                    raise TurboMPError(
+                        f"pilot_families draws only random pilots: {', '.join(FAMILIES)}. To train on "
+                        f"{family}, set pilots={family} and pilot_families=null."
+                    )
                 require_choice("pilot family", family, FAMILIES)
 
     @property

@@ -39,6 +39,10 @@ class CandidateIteration(Iteration):
     def enter(self, state: Any, devices: Tensor, *details: Tensor) -> Any:
         """`per_device` for the new candidates `devices`, `[frames, D]`, given their values from the scan."""
 
+    def worth_keeping(self, state: Any, least_prob: float) -> Tensor:
+        """`[frames, D]` bool, the candidates that a `Shortlist` keeps at a scan. The others start anew."""
+        return state.prob > least_prob
+
 
 class FixedCandidates(DeviceSet):
     """A candidate set whose size does not depend on the data. The state also needs `llr`, `[frames, D]`.
@@ -185,7 +189,7 @@ class Shortlist(DeviceSet):
         due = state.last_scan.due
         if depth % self.settings.least_gap or not due.any():
             return state, None
-        kept = state.present & ((state.prob > self.settings.least_prob) | ~due[:, None])
+        kept = state.present & (self.iteration.worth_keeping(state, self.settings.least_prob) | ~due[:, None])
         devices, counts, details = self._best_scores(state, kept)
         present = torch.arange(devices.shape[1], device=devices.device) < counts[:, None]
         new = devices, present, state.prob.new_zeros(devices.shape)

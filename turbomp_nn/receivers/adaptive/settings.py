@@ -127,6 +127,8 @@ class AdaptiveSettings(ShortlistSettings):
     # The second run on a crowded frame.
     #: Factor by which the devices must raise each other's error for a frame to get this run: 1.8 dB.
     crowded_overlap: float = 1.5
+    #: Share of the pilots' dimensions that the first run must use for the same.
+    crowded_load: float = 0.5
     #: Probability that noise looks like a signal which the undetected devices have in common.
     common_signal_prob: float = 1e-5
     #: Dimensions that one group of devices may span, at most. The time of the fit grows with their cube.

@@ -59,7 +59,10 @@ def with_shared_profiles(estimate: ExactEstimate, first: ExactIteration, layers:
     """The `estimate` of the `first` run, with each crowded frame replaced if its second run is better."""
     if not first.may_share_profile:
         return estimate
-    crowded = estimate.common_signal | (estimate.overlap > first.settings.crowded_overlap)
+    s = first.settings
+    crowded = (
+        estimate.common_signal | (estimate.overlap > s.crowded_overlap) | (estimate.load > s.crowded_load)
+    )
     if first.dictionary.S > 1:  # the second run needs no segments, and so it loses nothing at their edges
         crowded = crowded | (estimate.load > 0)
     better = estimate

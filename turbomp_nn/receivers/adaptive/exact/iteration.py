@@ -159,6 +159,10 @@ class ExactIteration(CandidateIteration):
             inflation=torch.ones_like(offset),
         )
 
+    def worth_keeping(self, state: ShortlistState, least_prob: float) -> Tensor:
+        """The active ones. In a full frame, the prior odds alone would keep a candidate at a wrong delay."""
+        return state.present if state.per_device is None else state.per_device.active
+
     def layer(self, state: ShortlistState, depth: int, damping: Tensor | float) -> ShortlistState:
         frame, symbols, s = state.per_frame, self.dictionary.symbols, self.settings
         # The adaptive damping is at its least once the frame makes no more progress.
@@ -184,10 +188,6 @@ class ExactIteration(CandidateIteration):
         devices, present, own = select((state.devices, state.present, own), order)
         names = "log_odds", "coefficients", "offset", "error"
         output = output._replace(**{name: select(getattr(output, name), order) for name in names})
-        # The next scan must not drop a candidate that is held active.
-        prob = output.log_odds.sigmoid().maximum(
-            2 * s.least_prob * (own.active & (all_active | frame.all_active)[:, None])
-        )
         residual = torch.zeros_like(state.y).index_copy(
             2, symbols, output.residual.permute(0, 3, 2, 1).to(state.y)
         )
@@ -201,7 +201,7 @@ class ExactIteration(CandidateIteration):
             ),
             devices=devices,
             present=present,
-            prob=prob.to(state.prob),
+            prob=output.log_odds.sigmoid().to(state.prob),
             per_device=own,
             output=output,
         )
