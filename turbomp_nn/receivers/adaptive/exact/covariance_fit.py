@@ -26,12 +26,14 @@ class SharedProfile(NamedTuple):
     Attributes:
         delays, shares: `[G]` τ in cycles per subcarrier, and w, whose sum is 1.
         power, noise: γ `[K]`, and σ².
+        log_likelihood: Of the whole frame, with white noise outside the pilots' span.
     """
 
     delays: Tensor
     shares: Tensor
     power: Tensor
     noise: Tensor
+    log_likelihood: float = -math.inf
 
 
 class _Block(NamedTuple):
@@ -77,18 +79,23 @@ def fit_shared_profile(
     shares = torch.full_like(delays, 1 / len(delays))
     power = (energy / 2 / squared(pilots).sum()).expand(len(pilots))
     fit = SharedProfile(delays, shares, power, (energy / 2 / dictionary.span_size).maximum(floor))
-    before = -math.inf
     for step in range(s.most_fit_steps):
         likelihood, (by_share, by_power, by_noise) = _ratios(fit, blocks, bins % size, size)
         # Under a profile that is still flat, the powers would only follow the noise.
         powers_move = step >= s.profile_only_steps
-        if step > s.profile_only_steps and abs(likelihood - before) < s.fit_tolerance * len(pilots):
+        if step > s.profile_only_steps and abs(likelihood - fit.log_likelihood) < s.fit_tolerance * len(
+            pilots
+        ):
             break
-        shares, before = fit.shares * by_share, likelihood
+        shares = fit.shares * by_share
         # γ and w scale C together, so whole steps on both would overshoot.
         power = fit.power * shares.sum() * (by_power.sqrt() if powers_move else 1)
-        fit = SharedProfile(delays, shares / shares.sum(), power, (fit.noise * by_noise).maximum(floor))
-    return fit
+        noise = (fit.noise * by_noise).maximum(floor)
+        fit = SharedProfile(delays, shares / shares.sum(), power, noise, likelihood)
+
+    outside = M * (dictionary.elements - dictionary.span_size)
+    variance = ((squared(y).sum() - M * energy) / max(outside, 1)).maximum(floor)
+    return fit._replace(log_likelihood=fit.log_likelihood - outside * (1 + math.log(variance)))
 
 
 def _blocks(y: Tensor, pilots: Tensor, dictionary: ExactDictionary) -> list[_Block]:

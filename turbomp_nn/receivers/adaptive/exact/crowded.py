@@ -24,6 +24,7 @@ class SharedProfileIteration(ExactIteration):
     """The layers of `first` on one of its frames, `[1]`, with all K devices and with their shared profile.
 
     Attributes:
+        fit: The `SharedProfile` that the layers start from.
         log_occam: ln of the profile's Occam factor, by the Bayesian information criterion.
     """
 
@@ -32,7 +33,7 @@ class SharedProfileIteration(ExactIteration):
         super().__init__(take(first.problem, frame), *parts)
         state, s = super().start(), self.settings
         y, floor = self.pilot_symbols(state.y)[0], state.per_frame.noise_floor[0]
-        self._fit = fit = fit_shared_profile(y, self.all_pilots, floor, self.dictionary, s)
+        self.fit = fit = fit_shared_profile(y, self.all_pilots, floor, self.dictionary, s)
         self.dictionary = self.dictionary.with_profile(fit.delays, fit.shares)
         self.exact_layer = ExactLayer(first.exact_layer.prior, self.dictionary, s)
         # Each mode that the strongest device shows counts as one parameter.
@@ -41,7 +42,7 @@ class SharedProfileIteration(ExactIteration):
 
     def start(self) -> ShortlistState:
         """All K devices by falling power, with the powers and the noise of the fit."""
-        state, fit = super().start(), self._fit
+        state, fit = super().start(), self.fit
         power, devices = fit.power[None].sort(dim=1, descending=True, stable=True)
         zeros = torch.zeros_like(power)
         own = self.enter(state, devices, zeros, zeros + fit.shares @ fit.delays)
@@ -68,9 +69,13 @@ def with_shared_profiles(estimate: ExactEstimate, first: ExactIteration, layers:
     better = estimate
     for frame in crowded.nonzero():
         second = SharedProfileIteration(first, frame)
+        needed = estimate.log_evidence[frame] - second.log_occam
+        # On static channels, the evidence of the layers stays below the likelihood of the fit.
+        if second.fit.log_likelihood < needed:
+            continue
         other = unfold(second, layers)
         assert isinstance(other, ExactEstimate)
-        if other.log_evidence + second.log_occam > estimate.log_evidence[frame]:
+        if other.log_evidence > needed:
             better = better.with_frames(frame, other)
     if estimate.history and better is not estimate:
         better = replace(better, history=(*estimate.history[:-1], replace(better, history=())))

@@ -143,6 +143,7 @@ class ExactLayer:
             share = of.residual_energy / (of_active.residual_energy + 1e-30)
             return Fit(share, of.freedom.sum(1), (of.freedom * (columns.time_mode == 0)).sum(1))
 
+        constant = observations * (math.log(observations) - 1)
         output = LayerOutput(
             log_odds=(message.llr + log_occam + posterior.prior_log_odds()).masked_fill(
                 counts == 0, -math.inf
@@ -154,7 +155,7 @@ class ExactLayer:
             overlap=overlap,
             fit=fit(of_active),
             fit_with_all=fit(posterior.fit_with_all),
-            log_evidence=posterior.log_evidence - noise.log_determinant(dictionary),
+            log_evidence=posterior.log_evidence + constant - noise.log_determinant(dictionary),
         )
         # On average the other devices cannot take more of the pilots' span than the whole fit does.
         free = 1 - output.fit.static_freedom / (M * dictionary.span_size)
