@@ -15,11 +15,9 @@ import torch
 
 from benchmarks import table
 from benchmarks.accuracy import Score, compare
-from benchmarks.against import unpack
 from benchmarks.cases import ADAPTIVE, EM, MIXTURE, PAPER, SPATIAL, SUBSPACE, Case, draw_frames, run
 from benchmarks.channels import load_channel
 from benchmarks.timing import machine
-from benchmarks.worker import Worker
 from turbomp_nn import Scenario, load, simulate
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.exporting import export
@@ -152,31 +150,24 @@ def _product_seconds(case: Case, number: int) -> float:
 
 
 def speed(options: argparse.Namespace) -> None:
-    """Time per frame on one thread, beside the adaptive receiver of `--against` or of this checkout."""
+    """Time per frame on one thread, beside the adaptive receiver."""
     single = Case(LITE, channel="uplink", frames=1, calls=_SINGLE_CALLS, blind=True, diagnose=False)
     batch = replace(single, frames=_BATCH, calls=1)
-    folders = [] if options.against is None else [Path(options.against)]
-    with Worker(*(f if f.is_dir() else unpack(str(f)) for f in folders), OMP_NUM_THREADS="1") as other:
 
-        def ours(case: Case, number: int) -> float:
-            return run(case, number, time.process_time).seconds
+    def seconds(case: Case, number: int) -> float:
+        return run(case, number, time.process_time).seconds
 
-        def adaptive(case: Case, number: int) -> float:
-            return other.call(run, replace(case, receiver=ADAPTIVE), number, time.process_time).seconds
-
-        rows: dict[str, tuple[Callable[[Case, int], float], Case]] = {
-            "one frame, ONNX Runtime": (partial(_onnx_seconds, options.onnx), single),
-            "one frame, PyTorch": (ours, single),
-            "one frame, its matrix products alone": (_product_seconds, single),
-            f"{_BATCH} frames, PyTorch": (ours, batch),
-            f"{_BATCH} frames, PyTorch, both with doubts": (ours, replace(batch, diagnose=True)),
-        }
-        rounds = []
-        for number in range(_ROUNDS + 1):  # the first one warms up
-            theirs = {
-                key: adaptive(case, number) for key, case in {repr(c): c for _, c in rows.values()}.items()
-            }
-            rounds.append([(function(case, number), theirs[repr(case)]) for function, case in rows.values()])
+    rows: dict[str, tuple[Callable[[Case, int], float], Case]] = {
+        "one frame, ONNX Runtime": (partial(_onnx_seconds, options.onnx), single),
+        "one frame, PyTorch": (seconds, single),
+        "one frame, its matrix products alone": (_product_seconds, single),
+        f"{_BATCH} frames, PyTorch": (seconds, batch),
+        f"{_BATCH} frames, PyTorch, both with doubts": (seconds, replace(batch, diagnose=True)),
+    }
+    cases, rounds = {repr(case): case for _, case in rows.values()}, []
+    for number in range(_ROUNDS + 1):  # the first one warms up
+        adaptive = {key: seconds(replace(case, receiver=ADAPTIVE), number) for key, case in cases.items()}
+        rounds.append([(function(case, number), adaptive[repr(case)]) for function, case in rows.values()])
     table.head(machine(), "Call", "Lite (ms per frame)", "Adaptive", "Ratio (range)")
     for name, pairs in zip(rows, zip(*rounds[1:], strict=True), strict=True):
         ratios = [theirs / own for own, theirs in pairs]
@@ -223,7 +214,6 @@ def main() -> None:
     parser.add_argument("--frames", type=int, help="frames for each row")
     parser.add_argument("--checkpoint", default=LITE, help="for accuracy, settings and site")
     parser.add_argument("--channel", choices=list(SITES), default="tdl_c", help="for site")
-    parser.add_argument("--against", help="for speed: a commit, or a folder with another checkout")
     parser.add_argument("--onnx", help="for speed: the shipped receiver, exported for the default DFT pilots")
     parser.add_argument("--output", default="docs/figures/nmse_vs_time.png", help="for figure")
     options = parser.parse_args()

@@ -204,8 +204,8 @@ def margin(detector: Detector, mark: Mark, count: int) -> tuple[float, float]:
     return at_mark, -steps[place - 1] - min(1, math.log(before / allowed) / math.log(before / after))
 
 
-def marks(count: int = 200) -> None:
-    columns = "Detected (%)", "Margin (dB)", "Correlator: detected (%)", "Margin (dB)"
+def marks(count: int = 500) -> None:
+    columns = "Detected (%)", "Margin (dB)", "Correlator: detected (%)", "Correlator: margin (dB)"
     head(f"{count} occasions a row", "Format", "Channel", "M", "Mark (dB)", *columns)
     for mark in MARKS:
         results = (margin(kind(mark), mark, count) for kind in (Adaptive, Correlator))
@@ -213,7 +213,7 @@ def marks(count: int = 200) -> None:
         row(mark.name, mark.channel, mark.M, mark.snr_db, *cells)
 
 
-def empty_occasions(count: int = 700) -> None:
+def empty_occasions(count: int = 1000) -> None:
     head(f"False alarms in {count} empty occasions a row", "Format", "M", "Default receiver", "Correlator")
     for mark in MARKS[::2]:
         row(mark.name, mark.M, *(false_alarms(kind(mark), mark, count) for kind in (Adaptive, Correlator)))
@@ -221,7 +221,7 @@ def empty_occasions(count: int = 700) -> None:
 
 def near_far(count: int = 20) -> None:
     """The weakest possible preamble is at the mark."""
-    columns = "Found (%)", "False preambles", "Correlator: found (%)", "False preambles"
+    columns = "Found (%)", "False preambles", "Correlator: found (%)", "Correlator: false preambles"
     head(f"Eight preambles in each of {count} occasions, M=4", "Format", "Channel", *columns)
     for mark in (mark for mark in MARKS if mark.M == 4 and mark.spacing != 15e3):
         snr_db = mark.snr_db + 30 * torch.rand(count, 8, generator=make_generator(0, "powers"))

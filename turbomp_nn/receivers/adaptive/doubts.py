@@ -42,6 +42,7 @@ def adaptive_doubts(
         doubts[UNEXPLAINED] &= (exact.activity_prob.amax(1) < s.sure_prob) | (problem.noise is not None)
         # A large fit leaves a residual that is not white, even if the model is right.
         doubts[FAST_VARIATION] &= exact.load < s.harmless_share
+        doubts[OUT_OF_RANGE] &= exact.load <= s.most_load
     doubts[FAST_VARIATION] &= informative
     doubts[OUT_OF_RANGE] = (doubts[OUT_OF_RANGE] & informative) | _beyond_ranges(estimate, grid, s)
     if found := ambiguities(grid, analysis):

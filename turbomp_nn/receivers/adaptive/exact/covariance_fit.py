@@ -81,15 +81,14 @@ def fit_shared_profile(
     fit = SharedProfile(delays, shares, power, (energy / 2 / dictionary.span_size).maximum(floor))
     for step in range(s.most_fit_steps):
         likelihood, (by_share, by_power, by_noise) = _ratios(fit, blocks, bins % size, size)
-        # Under a profile that is still flat, the powers would only follow the noise.
-        powers_move = step >= s.profile_only_steps
-        if step > s.profile_only_steps and abs(likelihood - fit.log_likelihood) < s.fit_tolerance * len(
-            pilots
-        ):
+        gain = abs(likelihood - fit.log_likelihood) / len(pilots)
+        if step > s.profile_only_steps and gain < s.fit_tolerance:
             break
         shares = fit.shares * by_share
-        # γ and w scale C together, so whole steps on both would overshoot.
-        power = fit.power * shares.sum() * (by_power.sqrt() if powers_move else 1)
+        power = fit.power * shares.sum()
+        # Under a profile that is still flat, the powers would only follow the noise.
+        if step >= s.profile_only_steps:
+            power = power * by_power.sqrt()  # γ and w scale C together, so two whole steps would overshoot
         noise = (fit.noise * by_noise).maximum(floor)
         fit = SharedProfile(delays, shares / shares.sum(), power, noise, likelihood)
 
@@ -113,7 +112,8 @@ def _ratios(fit: SharedProfile, blocks: list[_Block], bins: Tensor, size: int) -
     by_lag = torch.fft.fft(fit.shares.new_zeros(size).index_add(0, bins, fit.shares))
     likelihood, terms = 0.0, []
     for pilots, y, lags in blocks:
-        over_devices, over_delays = (pilots * fit.power) @ pilots.mH, by_lag[lags % size]
+        lag_bins = lags % size
+        over_devices, over_delays = (pilots * fit.power) @ pilots.mH, by_lag[lag_bins]
         identity = torch.eye(len(y), device=y.device, dtype=y.dtype)
         factor = torch.linalg.cholesky_ex(over_devices * over_delays + fit.noise * identity).L
         inverse, M = torch.cholesky_inverse(factor), y.shape[1]
@@ -122,9 +122,7 @@ def _ratios(fit: SharedProfile, blocks: list[_Block], bins: Tensor, size: int) -
 
         # tr(X·D) for each D, with the X of the ratio's numerator and of its denominator.
         X = torch.stack([z @ z.mH / M, inverse])
-        lag_sums = X.new_zeros(2, size).index_add(
-            1, lags.flatten() % size, (X * over_devices.conj()).flatten(1)
-        )
+        lag_sums = X.new_zeros(2, size).index_add(1, lag_bins.flatten(), (X * over_devices.conj()).flatten(1))
         of_shares = torch.fft.ifft(lag_sums, norm="forward")[:, bins]
         of_powers = (pilots.conj() * ((X * over_delays.conj()) @ pilots)).sum(1)
         of_noise = X.diagonal(dim1=1, dim2=2).sum(1, keepdim=True)

@@ -61,11 +61,10 @@ def with_shared_profiles(estimate: ExactEstimate, first: ExactIteration, layers:
     if not first.may_share_profile:
         return estimate
     s = first.settings
-    crowded = (
-        estimate.common_signal | (estimate.overlap > s.crowded_overlap) | (estimate.load > s.crowded_load)
-    )
+    crowded = (estimate.overlap > s.crowded_overlap) | (estimate.load > s.crowded_load)
+    crowded |= estimate.common_signal
     if first.dictionary.S > 1:  # the second run needs no segments, and so it loses nothing at their edges
-        crowded = crowded | (estimate.load > 0)
+        crowded |= estimate.load > 0
     better = estimate
     for frame in crowded.nonzero():
         second = SharedProfileIteration(first, frame)
