@@ -107,6 +107,14 @@ def test_a_shared_profile_finds_a_crowd_that_looks_like_noise(seed):
     assert pilot_books.run(case, AdaptiveReceiver(settings={"most_fit_elements": 1})).gap > 3
 
 
+def test_a_second_run_wins_back_the_loss_at_the_edges_of_the_segments():
+    case = pilot_books.draw_case(1097)
+    with_it, without = (
+        pilot_books.run(case, AdaptiveReceiver(settings={"most_fit_elements": most})) for most in (600, 1)
+    )
+    assert with_it.gap < 0 and without.gap > 2
+
+
 def test_a_scan_looks_again_for_the_last_device_of_a_full_frame():
     outcome = pilot_books.run(pilot_books.draw_case(2063), load("turbo_mp_adaptive"))
     assert outcome.gap < 3 and outcome.wrong == 0
