@@ -78,7 +78,7 @@ def test_the_step_is_dense_gaussian_conditioning(seed):
             )
             found = message.llr[frame, d], *(part[frame][:, places] for part in message[1:])
             torch.testing.assert_close(found, expected)
-        torch.testing.assert_close(posterior.log_evidence[frame], evidence(covariance(active)))
+        torch.testing.assert_close(posterior.log_marginal[frame], evidence(covariance(active)))
 
 
 @pytest.mark.parametrize(("N", "spacing"), [(12, 120e3), (139, 30e3)])

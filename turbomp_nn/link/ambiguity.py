@@ -33,7 +33,9 @@ _SAME = 0.999
 # Grid points per resolution cell. The delays at f = 0 give the search range, so their grid is finer.
 _FINE, _COARSE = 8, 2
 # A large book is sampled: about this many values of χ are computed, of at most this many devices.
-_VALUES, _DENSE_DEVICES, _DFT_DEVICES, _QUICK_DEVICES = 2**20, 2048, 64, 128
+_VALUES, _DENSE_DEVICES, _DFT_DEVICES = 2**20, 2048, 64
+# `cyclic_shift_span` compares the first pilot with at most this many.
+_QUICK_DEVICES = 128
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,7 @@ class ShortlistSettings:
     Attributes:
         scan_false_alarms: Devices. A scan's threshold lets this many silent ones pass, on average.
         least_prob: A scan drops the candidates with a lower probability. It may find them again later.
+            The exact linear step does not use this setting: it drops all that are not active.
         rescan_share: A new scan is needed once less than this share of the residual's power at the last scan
             is left, since weaker devices can then be seen.
         stall_share: That scan waits for a layer that leaves this share of the residual's power.

@@ -72,7 +72,8 @@ class JointPosterior:
         active: `[frames, D]` bool.
         mean, covariance, energy: x̂ `[frames, S, L, M]`, Σ `[frames, S, L, L]` and q `[frames]`. The first two
             are zero for the candidates that are not active.
-        log_evidence: `[frames]` ln p(y) for the active candidates, with their prior odds and Occam factors.
+        log_marginal: `[frames]` the log marginal likelihood ln p(y) of the active candidates, with their
+            prior odds and Occam factors.
         residual: `[frames, S, E, M]` y − A·x̂.
         fit_with_all: Like `fit()`, but with all candidates taken as active.
     """
@@ -114,9 +115,9 @@ class JointPosterior:
         del factor
         present = self.counts > 0
         log_prior = (self.log_occam + self.log_odds.gather(1, _cumulative(present.long())[:, :-1])) * present
-        evidence = _cumulative(log_prior - M * log_det) - self.observations * energy.log()
-        taken = evidence.argmax(1, True).masked_fill(self.keep_all, present.shape[1])
-        self.log_evidence = evidence.gather(1, taken)[:, 0]
+        marginals = _cumulative(log_prior - M * log_det) - self.observations * energy.log()
+        taken = marginals.argmax(1, True).masked_fill(self.keep_all, present.shape[1])
+        self.log_marginal = marginals.gather(1, taken)[:, 0]
 
         self.fit_with_all = _fitted(
             energy[:, -1] - added_energy, inverse.mH @ whitened, squared(inverse).sum(2)
@@ -142,7 +143,7 @@ class JointPosterior:
         own_mean = _rows(self.mean, places, valid)[:, :, 0]
         precision = _inverse(_blocks(self.covariance, places, valid))[0][:, :, 0]
         self.active = self.active & ~leaves
-        self.log_evidence = self.log_evidence - lowest[:, 0].clamp_max(0)
+        self.log_marginal = self.log_marginal - lowest[:, 0].clamp_max(0)
         stays = self.by_column(self.active)[:, None, :, None]
         self.energy = self.energy + (own_mean.conj() * (precision @ own_mean)).real.sum((1, 2, 3))
         self.mean = (self.mean - cross.mH @ (precision @ own_mean)) * stays

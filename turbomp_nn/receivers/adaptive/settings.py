@@ -127,7 +127,7 @@ class AdaptiveSettings(ShortlistSettings):
     # The second run on a crowded frame.
     #: Factor by which the devices must raise each other's error for a frame to get this run: 1.8 dB.
     crowded_overlap: float = 1.5
-    #: Share of the pilots' dimensions that the first run must use for the same.
+    #: Share of the pilots' dimensions that the first run must use for a frame to get the second run.
     crowded_load: float = 0.5
     #: Probability that noise looks like a signal which the undetected devices have in common.
     common_signal_prob: float = 1e-5
@@ -135,7 +135,7 @@ class AdaptiveSettings(ShortlistSettings):
     most_fit_elements: int = 600
     #: Paths per resolution cell 1/N in the shared profile. At a high SNR, fewer would blur its first path.
     shared_delay_density: float = 8.0
-    #: Steps of the covariance fit before the powers move.
+    #: Steps of the covariance fit in which the powers stay equal.
     profile_only_steps: int = 8
     #: Steps of the covariance fit, at most.
     most_fit_steps: int = 40

@@ -3,8 +3,8 @@
     y_m ~ CN(0, C),    C = σ²·I + (Σ_k γ_k·p_k·p_kᴴ) ∘ (Σ_τ w_τ·a_τ·a_τᴴ),    a_τ[n] = exp(−j2π·τ·n)
 
 Here ∘ is the element-wise product, and y_m is antenna m within the span of the pilots. The channels are taken
-as static. C is linear in each of σ², γ_k and w_τ. Let D be the derivative of C by one of them. The likelihood
-is stationary where Σ_m y_mᴴ·C⁻¹·D·C⁻¹·y_m / (M·tr(C⁻¹·D)) is 1, so each step multiplies by that ratio.
+as static. C is linear in each of σ², γ_k and w_τ. Let C′ be its derivative by one of them. The likelihood
+is stationary where Σ_m y_mᴴ·C⁻¹·C′·C⁻¹·y_m / (M·tr(C⁻¹·C′)) is 1, so each step multiplies by that ratio.
 """
 
 import math
@@ -37,7 +37,7 @@ class SharedProfile(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """A diagonal block of C: `[E, K]` pilots, `[E, M]` of y, and `[E, E]` the lags n − n'."""
+    """A diagonal block of C: `[E, K]` pilots, `[E, M]` of y, and `[E, E]` the lags n − n' as FFT indices."""
 
     pilots: Tensor
     y: Tensor
@@ -68,11 +68,11 @@ def fit_shared_profile(
     y: Tensor, pilots: Tensor, floor: Tensor, dictionary: ExactDictionary, s: AdaptiveSettings
 ) -> SharedProfile:
     """From one frame `y`, `[M, U, N]`, and all `pilots`, `[K, U, N]`. `floor` is the least σ²."""
-    (M, _, N), blocks = y.shape, _blocks(y, pilots, dictionary)
+    M, _, N = y.shape
     # The delays are some of the bins of an FFT, so that it turns w into a correlation over the lags.
     size, (first, last) = math.ceil(s.shared_delay_density * N), dictionary.grid.window
     bins = torch.arange(math.floor(first * size), math.ceil(last * size), device=y.device)
-    delays = bins.double() / size
+    delays, blocks = bins.double() / size, _blocks(y, pilots, dictionary, size)
 
     # At the start the profile is flat, and half of the power is noise.
     energy = squared(torch.cat([block.y for block in blocks])).sum() / M
@@ -81,8 +81,8 @@ def fit_shared_profile(
     fit = SharedProfile(delays, shares, power, (energy / 2 / dictionary.span_size).maximum(floor))
     for step in range(s.most_fit_steps):
         likelihood, (by_share, by_power, by_noise) = _ratios(fit, blocks, bins % size, size)
-        gain = abs(likelihood - fit.log_likelihood) / len(pilots)
-        if step > s.profile_only_steps and gain < s.fit_tolerance:
+        improvement = abs(likelihood - fit.log_likelihood) / len(pilots)
+        if step > s.profile_only_steps and improvement < s.fit_tolerance:
             break
         shares = fit.shares * by_share
         power = fit.power * shares.sum()
@@ -97,13 +97,13 @@ def fit_shared_profile(
     return fit._replace(log_likelihood=fit.log_likelihood - outside * (1 + math.log(variance)))
 
 
-def _blocks(y: Tensor, pilots: Tensor, dictionary: ExactDictionary) -> list[_Block]:
+def _blocks(y: Tensor, pilots: Tensor, dictionary: ExactDictionary, size: int) -> list[_Block]:
     """The frame within the span of the pilots, in one block for each of `dictionary.blocks`."""
     pilots, y = (dictionary.span.mH @ values.permute(2, 1, 0) for values in (pilots, y))
     blocks = []
     for places in dictionary.blocks:
         n = places.nonzero()[:, 0]
-        blocks.append(_Block(pilots[places], y[places], n[:, None] - n))
+        blocks.append(_Block(pilots[places], y[places], (n[:, None] - n) % size))
     return blocks
 
 
@@ -112,17 +112,16 @@ def _ratios(fit: SharedProfile, blocks: list[_Block], bins: Tensor, size: int) -
     by_lag = torch.fft.fft(fit.shares.new_zeros(size).index_add(0, bins, fit.shares))
     likelihood, terms = 0.0, []
     for pilots, y, lags in blocks:
-        lag_bins = lags % size
-        over_devices, over_delays = (pilots * fit.power) @ pilots.mH, by_lag[lag_bins]
+        over_devices, over_delays = (pilots * fit.power) @ pilots.mH, by_lag[lags]
         identity = torch.eye(len(y), device=y.device, dtype=y.dtype)
         factor = torch.linalg.cholesky_ex(over_devices * over_delays + fit.noise * identity).L
         inverse, M = torch.cholesky_inverse(factor), y.shape[1]
         z = inverse @ y
         likelihood -= float(2 * M * factor.diagonal().real.log().sum() + (y.conj() * z).real.sum())
 
-        # tr(X·D) for each D, with the X of the ratio's numerator and of its denominator.
+        # tr(X·C′) for each C′, with the X of the ratio's numerator and of its denominator.
         X = torch.stack([z @ z.mH / M, inverse])
-        lag_sums = X.new_zeros(2, size).index_add(1, lag_bins.flatten(), (X * over_devices.conj()).flatten(1))
+        lag_sums = X.new_zeros(2, size).index_add(1, lags.flatten(), (X * over_devices.conj()).flatten(1))
         of_shares = torch.fft.ifft(lag_sums, norm="forward")[:, bins]
         of_powers = (pilots.conj() * ((X * over_delays.conj()) @ pilots)).sum(1)
         of_noise = X.diagonal(dim1=1, dim2=2).sum(1, keepdim=True)

@@ -2,7 +2,7 @@
 
 When the devices fill the span of the pilots, too little is left to learn each one's delay and profile from.
 Together they may even look like noise. But they still show the profile that they have in common. The second
-run takes that profile from `covariance_fit`. Of the two runs, the one with the higher evidence counts.
+run takes that profile from `covariance_fit`. The run with the higher marginal likelihood is returned.
 """
 
 import math
@@ -68,13 +68,13 @@ def with_shared_profiles(estimate: ExactEstimate, first: ExactIteration, layers:
     better = estimate
     for frame in crowded.nonzero():
         second = SharedProfileIteration(first, frame)
-        needed = estimate.log_evidence[frame] - second.log_occam
-        # On static channels, the evidence of the layers stays below the likelihood of the fit.
+        needed = estimate.log_marginal[frame] - second.log_occam
+        # On static channels, the marginal likelihood stays below the maximum likelihood of the fit.
         if second.fit.log_likelihood < needed:
             continue
         other = unfold(second, layers)
         assert isinstance(other, ExactEstimate)
-        if other.log_evidence > needed:
+        if other.log_marginal > needed:
             better = better.with_frames(frame, other)
     if estimate.history and better is not estimate:
         better = replace(better, history=(*estimate.history[:-1], replace(better, history=())))

@@ -51,7 +51,7 @@ class ExactEstimate(TrackedEstimate):
     Attributes:
         leakage: `[frames, K]` the offset that a device's inter-carrier interference shows, in units of Δf.
         distortion: `[frames]` bool, true where `distortion.may_be_distortion` has removed a detection.
-        overlap, log_evidence, lowest_noise: As in `LayerOutput` and `PerFrame`.
+        overlap, log_marginal, lowest_noise: As in `LayerOutput` and `PerFrame`.
         common_signal: `[frames]` bool, see `covariance_fit.common_signal`.
         load: `[frames]` the degrees of freedom that the active devices use, over those of the pilots' span.
     """
@@ -61,7 +61,7 @@ class ExactEstimate(TrackedEstimate):
     load: Tensor
     overlap: Tensor
     lowest_noise: Tensor
-    log_evidence: Tensor
+    log_marginal: Tensor
     common_signal: Tensor
 
 
@@ -282,7 +282,7 @@ class ExactIteration(CandidateIteration):
             leakage=state.of_all(own.leakage.to(real), K),
             distortion=distortion.any(1),
             overlap=output.overlap.to(real),
-            log_evidence=output.log_evidence.detach(),
+            log_marginal=output.log_marginal.detach(),
             common_signal=self._common_signal(state),
             lowest_noise=state.per_frame.lowest_noise.to(real),
             load=(output.fit.static_freedom / (state.y.shape[3] * dictionary.span_size)).to(real),

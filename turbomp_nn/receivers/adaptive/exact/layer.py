@@ -71,10 +71,8 @@ class ExactLayer:
         strongest_new = (priors.profile.energy * (present & ~own.active)).amax(1, keepdim=True)
         admitted = present & (own.active | (priors.profile.energy >= s.admission_share * strongest_new))
         if conditions.keep_power:
-            priors, admitted = (
-                priors._replace(power=own.power / noise.variance.mean(1, keepdim=True)),
-                present,
-            )
+            priors = priors._replace(power=own.power / noise.variance.mean(1, keepdim=True))
+            admitted = present
         columns, counts, left_out = self._strong_modes(priors, own, admitted)
 
         # The columns hold the inter-carrier interference of a flat channel. The rest of it is cancelled.
@@ -155,7 +153,7 @@ class ExactLayer:
             overlap=overlap,
             fit=fit(of_active),
             fit_with_all=fit(posterior.fit_with_all),
-            log_evidence=posterior.log_evidence + constant - noise.log_determinant(dictionary),
+            log_marginal=posterior.log_marginal + constant - noise.log_determinant(dictionary),
         )
         # On average the other devices cannot take more of the pilots' span than the whole fit does.
         free = 1 - output.fit.static_freedom / (M * dictionary.span_size)

@@ -49,11 +49,8 @@ class Whitening(NamedTuple):
 
     def log_determinant(self, dictionary: ExactDictionary) -> Tensor:
         """`[frames]` ln det of the noise's covariance, with its lower variance outside the pilots' span."""
-        M, E, outside = (
-            self.variance.shape[1],
-            dictionary.elements,
-            dictionary.elements - dictionary.span_size,
-        )
+        M, E = self.variance.shape[1], dictionary.elements
+        outside = E - dictionary.span_size
         lower = (1 - self.shortfall * E / max(outside, 1)).clamp_min(1e-12)
         jammed = (self.weight.log() * dictionary.used.sum(1)).sum(1)
         return E * self.variance.log().sum(1) + M * (outside * lower.log() - jammed)

@@ -95,27 +95,25 @@ def choose_priors(
     if gain is not None:
         levels = -(10 * (powers / gain[:, None, None]).log10() / s.gain_spread_db).square().clamp_max(10) / 2
     levels = levels.log_softmax(-1)
-    if dictionary.shared:
-        weights, levels = (
-            torch.ones_like(own.profile_shares),
-            _pooled_levels(levels, powers, own.power, prob, s),
-        )
     # The frame's other devices count for a few at most. Many would else hold each other at a poor choice.
-    prob = prob / (prob.sum(1, keepdim=True) / s.most_neighbours).clamp_min(1)
-    if not dictionary.shared:
-        weights = prior_weights(prior.log_profile_count.exp().double(), own.profile_shares, prob)
+    counted = prob / (prob.sum(1, keepdim=True) / s.most_neighbours).clamp_min(1)
+    if dictionary.shared:
+        weights = torch.ones_like(own.profile_shares)
+        levels = _pooled_levels(levels, powers, own.power, prob, s)
+    else:
+        weights = prior_weights(prior.log_profile_count.exp().double(), own.profile_shares, counted)
     log_prior = weights.log()[..., None] + levels.unsqueeze(-2)
     profile = _choose_profile(
         static, delay, own.subcarrier_set, log_prior, own.profile, frozen, dictionary, s
     )
     log_occam = profile.log_occam
-    if not dictionary.shared:
+    if not dictionary.shared:  # a shared profile has fixed delays
         log_occam = log_occam + _delay_log_occam(
-            delay, profile.energy, prob, own.subcarrier_set, prior.log_pseudo_count[1].exp(), dictionary
+            delay, profile.energy, counted, own.subcarrier_set, prior.log_pseudo_count[1].exp(), dictionary
         )
 
     # A new candidate is static at first. Its u is still full of the other devices, and of gaps if it hops.
-    classes = prior_weights(prior.log_doppler_count.exp().double(), own.doppler_shares, prob)
+    classes = prior_weights(prior.log_doppler_count.exp().double(), own.doppler_shares, counted)
     doppler_class = torch.zeros_like(own.doppler_class)
     may_move = own.active & own.offset_observable & ~own.covered & ~conditions.all_active[:, None]
     if may_move.any():

@@ -71,7 +71,7 @@ class LayerOutput(NamedTuple):
         residual: `[frames, M, U, N]`.
         overlap: `[frames]` the active candidates' error, over their error if each were alone.
         fit, fit_with_all: Of the active candidates, and of all.
-        log_evidence: `[frames]` ln of the joint probability of y and the active set, without the term in π.
+        log_marginal: `[frames]` ln of the joint probability of y and the active set, without the term in π.
     """
 
     log_odds: Tensor
@@ -82,4 +82,4 @@ class LayerOutput(NamedTuple):
     overlap: Tensor
     fit: Fit
     fit_with_all: Fit
-    log_evidence: Tensor
+    log_marginal: Tensor
