@@ -20,9 +20,9 @@ from benchmarks.channels import load_channel
 from benchmarks.timing import machine
 from turbomp_nn import Scenario, load, simulate
 from turbomp_nn.evaluation.metrics import nmse_db
-from turbomp_nn.exporting import export
-from turbomp_nn.plots.curves import STYLES
-from turbomp_nn.plots.figures import panels, save_figure
+from turbomp_nn.evaluation.plots.curves import STYLES
+from turbomp_nn.evaluation.plots.figures import panels, save_figure
+from turbomp_nn.files.exporting import export
 from turbomp_nn.receivers import LiteReceiver
 
 LITE = "turbo_mp_lite"

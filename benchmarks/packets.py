@@ -14,10 +14,10 @@ from benchmarks.channels import load_channel
 from benchmarks.table import figure, head, row
 from benchmarks.timing import machine, median_seconds
 from turbomp_nn import Estimate, Scenario, simulate
-from turbomp_nn.decoding import Packets
-from turbomp_nn.evaluation.packets import count_packets
 from turbomp_nn.link import make_generator
 from turbomp_nn.link.seeding import complex_normal
+from turbomp_nn.radio.decoding import Packets
+from turbomp_nn.radio.decoding.counts import count_packets
 
 
 def speed(frames: int = 8, repeats: int = 3) -> None:

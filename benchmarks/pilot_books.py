@@ -19,8 +19,8 @@ from torch import Tensor
 import turbomp_nn
 from benchmarks.table import head, row
 from turbomp_nn.link.ambiguity import analyse_pilots
-from turbomp_nn.link.nr_pilots import dmrs_pilots, prach_pilots, srs_pilots
 from turbomp_nn.link.seeding import complex_normal, make_generator
+from turbomp_nn.radio.nr_pilots import dmrs_pilots, prach_pilots, srs_pilots
 
 KINDS = ("DMRS type 1", "DMRS type 2", "SRS", "PRACH")
 _FRAMES, _PATHS = 2, 12

@@ -22,8 +22,8 @@ import turbomp_nn
 from benchmarks.table import head, row
 from turbomp_nn.link import Pilots, Scenario, TdlChannel, as_pilots
 from turbomp_nn.link.motion import leak
-from turbomp_nn.link.nr_pilots import prach_pilots
 from turbomp_nn.link.seeding import complex_normal, make_generator
+from turbomp_nn.radio.nr_pilots import prach_pilots
 
 REPETITIONS = {"0": 1, "A1": 2, "B4": 12}
 # For each spacing: the length, N_CS, and the delay's tolerance in µs in AWGN and in fading.

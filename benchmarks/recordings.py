@@ -16,8 +16,8 @@ import numpy as np
 
 from benchmarks.table import head, level, row
 from turbomp_nn.cli import detect
-from turbomp_nn.files.samples import open_samples
-from turbomp_nn.link.nr_pilots import prach_pilots
+from turbomp_nn.radio.nr_pilots import prach_pilots
+from turbomp_nn.radio.recordings.samples import open_samples
 
 # By file, the sample rate and the preamble that was sent.
 LTE = {"test_fullPRACH": (15.36e6, 0), "test_PRACHcapture": (30.72e6, 20), "test_detectUE": (15.36e6, 3)}

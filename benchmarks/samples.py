@@ -18,13 +18,13 @@ from benchmarks.channels import load_channel
 from benchmarks.timing import machine, median_seconds
 from turbomp_nn import Scenario, load, make_pilots, simulate
 from turbomp_nn.evaluation import metrics
-from turbomp_nn.files.samples import open_samples
-from turbomp_nn.files.simulated import simulate_recording
 from turbomp_nn.link import ChannelModel, Pilots, make_generator
-from turbomp_nn.link.ofdm import Ofdm
 from turbomp_nn.link.seeding import complex_normal, phasor, uniform
-from turbomp_nn.link.waveform import matching_scenario, received_signal, through_waveform
-from turbomp_nn.synchronisation import Grids, SampleStream, Synchroniser, Timing
+from turbomp_nn.radio.ofdm import Ofdm
+from turbomp_nn.radio.recordings.samples import open_samples
+from turbomp_nn.radio.recordings.simulated import simulate_recording
+from turbomp_nn.radio.synchronisation import Grids, SampleStream, Synchroniser, Timing
+from turbomp_nn.radio.waveform import matching_scenario, received_signal, through_waveform
 
 OFDM = Ofdm(128, 9, 1.92e6)
 REFERENCE = matching_scenario(Scenario(), OFDM)

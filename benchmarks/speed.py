@@ -25,7 +25,7 @@ from benchmarks.cases import (
 from benchmarks.timing import machine, peak_gb
 from benchmarks.worker import Worker, take_turns
 from turbomp_nn import NAMES
-from turbomp_nn.registry import KINDS
+from turbomp_nn.catalog.registry import TRAINED
 
 # The channel on which each receiver is timed in the tables of sizes.
 _CHANNELS = {SUBSPACE: "tdl_c", ADAPTIVE: "uplink", SPATIAL: "clustered"}
@@ -51,7 +51,7 @@ def receivers(settings: Settings) -> None:
     everyone = [name for name in NAMES if not name.endswith("_flat") and name != "oracle"]
     rounds = settings.rounds(3)
     with Worker() as worker:
-        for channel, names in (("tdl_c", [*everyone, DENSE]), ("uplink", list(KINDS))):
+        for channel, names in (("tdl_c", [*everyone, DENSE]), ("uplink", list(TRAINED))):
             table.head(
                 f"`channel={channel}`:",
                 *("Receiver", "NMSE (dB)", "ms per frame, 16 frames in a call", "ms per call of one frame"),
@@ -74,7 +74,7 @@ def training(settings: Settings) -> None:
     """One training step on 4 frames through 8 layers"""
     table.head("", "Receiver", "Seconds")
     with Worker() as worker:
-        for name in KINDS:
+        for name in TRAINED:
             seconds = worker.call(step_seconds, settings.applied(Case(name, frames=4)), settings.rounds(2))
             table.row(f"`{name}`", table.figure(seconds))
 

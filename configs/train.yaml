@@ -1,6 +1,6 @@
 defaults:
   - simulation
-  - recipes  # each receiver's defaults, from turbomp_nn/registry.py
+  - recipes  # each receiver's defaults, from its class's `recipe`
   - _self_
   - channel: tdl_c
   - launcher: null

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from turbomp_nn import Scenario, load, simulate
 from turbomp_nn.evaluation.metrics import decibels
+from turbomp_nn.evaluation.plots.curves import style
+from turbomp_nn.evaluation.plots.figures import panels, save_figure
 from turbomp_nn.link import ClusteredChannel
 from turbomp_nn.link.antennas import Panel
 from turbomp_nn.link.seeding import phasor
-from turbomp_nn.plots.curves import style
-from turbomp_nn.plots.figures import panels, save_figure
 
 SCENARIO = Scenario(M=32, T=2, snr_db=0)
 ANGLES_DEG, DELAYS_US = torch.linspace(-90, 90, 361), torch.linspace(-2, 5, 281)

@@ -14,7 +14,7 @@ from hypothesis import settings
 
 import turbomp_nn
 from turbomp_nn import Scenario, simulate
-from turbomp_nn.kernels import backend, mkl
+from turbomp_nn._internal.kernels import backend, mkl
 
 ROOT = Path(__file__).parent.parent
 RELEASED = ROOT / "tests/released/0.1"

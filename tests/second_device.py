@@ -150,8 +150,8 @@ class Constructors(TorchFunctionMode):
 def trial(name, device, family, training):
     """The channel estimate of a plain call, or the gradient and the weights of one training step."""
     import turbomp_nn
+    from turbomp_nn._internal.nested import map_tensors
     from turbomp_nn.evaluation.metrics import squared_error
-    from turbomp_nn.nested import map_tensors
 
     # Over 16 antennas, so that eigh meets large matrices.
     scenario = turbomp_nn.Scenario(K=100, M=2 if training or family != "dft" else 17, T=2, pilots=family)
@@ -174,9 +174,9 @@ def trial(name, device, family, training):
 
 def problems(name):
     """What goes wrong with this receiver on the device, where the CPU is the reference."""
-    from turbomp_nn.registry import KINDS
+    from turbomp_nn.catalog.registry import TRAINED
 
-    cases = [("dft", False), ("qpsk", False)] + [("dft", True)] * (name in KINDS)
+    cases = [("dft", False), ("qpsk", False)] + [("dft", True)] * (name in TRAINED)
     for family, training in cases:
         try:
             expected = trial(name, CPU, family, training)
@@ -207,8 +207,8 @@ def refusals():
 
 
 def main(names):
-    from turbomp_nn import tracing
-    from turbomp_nn.kernels import backend
+    from turbomp_nn._internal import tracing
+    from turbomp_nn._internal.kernels import backend
 
     warnings.simplefilter("ignore")
     tracing.ORDINARY.add(Remote)

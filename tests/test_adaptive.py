@@ -13,7 +13,7 @@ from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, save, simu
 from turbomp_nn.evaluation.metrics import channel_energy, decibels, nmse_db, squared_error
 from turbomp_nn.link import ClusteredChannel, SampleChannel, TdlChannel
 from turbomp_nn.receivers import AdaptiveReceiver, SpatialReceiver
-from turbomp_nn.training.fit_beams import fit_spatial
+from turbomp_nn.receivers.spatial.fit import fit_spatial
 
 UPLINK = channel_keys("uplink")
 BOTH = ["turbo_mp_adaptive", "turbo_mp_spatial"]

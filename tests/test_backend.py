@@ -9,13 +9,13 @@ from conftest import python, randn
 from torch.autograd import forward_ad
 
 import turbomp_nn
-from turbomp_nn.kernels import backend, reference
+from turbomp_nn._internal.kernels import backend, reference
 
 X, WEIGHT = randn(2, 3, 4, 50, dtype=torch.complex64), randn(2, 1, 4, dtype=torch.float32)
 ENERGY = (WEIGHT[..., None] * X.abs() ** 2).sum((1, 2))
 ENERGY_SCRIPT = """
 import torch
-from turbomp_nn.kernels import backend, reference
+from turbomp_nn._internal.kernels import backend, reference
 with torch.no_grad():
     print(reference.energy(torch.ones(1, 2, 3, 1, dtype=torch.complex64), torch.ones(1, 1, 3)).item())
 print(backend.loops() is not None)
@@ -55,7 +55,7 @@ THREADS_AND_FORKS = """
 import multiprocessing, os, time
 from concurrent.futures import ThreadPoolExecutor
 import torch, turbomp_nn
-from turbomp_nn.kernels import backend
+from turbomp_nn._internal.kernels import backend
 
 torch.set_num_threads(2)
 receiver, frames = turbomp_nn.load("turbo_mp_subspace"), turbomp_nn.simulate(turbomp_nn.Scenario(), 4)

@@ -7,7 +7,8 @@ import pytest
 import torch
 from conftest import RELEASED, ROOT, TRAINABLE, python
 
-from turbomp_nn import TurboMPError, catalog, load, save
+from turbomp_nn import TurboMPError, load, save
+from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.receivers import TurboMPNN
 
 

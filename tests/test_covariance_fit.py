@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from turbomp_nn.link import as_pilots
-from turbomp_nn.link.nr_pilots import prach_pilots, srs_pilots
 from turbomp_nn.link.seeding import complex_normal, make_generator
+from turbomp_nn.radio.nr_pilots import prach_pilots, srs_pilots
 from turbomp_nn.receivers.adaptive.exact.covariance_fit import common_signal, fit_shared_profile
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.grid import Grid, Ranges

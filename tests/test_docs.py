@@ -12,8 +12,9 @@ from manual import FENCE, PAGES, Reader, blocks, recipe, text_of
 from scipy.io import loadmat, savemat
 
 from turbomp_nn import Scenario, load, simulate
-from turbomp_nn.catalog import shipped_checkpoint
-from turbomp_nn.registry import TRAINABLE, Recipe
+from turbomp_nn.catalog.loading import shipped_checkpoint
+from turbomp_nn.catalog.registry import TRAINED, constructor
+from turbomp_nn.interface.recipe import Recipe
 
 RECORDING = "docs/tutorials/recording.md"
 SLOW = ["docs/configuration.md", "docs/sweeps.md", "docs/training.md", "docs/tutorials/paper.md"]
@@ -155,9 +156,9 @@ def test_the_table_of_training_defaults_is_the_registrys():
     header, _, *rows = (
         [cell.strip(" `") for cell in row.split("|")[1:-1]] for row in table[0].split("\n")[:-2]
     )
-    kinds = [name if name in TRAINABLE else f"turbo_mp_{name}" for name in header[1:-1]]
-    assert kinds == list(TRAINABLE)
-    recipes = [*(TRAINABLE[kind].recipe for kind in kinds), Recipe()]
+    kinds = [name if name in TRAINED else f"turbo_mp_{name}" for name in header[1:-1]]
+    assert kinds == list(TRAINED)
+    recipes = [*(constructor(kind).recipe for kind in kinds), Recipe()]
     for key, *cells in rows:
         for cell, own in zip(cells, recipes, strict=True):
             if cell not in ("", "no fit"):

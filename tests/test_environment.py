@@ -11,10 +11,11 @@ from conftest import PRACTICAL
 from hypothesis import given
 from hypothesis import strategies as st
 
-from turbomp_nn import DftPilots, Scenario, TurboMPError, load, memory, simulate
+from turbomp_nn import DftPilots, Scenario, TurboMPError, load, simulate
+from turbomp_nn._internal import memory
+from turbomp_nn._internal.precision import full_precision
 from turbomp_nn.errors import construct
 from turbomp_nn.link.pilots import as_tensor
-from turbomp_nn.precision import full_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")
 JOB = "/slurm/job_7"

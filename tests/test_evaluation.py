@@ -15,9 +15,9 @@ from turbomp_nn.cli import app, train  # noqa: F401  (train registers its recipe
 from turbomp_nn.cli.identity import flatten
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.evaluation.monte_carlo import Trial, run_point
+from turbomp_nn.evaluation.plots.curves import STYLES, plot_curves
 from turbomp_nn.evaluation.tally import Tally, score
 from turbomp_nn.link import ChannelModel, TdlChannel
-from turbomp_nn.plots.curves import STYLES, plot_curves
 
 CONFIGS = ROOT / "configs"
 NOISY = [*SMALL_KEYS, "snr_db=-10", "batch_size=4"]

@@ -11,7 +11,7 @@ from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, make_pilot
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import ClusteredChannel, TdlChannel
 from turbomp_nn.link.motion import leak
-from turbomp_nn.link.nr_pilots import dmrs_pilots, prach_pilots, srs_pilots
+from turbomp_nn.radio.nr_pilots import dmrs_pilots, prach_pilots, srs_pilots
 from turbomp_nn.receivers import AdaptiveReceiver
 from turbomp_nn.receivers.adaptive import ChannelPrior
 from turbomp_nn.receivers.adaptive.profiles import frequency_covariances, frequency_roots

@@ -9,7 +9,7 @@ import torch
 import turbomp_nn
 from benchmarks.channels import load_channel
 from turbomp_nn import Estimate, Scenario, TurboMPError, load, make_pilots, simulate
-from turbomp_nn.exporting import formats
+from turbomp_nn.files.exporting import formats
 
 PILOTS = make_pilots("qpsk", 100, 4, 72)
 FRAMES = simulate(Scenario(K=100, M=2, T=4), 5, load_channel("uplink"), PILOTS, seed=4)

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import turbomp_nn
 from turbomp_nn import DftPilots, Scenario, make_pilots
-from turbomp_nn.kernels import backend, mkl, reference
-from turbomp_nn.kernels.layout import Sampling
-from turbomp_nn.nested import map_tensors
+from turbomp_nn._internal.kernels import backend, mkl, reference
+from turbomp_nn._internal.kernels.layout import Sampling
+from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators.operator import DenseOperator, FftOperator
 
 

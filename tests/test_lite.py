@@ -15,9 +15,9 @@ from turbomp_nn.link import TdlChannel
 from turbomp_nn.link.frames import slope_delay
 from turbomp_nn.receivers import LiteReceiver
 from turbomp_nn.receivers.lite.estimate import Grid
+from turbomp_nn.receivers.lite.fit import fit_lite
 from turbomp_nn.receivers.lite.operator import Operator, positions
 from turbomp_nn.receivers.lite.pilots import pilot_tables
-from turbomp_nn.training.fit_lite import fit_lite
 
 SHIPPED = cache(lambda: load("turbo_mp_lite"))
 

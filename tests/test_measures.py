@@ -9,15 +9,15 @@ import torch
 from conftest import RELEASED, randn
 
 from turbomp_nn import Estimate, Scenario, load, make_pilots, simulate
+from turbomp_nn._internal.atomic import read_record
+from turbomp_nn.catalog.registry import TRAINED
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
+from turbomp_nn.evaluation.plots.curves import plot_curves, style
 from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.table import format_table
 from turbomp_nn.evaluation.tally import _AT, Tally, score
-from turbomp_nn.files.atomic import read_record
 from turbomp_nn.link import SampleChannel, TdlChannel
-from turbomp_nn.plots.curves import plot_curves, style
-from turbomp_nn.registry import KINDS
 
 TINY = Scenario(K=100, M=2, T=2)
 
@@ -153,6 +153,6 @@ def test_each_prediction_has_the_colour_and_name_of_its_receiver():
         assert lines[f"{label}: state evolution"].get_color() == look["color"]
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", TRAINED)
 def test_every_shipped_receiver_says_what_it_was_trained_on(name):
     assert "TDL" in trained_on(load(name))

@@ -9,8 +9,8 @@ import torch
 from turbomp_nn import TurboMPError
 from turbomp_nn.link import DftPilots, make_pilots
 from turbomp_nn.link.ambiguity import analyse_pilots, cross_ambiguity
-from turbomp_nn.link.nr_pilots import dmrs_pilots, prach_pilots, srs_pilots
 from turbomp_nn.link.pilot_families import FAMILIES
+from turbomp_nn.radio.nr_pilots import dmrs_pilots, prach_pilots, srs_pilots
 
 
 def gram(book):

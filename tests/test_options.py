@@ -8,9 +8,9 @@ from conftest import ROOT
 
 from turbomp_nn import NAMES, Scenario, load, simulate
 from turbomp_nn.baselines.statistics import ChannelStatistics
+from turbomp_nn.catalog.registry import INFORMED
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import TdlChannel
-from turbomp_nn.registry import INFORMED
 
 pytestmark = pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")
 SCHEDULE = ["damping", "residual_rule", "max_layers", "tolerance"]

@@ -19,7 +19,8 @@ from quick_training import (
 )
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from turbomp_nn import Scenario, TurboMPError, load, memory, save, simulate
+from turbomp_nn import Scenario, TurboMPError, load, save, simulate
+from turbomp_nn._internal import memory
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import TdlChannel
 from turbomp_nn.receivers import TurboMPNN

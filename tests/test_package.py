@@ -9,20 +9,8 @@ from conftest import ROOT, python
 
 PACKAGE = ROOT / "turbomp_nn"
 # Folders and top-level modules. Each may import those before it.
-LAYERS = [
-    "version",
-    "errors",
-    "resources",
-    "memory",
-    "precision",
-    "nested",
-    "tracing",
-    "threads",
-    "memoisation",
-]
-LAYERS += ["link", "synchronisation", "kernels", "interface"]
-LAYERS += ["operators", "priors", "unfolding", "receivers", "decoding", "baselines", "registry", "files"]
-LAYERS += ["factories", "catalog", "exporting", "evaluation", "plots", "training", "cli"]
+LAYERS = ["errors", "_internal", "link", "interface", "operators", "priors", "unfolding", "catalog"]
+LAYERS += ["evaluation", "training", "receivers", "baselines", "files", "radio", "cli"]
 
 
 def imports(path):

@@ -10,10 +10,10 @@ from conftest import randn
 from hypothesis import given, strategies
 
 from turbomp_nn import Packets, Scenario, TurboMPError, simulate
-from turbomp_nn.decoding import bit_llrs
 from turbomp_nn.link import TdlChannel
-from turbomp_nn.link.modulation import modulate, soft_symbols
-from turbomp_nn.link.packets import to_bits, to_bytes
+from turbomp_nn.radio.decoding import bit_llrs
+from turbomp_nn.radio.modulation import modulate, soft_symbols
+from turbomp_nn.radio.packets import to_bits, to_bytes
 
 POLYNOMIALS = {24: 0x1864CFB, 16: 0x11021}
 
@@ -87,7 +87,7 @@ def test_bad_formats_and_payloads_are_refused(phy, call, message):
 
 
 def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setattr("turbomp_nn.link.packets.find_spec", lambda name: None)
+    monkeypatch.setattr("turbomp_nn.radio.packets.find_spec", lambda name: None)
     with pytest.raises(TurboMPError, match=r"\[packets\]"):
         Packets()
 

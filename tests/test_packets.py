@@ -18,16 +18,16 @@ from turbomp_nn import (
     simulate,
     train,
 )
+from turbomp_nn._internal.kernels import ldpc
 from turbomp_nn.baselines.statistics import ChannelStatistics
+from turbomp_nn.catalog.registry import INFORMED
 from turbomp_nn.cli import report
-from turbomp_nn.decoding import Delivered
-from turbomp_nn.decoding.channel_fit import _conjugate_gradients, time_polynomials
-from turbomp_nn.decoding.ldpc import decoder_for
 from turbomp_nn.evaluation.metrics import nmse_db
-from turbomp_nn.evaluation.packets import count_packets, receive_with_true_channels
-from turbomp_nn.kernels import ldpc
 from turbomp_nn.link import SampleChannel, TdlChannel
-from turbomp_nn.registry import INFORMED
+from turbomp_nn.radio.decoding import Delivered
+from turbomp_nn.radio.decoding.channel_fit import _conjugate_gradients, time_polynomials
+from turbomp_nn.radio.decoding.counts import count_packets, receive_with_true_channels
+from turbomp_nn.radio.decoding.ldpc import decoder_for
 from turbomp_nn.training.losses import Loss
 
 with torch.random.fork_rng():
@@ -93,7 +93,7 @@ def test_large_llrs_keep_their_extrinsic_information():
 
 def test_the_compiled_decoder_is_the_plain_one():
     pytest.importorskip("numba")
-    from turbomp_nn.kernels import compiled_ldpc
+    from turbomp_nn._internal.kernels import compiled_ldpc
 
     decoder = decoder_for(PACKETS.code(48), CPU)
     llr = 1.5 * randn(decoder.bits, 19, dtype=torch.float32) - torch.linspace(0, 40, 19)
@@ -113,7 +113,7 @@ def test_one_device_in_awgn_is_within_a_fifth_of_a_decibel_of_sionna():
 
 
 def test_conjugate_gradients_reach_the_lmmse_estimate(monkeypatch):
-    monkeypatch.setattr("turbomp_nn.decoding.channel_fit._GRADIENT_STEPS", 30)
+    monkeypatch.setattr("turbomp_nn.radio.decoding.channel_fit._GRADIENT_STEPS", 30)
     N, L, R, D, Q = 5, 4, 2, 3, 2
     matrix, basis, target = randn(N, L, D * Q), randn(N, R, seed=1), randn(N, L, 1, seed=2)
     spread, start = randn(R, D, 1, 1, seed=3).abs(), randn(R, D, Q, 1, seed=4)

@@ -9,7 +9,7 @@ import torch
 from conftest import ROOT
 
 from turbomp_nn import TurboMPError
-from turbomp_nn.plots.curves import plot_curves
+from turbomp_nn.evaluation.plots.curves import plot_curves
 
 
 @pytest.mark.parametrize("x", ["T", "receiver"])

@@ -11,9 +11,10 @@ import pytest
 import torch
 from conftest import python
 
-from turbomp_nn import NAMES, load, threads, tracing
-from turbomp_nn.kernels import buffers
-from turbomp_nn.nested import map_tensors
+from turbomp_nn import NAMES, load
+from turbomp_nn._internal import threads, tracing
+from turbomp_nn._internal.kernels import buffers
+from turbomp_nn._internal.nested import map_tensors
 
 pytestmark = pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads what only Linux tells")
@@ -71,7 +72,7 @@ def test_loading_and_calling_a_receiver_changes_no_setting_of_the_process():
 
 LATE_THREAD = """
 import os, sys, threading, torch, turbomp_nn
-from turbomp_nn import threads
+from turbomp_nn._internal import threads
 
 receiver, frames = turbomp_nn.load("turbo_mp_nn"), turbomp_nn.simulate(turbomp_nn.Scenario(M=4), 32)
 meeting = threading.Barrier(2, timeout=60)

@@ -14,9 +14,9 @@ from conftest import rows_of
 
 from turbomp_nn import Ofdm, Scenario, TurboMPError, simulate
 from turbomp_nn.files import results
-from turbomp_nn.files.samples import open_samples
-from turbomp_nn.files.simulated import simulate_recording
 from turbomp_nn.link import TdlChannel
+from turbomp_nn.radio.recordings.samples import open_samples
+from turbomp_nn.radio.recordings.simulated import simulate_recording
 
 OFDM = Ofdm(128, 9, 1.92e6)
 SCENARIO = Scenario(K=80, M=4, T=2, activity_rate=0.06, snr_db=15)

@@ -7,15 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from turbomp_nn import DftPilots, Scenario, TurboMPError, load, make_pilots, simulate
+from turbomp_nn._internal.kernels import mkl
 from turbomp_nn.baselines.oracle import lmmse
 from turbomp_nn.evaluation.metrics import nmse_db
-from turbomp_nn.kernels import mkl
 from turbomp_nn.link import TdlChannel
 from turbomp_nn.link.pilot_families import FAMILIES
 from turbomp_nn.operators.candidates import correlate, superpose
 from turbomp_nn.operators.matched import matched_power
 from turbomp_nn.receivers import shortlisted
-from turbomp_nn.receivers.shortlisted import Shortlisted
+from turbomp_nn.receivers.static.shortlisted import Shortlisted
 from turbomp_nn.unfolding import amp
 from turbomp_nn.unfolding.candidates import ShortlistSettings
 

@@ -9,11 +9,11 @@ from scipy import stats
 
 from turbomp_nn import Ofdm, Scenario, TurboMPError, as_pilots, make_pilots, simulate
 from turbomp_nn.link import TdlChannel
-from turbomp_nn.link.nr_pilots import prach_pilots
 from turbomp_nn.link.seeding import phasor
-from turbomp_nn.link.waveform import matching_scenario, received_signal
-from turbomp_nn.synchronisation import ArrayStream, Grids, Synchroniser, search
-from turbomp_nn.synchronisation.correlation import PilotMatcher
+from turbomp_nn.radio.nr_pilots import prach_pilots
+from turbomp_nn.radio.synchronisation import ArrayStream, Grids, Synchroniser, search
+from turbomp_nn.radio.synchronisation.correlation import PilotMatcher
+from turbomp_nn.radio.waveform import matching_scenario, received_signal
 
 OFDM = Ofdm(128, 9, 1.92e6)
 STARTS = [0, 700, 1248, 4001]

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from turbomp_nn import make_pilots
+from turbomp_nn._internal.kernels import tracking
 from turbomp_nn.interface.trajectories import Trajectories
-from turbomp_nn.kernels import tracking
 from turbomp_nn.link.antennas import Panel
 from turbomp_nn.operators.beams import COLUMNS, beam_matrix, delay_columns
 from turbomp_nn.operators.modes import centred, eigen, find_modes, reweighted, square_roots, wave

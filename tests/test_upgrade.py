@@ -10,11 +10,11 @@ import torch
 from conftest import RELEASED, ROOT, TRAINABLE, rows_of
 
 from turbomp_nn import load, save
+from turbomp_nn._internal.atomic import digest
 from turbomp_nn.cli import app, evaluate, identity, report
 from turbomp_nn.evaluation import monte_carlo
-from turbomp_nn.files.atomic import digest
+from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.link import TdlChannel
-from turbomp_nn.plots.figures import save_figure
 
 COMMANDS = {name: line.split() for name, line in json.loads((RELEASED / "commands.json").read_text()).items()}
 TINY = ["K=60", "M=2", "T=2", "N=24", "progress=false"]

@@ -12,9 +12,9 @@ from turbomp_nn import Ofdm, Scenario, TurboMPError, load, simulate
 from turbomp_nn.link import BlendedChannel, ChannelSource, ClusteredChannel, Links, SampleChannel, TdlChannel
 from turbomp_nn.link.channel import tap_factor, weighted_delay
 from turbomp_nn.link.motion import Taps
-from turbomp_nn.link.ofdm import make_ofdm
 from turbomp_nn.link.seeding import complex_normal, make_generator, phasor
-from turbomp_nn.link.waveform import Adc, matching_scenario, pilot_centre, received_signal, through_waveform
+from turbomp_nn.radio.ofdm import make_ofdm
+from turbomp_nn.radio.waveform import Adc, matching_scenario, pilot_centre, received_signal, through_waveform
 
 OFDM = Ofdm(128, 9, 1.92e6)
 SAMPLE_US = 1 / 1.92

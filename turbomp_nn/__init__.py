@@ -1,18 +1,23 @@
 """Deep-unfolded Turbo-MP receivers for grant-free massive access."""
 
-from turbomp_nn import aliases as aliases  # first, so that it sees every import
+from typing import TYPE_CHECKING
+
+from turbomp_nn._internal import aliases
+from turbomp_nn._internal.lazy import lazy_names
+from turbomp_nn._internal.version import __version__ as __version__
 
 # isort: split
 from turbomp_nn.catalog import load, save
-from turbomp_nn.decoding import Packets
+from turbomp_nn.catalog.registry import NAMES
 from turbomp_nn.errors import ModelFitWarning, TurboMPError
-from turbomp_nn.exporting import export
 from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.link import DftPilots, Scenario, as_pilots, make_pilots, simulate
-from turbomp_nn.link.ofdm import Ofdm
-from turbomp_nn.registry import NAMES
-from turbomp_nn.training.session import train
-from turbomp_nn.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from turbomp_nn.files.exporting import export
+    from turbomp_nn.radio.decoding import Packets
+    from turbomp_nn.radio.ofdm import Ofdm
+    from turbomp_nn.training.session import train
 
 __all__ = [
     "NAMES",
@@ -32,3 +37,11 @@ __all__ = [
     "simulate",
     "train",
 ]
+
+_HOMES = {
+    "Ofdm": "radio.ofdm",
+    "Packets": "radio.decoding",
+    "export": "files.exporting",
+    "train": "training.session",
+}
+__getattr__ = aliases.with_released_names(__name__, lazy_names(__name__, _HOMES))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import mean_power
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.baselines.time_domain import delay_profile
 from turbomp_nn.errors import require_integer, require_number
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
-from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.link.ambiguity import CYCLIC_SHIFTS, REPEATED
 from turbomp_nn.operators.basis import DelayBasis
 from turbomp_nn.operators.operator import DenseOperator, Image, Operator, make_operator

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from turbomp_nn._internal.kernels.reference import probability, squared
 from turbomp_nn.baselines.oracle import lmmse
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.errors import require_integer
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
-from turbomp_nn.kernels.reference import probability, squared
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.unfolding import em
 

@@ -9,13 +9,13 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from turbomp_nn._internal.memory import require_memory
 from turbomp_nn.baselines.large_lmmse import iterative_lmmse, path_lmmse
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
 from turbomp_nn.link.frames import Frames
 from turbomp_nn.link.symbols import as_symbols
-from turbomp_nn.memory import require_memory
 
 # A time mode is left out if all its energy, for the strongest device, is below this share of the noise
 # on one resource element.

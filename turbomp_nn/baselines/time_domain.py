@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.memoisation import memoised
 from turbomp_nn.operators.basis import Basis, DelayBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.unfolding.network import TurboMP

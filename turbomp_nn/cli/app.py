@@ -19,16 +19,16 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from turbomp_nn._internal.memory import friendly_out_of_memory
+from turbomp_nn._internal.resources import shipped
 from turbomp_nn.cli import names
 from turbomp_nn.cli.arguments import quote_paths
 from turbomp_nn.cli.config_files import read_any_encoding
 from turbomp_nn.cli.sweep import take_share
 from turbomp_nn.cli.unread import warn_of_unread_keys, with_true_advice
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice
+from turbomp_nn.evaluation.plots import backend as backend  # before anything else imports Matplotlib
 from turbomp_nn.link import ChannelModel, Scenario
-from turbomp_nn.memory import friendly_out_of_memory
-from turbomp_nn.plots import backend as backend  # before anything else imports Matplotlib
-from turbomp_nn.resources import shipped
 
 Settings = dict[str, Any]
 

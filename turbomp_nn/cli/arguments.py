@@ -12,7 +12,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-from turbomp_nn.registry import NAMES
+from turbomp_nn.catalog.registry import NAMES
 
 _DIRECTORIES = ("hydra.run.dir", "hydra.sweep.dir")
 _ONE = ("output", "output_dir", "figure", "annotations", *_DIRECTORIES)

@@ -10,8 +10,8 @@ from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
+from turbomp_nn._internal.text import UNDECODABLE, read_text
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.files.text import UNDECODABLE, read_text
 
 _PREAMBLE = re.compile(r"(?:[ \t]*(?:---[ \t]*|%YAML.*)?(?:#.*)?\n)*")
 _PACKAGE = re.compile(r"^(?:---)?\s*#\s*@package\s+(\S+)", re.MULTILINE)

@@ -18,16 +18,16 @@ from turbomp_nn.cli.jobs import folder_name, hydra_directory, override_key
 from turbomp_nn.cli.receiver_list import build_receiver
 from turbomp_nn.cli.sample_input import SampleInput, has_samples, keys_under
 from turbomp_nn.cli.sweep import Sweep
-from turbomp_nn.decoding import PacketSettings
 from turbomp_nn.errors import TurboMPError, construct, require_number
-from turbomp_nn.files.annotations import check_annotations
+from turbomp_nn.evaluation.plots.detection import plot_detection
+from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.files.recording import SIDE_INFORMATION, read_recording
 from turbomp_nn.files.results import INDEX_BASE, ArrayStore, check_output, write_result
-from turbomp_nn.files.sigmf_files import META
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import Pilots, as_pilots
-from turbomp_nn.plots.detection import plot_detection
-from turbomp_nn.plots.figures import save_figure
+from turbomp_nn.radio.decoding import PacketSettings
+from turbomp_nn.radio.recordings.annotations import check_annotations
+from turbomp_nn.radio.recordings.sigmf_files import META
 
 DEFAULT_RECEIVER = "turbo_mp_adaptive"
 # Commands written for release 0.1 set this receiver's options without naming it.

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from turbomp_nn.decoding import PacketSettings
+from turbomp_nn._internal.memory import COMPLEX_BYTES
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.files.recording import GRID, Recording
@@ -24,8 +24,8 @@ from turbomp_nn.interface.receiver import per_frame, require_finite
 from turbomp_nn.link import Pilots
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.link.symbols import as_symbols
-from turbomp_nn.memory import COMPLEX_BYTES
-from turbomp_nn.synchronisation import Grids
+from turbomp_nn.radio.decoding import PacketSettings
+from turbomp_nn.radio.synchronisation import Grids
 
 # What a receiver may be told about the grid. It is the same for all frames.
 GRID_KEYS = (*GRID, "symbol_times")

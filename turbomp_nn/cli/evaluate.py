@@ -11,27 +11,27 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
-from turbomp_nn import __version__
+from turbomp_nn._internal.atomic import digest, write_record
+from turbomp_nn._internal.resources import shipped
+from turbomp_nn._internal.version import __version__
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.cli import upgrade
 from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, make_scenario, plain
 from turbomp_nn.cli.identity import flatten
 from turbomp_nn.cli.jobs import TALLIES_FILE, Job, data_digest, override_key
 from turbomp_nn.cli.receiver_list import ReceiverSpec, receiver_list
-from turbomp_nn.decoding import PacketSettings
 from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
 from turbomp_nn.evaluation.channel_model import model_rows
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
+from turbomp_nn.evaluation.plots.channel_model import plot_model
+from turbomp_nn.evaluation.plots.curves import plot_curves
+from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.evaluation.state_evolution import state_evolution
 from turbomp_nn.evaluation.table import Row, distinct, format_table, read_rows, write_rows
-from turbomp_nn.files.atomic import digest, write_record
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import ChannelModel, Scenario, make_generator
-from turbomp_nn.link.waveform import evaluation_layout
-from turbomp_nn.plots.channel_model import plot_model
-from turbomp_nn.plots.curves import plot_curves
-from turbomp_nn.plots.figures import save_figure
-from turbomp_nn.resources import shipped
+from turbomp_nn.radio.decoding import PacketSettings
+from turbomp_nn.radio.waveform import evaluation_layout
 from turbomp_nn.unfolding import TurboMP
 
 # The columns along which one receiver at one setting has several rows.

@@ -7,8 +7,8 @@ from omegaconf import DictConfig
 from turbomp_nn.cli.app import launch, plain
 from turbomp_nn.cli.receiver_list import build_receiver
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.exporting import export
-from turbomp_nn.exporting.formats import FORMATS
+from turbomp_nn.files.exporting import export
+from turbomp_nn.files.exporting.formats import FORMATS
 from turbomp_nn.files.recording import read_pilots
 from turbomp_nn.files.results import check_output
 

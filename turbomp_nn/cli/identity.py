@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from hydra import compose
 from omegaconf import OmegaConf
 
+from turbomp_nn._internal.resources import shipped
 from turbomp_nn.cli.app import Settings, plain
-from turbomp_nn.resources import shipped
 
 # Keys that say where and how a job runs or is shown, and change none of its numbers.
 INCIDENTAL: tuple[str, ...] = (

@@ -15,14 +15,14 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from turbomp_nn import __version__
+from turbomp_nn._internal.atomic import PARTIAL, digest, read_record, write_record, write_text
+from turbomp_nn._internal.memory import friendly_out_of_memory
+from turbomp_nn._internal.version import __version__
 from turbomp_nn.cli.app import SMALLER, Settings
 from turbomp_nn.cli.identity import INCIDENTAL, differences, essential, flatten
 from turbomp_nn.cli.sweep import planned_jobs
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.evaluation.table import Row
-from turbomp_nn.files.atomic import PARTIAL, digest, read_record, write_record, write_text
-from turbomp_nn.memory import friendly_out_of_memory
 from turbomp_nn.training.cluster import is_first_process
 
 JOB_FILE, JOB_VERSION = "job.json", 1

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
-from turbomp_nn.registry import NAMES
-from turbomp_nn.resources import shipped
+from turbomp_nn._internal.resources import shipped
+from turbomp_nn.catalog.registry import NAMES
 
 _RECEIVER_KEYS = ("receiver", "baseline", "checkpoint")
 

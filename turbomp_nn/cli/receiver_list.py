@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import torch
 
-from turbomp_nn import catalog, registry
+from turbomp_nn._internal.atomic import digest
 from turbomp_nn.baselines.statistics import ChannelStatistics
-from turbomp_nn.catalog import load, shipped_checkpoint
+from turbomp_nn.catalog import loading as catalog
+from turbomp_nn.catalog import registry
+from turbomp_nn.catalog.checkpoint import KEY, read
+from turbomp_nn.catalog.loading import load, shipped_checkpoint
+from turbomp_nn.catalog.registry import INFORMED, NAMES
 from turbomp_nn.cli.app import Settings, instantiate
 from turbomp_nn.cli.targets import factory_of, label_of
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
-from turbomp_nn.files.atomic import digest
-from turbomp_nn.files.checkpoint import KEY, read
-from turbomp_nn.registry import INFORMED, NAMES
 from turbomp_nn.training.start import seeded
 
 
@@ -141,7 +142,7 @@ def receiver_list(settings: Settings, statistics: ChannelStatistics) -> list[Rec
             if name in given:  # if none has this Q, loading the first raises a clear error
                 fitting = [path for path, trained in given[name] if trained == Q] or [given[name][0][0]]
                 found = [_saved(name if len(fitting) == 1 else f"{name} ({p})", p, own) for p in fitting]
-            elif name in registry.KINDS:
+            elif name in registry.TRAINED:
                 found = [_saved(name, shipped_checkpoint(name, Q), own)]
             else:
                 told = {"statistics": statistics} if name in INFORMED else {}

@@ -6,8 +6,9 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
-from turbomp_nn.catalog import CUSTOM
-from turbomp_nn.registry import TRAINABLE, Recipe
+from turbomp_nn.catalog.loading import CUSTOM
+from turbomp_nn.catalog.registry import TRAINED, constructor
+from turbomp_nn.interface.recipe import Recipe
 
 
 def _default(key: str, otherwise: Any = None, *, _root_: DictConfig) -> Any:
@@ -19,7 +20,7 @@ def _default(key: str, otherwise: Any = None, *, _root_: DictConfig) -> Any:
         return None
     if key in ("damping", "residual_rule") and _root_.checkpoint:  # it keeps its own options
         return None
-    known = isinstance(_root_.receiver, str) and _root_.receiver in TRAINABLE
+    known = isinstance(_root_.receiver, str) and _root_.receiver in TRAINED
     return _root_.recipes[_root_.receiver if known else CUSTOM].get(key, otherwise)
 
 
@@ -30,7 +31,7 @@ def has_default(node: DictConfig, key: str) -> bool:
 
 def register() -> None:
     """Make `recipes.<receiver>.<key>` and the resolver known to Hydra."""
-    recipes = {kind: entry.recipe for kind, entry in TRAINABLE.items()} | {CUSTOM: Recipe()}
+    recipes = {kind: constructor(kind).recipe for kind in TRAINED} | {CUSTOM: Recipe()}
     node = {kind: asdict(recipe) for kind, recipe in recipes.items()}
     ConfigStore.instance().store("recipes", {"recipes": node}, provider="turbomp_nn")
     OmegaConf.register_new_resolver("turbomp.recipe", _default, replace=True)

@@ -8,17 +8,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from turbomp_nn._internal.atomic import digest, read_record
 from turbomp_nn.cli.app import Settings, friendly_errors
 from turbomp_nn.cli.evaluate import INNER_KEYS
 from turbomp_nn.cli.identity import shared_differences
 from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION, TALLIES_FILE
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, labelled_rows
+from turbomp_nn.evaluation.plots.curves import plot_curves
+from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.evaluation.table import Row, distinct, format_table, parse, read_rows, write_rows
 from turbomp_nn.evaluation.tally import Tally
-from turbomp_nn.files.atomic import digest, read_record
-from turbomp_nn.plots.curves import plot_curves
-from turbomp_nn.plots.figures import save_figure
 
 _TROUBLE = {
     "pending": "missing (never started)",

@@ -11,16 +11,16 @@ from tqdm import tqdm
 
 from turbomp_nn.cli.app import Settings
 from turbomp_nn.cli.sample_truth import SampleTruth
-from turbomp_nn.decoding import PacketSettings
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
-from turbomp_nn.files.annotations import write_annotations
+from turbomp_nn.evaluation.plots.detection import PowerTrace
 from turbomp_nn.files.recording import Recording, read_pilots
-from turbomp_nn.files.samples import expand, format_of, open_samples
 from turbomp_nn.link import as_pilots
-from turbomp_nn.link.ofdm import Ofdm, make_ofdm
-from turbomp_nn.plots.detection import PowerTrace
-from turbomp_nn.synchronisation import Grids, Synchroniser
-from turbomp_nn.synchronisation.search import centred_advance
+from turbomp_nn.radio.decoding import PacketSettings
+from turbomp_nn.radio.ofdm import Ofdm, make_ofdm
+from turbomp_nn.radio.recordings.annotations import write_annotations
+from turbomp_nn.radio.recordings.samples import expand, format_of, open_samples
+from turbomp_nn.radio.synchronisation import Grids, Synchroniser
+from turbomp_nn.radio.synchronisation.search import centred_advance
 
 # The figure shows the power in this many intervals.
 _INTERVALS = 1000

@@ -9,7 +9,7 @@ from turbomp_nn.cli.detection import energy_of
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.files.arrays import ArrayFile
-from turbomp_nn.link.ofdm import Ofdm
+from turbomp_nn.radio.ofdm import Ofdm
 
 _NAMES = ("frame_start", "active", "active_channel", "carrier_offset", "scale", "payload")
 

@@ -5,8 +5,8 @@ import sys
 from functools import partial
 from typing import Any
 
+from turbomp_nn.catalog.factories import signature
 from turbomp_nn.cli.app import Settings, instantiate
-from turbomp_nn.factories import signature
 from turbomp_nn.training.controls import listed
 
 

@@ -10,7 +10,9 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from turbomp_nn import catalog, factories, registry
+from turbomp_nn._internal.atomic import digest, replacing
+from turbomp_nn.catalog import checkpoint, factories, registry
+from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.cli import recipes
 from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, make_scenario, plain
 from turbomp_nn.cli.identity import essential
@@ -18,8 +20,6 @@ from turbomp_nn.cli.jobs import Job, data_digest, override_key
 from turbomp_nn.cli.targets import factory_of, function_of, label_of, object_of, objects_of
 from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
 from turbomp_nn.evaluation.table import Row, write_rows
-from turbomp_nn.files import checkpoint
-from turbomp_nn.files.atomic import digest, replacing
 from turbomp_nn.training import cluster
 from turbomp_nn.training.controls import Controls
 from turbomp_nn.training.losses import Loss
@@ -189,7 +189,7 @@ def _train(job: Job, session: Session, source: Path | None, device: torch.device
 def run(config: DictConfig) -> float | None:
     """Train one receiver, or continue the training in its directory. Returns the best validation's score."""
     if not isinstance(config.receiver, DictConfig):
-        require_choice("trainable receiver", config.receiver, registry.KINDS)
+        require_choice("trainable receiver", config.receiver, registry.TRAINED)
     if not isinstance(config.learning_rate, DictConfig):
         raise TurboMPError(
             f"learning_rate has several parts. Set learning_rate.theta={config.learning_rate}."

@@ -8,7 +8,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from turbomp_nn.resources import shipped
+from turbomp_nn._internal.resources import shipped
 
 # These have keys in the shipped configs, and the commands read or refuse further ones.
 _OPEN = ("options", "budgets", "learning_rate", "fit")

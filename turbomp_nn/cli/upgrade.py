@@ -2,7 +2,9 @@
 
 from contextlib import suppress
 
-from turbomp_nn import __version__
+from turbomp_nn._internal.atomic import digest, read_record
+from turbomp_nn._internal.resources import shipped
+from turbomp_nn._internal.version import __version__
 from turbomp_nn.cli.app import Settings
 from turbomp_nn.cli.identity import flatten
 from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION, TALLIES_FILE, Job
@@ -10,8 +12,6 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, labelled_rows
 from turbomp_nn.evaluation.table import Row, read_rows, write_rows
 from turbomp_nn.evaluation.tally import Tally
-from turbomp_nn.files.atomic import digest, read_record
-from turbomp_nn.resources import shipped
 
 
 def finished_rows(job: Job, identities: list[Settings]) -> list[Row]:

@@ -2,9 +2,9 @@
 
 import torch
 
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.evaluation.table import Row
-from turbomp_nn.kernels.reference import squared
 from turbomp_nn.link import ChannelModel, Scenario, make_generator
 from turbomp_nn.operators import BlockLinearBasis, DelayBasis
 

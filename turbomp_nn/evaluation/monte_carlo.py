@@ -12,17 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.atomic import read_record, write_record
 from turbomp_nn.baselines.oracle import Oracle
-from turbomp_nn.decoding import PacketSettings
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
-from turbomp_nn.evaluation.packets import receive_frames
 from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.evaluation.tally import Tally, score, score_packets
-from turbomp_nn.files.atomic import read_record, write_record
 from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.link import ChannelModel, Frames, Scenario, as_pilots, make_pilots, simulate
-from turbomp_nn.link.waveform import as_evaluated
+from turbomp_nn.radio.decoding import PacketSettings
+from turbomp_nn.radio.decoding.counts import receive_frames
+from turbomp_nn.radio.waveform import as_evaluated
 
 POINT_VERSION = 3
 _SAVE_SECONDS = 2.0

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from turbomp_nn.catalog import load
-from turbomp_nn.files.checkpoint import KEY, read
+from turbomp_nn._internal.resources import shipped
+from turbomp_nn.catalog.checkpoint import KEY, read
+from turbomp_nn.catalog.loading import load
 from turbomp_nn.link.ranges import as_list
-from turbomp_nn.resources import shipped
 
 _MODELS = {
     "ClusteredChannel": "clustered rays",

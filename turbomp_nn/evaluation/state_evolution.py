@@ -20,10 +20,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.interface import Problem
-from turbomp_nn.kernels.reference import squared
 from turbomp_nn.link import ChannelModel, DftPilots, Scenario, make_generator, make_pilots
 from turbomp_nn.link.seeding import complex_normal
 from turbomp_nn.operators.covariance import ClusterCovariance

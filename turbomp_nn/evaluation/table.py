@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from turbomp_nn._internal.atomic import write_text
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.files.atomic import write_text
 
 Row = dict[str, Any]
 _PER = ("per", "per_low", "per_high", "bits_per_resource_element")

@@ -12,7 +12,6 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from turbomp_nn.decoding import Delivered
 from turbomp_nn.evaluation.metrics import (
     channel_energy,
     decibels,
@@ -20,10 +19,11 @@ from turbomp_nn.evaluation.metrics import (
     offset_errors,
     squared_error,
 )
-from turbomp_nn.evaluation.packets import count_packets
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.interface import Estimate
 from turbomp_nn.link import Frames
+from turbomp_nn.radio.decoding import Delivered
+from turbomp_nn.radio.decoding.counts import count_packets
 
 # What is recorded per frame. The products with the constant "one" are the plain sums.
 _COLUMNS = (

@@ -1,1 +1,1 @@
-"""Reading and writing: checkpoints, results, and users' arrays."""
+"""Users' arrays, detection results, and exported receivers."""

@@ -11,8 +11,8 @@ from typing import IO, Any, Self
 import numpy as np
 import scipy.io
 
+from turbomp_nn._internal.atomic import PARTIAL, replacing
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.files.atomic import PARTIAL, replacing
 
 FORMAT_VERSION = 1
 # Devices, frames and samples count from 0 for NumPy, and from 1 for MATLAB.

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.memory import require_memory
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.link.symbols import as_symbols
-from turbomp_nn.memory import require_memory
 
 
 class Detections(NamedTuple):
@@ -48,6 +48,8 @@ class Estimate:
             If the frames differ, the names are joined, as in "amp+turbo".
         offset_observable: `[frames, K]` bool, false if a device's pilots cannot show an offset or a Doppler
             shift. Its `frequency_offset` is then 0, and its channel at other symbols is not a prediction.
+        activity_llr: `[frames, K]` ln(P(active)/P(silent)). It does not saturate, and it ranks all K devices.
+            A method without probabilities gives its own statistic here, which grows with activity.
     """
 
     activity_prob: Tensor
@@ -68,6 +70,7 @@ class Estimate:
     mean_delay: Tensor | None = None
     linear_step: str | None = None
     offset_observable: Tensor | None = None
+    activity_llr: Tensor | None = None
 
     @property
     def active(self) -> Tensor:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import mean_power
+from turbomp_nn._internal.tracing import has_values
 from turbomp_nn.errors import TurboMPError, require_number
-from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.link.pilots import Pilots, as_tensor
-from turbomp_nn.tracing import has_values
 
 # Given values are held within this factor of the received power, so that their ratios stay finite.
 _RANGE = 1e10
@@ -26,6 +26,7 @@ class Problem(NamedTuple):
         symbol_duration: In s, with the cyclic prefix, or None if not given.
         threshold: A device counts as active from this probability up.
         symbol_times: The times of the T symbols in s, or None if the symbols are consecutive.
+        device_gains: `[frames, K, 1 or M]` each device's large-scale gain, or None if not given.
     """
 
     y: Tensor
@@ -38,6 +39,7 @@ class Problem(NamedTuple):
     symbol_duration: float | None = None
     threshold: float = 0.5
     symbol_times: tuple[float, ...] | None = None
+    device_gains: Tensor | None = None
 
 
 def normalise(
@@ -100,6 +102,20 @@ def require_finite(y: Tensor) -> None:
     if has_values(y) and not y.sum().isfinite() and not y.isfinite().all():
         frame = int((~y.isfinite()).nonzero()[0, 0])
         raise TurboMPError(f"y holds NaN or Inf, first in frame {frame} (counted from 0). Drop such frames.")
+
+
+def checked_gains(gains: Any, frames: int, K: int, M: int) -> Tensor:
+    """The devices' large-scale gains, as `[frames, K, 1 or M]`."""
+    values = as_tensor("device_gains", gains)
+    shapes = [(K,), *((count, K, *tail) for count in (1, frames) for tail in ((), (1,), (M,)))]
+    if values.shape not in shapes or values.is_complex():
+        raise TurboMPError(
+            f"device_gains must be real, with the shape [K], [frames, K] or [frames, K, M]. Here "
+            f"frames={frames}, K={K} and M={M}, but its shape is {list(values.shape)}."
+        )
+    if has_values(values) and not ((values >= 0) & values.isfinite()).all():
+        raise TurboMPError("device_gains must be finite and not negative. Give powers, not decibels.")
+    return (values if values.ndim == 3 else values.reshape(-1, K, 1)).expand(frames, -1, -1)
 
 
 def per_frame(name: str, value: Any, frames: int) -> Tensor:

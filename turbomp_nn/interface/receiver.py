@@ -10,6 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal.kernels.backend import is_traced
+from turbomp_nn._internal.memory import friendly_out_of_memory, require_memory
+from turbomp_nn._internal.precision import full_precision
+from turbomp_nn._internal.threads import each, side_by_side
+from turbomp_nn._internal.tracing import (
+    carries_gradient,
+    has_hooks,
+    has_tangent,
+    has_values,
+    is_mapped,
+    transformed,
+)
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.interface.diagnosis import all_doubts
 from turbomp_nn.interface.doubts import Doubts, describe
@@ -17,19 +29,15 @@ from turbomp_nn.interface.estimate import Collector, Estimate
 from turbomp_nn.interface.problem import (
     Problem,
     checked_frames,
+    checked_gains,
     checked_times,
     normalise,
     per_frame,
     require_finite,
 )
 from turbomp_nn.interface.sub_bands import require_served
-from turbomp_nn.kernels.backend import is_traced
 from turbomp_nn.link.frames import Frames
 from turbomp_nn.link.pilots import Pilots, as_pilots
-from turbomp_nn.memory import friendly_out_of_memory, require_memory
-from turbomp_nn.precision import full_precision
-from turbomp_nn.threads import each, side_by_side
-from turbomp_nn.tracing import carries_gradient, has_hooks, has_tangent, has_values, is_mapped, transformed
 
 __all__ = ["Problem", "Receiver", "per_frame", "require_finite"]
 
@@ -123,6 +131,7 @@ class Receiver(nn.Module, ABC):
         layers: int | None = None,
         history: bool = False,
         diagnose: bool = True,
+        device_gains: Any = None,
     ) -> Estimate:
         """Detect the active devices and estimate their channels.
 
@@ -140,6 +149,9 @@ class Receiver(nn.Module, ABC):
             layers: Run exactly this many layers, instead of stopping each frame when it has converged.
             history: Also keep the estimate after each layer.
             diagnose: Look for `Estimate.doubts`, and warn if there are any.
+            device_gains: Each device's large-scale gain, in the units of `channel_gain`: `[K]`,
+                `[frames, K]`, or `[frames, K, M]` for several access points. A receiver refuses it unless
+                its `side_information` names it.
         """
         self._check_arithmetic()
         pilots = as_pilots(pilots)
@@ -156,6 +168,12 @@ class Receiver(nn.Module, ABC):
         layers = None if layers is None else require_integer("layers", layers)
         named = {"noise_var": noise_var, "channel_gain": channel_gain, "activity_rate": activity_rate}
         given = [None if value is None else per_frame(name, value, len(y)) for name, value in named.items()]
+        if device_gains is not None:
+            if "device_gains" not in self.side_information:
+                raise TurboMPError(
+                    f"{type(self).__name__} cannot use device_gains. Leave them out, or use turbo_mp_flat."
+                )
+            device_gains = checked_gains(device_gains, len(y), pilots.K, y.shape[1])
         y, pilots, callers_order = _in_rising_order(y, pilots, subcarrier_order)
         require_served(self, pilots)
 
@@ -184,6 +202,9 @@ class Receiver(nn.Module, ABC):
             noise, gain, rate = (value if value is None else value[where] for value in given)
             problem, scale = normalise(y[where], pilots, noise, gain, rate, self.anchor)
             problem = problem._replace(**settings)
+            if device_gains is not None:
+                unit = (scale[:, None] / pilots.amplitude.to(scale)).square()[..., None]
+                problem = problem._replace(device_gains=(device_gains[where].to(unit) / unit).to(self.anchor))
             part = worker.infer(problem, layers, history)
             with torch.no_grad():
                 found = self.find_doubts(part, problem) if diagnose else {}
@@ -212,6 +233,7 @@ class Receiver(nn.Module, ABC):
             "noise_var": scenario.noise_var,
             "channel_gain": 1.0,
             "activity_rate": scenario.activity_rate,
+            "device_gains": frames.device_gains,
         }
         told = {} if blind else {name: known[name] for name in self.side_information}
         grid: dict[str, Any] = {"subcarrier_spacing": scenario.subcarrier_spacing, "diagnose": False}

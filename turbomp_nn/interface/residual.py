@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from turbomp_nn._internal.kernels.reference import summed_squares
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.problem import Problem
-from turbomp_nn.kernels.reference import summed_squares
 from turbomp_nn.link.pilots import Pilots
 
 # More antennas would cost time and tell little more.

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.memory import require_memory
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.link.symbols import as_symbols
-from turbomp_nn.memory import require_memory
 
 
 class Trajectories(NamedTuple):

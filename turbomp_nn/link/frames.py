@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.memory import COMPLEX_BYTES, require_memory
 from turbomp_nn.errors import TurboMPError, require_integer
 from turbomp_nn.link.antennas import panel_of
 from turbomp_nn.link.channel import ChannelModel, Links
 from turbomp_nn.link.interference import Interference
 from turbomp_nn.link.motion import leak
-from turbomp_nn.link.packets import PacketFormat
 from turbomp_nn.link.pilot_families import make_pilots
 from turbomp_nn.link.pilots import Pilots, as_pilots
 from turbomp_nn.link.scenario import Scenario
 from turbomp_nn.link.seeding import branch, complex_normal, make_generator, phasor, uniform
 from turbomp_nn.link.tdl import TdlChannel
-from turbomp_nn.memory import COMPLEX_BYTES, require_memory
+from turbomp_nn.radio.packets import PacketFormat
 
 
 class SentPackets(NamedTuple):
@@ -52,6 +52,7 @@ class Frames:
             `response`, but not of the three attributes above.
         data: The packets, if any were sent.
         stream: The seed and the labels of the random stream that the frames were drawn from.
+        device_gains: `[frames, K, 1 or M]` the large-scale gains of all devices, or None if all are alike.
     """
 
     scenario: Scenario
@@ -66,6 +67,7 @@ class Frames:
     antenna_phase: Tensor | None = None
     data: SentPackets | None = None
     stream: tuple[Any, ...] = (0,)
+    device_gains: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.y)

@@ -9,11 +9,11 @@ from itertools import count
 import torch
 from torch import Generator, Tensor
 
+from turbomp_nn._internal.memory import COMPLEX_BYTES, require_memory
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
-from turbomp_nn.link.nr_pilots import SLOT_SYMBOLS, dmrs_pilots, prach_pilots, srs_pilots
 from turbomp_nn.link.pilots import DensePilots, DftPilots, Pilots
 from turbomp_nn.link.seeding import complex_normal, make_generator
-from turbomp_nn.memory import COMPLEX_BYTES, require_memory
+from turbomp_nn.radio.nr_pilots import SLOT_SYMBOLS, dmrs_pilots, prach_pilots, srs_pilots
 
 
 def _rows(order: int, T: int, N: int, generator: Generator) -> Tensor:

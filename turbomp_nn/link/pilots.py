@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.memory import COMPLEX_BYTES, require_memory
+from turbomp_nn._internal.tracing import carries_gradient, is_mapped
 from turbomp_nn.errors import TurboMPError, require_integer
-from turbomp_nn.memory import COMPLEX_BYTES, require_memory
-from turbomp_nn.tracing import carries_gradient, is_mapped
 
 Value = TypeVar("Value")
 

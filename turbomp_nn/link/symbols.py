@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
+from turbomp_nn._internal.tracing import has_values
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.link.pilots import as_tensor
-from turbomp_nn.tracing import has_values
 
 # A symbol with the normal cyclic prefix, in units of 1/Δf.
 NORMAL_SYMBOL = 15 / 14

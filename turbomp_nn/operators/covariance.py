@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
+from turbomp_nn._internal.memoisation import memoised, repeated
+from turbomp_nn._internal.tracing import transformed
 from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.memoisation import memoised, repeated
-from turbomp_nn.tracing import transformed
 
 # Correlation below which two resource elements' pilots count as orthogonal.
 _ORTHOGONAL = 1e-5

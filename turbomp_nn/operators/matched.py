@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from turbomp_nn.kernels.scan import product_power, spectrum_power
+from turbomp_nn._internal.kernels.scan import product_power, spectrum_power
 from turbomp_nn.link.pilots import DftPilots, Pilots
 
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.layout import Sampling
+from turbomp_nn._internal.kernels.reference import add_adjoint, sampled_dft
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.kernels.layout import Sampling
-from turbomp_nn.kernels.reference import add_adjoint, sampled_dft
 from turbomp_nn.link.pilots import DftPilots, Pilots
 
 

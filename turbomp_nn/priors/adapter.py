@@ -21,8 +21,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal.kernels.reference import probability, squared
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.kernels.reference import probability, squared
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 from turbomp_nn.priors.divergence import with_divergence
 

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn._internal.kernels.tracking import mixed_filters
 from turbomp_nn.errors import require_integer
-from turbomp_nn.kernels.reference import squared
-from turbomp_nn.kernels.tracking import mixed_filters
 from turbomp_nn.link.antennas import Panel, panel_of
 from turbomp_nn.operators.beams import COLUMNS, beam_grid, delay_columns
 from turbomp_nn.operators.modes import wave

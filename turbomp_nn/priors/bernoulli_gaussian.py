@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.kernels import reference
+from turbomp_nn._internal.kernels import reference
+from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.link.pilots import as_tensor
-from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 
 

@@ -11,8 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.memoisation import memoised
 
 
 class Gaussian(NamedTuple):

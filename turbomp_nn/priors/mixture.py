@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal.kernels import reference
+from turbomp_nn._internal.kernels.backend import is_readable
+from turbomp_nn._internal.kernels.hermitian import filtered, pack, scatter_matrices, unpack
+from turbomp_nn._internal.kernels.layout import LOGIT_LIMIT
+from turbomp_nn._internal.kernels.reference import probability, shares_of
+from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.errors import TurboMPError, require_integer
-from turbomp_nn.kernels import reference
-from turbomp_nn.kernels.backend import is_readable
-from turbomp_nn.kernels.hermitian import filtered, pack, scatter_matrices, unpack
-from turbomp_nn.kernels.layout import LOGIT_LIMIT
-from turbomp_nn.kernels.reference import probability, shares_of
-from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 
 __all__ = ["GaussianMixture", "pack", "unpack"]

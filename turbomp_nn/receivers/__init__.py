@@ -1,17 +1,26 @@
 """The receivers, built from `operators`, `priors` and `unfolding`."""
 
-from turbomp_nn.receivers.adaptive import AdaptiveReceiver
-from turbomp_nn.receivers.learned import MixtureReceiver, SubspaceReceiver
-from turbomp_nn.receivers.lite import LiteReceiver
-from turbomp_nn.receivers.paper import TurboMPEM, TurboMPNN
-from turbomp_nn.receivers.spatial import SpatialReceiver
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "AdaptiveReceiver",
-    "LiteReceiver",
-    "MixtureReceiver",
-    "SpatialReceiver",
-    "SubspaceReceiver",
-    "TurboMPEM",
-    "TurboMPNN",
-]
+from turbomp_nn._internal.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from turbomp_nn.receivers.adaptive import AdaptiveReceiver as AdaptiveReceiver
+    from turbomp_nn.receivers.lite import LiteReceiver as LiteReceiver
+    from turbomp_nn.receivers.paper import TurboMPEM as TurboMPEM
+    from turbomp_nn.receivers.paper import TurboMPNN as TurboMPNN
+    from turbomp_nn.receivers.spatial.receiver import SpatialReceiver as SpatialReceiver
+    from turbomp_nn.receivers.static.receiver import MixtureReceiver as MixtureReceiver
+    from turbomp_nn.receivers.static.receiver import SubspaceReceiver as SubspaceReceiver
+
+_HOMES = {
+    "AdaptiveReceiver": "adaptive",
+    "LiteReceiver": "lite",
+    "MixtureReceiver": "static.receiver",
+    "SpatialReceiver": "spatial.receiver",
+    "SubspaceReceiver": "static.receiver",
+    "TurboMPEM": "paper",
+    "TurboMPNN": "paper",
+}
+__all__ = list(_HOMES)
+__getattr__ = lazy_names(__name__, _HOMES)

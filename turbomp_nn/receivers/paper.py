@@ -4,6 +4,7 @@ from typing import Any
 
 from turbomp_nn.errors import plain_number, require_choice, require_integer, require_number
 from turbomp_nn.interface.receiver import Problem
+from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.operators.basis import BlockLinearBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.receivers.trained import TrainedReceiver
@@ -37,6 +38,7 @@ class TurboMPNN(TrainedReceiver):
 
     least_band_share = 7 / 12
     kind = "turbo_mp_nn"
+    recipe = Recipe(frames=10_000, learning_rate=0.03, undamped=True, damping=0.7, residual_rule=True)
     grid_bound = False
 
     def __init__(

@@ -18,8 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn import catalog
-from turbomp_nn.files.checkpoint import KEY
+from turbomp_nn.catalog import loading as catalog
+from turbomp_nn.catalog.checkpoint import KEY
 from turbomp_nn.training.freezing import renamed_parameters
 
 Definition = dict[str, str]

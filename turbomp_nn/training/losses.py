@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from turbomp_nn.decoding import bit_llrs
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.evaluation.metrics import channel_energy, squared_error
 from turbomp_nn.interface import Estimate
 from turbomp_nn.link import Frames
-from turbomp_nn.link.modulation import BITS_PER_SYMBOL, modulate
+from turbomp_nn.radio.decoding import bit_llrs
+from turbomp_nn.radio.modulation import BITS_PER_SYMBOL, modulate
 
 Term = Callable[[Estimate, Frames], Tensor]
 # Added to error and energy alike, so that a batch with no active device has a finite loss.

@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DataLoader
 
-from turbomp_nn import catalog
+from turbomp_nn._internal.precision import full_precision
+from turbomp_nn.catalog import checkpoint
+from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.files import checkpoint
+from turbomp_nn.evaluation.plots.figures import draw_channel, panels
 from turbomp_nn.link import Pilots, as_pilots
-from turbomp_nn.plots.figures import draw_channel, panels
-from turbomp_nn.precision import full_precision
 from turbomp_nn.training import definition, validation
 from turbomp_nn.training.bad_steps import BadSteps
 from turbomp_nn.training.controls import Controls

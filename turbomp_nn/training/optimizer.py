@@ -10,7 +10,7 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from turbomp_nn.catalog import CUSTOM, kind_of
+from turbomp_nn.catalog.loading import CUSTOM, kind_of
 from turbomp_nn.errors import TurboMPError, require_choice, require_number
 from turbomp_nn.training.plan import Plan
 from turbomp_nn.unfolding import TurboMP

@@ -4,8 +4,8 @@ import inspect
 from dataclasses import MISSING, asdict, fields
 from typing import Any
 
+from turbomp_nn.catalog.checkpoint import plain
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.files.checkpoint import plain
 from turbomp_nn.link import ChannelModel, Scenario
 from turbomp_nn.training.controls import Controls, listed
 from turbomp_nn.training.plan import Batches, Plan

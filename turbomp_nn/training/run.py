@@ -9,9 +9,9 @@ from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from turbomp_nn._internal.memory import friendly_out_of_memory
+from turbomp_nn.catalog import checkpoint
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.files import checkpoint
-from turbomp_nn.memory import friendly_out_of_memory
 from turbomp_nn.training import process_state
 from turbomp_nn.training.callbacks import Rounds, all_loggers, users_callbacks
 from turbomp_nn.training.module import UnfoldedTraining

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn import catalog
+from turbomp_nn.catalog import checkpoint
+from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
-from turbomp_nn.files import checkpoint
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import ChannelModel, Scenario, TdlChannel, as_pilots, make_pilots
 from turbomp_nn.training import cluster, definition, process_state, record

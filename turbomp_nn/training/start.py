@@ -10,16 +10,17 @@ from typing import Any
 import torch
 from torch import nn
 
+from turbomp_nn.catalog.registry import constructor
 from turbomp_nn.errors import TurboMPError, construct
+from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link import make_generator
-from turbomp_nn.registry import TRAINABLE, Recipe
 from turbomp_nn.training.plan import Batches
 
 
 def start_function(kind: str) -> Any:
     """The function or class that makes a receiver of this kind before its training."""
-    entry = TRAINABLE[kind]
-    return pkgutil.resolve_name(entry.start) if entry.start else entry.cls
+    cls = constructor(kind)
+    return pkgutil.resolve_name(cls.initial_fit) if hasattr(cls, "initial_fit") else cls
 
 
 def start(

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.interface import Estimate, Problem
-from turbomp_nn.kernels.reference import squared
 from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.memoisation import memoised
 from turbomp_nn.operators.candidates import CandidateOperator
 from turbomp_nn.operators.matched import matched_power
 from turbomp_nn.operators.operator import Image

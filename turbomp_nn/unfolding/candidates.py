@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.interface.problem import Problem
-from turbomp_nn.nested import map_tensors
 from turbomp_nn.unfolding.loop import AdaptiveDamping, DeviceSet, Iteration
 from turbomp_nn.unfolding.state import take
 

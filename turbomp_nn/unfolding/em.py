@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import mean_power
+from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.interface.receiver import Problem
-from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.contract import Posterior, Prior
 from turbomp_nn.unfolding.layer import Layer, unexplained
 from turbomp_nn.unfolding.safeguards import LEAST_NOISE, feasible_rate, least_gain, most_gain

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.kernels.backend import is_readable, loops, with_loop
+from turbomp_nn._internal.kernels.backend import is_readable, loops, with_loop
+from turbomp_nn._internal.tracing import has_hooks
 from turbomp_nn.operators.covariance import Covariance
 from turbomp_nn.operators.operator import FftOperator, Image
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian, BernoulliGaussianPosterior
 from turbomp_nn.priors.contract import Gaussian
-from turbomp_nn.tracing import has_hooks
 from turbomp_nn.unfolding import safeguards
 from turbomp_nn.unfolding.linear import LinearModule
 from turbomp_nn.unfolding.state import Group, State

@@ -7,9 +7,9 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal.kernels.reference import pool, spatial_moments
+from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.kernels.reference import pool, spatial_moments
-from turbomp_nn.memoisation import memoised
 from turbomp_nn.priors.adapter import as_prior
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 from turbomp_nn.unfolding import safeguards

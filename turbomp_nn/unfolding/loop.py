@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import mean_power
 from turbomp_nn.interface.estimate import Collector, Estimate
-from turbomp_nn.kernels.reference import mean_power
 from turbomp_nn.unfolding.state import take
 
 

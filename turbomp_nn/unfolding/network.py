@@ -11,16 +11,16 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal.kernels.reference import probability
+from turbomp_nn._internal.memoisation import memoised, memoising
+from turbomp_nn._internal.tracing import has_values
 from turbomp_nn.errors import TurboMPError, require_flag, require_integer, require_number
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
-from turbomp_nn.kernels.reference import probability
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.memoisation import memoised, memoising
 from turbomp_nn.operators.basis import Basis, BlockLinearBasis
 from turbomp_nn.operators.covariance import clusters
 from turbomp_nn.priors.contract import Prior
-from turbomp_nn.tracing import has_values
 from turbomp_nn.unfolding import amp, em, safeguards
 from turbomp_nn.unfolding.layer import Layer, measure
 from turbomp_nn.unfolding.loop import Iteration, undamped_change, unfold

@@ -4,7 +4,7 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
-from turbomp_nn.nested import map_tensors
+from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators.operator import Image
 from turbomp_nn.priors.contract import Posterior
 

@@ -7,13 +7,13 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from turbomp_nn.kernels.backend import is_traced
-from turbomp_nn.kernels.reference import squared
+from turbomp_nn._internal.kernels.backend import is_traced
+from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn._internal.tracing import has_values
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import Basis
 from turbomp_nn.operators.covariance import make_covariance
 from turbomp_nn.operators.operator import make_operator
-from turbomp_nn.tracing import has_values
 
 
 class System:

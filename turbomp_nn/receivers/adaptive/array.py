@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.kernels.reference import squared
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.link.antennas import Panel, panel_of
 from turbomp_nn.operators.beams import beam_matrix
 from turbomp_nn.priors.adapter import call_denoiser

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from turbomp_nn.kernels.layout import LEAST_EXPONENT
-from turbomp_nn.kernels.reference import summed_squares
-from turbomp_nn.kernels.tracking import scatter_by_mode
+from turbomp_nn._internal.kernels.layout import LEAST_EXPONENT
+from turbomp_nn._internal.kernels.reference import summed_squares
+from turbomp_nn._internal.kernels.tracking import scatter_by_mode
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement
 from turbomp_nn.receivers.adaptive.noise import axis_weights, harmonic_mean

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from turbomp_nn.kernels.reference import squared
-from turbomp_nn.kernels.tracking import grid_posterior
+from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn._internal.kernels.tracking import grid_posterior
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.beams import delay_columns
 from turbomp_nn.operators.modes import Modes, centred, even_grid, find_modes, polynomials, reweighted

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from turbomp_nn.kernels.layout import LEAST_EXPONENT
+from turbomp_nn._internal.kernels.layout import LEAST_EXPONENT
 
 
 class Measurement(NamedTuple):

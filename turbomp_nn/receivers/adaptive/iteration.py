@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal.kernels.reference import mean_power, squared
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
-from turbomp_nn.kernels.reference import mean_power, squared
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
 from turbomp_nn.receivers.adaptive.layer import AdaptiveLayer, PerDevice, PerFrame

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.kernels.reference import mean_power, probability, squared
+from turbomp_nn._internal.kernels.reference import mean_power, probability, squared
 from turbomp_nn.operators.candidates import correlate, superpose
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.receivers.adaptive.array import ArrayStep

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.kernels.reference import squared
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.operators.modes import eigen
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 

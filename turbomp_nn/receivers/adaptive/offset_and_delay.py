@@ -7,7 +7,7 @@ import math
 
 from torch import Tensor
 
-from turbomp_nn.kernels.tracking import match_and_lag, row_products
+from turbomp_nn._internal.kernels.tracking import match_and_lag, row_products
 from turbomp_nn.operators.modes import centred
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement

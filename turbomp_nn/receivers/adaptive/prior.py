@@ -13,8 +13,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.kernels.reference import squared
-from turbomp_nn.kernels.tracking import chained
+from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn._internal.kernels.tracking import chained
 from turbomp_nn.receivers.adaptive import components
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, on_grid, posterior_mean, prior_weights

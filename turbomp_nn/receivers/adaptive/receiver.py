@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
+from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link.ambiguity import PilotAnalysis, analyse_pilots
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
@@ -52,6 +53,7 @@ class AdaptiveReceiver(Receiver):
     """
 
     kind = "turbo_mp_adaptive"
+    recipe = Recipe(frames=800, batch_size=2, learning_rate=0.01, T_range=(3, 12), snr_db_range=(-15, 25))
     side_information = ()
     serves_sub_bands = True
     short_operations = True

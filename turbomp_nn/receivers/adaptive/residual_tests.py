@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.doubts import define_doubt
 from turbomp_nn.interface.residual import by_chance
-from turbomp_nn.kernels.reference import squared
 from turbomp_nn.link.motion import leak
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.matched import matched_power

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.memory import require_memory
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.link.symbols import as_symbols
-from turbomp_nn.memory import require_memory
 from turbomp_nn.receivers.lite.operator import POLYNOMIALS, polynomials, spread, times_j
 
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.interface.diagnosis import general_doubts
+from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link import ChannelModel, Pilots, Scenario
 from turbomp_nn.link.symbols import NORMAL_SYMBOL
 from turbomp_nn.receivers.lite.denoiser import Denoiser
@@ -42,6 +43,21 @@ class LiteReceiver(Receiver):
     """
 
     kind = "turbo_mp_lite"
+    recipe = Recipe(
+        frames=3000,
+        batch_size=1,
+        learning_rate=5e-3,
+        basis_learning_rate=5e-5,
+        loss={"nmse": 1, "activity": 10},
+        T_range=(4, 12),
+        snr_db_range=(-10, 22),
+        activity_rate_range=(0, 0.075),
+        draws=4000,
+        steps=300,
+        validation_frames=8,
+        save_every=200,
+    )
+    initial_fit = "turbomp_nn.receivers.lite.fit:fit_lite"
     side_information = ()
     serves_sub_bands = False
     short_operations = True

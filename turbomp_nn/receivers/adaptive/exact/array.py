@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from turbomp_nn.kernels.reference import squared
-from turbomp_nn.nested import map_tensors
+from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.receivers.adaptive.array import ArrayStep
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary

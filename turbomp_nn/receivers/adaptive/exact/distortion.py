@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.interface.doubts import define_doubt
-from turbomp_nn.kernels.reference import squared
 from turbomp_nn.link.ambiguity import AMBIGUOUS, cross_ambiguity
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 

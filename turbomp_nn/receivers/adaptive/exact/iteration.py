@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal.kernels.reference import mean_power, squared
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
-from turbomp_nn.kernels.reference import mean_power, squared
 from turbomp_nn.receivers.adaptive.array import ArrayStep
 from turbomp_nn.receivers.adaptive.exact.array import with_array
 from turbomp_nn.receivers.adaptive.exact.covariance_fit import common_signal

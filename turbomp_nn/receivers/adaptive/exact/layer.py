@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from turbomp_nn.kernels.reference import squared
-from turbomp_nn.memory import require_memory
-from turbomp_nn.nested import map_tensors
+from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn._internal.memory import require_memory
+from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.exact.noise import Fit

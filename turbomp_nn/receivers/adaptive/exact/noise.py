@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from turbomp_nn.kernels.reference import squared
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.operators.modes import eigen
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.noise import jamming, levelled

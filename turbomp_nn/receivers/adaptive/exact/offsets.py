@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from turbomp_nn.kernels.reference import squared
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.link.ambiguity import AMBIGUOUS
 from turbomp_nn.link.motion import leak
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary

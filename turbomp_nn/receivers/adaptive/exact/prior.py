@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from turbomp_nn.kernels.reference import squared
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.receivers.adaptive.components import likeliest
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, posterior_mean, prior_weights

@@ -1,0 +1,1 @@
+"""Private helpers: threads, memory, precision, tracing, kernels and the released import paths."""

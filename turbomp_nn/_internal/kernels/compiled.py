@@ -1,0 +1,525 @@
+"""Compiled CPU versions of the passes in `reference`, which documents them. Needs the extra `fast`.
+
+Each loop does the tasks from `first` to `last`, so that threads can divide the work. Complex rows are read as
+interleaved real numbers, which the compiler can vectorise. No loop checks bounds, so its wrapper brings every
+array to its exact shape.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from turbomp_nn._internal.kernels import mkl
+from turbomp_nn._internal.kernels.compiled_ldpc import sum_product as sum_product
+from turbomp_nn._internal.kernels.compiled_shortlist import converge as converge
+from turbomp_nn._internal.kernels.compiled_shortlist import spectrum_power as spectrum_power
+from turbomp_nn._internal.kernels.compiled_tracking import grid_posterior as grid_posterior
+from turbomp_nn._internal.kernels.compiled_tracking import match_and_lag as match_and_lag
+from turbomp_nn._internal.kernels.compiled_tracking import mixed_filters as mixed_filters
+from turbomp_nn._internal.kernels.compiled_tracking import row_products as row_products
+from turbomp_nn._internal.kernels.compiled_tracking import scatter_by_mode as scatter_by_mode
+from turbomp_nn._internal.kernels.jit import announcing as announcing
+from turbomp_nn._internal.kernels.jit import filled, inner, loop, new_complex, reals
+from turbomp_nn._internal.kernels.layout import LOGIT_LIMIT, Sampling
+from turbomp_nn._internal.threads import run
+
+# Devices per task, so that the threads can share a large frame.
+_TILE = 1024
+# A device with a lower probability adds nothing to a single-precision sum.
+_NEGLIGIBLE = 1e-9
+_LEAST_GAMMA = torch.finfo(torch.float32).tiny ** 0.5
+_LEAST = 1 / (1 + np.exp(LOGIT_LIMIT))
+
+
+@inner
+def _spans(real: Any, imag: Any) -> Any:
+    """For each column, the range of the elements outside which its weights are 0: its sub-block, if any."""
+    spans = np.empty((len(real), 2), np.int64)
+    for r in range(len(real)):
+        start, stop = 0, real.shape[1]
+        while start < stop and real[r, start] == 0 and imag[r, start] == 0:
+            start += 1
+        while start < stop and real[r, stop - 1] == 0 and imag[r, stop - 1] == 0:
+            stop -= 1
+        spans[r, 0], spans[r, 1] = start, stop
+    return spans
+
+
+@loop
+def _transform(first: int, last: int, x: Any, out: Any, sampling: Any, fft: Any, handle: int) -> None:
+    rows, real, imag = sampling
+    M, R, spans = x.shape[1], x.shape[2], _spans(real, imag)
+    # One int64 holds a complex number, and moves faster than its two parts.
+    line, picked = np.empty(x.shape[3] // 2, np.int64), np.empty(len(rows), np.int64)
+    parts, copy = picked.view(np.float32), np.empty(x.shape[3], np.float32)
+    for task in range(first, last):
+        f, m = task // M, task % M
+        for r in range(R):
+            # The FFT reads with strides, which is slow unless the line is already in the nearest cache.
+            source = x[f, m, r]
+            for j in range(len(copy)):
+                copy[j] = source[j]
+            fft(handle, copy.ctypes.data, line.ctypes.data)
+            start, stop = spans[r, 0], spans[r, 1]
+            own, u, v, total = rows[start:stop], real[r, start:], imag[r, start:], out[f, m, 2 * start :]
+            for i in range(len(own)):
+                picked[i] = line[own[i]]
+            for i in range(len(own)):
+                a, b = parts[2 * i], parts[2 * i + 1]
+                total[2 * i] += u[i] * a - v[i] * b
+                total[2 * i + 1] += u[i] * b + v[i] * a
+
+
+@loop
+def _collect(first: int, last: int, spectrum: Any, out: Any, sampling: Any) -> None:
+    rows, real, imag = sampling
+    M, (R, K) = spectrum.shape[1], real.shape
+    for task in range(first, last):
+        f, m = task // M, task % M
+        a, b = np.zeros(K, np.float32), np.zeros(K, np.float32)
+        for r in range(R):
+            line, u, v = spectrum[f, m, r], real[r], imag[r]
+            for k in range(K):
+                x, y = line[2 * k], line[2 * k + 1]
+                a[k] += u[k] * x - v[k] * y
+                b[k] += u[k] * y + v[k] * x
+        total = out[f, m]
+        for i in range(len(rows)):
+            total[2 * i], total[2 * i + 1] = a[rows[i]], b[rows[i]]
+
+
+def _rows_are_dense(sampling: Sampling) -> bool:
+    """Whether the rows fill so much of the spectrum that reading all of it is faster than gathering."""
+    return sampling.distinct and 8 * len(sampling.rows) >= sampling.K
+
+
+def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor | None:
+    """With MKL the loop runs the FFTs itself, line by line, so that each spectrum is used while in cache."""
+    (frames, M), plan = x.shape[:2], mkl.plan(sampling.K)
+    shape = frames, M, len(sampling.weight), sampling.K
+    out = np.zeros((frames, M, 2 * len(sampling.rows)), np.float32)
+    if plan:
+        run(
+            _transform,
+            frames * M,
+            x.numel(),
+            reals(x, shape),
+            out,
+            sampling.by_element,
+            plan.forward,
+            plan.handle,
+        )
+    elif _rows_are_dense(sampling):
+        run(_collect, frames * M, x.numel(), reals(torch.fft.fft(x), shape), out, sampling.by_row)
+    else:
+        return None
+    return torch.from_numpy(out.view(np.complex64))
+
+
+@loop
+def _advance(
+    first: int, last: int, x: Any, z: Any, scale: Any, out: Any, sampling: Any, ifft: Any, handle: int
+) -> None:
+    rows, real, imag = sampling
+    M, R, spans = x.shape[1], x.shape[2], _spans(real, imag)
+    line, picked = np.zeros(x.shape[3] // 2, np.int64), np.empty(len(rows), np.int64)
+    parts, step = picked.view(np.float32), np.empty(x.shape[3], np.float32)
+    for task in range(first, last):
+        f, m = task // M, task % M
+        for r in range(R):
+            start, stop, s = spans[r, 0], spans[r, 1], scale[f, m, r]
+            own, u, v, source = rows[start:stop], real[r, start:], imag[r, start:], z[f, m, 2 * start :]
+            for i in range(len(own)):
+                a, b = s * source[2 * i], s * source[2 * i + 1]
+                parts[2 * i], parts[2 * i + 1] = u[i] * a + v[i] * b, u[i] * b - v[i] * a
+            for i in range(len(own)):
+                line[own[i]] = picked[i]
+            ifft(handle, line.ctypes.data, step.ctypes.data)
+            new, old = out[f, m, r], x[f, m, r]
+            for j in range(len(new)):
+                new[j] = old[j] + step[j]
+            following = (r + 1) % R
+            if spans[following, 0] != start or spans[following, 1] != stop:
+                for i in range(len(own)):
+                    line[own[i]] = 0
+
+
+@loop
+def _spread(first: int, last: int, z: Any, scale: Any, spectrum: Any, sampling: Any) -> None:
+    rows, real, imag = sampling
+    M, (R, K) = spectrum.shape[1], real.shape
+    a, b = np.zeros(K, np.float32), np.zeros(K, np.float32)
+    for task in range(first, last):
+        f, m = task // M, task % M
+        source = z[f, m]
+        for i in range(len(rows)):
+            a[rows[i]], b[rows[i]] = source[2 * i], source[2 * i + 1]
+        for r in range(R):
+            line, u, v, s = spectrum[f, m, r], real[r], imag[r], scale[f, m, r]
+            for k in range(K):
+                line[2 * k], line[2 * k + 1] = (
+                    s * (u[k] * a[k] + v[k] * b[k]),
+                    s * (u[k] * b[k] - v[k] * a[k]),
+                )
+
+
+def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tensor | None:
+    (frames, M), plan = x.shape[:2], mkl.plan(sampling.K)
+    if not (sampling.distinct if plan else _rows_are_dense(sampling)):
+        return None
+    shape = frames, M, len(sampling.weight), sampling.K
+    out, memory = new_complex(shape)
+    arrays = reals(z, (frames, M, len(sampling.rows))), filled(scale, shape[:3]), memory
+    if plan:
+        run(
+            _advance,
+            frames * M,
+            x.numel(),
+            reals(x, shape),
+            *arrays,
+            sampling.by_element,
+            plan.backward,
+            plan.handle,
+        )
+        return out
+    run(_spread, frames * M, x.numel(), *arrays, sampling.by_row)
+    return torch.fft.ifft(out, norm="forward").add_(x)
+
+
+def _tiles(K: int) -> int:
+    return (K + _TILE - 1) // _TILE
+
+
+@loop
+def _energy(first: int, last: int, x: Any, weight: Any, out: Any, tiles: int) -> None:
+    for task in range(first, last):
+        f, start = task // tiles, task % tiles * _TILE
+        own = out[f, start : start + _TILE]
+        total = np.zeros(2 * len(own), np.float32)
+        for m in range(x.shape[1]):
+            for r in range(x.shape[2]):
+                line, w = x[f, m, r, 2 * start :], weight[f, m, r]
+                for j in range(len(total)):
+                    total[j] += w * line[j] * line[j]
+        for k in range(len(own)):
+            own[k] = total[2 * k] + total[2 * k + 1]
+
+
+def energy(x: Tensor, weight: Tensor) -> Tensor:
+    frames, tiles = x.shape[0], _tiles(x.shape[3])
+    out = np.empty((frames, x.shape[3]), np.float32)
+    run(_energy, frames * tiles, x.numel(), reals(x, x.shape), filled(weight, x.shape[:3]), out, tiles)
+    return torch.from_numpy(out)
+
+
+@loop
+def _weigh(
+    first: int, last: int, x: Any, weight: Any, offset: Any, llr: Any, prob: Any, sums: Any, tiles: int
+) -> None:
+    """`prob` comes in holding the prior log-odds. `sums` is `[tiles, 3, frames, M or 1, R]`, and zero."""
+    likely, (M, R), antennas = np.empty(_TILE, np.int64), x.shape[1:3], sums.shape[3]
+    share = np.float32(antennas / (M * prob.shape[1]))
+    for task in range(first, last):
+        f, start = task // tiles, task % tiles * _TILE
+        _energy(task, task + 1, x, weight, llr, tiles)
+        e, p, count = llr[f, start : start + _TILE], prob[f, start:], 0
+        own_sums, constant, mass = sums[task % tiles], 0.0, 0.0
+        for m in range(M):
+            for r in range(R):
+                constant += offset[f, m, r]
+        for k in range(len(e)):
+            e[k] -= constant
+            logit = e[k] + p[k]
+            p[k] = _LEAST if logit <= -LOGIT_LIMIT else 1 / (1 + np.exp(-min(logit, LOGIT_LIMIT)))
+            likely[count] = k
+            count += p[k] > _NEGLIGIBLE
+            mass += p[k]
+        own_sums[0, f, 0, 0] = mass / prob.shape[1]
+        for m in range(M):
+            for r in range(R):
+                line = x[f, m, r, 2 * start :]
+                power = spread = np.float32(0)
+                for i in range(count):
+                    j = likely[i]
+                    a, b = line[np.uint64(2 * j)], line[np.uint64(2 * j + 1)]
+                    own = p[np.uint64(j)]
+                    term = own * (a * a + b * b)
+                    power += term
+                    spread += term * (np.float32(1) - own)
+                own_sums[1, f, m % antennas, r] += share * power
+                own_sums[2, f, m % antennas, r] += share * spread
+
+
+def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
+    (frames, M, R, K), tiles = x.shape, _tiles(x.shape[3])
+    llr, prob = np.empty((frames, K), np.float32), filled(prior_logit, (frames, K))
+    sums: Any = np.zeros((tiles, 3, frames, weight.shape[1], R), np.float32)
+    inputs = reals(x, x.shape), filled(weight, (frames, M, R)), filled(offset, (frames, M, R))
+    run(_weigh, frames * tiles, x.numel(), *inputs, llr, prob, sums, tiles)
+    rate, power, spread = sums[0] if tiles == 1 else sums.sum(0)
+    return tuple(map(torch.from_numpy, (llr, prob, rate[:, :1, :1], power, spread)))
+
+
+@loop
+def _blend(
+    first: int, last: int, out: Any, old: Any, keep: Any, x: Any, slope: Any, prob: Any, shift: Any
+) -> None:
+    M, R, length = x.shape[1], x.shape[2], x.shape[3]
+    p, frame = np.empty(length, np.float32), -1
+    for task in range(first, last):
+        f, m, r = task // (M * R), task // R % M, task % R
+        if f != frame:
+            own, frame = prob[f], f
+            for k in range(len(own)):
+                p[2 * k] = p[2 * k + 1] = own[k]
+        new, before, line, a, b = out[f, m, r], old[f, m, r], x[f, m, r], slope[f, m, r], shift[f, m, r]
+        for j in range(length):
+            new[j] = keep * before[j] + (a * p[j] - b) * line[j]
+
+
+def _blended(old: Tensor | None, keep: Tensor | float, x: Tensor) -> tuple[Any, ...]:
+    """`old`, `keep` and x as a loop takes them. If `old` is unused, x replaces it, which saves a read."""
+    source, keep = reals(x, x.shape), 0.0 if old is None else float(keep)
+    return source if old is None or not keep else reals(old, x.shape), np.float32(keep), source
+
+
+def blend(
+    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
+) -> Tensor:
+    (frames, M, R, K), (out, memory) = x.shape, new_complex(x.shape)
+    factors = filled(slope, (frames, M, R)), filled(prob, (frames, K)), filled(shift, (frames, M, R))
+    run(_blend, frames * M * R, x.numel(), memory, *_blended(old, keep, x), *factors)
+    return out
+
+
+def _listed(devices: Tensor, x: Tensor) -> Any:
+    listed = devices.expand(len(x), -1).numpy().astype(np.uint64, "C")
+    if listed.max() >= x.shape[3]:
+        raise IndexError("A device's number is out of range.")
+    return listed
+
+
+@loop
+def _pick(first: int, last: int, x: Any, devices: Any, out: Any) -> None:
+    M = x.shape[1]
+    for task in range(first, last):
+        f, m = task // M, task % M
+        for c in range(devices.shape[1]):
+            k = devices[f, c]
+            for r in range(x.shape[2]):
+                out[f, c, m, r] = x[f, m, r, k]
+
+
+def pick(x: Tensor, devices: Tensor) -> Tensor:
+    frames, M, R, _ = x.shape
+    out, memory = new_complex((frames, devices.shape[1], M, R))
+    source = reals(x, x.shape).view(np.int64)
+    run(_pick, frames * M, out.numel(), source, _listed(devices, x), memory.view(np.int64))
+    return out
+
+
+@loop
+def _blend_listed(
+    first: int, last: int, out: Any, old: Any, keep: Any, x: Any, shift: Any, devices: Any, listed: Any
+) -> None:
+    M, R, length = x.shape[1], x.shape[2], x.shape[3]
+    for task in range(first, last):
+        f, m = task // M, task % M
+        for r in range(R):
+            new, before, line, b = out[f, m, r], old[f, m, r], x[f, m, r], shift[f, m, r]
+            for j in range(length):
+                new[j] = keep * before[j] - b * line[j]
+        for c in range(devices.shape[1]):
+            at = 2 * np.int64(devices[f, c])
+            for r in range(R):
+                out[f, m, r, at] += listed[f, c, m, 2 * r]
+                out[f, m, r, at + 1] += listed[f, c, m, 2 * r + 1]
+
+
+def blend_listed(
+    old: Tensor | None, keep: Tensor | float, x: Tensor, shift: Tensor, devices: Tensor, listed: Tensor
+) -> Tensor:
+    (frames, M, R, _), (out, memory) = x.shape, new_complex(x.shape)
+    sparse = _listed(devices, x), reals(listed, (frames, devices.shape[1], M, R))
+    run(
+        _blend_listed,
+        frames * M,
+        x.numel(),
+        memory,
+        *_blended(old, keep, x),
+        filled(shift, x.shape[:3]),
+        *sparse,
+    )
+    return out
+
+
+@loop
+def _spatial_moments(first: int, last: int, x: Any, out: Any, on_trace: float, on_ratio: float) -> None:
+    M, elements = x.shape[1], x.shape[2] // 2
+    real, imag = np.empty((M, elements), np.float32), np.empty((M, elements), np.float32)
+    for f in range(first, last):
+        trace = squares = 0.0
+        for a in range(M):
+            line = x[f, a]
+            for i in range(elements):
+                real[a, i], imag[a, i] = line[2 * i], line[2 * i + 1]
+            for b in range(a + 1):
+                u = v = np.float32(0)
+                for i in range(elements):
+                    u += real[a, i] * real[b, i] + imag[a, i] * imag[b, i]
+                    v += imag[a, i] * real[b, i] - real[a, i] * imag[b, i]
+                trace += np.float64(u) * (a == b)
+                squares += (2 - (a == b)) * (np.float64(u) * u + np.float64(v) * v)
+        out[0, f], out[1, f] = on_trace * trace, on_ratio * squares / (trace * trace + 1e-24)
+
+
+def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, ...]:
+    frames, M, elements = shape = x.shape
+    out = np.empty((2, frames), np.float32)
+    run(_spatial_moments, frames, frames * elements * M * M // 4, reals(x, shape), out, first, second)
+    return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+
+class _Update(NamedTuple):
+    """The results of `update_group`, named as in `unfolding.fused_update`."""
+
+    extrinsic_mean: Any
+    extrinsic_variance: Any
+    llr: Any
+    prob: Any
+    posterior_variance: Any
+    posterior_power: Any
+    shrink: Any
+    mean: Any
+    variance: Any
+    signal: Any
+    residual: Any
+    moments: Any
+
+
+@inner
+def _whiten(residual: Any, variances: Any, load: Any, noise: float, column: int, z: Any, gamma: Any) -> None:
+    """For one antenna: z = Σ⁻¹·residual with a diagonal Σ, and K·γ of the columns from `column` on."""
+    inverse = np.full(load.shape[1], noise, np.float32)
+    for r in range(len(load)):
+        line, v = load[r], variances[r]
+        for i in range(len(inverse)):
+            inverse[i] += v * line[i]
+    for i in range(len(inverse)):
+        inverse[i] = np.float32(1) / inverse[i]
+        z[2 * i], z[2 * i + 1] = inverse[i] * residual[2 * i], inverse[i] * residual[2 * i + 1]
+    for r in range(len(gamma)):
+        line, total = load[column + r], np.float32(0)
+        for i in range(len(inverse)):
+            total += inverse[i] * line[i]
+        gamma[r] = total
+
+
+@loop
+def _update_group(
+    first: int, last: int, given: Any, column: int, numbers: Any, out: Any, sampling: Any, plan: Any
+) -> None:
+    x, variances, residual, rest, noise, s, load = given
+    damping, least_share, max_alpha, on_trace, on_ratio = numbers
+    fft, ifft, handle = plan
+    (frames, M, R), K = out.shrink.shape, out.prob.shape[1]
+    tiles, keep = (K + _TILE - 1) // _TILE, np.float32(1 - damping)
+    z, sums = np.empty_like(residual), np.zeros((tiles, 3, frames, M, R), np.float32)
+    a, b = np.empty_like(out.shrink), np.empty_like(out.shrink)  # the factors of each pass
+    for f in range(first, last):
+        v, c, v_post = out.extrinsic_variance[f], out.shrink[f], out.posterior_variance[f]
+
+        # Module A.
+        for m in range(M):
+            _whiten(residual[f, m], variances[f, m], load, noise[f], column, z[f, m], a[f, m])
+            for r in range(R):
+                step = 1 / max(a[f, m, r] / K, _LEAST_GAMMA)
+                a[f, m, r], v[m, r] = step, max(step - variances[f, m, column + r], least_share * step)
+        _advance(f * M, (f + 1) * M, x, z, a, out.extrinsic_mean, sampling, ifft, handle)
+
+        # Module B or C.
+        for m in range(M):
+            for r in range(R):
+                c[m, r] = s[f, r] / (s[f, r] + v[m, r])
+                a[f, m, r], b[f, m, r] = c[m, r] / v[m, r], np.log((s[f, r] + v[m, r]) / v[m, r])
+        _weigh(f * tiles, (f + 1) * tiles, out.extrinsic_mean, a, b, out.llr, out.prob, sums, tiles)
+
+        # The damped message back to Module A.
+        for m in range(M):
+            alpha = mean_variance = 0.0
+            for r in range(R):
+                rate = power = spread = 0.0
+                for tile in range(tiles):
+                    rate += sums[tile, 0, f, 0, 0]
+                    power += sums[tile, 1, f, m, r]
+                    spread += sums[tile, 2, f, m, r]
+                if_active = rate * c[m, r] * v[m, r]
+                v_post[m, r] = if_active + c[m, r] * c[m, r] * spread
+                out.posterior_power[f, r] += (if_active + c[m, r] * c[m, r] * power) * K / M
+                alpha += v_post[m, r] / v[m, r] / R
+                mean_variance += v_post[m, r] / R
+            alpha = min(alpha, max_alpha)
+            weight = damping / (1 - alpha)
+            for r in range(R):
+                out.variance[f, m, r] = keep * variances[f, m, column + r] + weight * mean_variance
+                a[f, m, r], b[f, m, r] = weight * c[m, r], weight * alpha
+        _blend(f * M * R, (f + 1) * M * R, out.mean, x, keep, out.extrinsic_mean, a, out.prob, b)
+
+        # The new residual.
+        _transform(f * M, (f + 1) * M, out.mean, out.signal, sampling, fft, handle)
+        for m in range(M):
+            new, others, own = out.residual[f, m], rest[f, m], out.signal[f, m]
+            for j in range(len(new)):
+                new[j] = others[j] - own[j]
+        _spatial_moments(f, f + 1, out.residual, out.moments, on_trace, on_ratio)
+
+
+def update_group(
+    x: Tensor,
+    variances: Tensor,
+    residual: Tensor,
+    rest: Tensor,
+    noise: Tensor,
+    s: Tensor,
+    prior_logit: Tensor,
+    load: Tensor,
+    sampling: Sampling,
+    column: int,
+    numbers: tuple[float, ...],
+) -> Any:
+    """All passes of one group's update, frame by frame, so that each finds its data in the cache."""
+    if not sampling.distinct or not (plan := mkl.plan(sampling.K)):
+        return None
+    frames, M, R, K = shape = *x.shape[:2], len(sampling.weight), sampling.K
+    grid, columns = (frames, M, len(sampling.rows)), len(load)
+    if not 0 <= column <= columns - R:
+        raise IndexError("The group's columns are out of range.")
+    given = (
+        reals(x, shape),
+        filled(variances, (frames, M, columns)),
+        reals(residual, grid),
+        reals(rest, grid),
+        filled(noise, (frames,)),
+        filled(s, (frames, R)),
+        filled(load, (columns, grid[2])),
+    )
+
+    def zeros(*size: int) -> Any:
+        return np.zeros(size, np.float32)
+
+    large = {"extrinsic_mean": shape, "mean": shape, "signal": grid, "residual": grid}
+    tensors, memory = {}, {}
+    for name, size in large.items():
+        tensors[name], memory[name] = new_complex(size)
+    memory["signal"][...] = 0
+    small = {
+        name: zeros(frames, M, R)
+        for name in ("extrinsic_variance", "posterior_variance", "shrink", "variance")
+    }
+    small |= {"llr": zeros(frames, K), "prob": filled(prior_logit, (frames, K))}
+    small |= {"posterior_power": zeros(frames, R), "moments": zeros(2, frames)}
+    out, functions = _Update(**memory, **small), (plan.forward, plan.backward, plan.handle)
+    run(_update_group, frames, x.numel(), given, column, numbers, out, sampling.by_element, functions)
+    return _Update(**tensors, **{name: torch.from_numpy(array) for name, array in small.items()})

@@ -1,0 +1,170 @@
+"""The few passes that touch every device, in plain PyTorch. Each returns new tensors.
+
+They take nearly all the time of a layer. They use few operations, since a GPU pays for each kernel launch.
+Coefficients are `[frames, M, R, K]` throughout, so that the FFTs run along contiguous memory.
+"""
+
+import torch
+from torch import Tensor
+
+from turbomp_nn._internal.kernels.backend import is_traced, with_loop
+from turbomp_nn._internal.kernels.layout import LOGIT_LIMIT, Sampling
+from turbomp_nn._internal.memoisation import memoised, repeated
+
+
+def probability(logit: Tensor) -> Tensor:
+    """The probability with these log-odds."""
+    return logit.clamp(-LOGIT_LIMIT, LOGIT_LIMIT).sigmoid()
+
+
+def _few_operations(x: Tensor) -> bool:
+    """Whether to take the form with the fewest operations. On a CPU, another form is faster."""
+    return not x.is_cpu
+
+
+def shares_of(exponents: Tensor) -> tuple[Tensor, Tensor]:
+    """ln Σ exp over the last axis, and each term's share of that sum."""
+    if _few_operations(exponents):
+        return exponents.logsumexp(-1), exponents.softmax(-1)
+    peak = exponents.detach().amax(-1, keepdim=True)
+    terms = (exponents - peak).clamp_min(-LOGIT_LIMIT).exp()  # subnormal numbers are slow on a CPU
+    total = terms.sum(-1, keepdim=True)
+    return (peak + total.log()).squeeze(-1), terms / total
+
+
+def squared(x: Tensor) -> Tensor:
+    """|x|² of a complex tensor, without the square root of `abs` and its undefined gradient at 0."""
+    real, imag = torch.view_as_real(x.resolve_conj()).unbind(-1)
+    return torch.addcmul(real.square(), imag, imag)
+
+
+def summed_squares(x: Tensor, axis: int) -> Tensor:
+    """Σ |x|² over one axis, counted from the front."""
+    squares = torch.view_as_real(x).square()
+    return squares.sum((axis, -1)) if _few_operations(x) else torch.add(*squares.sum(axis).unbind(-1))
+
+
+def _norm(x: Tensor) -> Tensor:
+    """The Frobenius norm of each frame's matrix."""
+    return torch.linalg.vector_norm(x if _few_operations(x) else torch.view_as_real(x).flatten(2), dim=(1, 2))
+
+
+def mean_power(x: Tensor) -> Tensor:
+    """Mean of |x|² over all but the frame axis, `[frames]`."""
+    flat = torch.view_as_real(x).flatten(1)
+    return torch.linalg.vector_norm(flat, dim=1).square() * (2 / flat.shape[1])
+
+
+def pool(x: Tensor, axis: int) -> Tensor:
+    """The mean over an axis, which is kept with length 1."""
+    return x if x.shape[axis] == 1 else x.mean(axis, keepdim=True)
+
+
+@with_loop
+def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor:
+    """out[f, m, i] = Σ_r weight[r, i] · DFT(x[f, m, r])[rows[i]]."""
+    rows = repeated(sampling.rows, *x.shape[:-1])
+    return (torch.fft.fft(x).gather(-1, rows) * sampling.weight).sum(2)
+
+
+@memoised
+def _adjoint_parts(sampling: Sampling, *shape: int) -> tuple[Tensor, Tensor]:
+    return sampling.weight.conj_physical(), sampling.weight.new_zeros(()).expand(shape)
+
+
+@with_loop
+def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tensor:
+    """x + scale[f, m, r] · (the adjoint of `sampled_dft`, applied to z)."""
+    weight, empty = _adjoint_parts(sampling, *x.shape)
+    spectrum = empty.scatter_add(-1, repeated(sampling.rows, *x.shape[:-1]), z.unsqueeze(2) * weight)
+    return torch.addcmul(x, scale.unsqueeze(-1), torch.fft.ifft(spectrum, norm="forward"))
+
+
+def _powers(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """|x|² as `[frames, L, K]` with its weights `[frames, 1, L]`. Antennas of equal weight are summed."""
+    if weight.shape[1] == 1:
+        return summed_squares(x, 1), weight
+    return squared(x).flatten(1, 2), weight.flatten(1).unsqueeze(1)
+
+
+@with_loop
+def energy(x: Tensor, weight: Tensor) -> Tensor:
+    """out[f, k] = Σ_{m,r} weight[f, m, r] · |x[f, m, r, k]|², for weights `[frames, M or 1, R]`."""
+    power, weight = _powers(x, weight)
+    return weight.bmm(power).squeeze(1)
+
+
+@with_loop
+def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
+    """The activity LLR Σ_{m,r} weight·|x|² − offset and the probability p that it gives, each `[frames, K]`.
+
+    Then the means over the devices of p, `[frames, 1, 1]`, and of p·|x|² and p(1−p)·|x|². The last two are
+    `[frames, M or 1, R]` like `weight` and `offset`, and with 1 they are also means over the antennas.
+    """
+    (_, M, _, K), (power, flat) = x.shape, _powers(x, weight)
+    shared = M // weight.shape[1]
+    llr = torch.baddbmm(offset.sum((1, 2), keepdim=True), flat, power, beta=-shared).squeeze(1)
+    prob = probability(llr + prior_logit)
+    p, power = prob.unsqueeze(1), power.mT
+    # With beta=0, baddbmm is a scaled product.
+    means = [
+        torch.baddbmm(flat, factor, power, beta=0, alpha=1 / (shared * K))
+        for factor in (p, torch.addcmul(p, p, p, value=-1))
+    ]
+    if weight.shape[1] > 1:
+        means = [mean.view(weight.shape) for mean in means]
+    return llr, prob, p.mean(2, keepdim=True), *means
+
+
+def _add_product(own: Tensor, a: Tensor, b: Tensor, factor: float = 1) -> Tensor:
+    """own + factor·a·b. It overwrites `own`, except in a trace: `vmap` has no rule for that."""
+    return own.addcmul(a, b, value=factor) if is_traced() else own.addcmul_(a, b, value=factor)
+
+
+@with_loop
+def blend(
+    old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
+) -> Tensor:
+    """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x, without the first term if `old` is None."""
+    factor = slope.unsqueeze(-1) * prob.view(len(prob), 1, 1, -1) - shift.unsqueeze(-1)
+    new = x * factor
+    if old is None:
+        return new
+    return _add_product(new, keep, old) if isinstance(keep, Tensor) else new.add_(old, alpha=keep)
+
+
+@memoised
+def _index(devices: Tensor, M: int, R: int) -> Tensor:
+    return devices.view(*devices.shape, 1, 1).expand(-1, -1, M, R)
+
+
+@with_loop
+def pick(x: Tensor, devices: Tensor) -> Tensor:
+    """The coefficients of the devices `[frames, C]`, as `[frames, C, M, R]`."""
+    return x.permute(0, 3, 1, 2).gather(1, _index(devices, *x.shape[1:3]))
+
+
+@with_loop
+def blend_listed(
+    old: Tensor | None, keep: Tensor | float, x: Tensor, shift: Tensor, devices: Tensor, listed: Tensor
+) -> Tensor:
+    """keep·old − shift[f, m, r]·x, plus `listed` `[frames, C, M, R]` at the devices `[frames, C]`."""
+    shift = shift.unsqueeze(-1)
+    new = x * -shift if old is None else _add_product(keep * old, shift, x, -1)
+    new.permute(0, 3, 1, 2).scatter_add_(1, _index(devices, *x.shape[1:3]), listed)
+    return new
+
+
+@memoised
+def _tiny(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.full((), 1e-18, dtype=dtype, device=device)
+
+
+@with_loop
+def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, ...]:
+    """`first`·tr(C) and `second`·tr(C²)/tr(C)², each `[frames]`, of C = x xᴴ for a grid `[frames, M, I]`."""
+    norm = _norm(x)
+    tiny = _tiny(norm.dtype, norm.device)
+    trace = torch.addcmul(tiny, norm, norm, value=first)
+    ratio = _norm(x.bmm(x.mH)) / trace
+    return trace, torch.addcmul(tiny, ratio, ratio, value=second * first**2)

@@ -1,0 +1,3 @@
+"""Pictures of results."""
+
+from turbomp_nn.evaluation.plots import backend as backend

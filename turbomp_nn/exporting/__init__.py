@@ -1,5 +1,0 @@
-"""Write a receiver as one file that runs without this package: ONNX, or PyTorch's `.pt2`."""
-
-from turbomp_nn.exporting.write import export
-
-__all__ = ["export"]

@@ -1,0 +1,153 @@
+"""`turbomp_nn.export`."""
+
+import copy
+import inspect
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from turbomp_nn._internal.atomic import replacing
+from turbomp_nn._internal.version import __version__
+from turbomp_nn.errors import TurboMPError, plain_number, require_integer
+from turbomp_nn.files.exporting.check import difference_db, example
+from turbomp_nn.files.exporting.formats import FORMATS, FrameByFrame, quiet, trace
+from turbomp_nn.files.exporting.graphs import Graph, LiteGraph
+from turbomp_nn.files.results import check_output
+from turbomp_nn.interface import Receiver
+from turbomp_nn.link import as_pilots
+from turbomp_nn.link.symbols import NORMAL_SYMBOL, as_symbols
+from turbomp_nn.receivers.lite import LiteReceiver
+
+FORMAT_VERSION = 1
+# A file has a fixed number of layers. The default is the depth at which most shipped receivers are trained.
+_LAYERS = 10
+# The check also runs at this amplitude, since a file must take y at any scale.
+_SMALL_SCALE = 1e-6
+
+
+def export(
+    receiver: nn.Module,
+    pilots: Any,
+    path: str | os.PathLike[str],
+    M: int,
+    *,
+    layers: int | None = None,
+    symbols: Any = None,
+    frames: int | None = None,
+    subcarrier_spacing: float | None = None,
+    symbol_duration: float | None = None,
+) -> dict[str, Any]:
+    """Write the receiver with these pilots as constants, and return the file's metadata.
+
+    The file maps `y`, float32 `[frames, M, T, N, 2]`, to `activity_prob`, `devices`, `channel_at` and further
+    outputs. It is compared with the receiver on new frames, and kept only if the two agree.
+
+    Args:
+        pilots: `[K, T, N]` complex tensor or array, or a `Pilots` object.
+        path: It ends in .onnx, for `turbo_mp_lite`, or in .pt2, for any receiver that PyTorch can trace.
+        M: The number of antennas.
+        layers: The number of layers. By default, all of `turbo_mp_lite`, and 10 of another `Receiver`.
+        symbols: Where `channel_at` is taken, counted from the first pilot symbol. By default, all T.
+        frames: Fix the number of frames per call. By default any number will do.
+        subcarrier_spacing, symbol_duration: As in a call of the receiver.
+    """
+    path = Path(path).expanduser()
+    check_output(path, [], list(FORMATS))
+    suffix, name = path.suffix.lower(), getattr(receiver, "kind", None) or type(receiver).__name__
+    _require_exportable(receiver, name, suffix)
+    FORMATS[suffix].require_packages()
+    pilots, M = as_pilots(pilots.detach() if isinstance(pilots, Tensor) else pilots), require_integer("M", M)
+    frames = None if frames is None else require_integer("frames", frames)
+    symbols = as_symbols(range(pilots.T) if symbols is None else symbols).tolist()
+    if layers is None and isinstance(receiver, Receiver):
+        layers = receiver.options["layers"] if isinstance(receiver, LiteReceiver) else _LAYERS
+    given = {"layers": layers, "subcarrier_spacing": subcarrier_spacing, "symbol_duration": symbol_duration}
+    options = _call_options(receiver, name, given)
+
+    receiver = copy.deepcopy(receiver).to("cpu").float().eval().requires_grad_(False)
+    if isinstance(receiver, Receiver):
+        receiver.check_grid(pilots.N, subcarrier_spacing)
+    own = getattr(receiver, "options", None)
+    own = own if isinstance(own, dict) else {}
+    spacing = subcarrier_spacing or own.get("subcarrier_spacing") or 15e3
+    make_graph: Any = LiteGraph if isinstance(receiver, LiteReceiver) else Graph
+    graph = make_graph(receiver, pilots, symbols, options)
+
+    with torch.no_grad(), quiet():
+        y = example(pilots, M, spacing, frames or 2, seed=0)
+        graph.estimate(y)  # bad input is refused here, with the receiver's own message
+        shapes = {key: ["frames", *value.shape[1:]] for key, value in graph(y).items()}
+        metadata = {
+            "format_version": FORMAT_VERSION,
+            "turbomp_nn_version": __version__,
+            "receiver": name,
+            "layers": options.get("layers"),
+            "frames": frames,
+            **{"K": pilots.K, "M": M, "T": pilots.T, "N": pilots.N, "D": shapes["devices"][1]},
+            "subcarrier_spacing": float(spacing),
+            "symbol_duration": float(symbol_duration or NORMAL_SYMBOL / spacing),
+            "symbols": symbols,
+            "threshold": getattr(receiver, "threshold", 0.5),
+            "trained_for": own.get("trained_for"),
+            "inputs": {"y": ["frames", *y.shape[1:]]},
+            "outputs": shapes,
+        }
+        try:
+            # A trace computes on tensors without values, and these must not stay in the pilots' cache.
+            traced = copy.copy(graph)
+            traced.pilots = copy.copy(pilots)
+            vars(traced.pilots)["_cache"] = dict(pilots._cache)
+            looped = frames is None and not isinstance(graph, LiteGraph)
+            program = trace(FrameByFrame(traced, y) if looped else traced, y, frames is None)
+            content = FORMATS[suffix].write(program, list(shapes), metadata)
+            run = FORMATS[suffix].open(content)
+        except TurboMPError:
+            raise
+        except Exception as error:  # PyTorch raises many kinds, from wherever its tracing stopped
+            raise TurboMPError(f"{name} cannot be exported: {_reason(error)}") from error
+        tests = [(frames or 3, 1.0), (frames or 1, _SMALL_SCALE)]
+        differences = [
+            difference_db(graph, run, scale * example(pilots, M, spacing, count, seed))
+            for seed, (count, scale) in enumerate(tests, 1)
+        ]
+    with replacing(path) as stream:
+        stream.write(content)
+    return metadata | {"difference_db": max(differences)}
+
+
+def _require_exportable(receiver: Any, name: str, suffix: str) -> None:
+    if not isinstance(receiver, nn.Module):
+        raise TurboMPError(
+            f"Only a torch.nn.Module can be exported, not a {type(receiver).__name__}. For a name or "
+            "a checkpoint, pass turbomp_nn.load(...)."
+        )
+    if suffix == ".onnx" and not isinstance(receiver, LiteReceiver):
+        raise TurboMPError(
+            f"{name} cannot be exported to ONNX: it computes on complex tensors, which ONNX lacks. Export "
+            "turbo_mp_lite, or try a .pt2 file."
+        )
+
+
+def _call_options(receiver: nn.Module, name: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that were given. A plain module must take each of them."""
+    options = {key: plain_number(value) for key, value in given.items() if value is not None}
+    if not isinstance(receiver, Receiver):
+        for key in options.keys() - inspect.signature(receiver.forward).parameters.keys():
+            raise TurboMPError(f"The forward method of {name} has no argument {key}. Leave {key} out.")
+    return options
+
+
+def _reason(error: Exception) -> str:
+    text = str(error).strip().partition("\n")[0][:200]
+    kind = type(error).__name__
+    if any(
+        word in kind + text for word in ("DataDependent", "data-dependent", "DynamicOutputShape", ".numpy()")
+    ):
+        return (
+            "its sizes or its next step depend on the values of the data, but a file holds one fixed "
+            "sequence of operations. Export turbo_mp_lite or turbo_mp_nn."
+        )
+    return f"PyTorch could not trace it ({kind}: {text})."

@@ -1,3 +1,0 @@
-"""Pictures of results."""
-
-from turbomp_nn.plots import backend as backend

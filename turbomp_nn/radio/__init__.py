@@ -1,0 +1,1 @@
+"""From IQ samples to packets: NR pilots, OFDM, recordings, synchronisation and decoding."""

@@ -1,0 +1,69 @@
+"""The soft-input, soft-output decoder for Sionna's 5G LDPC codes."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from turbomp_nn._internal.kernels.ldpc import LARGEST_LLR, sum_product
+
+# The first four layers of a 5G code are its core. Each later check only defines one more parity bit.
+_CORE_LAYERS = 4
+
+
+class Decoded(NamedTuple):
+    """D words after some iterations.
+
+    Attributes:
+        llr: `[D, n]` posterior LLRs of the codeword.
+        block: `[D, k]` uint8 decisions on the information bits.
+        valid: `[D]` bool, true where the decisions satisfy all checks of the code's core.
+        messages: `[edges, D]`, from which decoding can go on.
+    """
+
+    llr: Tensor
+    block: Tensor
+    valid: Tensor
+    messages: Tensor
+
+
+class LdpcDecoder:
+    """Sum-product decoding on the parity checks of an `LDPC5GEncoder`, without fillers and unsent parity."""
+
+    def __init__(self, code: Any, device: torch.device) -> None:
+        self.k, self.n, self.lifting = code.k, code.n, code.z
+        self.punctured = 2 * code.z
+        self.core_checks = _CORE_LAYERS * code.z
+        checks = max(self.core_checks, self.punctured + code.n - code.k)
+        self.bits = code.k + checks
+        matrix = code.pcm[:checks][:, np.r_[: code.k, code.k_ldpc : code.k_ldpc + checks]].tocsr()
+        self.starts = torch.as_tensor(matrix.indptr, dtype=torch.int64, device=device)
+        self.variables = torch.as_tensor(matrix.indices, dtype=torch.int64, device=device)
+        self._core = torch.repeat_interleave(self.starts[: self.core_checks + 1].diff())
+
+    def start(self, words: int) -> Tensor:
+        """The messages before the first iteration."""
+        return torch.ones(len(self.variables), words, dtype=torch.float32, device=self.starts.device)
+
+    def __call__(self, llr: Tensor, messages: Tensor, iterations: int) -> Decoded:
+        """Go on from `messages` with the `[D, n]` LLRs of the channel, which may have changed."""
+        sent = slice(self.punctured, self.punctured + self.n)
+        channel = messages.new_zeros(self.bits, len(llr))
+        channel[sent] = llr.T
+        posterior, messages = sum_product(
+            channel, messages, self.starts, self.variables, self.lifting, iterations
+        )
+        decided = (posterior[: self.k + self.core_checks] > 0).to(torch.uint8)
+        ones = decided.new_zeros(self.core_checks, len(llr))
+        ones.index_add_(0, self._core, decided[self.variables[: len(self._core)]])
+        # The kernel clips large LLRs. Adding the clipped part back keeps posterior − llr extrinsic.
+        codeword = posterior[sent].T + (llr - llr.clamp(-LARGEST_LLR, LARGEST_LLR))
+        return Decoded(codeword, decided[: self.k].T, ~(ones & 1).bool().any(0), messages)
+
+
+@lru_cache(8)
+def decoder_for(code: Any, device: torch.device) -> LdpcDecoder:
+    """The decoder of an encoder, built once."""
+    return LdpcDecoder(code, device)

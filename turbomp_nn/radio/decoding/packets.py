@@ -1,0 +1,213 @@
+"""`Packets`: the packet format together with its receiver."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn._internal.memory import COMPLEX_BYTES, friendly_out_of_memory, require_memory
+from turbomp_nn._internal.precision import full_precision
+from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer
+from turbomp_nn.interface import Estimate, Receiver
+from turbomp_nn.interface.doubts import Doubts, define_doubt, describe
+from turbomp_nn.interface.problem import require_finite
+from turbomp_nn.link.pilots import Pilots, as_pilots, as_tensor
+from turbomp_nn.link.scenario import Scenario
+from turbomp_nn.link.symbols import NORMAL_SYMBOL
+from turbomp_nn.radio.decoding.estimate import EstimateCollector
+from turbomp_nn.radio.decoding.turbo import Candidates, TurboDecoder
+from turbomp_nn.radio.packets import PacketFormat
+
+ROUNDS = 40
+# Frames are decoded in groups with about this many channel values. The receiver searches a group at once.
+_GROUP_NUMBERS = 2**23
+NOTHING_DECODED = define_doubt(
+    "nothing_decoded",
+    "devices were detected, but no packet passed its check (check payload_bytes, symbols, modulation, "
+    "crc_bits and the devices' numbers; the frame may also be overloaded, or the SNR too low)",
+)
+# These options describe all active devices. They are wrong once the delivered devices are subtracted.
+_FIRST_RUN_ONLY = ("noise_var", "channel_gain", "activity_rate", "history")
+
+
+class Delivered(NamedTuple):
+    """The D packets that passed their checks, ordered by frame and then by device.
+
+    Attributes:
+        frame, device: `[D]` numbers, counted from 0.
+        payload: `[D, payload_bytes]` uint8.
+        estimate: The last estimate. A device that is active there but not listed here has lost its packet.
+    """
+
+    frame: Tensor
+    device: Tensor
+    payload: Tensor
+    estimate: Estimate
+
+
+@dataclass(frozen=True)
+class Packets(PacketFormat):
+    """Packets that devices send after their pilots, and the turbo receiver that decodes them.
+
+    Args:
+        payload_bytes: Length of every payload.
+        symbols: S, the number of OFDM symbols with data. A packet fills all N subcarriers of them.
+        modulation: "qpsk" or "16qam".
+        crc_bits: 24 or 16.
+    """
+
+    @torch.no_grad()
+    def receive(
+        self,
+        receiver: Any,
+        y: Any,
+        pilots: Any,
+        *,
+        data_aided: bool = True,
+        rounds: int = ROUNDS,
+        **options: Any,
+    ) -> Delivered:
+        """Detect the active devices, and decode their packets.
+
+        Args:
+            receiver: A `Receiver`, or any function `(y, pilots)` that returns an `Estimate`. It is given the
+                pilot symbols alone. The work is done on the device of its estimate.
+            y: `[frames, M, T + symbols, N]` complex: the pilot symbols, and then the data symbols.
+            pilots: `[K, T, N]` complex, or a `Pilots` object. Their scale must match data symbols of power 1.
+            data_aided: Estimate the channels again, with the soft symbols as further pilots. Then subtract
+                the delivered devices and run the receiver again, to drop false alarms and find missed
+                devices.
+            rounds: The most rounds of detection and decoding after each run of the receiver.
+            options: For the receiver, such as `subcarrier_spacing` and `subcarrier_order`.
+        """
+        rounds = require_integer("rounds", rounds)
+        if data_aided not in (True, False):
+            raise TurboMPError(f"data_aided must be true or false, not {data_aided!r}.")
+        if data_aided and options.get("symbol_times") is not None:
+            raise TurboMPError(
+                "The data-aided rounds need consecutive pilot symbols. Leave out symbol_times, "
+                "or set data_aided to false."
+            )
+        pilots = as_pilots(pilots)
+        y = self._checked_slots(y, pilots)
+        order = options.pop("subcarrier_order", "rising")
+        require_choice("subcarrier_order", order, ["rising", "fft"])
+        subcarriers = torch.arange(pilots.N)
+        if order == "fft":
+            y, pilots = torch.fft.fftshift(y, -1), pilots.reordered(torch.fft.fftshift(subcarriers))
+
+        first = _estimate(receiver, y[:, :, : pilots.T], pilots, options)
+        with full_precision(), friendly_out_of_memory():
+            got = self._decode(
+                receiver, y.to(first.activity_prob.device), pilots, first, data_aided, rounds, options
+            )
+        estimate = got.estimate
+        if order == "fft":
+            estimate = estimate.reordered(torch.fft.ifftshift(subcarriers).to(got.frame.device))
+        if options.get("diagnose", True):
+            failed = estimate.active.any(1).index_fill(0, got.frame, False)
+            estimate = replace(estimate, doubts=Doubts(estimate.doubts | {NOTHING_DECODED: failed}))
+            if failed.any():
+                message = describe({NOTHING_DECODED: int(failed.sum())}, len(y))
+                warnings.warn(ModelFitWarning(message), stacklevel=3)
+        return got._replace(estimate=estimate)
+
+    def _checked_slots(self, y: Any, pilots: Pilots) -> Tensor:
+        self.sent_bits(pilots.N)
+        y, length = as_tensor("y", y), pilots.T + self.symbols
+        if y.ndim != 4 or y.numel() == 0 or y.shape[2:] != (length, pilots.N):
+            hint = ""
+            if y.ndim == 3:
+                hint = " For a single frame, pass y[None]."
+            elif y.shape[2:] == (pilots.T, pilots.N):
+                hint = " It lacks the data symbols. For simulated frames, pass `frames.slot`."
+            raise TurboMPError(
+                f"y must have shape [frames, M, {length}, {pilots.N}], for T={pilots.T} pilot symbols and "
+                f"{self.symbols} data symbols, not {list(y.shape)}.{hint}"
+            )
+        require_finite(y)
+        return y.to(torch.promote_types(y.dtype, torch.complex64))
+
+    def _decode(
+        self,
+        receiver: Any,
+        y: Tensor,
+        pilots: Pilots,
+        first: Estimate,
+        data_aided: bool,
+        rounds: int,
+        options: dict[str, Any],
+    ) -> Delivered:
+        spacing = options.get("subcarrier_spacing") or Scenario.subcarrier_spacing
+        duration = options.get("symbol_duration") or NORMAL_SYMBOL / spacing
+        collector = EstimateCollector(first, y, pilots.T, spacing, duration)
+        none = torch.zeros(0, dtype=torch.int64, device=y.device)
+        parts = [(none, none, none.new_zeros(0, self.payload_bytes, dtype=torch.uint8))]
+        occupied = (first.active.any(1) & y.flatten(1).any(1)).nonzero()[:, 0].tolist()
+        size = max(1, _GROUP_NUMBERS // (y[0].numel() * max(1, int(first.active.sum(1).max()))))
+        for start in range(0, len(occupied), size):
+            group = {}
+            for frame in occupied[start : start + size]:
+                found = _candidates(first, frame, y)
+                group[frame] = TurboDecoder(self, pilots, y[frame], found, data_aided)
+                group[frame].run(rounds)
+            probabilities = _search(receiver, group, pilots, rounds, options)
+            for frame, turbo in group.items():
+                if data_aided:
+                    collector.add(frame, turbo, probabilities.get(frame, first.activity_prob[frame]))
+                words = turbo.words
+                devices, order = words.devices[words.delivered].sort()
+                parts.append(
+                    (torch.full_like(devices, frame), devices, words.payload[words.delivered][order])
+                )
+        frames, devices, payload = map(torch.cat, zip(*parts, strict=True))
+        return Delivered(frames, devices, payload, collector.result() if data_aided else first)
+
+
+def _estimate(receiver: Any, y: Tensor, pilots: Pilots, options: dict[str, Any]) -> Estimate:
+    if not callable(receiver):
+        raise TurboMPError(f"The receiver must be callable, not {receiver!r}. Get one from turbomp_nn.load.")
+    estimate = receiver(y, pilots if isinstance(receiver, Receiver) else pilots.dense().to(y), **options)
+    if not isinstance(estimate, Estimate) or estimate.activity_prob.shape != (len(y), pilots.K):
+        raise TurboMPError("A receiver must return a turbomp_nn.Estimate whose activity_prob is [frames, K].")
+    return estimate
+
+
+def _candidates(estimate: Estimate, frame: int, y: Tensor) -> Candidates:
+    """The active devices of one frame, with their channels at all symbols of the slots y."""
+    devices = estimate.active[frame].nonzero()[:, 0]
+    D, (M, L, N) = len(devices), y.shape[1:]
+    cure = "Raise the receiver's threshold, or use fewer antennas."
+    require_memory(COMPLEX_BYTES * 6 * L * N * M * (D + M), f"Decoding {D} devices", cure, y.device)
+    if D == 0:
+        return Candidates(devices, y.new_zeros(0, M, L, N), y.real.new_zeros(0))
+    channel = estimate.channels_of(torch.full_like(devices, frame), devices, range(L))
+    error_var = y.real.new_zeros(D) if estimate.error_var is None else estimate.error_var[frame, devices]
+    if not (channel.sum() + error_var.sum()).isfinite():
+        raise TurboMPError("The receiver's channels or error_var hold NaN or Inf, so nothing can be decoded.")
+    return Candidates(devices, channel, error_var)
+
+
+def _search(
+    receiver: Any, group: dict[int, TurboDecoder], pilots: Pilots, rounds: int, options: dict[str, Any]
+) -> dict[int, Tensor]:
+    """Run the receiver on the cleaned pilots and decode again, until no more packets are delivered.
+
+    Returns the `[K]` activity probabilities of its last run, for each frame that it ran on.
+    """
+    options = {key: value for key, value in options.items() if key not in _FIRST_RUN_ONLY}
+    probabilities = {}
+    while group := {frame: turbo for frame, turbo in group.items() if turbo.worth_a_search}:
+        cleaned = torch.stack([turbo.cleaned_pilots() for turbo in group.values()])
+        if isinstance(receiver, Receiver):
+            options["diagnose"] = False
+            if "noise_var" in receiver.side_information:
+                options["noise_var"] = torch.stack([turbo.noise_var for turbo in group.values()])
+        estimate = _estimate(receiver, cleaned, pilots, options)
+        for place, (frame, turbo) in enumerate(group.items()):
+            turbo.relist(_candidates(estimate, place, turbo.y[None]))
+            turbo.run(rounds)
+            probabilities[frame] = estimate.activity_prob[place]
+    return probabilities

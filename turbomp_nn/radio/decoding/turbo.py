@@ -1,0 +1,259 @@
+"""The turbo receiver for one frame: detection, decoding and channel estimation in turn."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.radio.decoding.channel_fit import ChannelFit, refit
+from turbomp_nn.radio.decoding.detector import by_element, equalise, superposed
+from turbomp_nn.radio.decoding.ldpc import decoder_for
+from turbomp_nn.radio.decoding.noise import energy, measure_noise
+from turbomp_nn.radio.modulation import demodulate, soft_symbols
+from turbomp_nn.radio.packets import PacketFormat, to_bytes
+
+_DECODER_ITERATIONS = 8
+# The first rounds keep the receiver's channels, since their soft symbols are too uncertain to improve them.
+_PLAIN_ROUNDS = 2
+# Channel errors below this share of the interference and noise are not worth the time of a new estimate.
+_ERROR_SHARE = 0.25
+# The priors and the noise of the channel fit take this many updates to settle.
+_LEAST_FITS = 3
+# The rounds end after this many without progress. Progress is a delivered packet, or a fall by this much
+# in the mean variance of one device's symbols.
+_PATIENCE, _LEAST_PROGRESS = 3, 0.02
+
+
+class Candidates(NamedTuple):
+    """D devices that a receiver has detected in one frame, in the units of y.
+
+    Attributes:
+        devices: `[D]` their numbers.
+        channel: `[D, M, T + S, N]` complex.
+        error_var: `[D]`.
+    """
+
+    devices: Tensor
+    channel: Tensor
+    error_var: Tensor
+
+
+class Words(NamedTuple):
+    """What is known of the packets of D devices.
+
+    Attributes:
+        devices: `[D]` their numbers.
+        position, scrambler: `[D, E]` as from `PacketFormat.bit_map`.
+        prior: `[D, S, N, bits]` LLRs of the sent bits, from the decoder.
+        mean, variance: `[D, S, N]` soft symbols.
+        messages: `[D, edges]` the decoder's state.
+        delivered: `[D]` bool, true once the checks have passed.
+        payload: `[D, payload_bytes]` uint8, valid where delivered.
+        lowest_variance: `[D]` the lowest mean variance at which progress was counted.
+    """
+
+    devices: Tensor
+    position: Tensor
+    scrambler: Tensor
+    prior: Tensor
+    mean: Tensor
+    variance: Tensor
+    messages: Tensor
+    delivered: Tensor
+    payload: Tensor
+    lowest_variance: Tensor
+
+
+class TurboDecoder:
+    """The state of one frame. It works in units where y has power 1.
+
+    Args:
+        y: `[M, T + S, N]` complex, not all zero.
+        data_aided: Whether to estimate the channels again.
+
+    Attributes:
+        scale: The RMS amplitude of the given y.
+        words: The packets of the listed devices.
+        channels: Their latest channels, if `data_aided`.
+    """
+
+    def __init__(
+        self,
+        packets: PacketFormat,
+        pilots: Pilots,
+        y: Tensor,
+        found: Candidates,
+        data_aided: bool,
+    ) -> None:
+        self.packets, self.pilots, self.data_aided = packets, pilots, data_aided
+        self.T, self.N = pilots.T, pilots.N
+        self.decoder = decoder_for(packets.code(self.N), y.device)
+        self.used = pilots.used.to(y.device)
+        self.scale = energy(y.to(torch.complex128)).mean().sqrt()
+        self._given = y.dtype
+        self.y = (y / self.scale).to(torch.complex64)
+        channel, error_var = self._normalised(found)
+        self.words = self._new_words(found.devices)
+        self.noise = measure_noise(self.y[:, : self.T] - self._pilot_part(channel, found.devices), self.used)
+        # A receiver's error is largest in the directions of interferers. Only the remaining part counts.
+        error_var = error_var / self.noise.excess.mean()
+        self.channels = ChannelFit.start(channel, error_var) if data_aided else None
+        self._fit_noise = error_var.new_zeros(y.shape[1])
+        # For the detector: the channels of the undelivered devices, and y without the delivered ones.
+        self._open_channel = by_element(channel[:, :, self.T :])
+        self._open_y = self.y[:, self.T :].permute(1, 2, 0)
+        self._channel_error = error_var.sum().expand(packets.symbols)
+        self._extra_noise = error_var.new_zeros(packets.symbols)
+        self._rounds = 0
+        self._fits = 0
+        self._removed = 0
+        self._fresh = False
+        self._detect(torch.arange(len(found.devices), device=y.device))  # only to measure the extra noise
+
+    def _normalised(self, found: Candidates) -> tuple[Tensor, Tensor]:
+        return (found.channel / self.scale).to(self.y), (found.error_var / self.scale.square()).float()
+
+    def _pilot_part(self, channel: Tensor, devices: Tensor) -> Tensor:
+        """`[M, T, N]` the devices' part of the pilot symbols, from their `[D, M, T or more, N]` channels."""
+        return (channel[:, :, : self.T] * self.pilots.select(devices)[:, None]).sum(0)
+
+    def _new_words(self, devices: Tensor) -> Words:
+        packets, D = self.packets, len(devices)
+        position, scrambler = packets.bit_map(devices, self.N)
+        prior = self.y.real.new_zeros(D, packets.symbols, self.N, packets.bits_per_symbol)
+        return Words(
+            devices,
+            position,
+            scrambler,
+            prior,
+            *soft_symbols(prior),
+            self.decoder.start(D).T.contiguous(),
+            delivered=prior.new_zeros(D, dtype=torch.bool),
+            payload=scrambler.new_zeros(D, packets.payload_bytes),
+            lowest_variance=prior.new_ones(D),
+        )
+
+    def run(self, rounds: int) -> None:
+        """Go on until every listed packet is delivered, progress has ended, or `rounds` rounds have run."""
+        idle = 0
+        for _ in range(rounds):
+            if self.words.delivered.all() or idle == _PATIENCE:
+                break
+            if self.data_aided and self._channels_are_due(idle):
+                self.estimate_channels()
+            idle = 0 if self._detect_and_decode() else idle + 1
+            self._rounds += 1
+            self._fresh = False
+
+    def _channels_are_due(self, idle: int) -> bool:
+        """Whether new channels would help: decoding is stuck, or their errors are near the interference."""
+        if self._rounds < _PLAIN_ROUNDS or self._fresh:
+            return False
+        variance = self.words.variance[~self.words.delivered].mean((1, 2))
+        interference = variance @ energy(self._open_channel[0]).mean((0, 2)) + self.noise.level.median()
+        errors = (self._channel_error + self._extra_noise).mean()
+        return idle > 0 or bool(errors > _ERROR_SHARE * interference)
+
+    def _detect_and_decode(self) -> bool:
+        """One round for the packets that are not delivered. Returns whether it made progress."""
+        words, rows = self.words, (~self.words.delivered).nonzero()[:, 0]
+        position, sign = words.position[rows], 1 - 2 * words.scrambler[rows].float()
+        llr = self._detect(rows).reshape(len(rows), -1) * sign
+        combined = llr.new_zeros(len(rows), self.decoder.n).scatter_add_(1, position, llr)
+        decoded = self.decoder(combined, words.messages[rows].T, _DECODER_ITERATIONS)
+        words.messages[rows] = decoded.messages.T
+        posterior = decoded.llr.gather(1, position)
+        prior = ((posterior - llr) * sign).view(len(rows), *words.prior.shape[1:])
+        words.prior[rows] = prior
+        words.mean[rows], words.variance[rows] = soft_symbols(prior)
+        if decoded.valid.any():
+            self._deliver(rows, decoded.block, decoded.valid)
+        variance = words.variance.mean((1, 2))
+        improved = variance < words.lowest_variance - _LEAST_PROGRESS
+        words.lowest_variance[improved] = variance[improved]
+        return bool(improved.any() or words.delivered[rows].any())
+
+    def _detect(self, rows: Tensor) -> Tensor:
+        """`[D, S, N, bits]` LLRs of the devices that are not delivered."""
+        words = self.words
+        level = self.noise.level + self._channel_error[:, None]
+        white = self._extra_noise[:, None, None, None] * torch.eye(len(self.y)).to(self.y)
+        noise = level[:, :, None, None] * self.noise.across_antennas + white
+        seen = equalise(self._open_y, self._open_channel, words.mean[rows], words.variance[rows], noise)
+        self._extra_noise = (self._extra_noise + seen.missing_noise).clamp_min(0)
+        return demodulate(seen.matched, seen.sinr, words.prior[rows])
+
+    def _deliver(self, rows: Tensor, block: Tensor, valid: Tensor) -> None:
+        """Accept the valid codewords whose CRC holds, and cancel their symbols."""
+        words = self.words
+        payload = to_bytes(block[:, : -self.packets.crc_bits])
+        passed = valid & (self.packets.block(payload, words.devices[rows], self.N) == block).all(1)
+        if not passed.any():
+            return
+        done = rows[passed]
+        symbols = self.packets.symbols_of(block[passed], words.position[done], words.scrambler[done], self.N)
+        words.delivered[done] = True
+        words.payload[done] = payload[passed]
+        words.mean[done] = symbols
+        words.variance[done] = 0
+        self._open_y = self._open_y - superposed(self._open_channel[:, :, passed], symbols)
+        self._open_channel = self._open_channel[:, :, ~passed]
+
+    def estimate_channels(self) -> None:
+        """Fit all listed devices' channels to the pilots and the soft symbols."""
+        assert self.channels is not None
+        words, T = self.words, self.T
+        sent = self.pilots.select(words.devices)
+        mean = torch.cat([sent, words.mean], 1)
+        variance = torch.cat([torch.zeros_like(sent.real), words.variance], 1)
+        fit = refit(self.channels, self.noise, self._fit_noise, self.y, mean, variance, self.used)
+        self.channels, self.noise, self._fit_noise = fit.channels, fit.noise, fit.extra_noise
+        self._fresh = True
+        self._fits += 1
+        self._extra_noise = fit.extra_noise[T:]
+        self._channel_error = fit.channels.error_var[:, T:].sum(0)
+        self._open_channel = by_element(fit.channels.select(~words.delivered).at(slice(T, None)))
+        open_part = superposed(self._open_channel, words.mean[~words.delivered])
+        self._open_y = fit.residual[:, T:].permute(1, 2, 0) + open_part
+
+    @property
+    def noise_var(self) -> Tensor:
+        """The noise variance on most subcarriers, in the units of the given y."""
+        return self.noise.level.median() * self.scale.square()
+
+    @property
+    def worth_a_search(self) -> bool:
+        """Whether packets were delivered since the pilots were last cleaned."""
+        return self.data_aided and int(self.words.delivered.sum()) > self._removed
+
+    def cleaned_pilots(self) -> Tensor:
+        """`[M, T, N]` the pilot symbols without the delivered devices, in the units of the given y."""
+        for _ in range(max(1, _LEAST_FITS - self._fits)):
+            self.estimate_channels()
+        assert self.channels is not None
+        delivered = self.words.delivered
+        self._removed = int(delivered.sum())
+        explained = self._pilot_part(
+            self.channels.select(delivered).at(slice(self.T)), self.words.devices[delivered]
+        )
+        return (self.y[:, : self.T] - explained).to(self._given) * self.scale
+
+    def relist(self, found: Candidates) -> None:
+        """List the delivered devices and those `found` in the cleaned pilots. The rest were false alarms."""
+        assert self.channels is not None
+        words = self.words
+        kept = words.delivered | torch.isin(words.devices, found.devices)
+        is_new = ~torch.isin(found.devices, words.devices)
+        new = Candidates(*(part[is_new] for part in found))
+        self.words = Words(
+            *(
+                torch.cat([old[kept], added])
+                for old, added in zip(words, self._new_words(new.devices), strict=True)
+            )
+        )
+        self.channels = self.channels.select(kept)
+        if len(new.devices):
+            self.channels = self.channels.joined(ChannelFit.start(*self._normalised(new)))
+        if not self.words.delivered.all():
+            self.estimate_channels()

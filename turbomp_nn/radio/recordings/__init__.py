@@ -1,0 +1,1 @@
+"""Recordings of IQ samples: SigMF, raw files and simulated uplinks."""

@@ -1,0 +1,1 @@
+"""The adaptive receiver with a learned prior over angle and delay."""

@@ -1,0 +1,147 @@
+"""Fit the prior over angle and delay to channel draws in white noise.
+
+That is far cheaper than training it through the layers.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn.errors import require_integer
+from turbomp_nn.link import ChannelModel, SampleChannel, Scenario, make_generator
+from turbomp_nn.link.antennas import Panel, panel_of
+from turbomp_nn.link.frames import slope_delay
+from turbomp_nn.link.seeding import complex_normal, uniform
+from turbomp_nn.operators.beams import beam_matrix, delay_columns
+from turbomp_nn.operators.modes import centred, wave
+from turbomp_nn.priors.adapter import call_denoiser
+from turbomp_nn.priors.beams import BeamPrior
+from turbomp_nn.receivers.adaptive.profiles import PROFILES
+from turbomp_nn.receivers.spatial.receiver import SpatialReceiver
+from turbomp_nn.receivers.static.fit import gaussians_of
+
+_PIECE = 500
+# Antennas in a batch, over all its devices.
+_BATCH = 768
+_SHORTEST_LINE = 4
+# A device's energy on one antenna over the noise, in dB. At 0 dB SNR, T=4 and N=72 it is about 23.
+_ENERGY_DB = (5.0, 42.0)
+# The draws from which a file's own delay profiles are fitted. A file has few links, so this share of the
+# average covariance is added to each profile.
+_PROFILE_DRAWS, _SHRINKAGE = 3000, 0.05
+# Adam's rates for the network and the weights, and for the eigenvectors.
+_RATE, _SHAPE_RATE = 5e-3, 1e-3
+
+
+def _aligned(channel: ChannelModel, s: Scenario, draws: int, generator: torch.Generator) -> Iterator[Tensor]:
+    """Batches of channels `[draws, M, N]` as the denoiser sees them: mean delay 0, energy 1 per antenna."""
+    for start in range(0, draws, _PIECE):
+        count = min(_PIECE, draws - start)
+        g = channel.draw(count, s.M, s.N, s.subcarrier_spacing, generator, "train").response
+        g = g * wave(slope_delay(g, 1.0), centred(s.N, g))[:, None]
+        yield g / (s.N * squared(g).mean((1, 2), keepdim=True) + 1e-30).sqrt()
+
+
+def _profiles(channel: ChannelModel, s: Scenario, generator: torch.Generator) -> Tensor:
+    """`[J, N, rank]` square roots of a Gaussian mixture's covariances over the band, each of mean power 1."""
+    rank = min(s.N, 16 + s.N // 8)
+    g = torch.cat(list(_aligned(channel, s, min(_PROFILE_DRAWS, 2**25 // rank**2), generator)))
+    rows = g.flatten(0, 1)
+    basis = torch.linalg.eigh(rows.mT @ rows.conj()).eigenvectors[:, -rank:]
+    counts, covariances = gaussians_of(g @ basis.conj(), s, len(PROFILES), steps=30)
+    average = (covariances * counts[:, None, None]).sum(0) / counts.sum()
+    values, vectors = torch.linalg.eigh(covariances + _SHRINKAGE * average)
+    values = values.clamp_min(0) * (s.N / values.sum(1, keepdim=True))
+    return basis.to(vectors) @ (vectors * values.sqrt()[:, None])
+
+
+def _batch(pool: Tensor, panel: Panel | None, generator: torch.Generator) -> Tensor:
+    """Random devices of the pool. A linear array is cut to a random length and steered to a random angle."""
+    M = pool.shape[1]
+    length = (
+        M
+        if panel
+        else min(M, round(_SHORTEST_LINE * (1.5 * M / _SHORTEST_LINE) ** float(uniform(generator, 0, 1))))
+    )
+    start = int(torch.randint(M - length + 1, (), generator=generator))
+    x = pool[
+        torch.randint(len(pool), (max(8, _BATCH // length),), generator=generator), start : start + length
+    ]
+    if panel is None:
+        x = x * wave(uniform(generator, 0, 1, len(x)), centred(length, x))[..., None]
+    # The layers estimate a device's power with an error of about 1 dB.
+    return x * (
+        10 ** uniform(generator, -0.05, 0.05, len(x), 1, 1)
+        * squared(x).sum(2, keepdim=True).mean(1, keepdim=True).add(1e-6).rsqrt()
+    )
+
+
+def _loss(prior: nn.Module, x: Tensor, panel: Panel, generator: torch.Generator) -> Tensor:
+    """Each device's error, plus the gap between its reported variance and the divergence (Stein's lemma)."""
+    v = 10 ** (-uniform(generator, *_ENERGY_DB, len(x), 1, 1) / 10)
+    noise, to_beams = complex_normal(generator, *x.shape) * v.sqrt(), beam_matrix(panel, x)
+    answer = call_denoiser(prior, (to_beams @ (x + noise))[None], v[None])
+    error = to_beams.mH @ answer.estimate[0] * (x.shape[1] / len(to_beams)) - x
+    error_share = squared(error).sum((1, 2)) / (x.shape[1] * v.flatten())
+    stated = answer.variance[0].sum(2).mean(1) / v.flatten()
+    found = (noise.conj() * error.detach()).real.sum((1, 2)) / (x.shape[1] * v.flatten())
+    # Errors count in units of the noise, as they do in a frame's NMSE. The root balances the SNRs.
+    return (error_share + 0.1).sqrt().mean() + 0.1 * (
+        (stated - found).square() / (stated.detach() + 0.1)
+    ).mean()
+
+
+def fit_spatial(
+    channel: ChannelModel,
+    scenario: Scenario | None = None,
+    draws: int = 20_000,
+    steps: int = 4000,
+    seed: int = 0,
+    **options: Any,
+) -> SpatialReceiver:
+    """A `SpatialReceiver` whose prior has learned to denoise `draws` channels of the scenario's M and N.
+
+    Recorded channels include effects of their hardware, such as a filter's roll-off, which the standard delay
+    profiles do not describe. So profiles are also fitted to them. The receiver then serves only their grid.
+
+    Args:
+        steps: Adam's steps.
+        options: For the receiver.
+    """
+    s, generator = scenario or Scenario(), make_generator(seed, "fit")
+    roots = _profiles(channel, s, generator) if isinstance(channel, SampleChannel) else None
+    if roots is not None:
+        receiver = SpatialReceiver(own_profiles=[s.N, s.subcarrier_spacing, roots.shape[2]], **options)
+        receiver.profile_roots = torch.view_as_real(roots).to(receiver.profile_roots).contiguous()
+    else:
+        receiver = SpatialReceiver(**options)
+    step = receiver.layer.array
+    assert step is not None
+    panel_of(step.panel, s.M)
+    if roots is not None and isinstance(step.prior, BeamPrior):
+        step.prior.start_from(roots)
+    columns = delay_columns(torch.ones(s.N, dtype=torch.bool), torch.zeros((), dtype=torch.complex64))
+    pieces = _aligned(channel, s, require_integer("draws", draws), generator)
+    pool = torch.cat([g @ columns.to(g).mH for g in pieces])
+    named = dict(step.prior.named_parameters())
+    groups = [
+        {"params": [p], "lr": _SHAPE_RATE if "eigenvectors" in name else _RATE} for name, p in named.items()
+    ]
+    optimizer, steps = torch.optim.Adam(groups), require_integer("steps", steps, 0)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer,
+        lambda done: min(1, (done + 1) / 50) * (0.51 + 0.49 * math.cos(math.pi * done / max(steps, 1))),
+    )
+    with torch.enable_grad():
+        for _ in range(steps):
+            x = _batch(pool, step.panel, generator)
+            _loss(step.prior, x, panel_of(step.panel, x.shape[1]), generator).backward()
+            nn.utils.clip_grad_norm_(named.values(), 1.0)
+            optimizer.step()
+            optimizer.zero_grad()
+            schedule.step()
+    return receiver

@@ -1,0 +1,91 @@
+"""The adaptive receiver with a learned prior over angle and delay."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.interface import Estimate, Problem
+from turbomp_nn.interface.recipe import Recipe
+from turbomp_nn.link.antennas import as_panel
+from turbomp_nn.priors.beams import BeamPrior
+from turbomp_nn.receivers.adaptive import AdaptiveReceiver
+from turbomp_nn.receivers.adaptive.array import ArrayStep
+from turbomp_nn.receivers.adaptive.profiles import PROFILES
+
+
+class SpatialReceiver(AdaptiveReceiver):
+    """`AdaptiveReceiver` with an `ArrayStep` in its layer.
+
+    Args:
+        array: `[rows, columns, polarisations]` as in `link.antennas.Panel`; None is a linear array with
+            half-wavelength spacing.
+        width: The number of feature channels in the prior's network; 0 leaves the network out.
+        prior: Your own module in the place of `BeamPrior`.
+        own_profiles: `[N, subcarrier spacing, rank]` of delay profiles that were fitted to recorded channels.
+        channel_prior: The `prior` of `AdaptiveReceiver`.
+        adaptive: The other options of `AdaptiveReceiver`.
+    """
+
+    kind = "turbo_mp_spatial"
+    recipe = Recipe(
+        frames=400,
+        layers=8,
+        batch_size=1,
+        learning_rate=1e-4,
+        T_range=(2, 8),
+        snr_db_range=(-10, 15),
+        draws=20_000,
+        steps=16_000,
+    )
+    initial_fit = "turbomp_nn.receivers.spatial.fit:fit_spatial"
+    profile_roots: Tensor
+
+    def __init__(
+        self,
+        array: Sequence[int] | None = None,
+        width: int = 32,
+        prior: nn.Module | None = None,
+        own_profiles: Sequence[float] | None = None,
+        channel_prior: nn.Module | None = None,
+        **adaptive: Any,
+    ) -> None:
+        super().__init__(prior=channel_prior, **adaptive)
+        panel = as_panel(array)
+        self.layer.array = ArrayStep(BeamPrior(panel, width) if prior is None else prior, panel)
+        self.options |= {"array": None if panel is None else list(panel), "width": width}
+        self.options["own_profiles"] = None if own_profiles is None else list(own_profiles)
+        if own_profiles is not None:
+            N, _, rank = map(int, own_profiles)
+            self.register_buffer("profile_roots", torch.zeros(len(PROFILES), N, rank, 2))
+
+    def fitted_profiles(self) -> bytes | None:
+        if self.options["own_profiles"] is None:
+            return None
+        if not self.profile_roots.any():
+            raise TurboMPError("own_profiles are set by training with channel=file. Leave the option out.")
+        return self.profile_roots.cpu().double().numpy().tobytes()
+
+    def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
+        if self.options["own_profiles"] is None:
+            return
+        own_N, own_spacing, _ = self.options["own_profiles"]
+        spacing = subcarrier_spacing or own_spacing
+        if own_N != N or not math.isclose(spacing, own_spacing, rel_tol=1e-6):
+            raise TurboMPError(
+                f"This {self.kind} was trained on a file with N={own_N} at {own_spacing:g} Hz, but the "
+                f"data have N={N} at {spacing:g} Hz. Retrain it, or use the shipped one."
+            )
+
+    def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
+        return super().infer(self._on_own_grid(problem), layers, history)
+
+    def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
+        return super().find_doubts(estimate, self._on_own_grid(problem))
+
+    def _on_own_grid(self, problem: Problem) -> Problem:
+        own = self.options["own_profiles"]
+        return problem if own is None else problem._replace(spacing=own[1])

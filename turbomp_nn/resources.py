@@ -1,9 +1,0 @@
-"""Where the shipped configs and checkpoints lie."""
-
-from pathlib import Path
-
-
-def shipped(folder: str) -> Path:
-    """`configs` or `checkpoints`: inside the package when installed, beside it in a checkout."""
-    package = Path(__file__).resolve().parent
-    return package / folder if (package / folder).is_dir() else package.parent / folder

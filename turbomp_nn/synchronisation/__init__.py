@@ -1,7 +1,0 @@
-"""From a stream of samples to resource grids: frame timing, carrier offset and demodulation."""
-
-from turbomp_nn.synchronisation.grids import Grids, Timing
-from turbomp_nn.synchronisation.search import Synchroniser
-from turbomp_nn.synchronisation.stream import ArrayStream, SampleStream
-
-__all__ = ["ArrayStream", "Grids", "SampleStream", "Synchroniser", "Timing"]
