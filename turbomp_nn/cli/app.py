@@ -24,6 +24,7 @@ from turbomp_nn._internal.resources import shipped
 from turbomp_nn.cli import names
 from turbomp_nn.cli.arguments import quote_paths
 from turbomp_nn.cli.config_files import read_any_encoding
+from turbomp_nn.cli.pilots_file import take_sizes
 from turbomp_nn.cli.sweep import take_share
 from turbomp_nn.cli.unread import warn_of_unread_keys, with_true_advice
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice
@@ -99,6 +100,10 @@ def launch(name: str, task: Callable[[DictConfig], Any]) -> None:
         with _plain_console() if in_sweep else friendly_errors(), friendly_out_of_memory(SMALLER[name]):
             names.in_config(config)
             warn_of_unread_keys(name, config)
+            if name in ("train", "evaluate") and config.get("pilots_file") is not None:
+                take_sizes(
+                    config, [o.partition("=")[0].lstrip("+") for o in HydraConfig.get().overrides.task]
+                )
             return task(config)
 
     with friendly_errors():

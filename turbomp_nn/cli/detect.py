@@ -10,8 +10,8 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from tqdm import tqdm
 
+from turbomp_nn._internal.progress import progress
 from turbomp_nn.cli.app import Settings, choose_device, launch, plain
 from turbomp_nn.cli.detection import GRID_KEYS, DetectionResults, detect, estimated_snr_db
 from turbomp_nn.cli.jobs import folder_name, hydra_directory, override_key
@@ -179,7 +179,7 @@ def run(config: DictConfig) -> None:
     print(f"Receiver: {source}. Given: {', '.join(told) or 'nothing but y and the pilots'}.", flush=True)
 
     with ArrayStore(next(iter(paths.values())).parent) as store:
-        with tqdm(total=frames, unit="frame", disable=not settings["progress"]) as bar:
+        with progress(frames, "frame", settings["progress"]) as bar:
             keys = {key: settings[key] for key in _DETECTION}
             keys |= {"decoding": decoding, "store": store, "keep_y": samples is not None and samples.keep_y}
             results = detect(receiver, recording, pilots, given, advance=bar.update, **keys)

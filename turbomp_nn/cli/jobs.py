@@ -212,6 +212,7 @@ class AnnounceSweep(Callback):
 
 
 def data_digest(settings: Settings) -> Settings:
-    """A hash of the channel file, if there is one: the file may change under the same name."""
-    path = Path(str(settings["channel"].get("path", ""))).expanduser()
-    return {"channel_file": digest(path)} if path.is_file() else {}
+    """Hashes of the files of channels and of pilots, if there are any. A file may change under its name."""
+    names = {"channel_file": settings["channel"].get("path"), "pilots_content": settings.get("pilots_file")}
+    paths = {key: Path(str(name)).expanduser() for key, name in names.items() if name is not None}
+    return {key: digest(path) for key, path in paths.items() if path.is_file()}

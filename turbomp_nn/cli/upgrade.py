@@ -43,7 +43,7 @@ def swept_keys(job: Job) -> list[str]:
 
 
 def _file_digests(identities: list[Settings]) -> set[str]:
-    keys = ("receiver.checkpoint", "receiver.source", "channel.channel_file")
+    keys = ("receiver.checkpoint", "receiver.source", "channel.channel_file", "channel.pilots_content")
     return {flat[key] for flat in map(flatten, identities) for key in keys if flat.get(key)}
 
 
