@@ -77,7 +77,7 @@ def empty(count: int = 256) -> None:
 def cost(calls: int = 200) -> None:
     """CPU time of the diagnosis of one frame at the reference setting."""
     receiver, frames = load("turbo_mp_mixture"), simulate()
-    problem, _ = normalise(frames.y, frames.pilots, None, None, None, receiver.anchor)
+    problem, _ = normalise(frames.y, frames.pilots, receiver.anchor)
     estimate, start = receiver.infer(problem, None, False), time.process_time()
     for _ in range(calls):
         receiver.find_doubts(estimate, problem)

@@ -219,7 +219,7 @@ def test_wrong_pilots_are_told_from_noise_by_their_structure(M, devices):
 )
 def test_noise_is_rarely_said_to_have_structure(M, T, N, comb):
     frames, pilots = 500, as_pilots(randn(3, T, N) * (torch.arange(N) % comb == 0))
-    problem, _ = normalise(randn(frames, M, T, N, seed=1), pilots, None, None, None, torch.zeros(()))
+    problem, _ = normalise(randn(frames, M, T, N, seed=1), pilots, torch.zeros(()))
     nothing = Estimate(torch.zeros(frames, 3), problem.y.new_zeros(frames, 3, M, 1), problem.y.new_ones(N, 1))
     assert not any(part.structured.any() for part in residual.residuals(nothing, problem, M))
 

@@ -21,7 +21,7 @@ def full_precision() -> Iterator[None]:
     """
     global _users, _restore
     with _lock:
-        if _reduced():
+        if reduced():
             _restore = _switch_off()
         _users += 1
     try:
@@ -41,7 +41,8 @@ def _backends() -> list[Any]:
     return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 
-def _reduced() -> bool:
+def reduced() -> bool:
+    """Whether matrix products may now use TF32 or bfloat16."""
     if backends := _backends():
         return any(backend.fp32_precision not in ("ieee", "none") for backend in backends)
     return torch.get_float32_matmul_precision() != "highest"

@@ -9,7 +9,7 @@ from torch import Tensor
 from turbomp_nn._internal.kernels.reference import mean_power
 from turbomp_nn._internal.tracing import has_values
 from turbomp_nn.errors import TurboMPError, require_number
-from turbomp_nn.link.pilots import Pilots, as_tensor
+from turbomp_nn.link.pilots import Pilots, as_pilots, as_tensor
 
 # Given values are held within this factor of the received power, so that their ratios stay finite.
 _RANGE = 1e10
@@ -43,7 +43,13 @@ class Problem(NamedTuple):
 
 
 def normalise(
-    y: Tensor, pilots: Pilots, noise: Tensor | None, gain: Tensor | None, rate: Tensor | None, like: Tensor
+    y: Tensor,
+    pilots: Pilots,
+    like: Tensor,
+    noise_var: Tensor | None = None,
+    channel_gain: Tensor | None = None,
+    activity_rate: Tensor | None = None,
+    device_gains: Tensor | None = None,
 ) -> tuple[Problem, Tensor]:
     """The problem on the device and in the precision of `like`, and its unit: each frame's RMS amplitude."""
     y = y.to(like.device, torch.complex128).mT.flatten(2).contiguous()
@@ -56,17 +62,31 @@ def normalise(
         return None if value is None else (factor * value.to(unit) / unit).clamp(1 / _RANGE, _RANGE).to(like)
 
     y = (y * unit.rsqrt()[:, None, None]).to(like.dtype.to_complex())
-    rate = None if rate is None else rate.to(like)
-    present = (power > 0).to(like)
-    return Problem(y, pilots, present, relative(noise), relative(gain, pilots.power), rate), unit.sqrt()
+    rate = None if activity_rate is None else activity_rate.to(like)
+    if device_gains is not None:
+        per_device = pilots.amplitude.to(unit).square() / unit[:, None]
+        device_gains = (device_gains.to(unit) * per_device[..., None]).to(like)
+    noise, gain = relative(noise_var), relative(channel_gain, pilots.power)
+    return Problem(y, pilots, (power > 0).to(like), noise, gain, rate, device_gains=device_gains), unit.sqrt()
+
+
+def checked_pilots(pilots: Any) -> Pilots:
+    """A pilot object. An array `[K, T]` stands for one carrier."""
+    if isinstance(pilots, Pilots):
+        return pilots
+    values = as_tensor("pilots", pilots)
+    return as_pilots(values[..., None] if values.ndim == 2 else values)
 
 
 def checked_frames(y: Any, pilots: Pilots) -> Tensor:
-    """y as a finite `[frames, M, T, N]` tensor on the pilots' grid."""
+    """y as a finite `[frames, M, T, N]` tensor on the pilots' grid. On one carrier, it needs no axis N."""
     y = as_tensor("y", y)
+    if pilots.N == 1 and y.ndim == 3 and y.shape[2] == pilots.T:
+        y = y[..., None]
     if y.ndim != 4 or y.numel() == 0:
-        hint = " For a single frame, pass y[None]." if y.ndim == 3 else ""
-        raise TurboMPError(f"y must have shape [frames, M, T, N], none of them 0, not {list(y.shape)}.{hint}")
+        axes = f"[frames, M, T] with T={pilots.T} as in the pilots" if pilots.N == 1 else "[frames, M, T, N]"
+        hint = " For a single frame, pass y[None]." if y.ndim == 3 - (pilots.N == 1) else ""
+        raise TurboMPError(f"y must have shape {axes}, none of them 0, not {list(y.shape)}.{hint}")
     if y.shape[2:] != (pilots.T, pilots.N):
         raise TurboMPError(
             f"y has shape {list(y.shape)}, so T={y.shape[2]} and N={y.shape[3]}, but the pilots have "
@@ -74,6 +94,13 @@ def checked_frames(y: Any, pilots: Pilots) -> Tensor:
         )
     require_finite(y)
     return y
+
+
+def checked_grid(spacing: Any, duration: Any, times: Any, T: int) -> dict[str, Any]:
+    """The fields of `Problem` that describe the resource grid."""
+    spacing = None if spacing is None else require_number("subcarrier_spacing (Hz)", spacing, 0)
+    duration = None if duration is None else require_number("symbol_duration (s)", duration, 0)
+    return {"spacing": spacing, "symbol_duration": duration, "symbol_times": checked_times(times, T, spacing)}
 
 
 def checked_times(times: Any, T: int, spacing: float | None) -> tuple[float, ...] | None:

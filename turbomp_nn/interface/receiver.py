@@ -3,14 +3,14 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn._internal.kernels.backend import is_traced
 from turbomp_nn._internal.memory import friendly_out_of_memory, require_memory
 from turbomp_nn._internal.precision import full_precision
 from turbomp_nn._internal.threads import each, side_by_side
@@ -20,6 +20,7 @@ from turbomp_nn._internal.tracing import (
     has_tangent,
     has_values,
     is_mapped,
+    is_traced,
     transformed,
 )
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer, require_number
@@ -30,24 +31,41 @@ from turbomp_nn.interface.problem import (
     Problem,
     checked_frames,
     checked_gains,
-    checked_times,
+    checked_grid,
+    checked_pilots,
     normalise,
     per_frame,
     require_finite,
 )
 from turbomp_nn.interface.sub_bands import require_served
 from turbomp_nn.link.frames import Frames
-from turbomp_nn.link.pilots import Pilots, as_pilots
+from turbomp_nn.link.pilots import Pilots
 
-__all__ = ["Problem", "Receiver", "per_frame", "require_finite"]
+__all__ = ["Footprint", "Problem", "Receiver", "per_frame", "require_finite"]
 
-# Coefficients per chunk of frames: enough to amortise PyTorch's overhead, few enough to stay in cache.
-_CPU_CHUNK, _GPU_CHUNK = 2**21, 2**25
+# Workspace per chunk of frames: enough to amortise PyTorch's overhead, and on a CPU near the cache's size.
+_CPU_CHUNK, _GPU_CHUNK = 10 * 2**20, 2**28
 # A frame with a larger workspace gets no thread of its own. Its operations are long enough for PyTorch's
 # threads, and one such workspace per thread would take too much memory.
 _SMALL_FRAME = 2**24
 # The layers that the memory check assumes if `layers` is not given: with a history, and without one.
 _MOST_LAYERS, _USUAL_LAYERS = 60, 10
+
+
+class Footprint(NamedTuple):
+    """The memory that a call needs, in complex numbers. It sets the chunks, and refuses what cannot fit.
+
+    Attributes:
+        workspace: For one frame while it is being worked on.
+        result: For one frame's estimate.
+        graph: What one layer keeps of one frame for the backward pass; by default the workspace.
+        shared: Needed once, however many frames there are.
+    """
+
+    workspace: int
+    result: int
+    graph: int | None = None
+    shared: int = 0
 
 
 class Receiver(nn.Module, ABC):
@@ -84,21 +102,10 @@ class Receiver(nn.Module, ABC):
     def coefficient_count(self, N: int) -> int:
         """R, the number of coefficients per device and antenna."""
 
-    def workspace(self, pilots: Pilots, M: int) -> int:
-        """Complex numbers that one frame needs while it is being worked on."""
-        return 6 * M * pilots.K * self.coefficient_count(pilots.N)
-
-    def result_size(self, pilots: Pilots, M: int) -> int:
-        """Complex numbers in one frame's estimate."""
-        return M * pilots.K * self.coefficient_count(pilots.N)
-
-    def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
-        """Complex numbers per frame that are kept for the backward pass through `layers` layers."""
-        return layers * self.workspace(pilots, M)
-
-    def shared_size(self, pilots: Pilots, M: int) -> int:
-        """Complex numbers that a call needs once, however many frames it has."""
-        return 0
+    def footprint(self, pilots: Pilots, M: int) -> Footprint:
+        """The memory that a call needs. By default, six arrays of all devices' coefficients."""
+        coefficients = M * pilots.K * self.coefficient_count(pilots.N)
+        return Footprint(6 * coefficients, coefficients)
 
     def quickest(self, pilots: Pilots) -> "Receiver":
         """The receiver that runs a call without gradients, `layers` and `history`. By default, itself."""
@@ -136,8 +143,8 @@ class Receiver(nn.Module, ABC):
         """Detect the active devices and estimate their channels.
 
         Args:
-            y: `[frames, M, T, N]` complex tensor or array.
-            pilots: `[K, T, N]` complex tensor or array, or a `Pilots` object.
+            y: `[frames, M, T, N]` complex tensor or array. On one carrier, `[frames, M, T]` will do.
+            pilots: `[K, T, N]` complex tensor or array, `[K, T]` on one carrier, or a `Pilots` object.
             noise_var: Complex noise variance per resource element, in units of |y|².
             channel_gain: Mean of |g|² over the active devices.
             activity_rate: λ. Each of these three is a number or `[frames]`, and is estimated if left out.
@@ -147,83 +154,50 @@ class Receiver(nn.Module, ABC):
             subcarrier_order: Of y, the pilots and the estimate: "rising" frequency, or "fft" for DC first.
             threshold: A device counts as active from this probability up.
             layers: Run exactly this many layers, instead of stopping each frame when it has converged.
+                With `layers`, `history` or gradients, the subspace and mixture receivers run the Turbo step
+                that they were trained with. Otherwise they may run AMP on the candidates, which is faster.
+                Their option `shortlist` fixes one of the two, and `Estimate.linear_step` says which ran.
             history: Also keep the estimate after each layer.
             diagnose: Look for `Estimate.doubts`, and warn if there are any.
             device_gains: Each device's large-scale gain, in the units of `channel_gain`: `[K]`,
                 `[frames, K]`, or `[frames, K, M]` for several access points. A receiver refuses it unless
                 its `side_information` names it.
         """
+        # Check the input, and put the subcarriers in rising order.
         self._check_arithmetic()
-        pilots = as_pilots(pilots)
+        pilots = checked_pilots(pilots)
         y = checked_frames(y, pilots)
-        settings: dict[str, Any] = {
-            "spacing": _positive("subcarrier_spacing (Hz)", subcarrier_spacing),
-            "symbol_duration": _positive("symbol_duration (s)", symbol_duration),
-            "threshold": require_number(
-                "threshold", self.threshold if threshold is None else threshold, 0, 1, "[]"
-            ),
-        }
-        settings["symbol_times"] = checked_times(symbol_times, pilots.T, settings["spacing"])
-        self.check_grid(pilots.N, settings["spacing"])
+        grid = checked_grid(subcarrier_spacing, symbol_duration, symbol_times, pilots.T)
+        self.check_grid(pilots.N, grid["spacing"])
+        limit = require_number("threshold", self.threshold if threshold is None else threshold, 0, 1, "[]")
         layers = None if layers is None else require_integer("layers", layers)
-        named = {"noise_var": noise_var, "channel_gain": channel_gain, "activity_rate": activity_rate}
-        given = [None if value is None else per_frame(name, value, len(y)) for name, value in named.items()]
-        if device_gains is not None:
-            if "device_gains" not in self.side_information:
-                raise TurboMPError(
-                    f"{type(self).__name__} cannot use device_gains. Leave them out, or use turbo_mp_flat."
-                )
-            device_gains = checked_gains(device_gains, len(y), pilots.K, y.shape[1])
+        given = self._checked_side_information(
+            y, pilots, noise_var, channel_gain, activity_rate, device_gains
+        )
         y, pilots, callers_order = _in_rising_order(y, pilots, subcarrier_order)
         require_served(self, pilots)
 
-        inputs = [x for x in (y, *given, *self.parameters()) if x is not None]
-        if mapped := [x for x in inputs if is_mapped(x)]:
-            if layers is None:
-                raise TurboMPError("Under vmap a frame cannot stop when it has converged. Pass layers=.")
-            y = y + mapped[0].new_zeros(())  # buffers are made like y, and must have vmap's axis
-        gradients = torch.is_grad_enabled() and (pilots.differentiable or any(map(carries_gradient, inputs)))
-        # With gradients off, the kernels may overwrite their buffers. That breaks autograd and `torch.func`.
-        followed = gradients or (torch.is_grad_enabled() and transformed()) or any(map(has_tangent, inputs))
+        # See whether derivatives are taken, choose the algorithm, and refuse what cannot fit in memory.
+        y, gradients, followed = _derivatives(y, pilots, [*given.values(), *self.parameters()], layers)
         diagnose = diagnose and has_values(y) and has_values(self.anchor)
-        estimates = 1 + history * (layers or _MOST_LAYERS)
-        depth = layers or (_MOST_LAYERS if history else _USUAL_LAYERS)
         worker = self if followed or layers or history else self.quickest(pilots)
-        worker.require_room(len(y), y.shape[1], pilots, estimates, graph_layers=gradients * depth)
-        chunk = worker.chunk_size(len(y), y.shape[1], pilots)
-        threads = 0 if followed else worker._frame_threads(pilots, y.shape[1])
-        least = worker.least_chunk(y.shape[1], pilots)
-        if len(y) < threads and not least:
-            threads = 0
-        if threads:
-            chunk = min(chunk, max(math.ceil(len(y) / threads), least))
+        depth = layers or (_MOST_LAYERS if history else _USUAL_LAYERS)
+        worker.require_room(len(y), y.shape[1], pilots, 1 + history * depth, gradients * depth)
 
-        def work(where: slice) -> tuple[Estimate, dict[str, Tensor]]:
-            noise, gain, rate = (value if value is None else value[where] for value in given)
-            problem, scale = normalise(y[where], pilots, noise, gain, rate, self.anchor)
-            problem = problem._replace(**settings)
-            if device_gains is not None:
-                unit = (scale[:, None] / pilots.amplitude.to(scale)).square()[..., None]
-                problem = problem._replace(device_gains=(device_gains[where].to(unit) / unit).to(self.anchor))
+        # Scale each chunk to unit power, estimate it, look for doubts, and scale it back.
+        def estimate_chunk(where: slice) -> Estimate:
+            told = {name: value[where] for name, value in given.items()}
+            problem, scale = normalise(y[where], pilots, self.anchor, **told)
+            problem = problem._replace(threshold=limit, **grid)
             part = worker.infer(problem, layers, history)
             with torch.no_grad():
-                found = self.find_doubts(part, problem) if diagnose else {}
-            return _for_caller(part, problem, scale, callers_order), part.doubts | found
+                doubts = part.doubts | (self.find_doubts(part, problem) if diagnose else {})
+            return _for_caller(replace(part, doubts=doubts), problem, scale, callers_order)
 
-        collector, doubts = Collector(len(y)), []
-        chunks = [slice(start, start + chunk) for start in range(0, len(y), chunk)]
-        parts = each(work, chunks) if threads else (work(where) for where in chunks)
-        with torch.set_grad_enabled(followed), full_precision(), friendly_out_of_memory(), closing(parts):
-            for where, (part, found) in zip(chunks, parts, strict=True):
-                doubts.append((len(part.activity_prob), found))
-                collector.put(where, part)
-        estimate = collector.result()
-        estimate.doubts = Doubts(_joined(doubts))
-        if diagnose and estimate.doubts:
-            counts = torch.stack(list(estimate.doubts.values())).sum(1).tolist()
-            if any(counts):
-                message = describe(dict(zip(estimate.doubts, counts, strict=True)), len(y))
-                warnings.warn(ModelFitWarning(message), stacklevel=4)
+        with torch.set_grad_enabled(followed), full_precision(), friendly_out_of_memory():
+            estimate = worker._in_chunks(estimate_chunk, len(y), y.shape[1], pilots, may_thread=not followed)
+        if diagnose:
+            _warn_of_doubts(estimate)
         return estimate
 
     def on_frames(self, frames: Frames, blind: bool = False, **options: Any) -> Estimate:
@@ -245,7 +219,7 @@ class Receiver(nn.Module, ABC):
     def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
         """How many of `frames` frames are worked on at once."""
         budget = _CPU_CHUNK if self.anchor.is_cpu else _GPU_CHUNK
-        return max(1, min(frames, budget // (M * pilots.K * self.coefficient_count(pilots.N)), 256))
+        return max(1, min(frames, budget // self.workspace(pilots, M), 256))
 
     def least_chunk(self, M: int, pilots: Pilots) -> int:
         """The fewest frames that are worth one thread; 0 if several threads should share even one frame."""
@@ -268,16 +242,57 @@ class Receiver(nn.Module, ABC):
             self.anchor.device,
         )
 
+    # Subclasses for release 0.3 and earlier override these four, so `footprint` is read through them.
+    def workspace(self, pilots: Pilots, M: int) -> int:
+        return self.footprint(pilots, M).workspace
+
+    def result_size(self, pilots: Pilots, M: int) -> int:
+        return self.footprint(pilots, M).result
+
+    def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
+        return layers * (self.footprint(pilots, M).graph or self.workspace(pilots, M))
+
+    def shared_size(self, pilots: Pilots, M: int) -> int:
+        return self.footprint(pilots, M).shared
+
     @property
     def hooked(self) -> bool:
         """Whether any submodule has a forward hook."""
         return any(has_hooks(module) for module in self.modules() if module is not self)
 
-    def _frame_threads(self, pilots: Pilots, M: int) -> int:
-        """How many chunks to work on at once, each on one core; 0 leaves the threads to PyTorch."""
-        if not (self.short_operations and self.anchor.is_cpu) or is_traced() or self.hooked:
-            return 0
-        return side_by_side() if self.workspace(pilots, M) <= _SMALL_FRAME else 0
+    def _checked_side_information(
+        self, y: Tensor, pilots: Pilots, noise: Any, gain: Any, rate: Any, device_gains: Any
+    ) -> dict[str, Tensor]:
+        """What the caller has given, by its name in `forward`, with the frames on the first axis."""
+        named = {"noise_var": noise, "channel_gain": gain, "activity_rate": rate}
+        given = {name: per_frame(name, value, len(y)) for name, value in named.items() if value is not None}
+        if device_gains is None:
+            return given
+        if "device_gains" not in self.side_information:
+            raise TurboMPError(
+                f"{type(self).__name__} cannot use device_gains. Leave them out, or use turbo_mp_flat."
+            )
+        return given | {"device_gains": checked_gains(device_gains, len(y), pilots.K, y.shape[1])}
+
+    def _in_chunks(
+        self, work: Callable[[slice], Estimate], frames: int, M: int, pilots: Pilots, may_thread: bool
+    ) -> Estimate:
+        """Join `work` over chunks of the frames. With short operations, each thread has its own chunks."""
+        chunk, threads = self.chunk_size(frames, M, pilots), 0
+        if may_thread and self.anchor.is_cpu and self.short_operations and not (is_traced() or self.hooked):
+            threads, least = side_by_side(), self.least_chunk(M, pilots)
+            if self.workspace(pilots, M) > _SMALL_FRAME or (frames < threads and not least):
+                threads = 0
+        if threads:
+            chunk = min(chunk, max(math.ceil(frames / threads), least))
+        chunks = [slice(start, start + chunk) for start in range(0, frames, chunk)]
+        collector, doubts = Collector(frames), Doubts()
+        with closing(each(work, chunks) if threads else (work(where) for where in chunks)) as parts:
+            for where, part in zip(chunks, parts, strict=True):
+                collector.put(where, part)
+                for key, shown in part.doubts.items():  # a chunk may leave some out
+                    doubts.setdefault(key, shown.new_zeros(frames))[where] = shown
+        return replace(collector.result(), doubts=doubts)
 
     def _check_arithmetic(self) -> None:
         device = self.anchor.device.type
@@ -294,8 +309,21 @@ class Receiver(nn.Module, ABC):
             )
 
 
-def _positive(name: str, value: Any) -> float | None:
-    return None if value is None else require_number(name, value, 0)
+def _derivatives(
+    y: Tensor, pilots: Pilots, others: list[Tensor], layers: int | None
+) -> tuple[Tensor, bool, bool]:
+    """y, whether a backward graph is built, and whether autograd or `torch.func` follows the call at all.
+
+    If neither follows it, the kernels may overwrite their buffers.
+    """
+    inputs = [y, *others]
+    if mapped := [x for x in inputs if is_mapped(x)]:
+        if layers is None:
+            raise TurboMPError("Under vmap a frame cannot stop when it has converged. Pass layers=.")
+        y = y + mapped[0].new_zeros(())  # buffers are made like y, and must have vmap's axis
+    gradients = torch.is_grad_enabled() and (pilots.differentiable or any(map(carries_gradient, inputs)))
+    followed = gradients or (torch.is_grad_enabled() and transformed()) or any(map(has_tangent, inputs))
+    return y, gradients, followed
 
 
 def _in_rising_order(y: Tensor, pilots: Pilots, order: str) -> tuple[Tensor, Pilots, Tensor | None]:
@@ -325,12 +353,7 @@ def _for_caller(estimate: Estimate, problem: Problem, scale: Tensor, order: Tens
     )
 
 
-def _joined(chunks: list[tuple[int, dict[str, Tensor]]]) -> dict[str, Tensor]:
-    """The doubts of all frames, from each chunk's number of frames and doubts. A chunk may leave some out."""
-    if len(chunks) == 1:
-        return chunks[0][1]
-    symptoms = {symptom: shown for _, found in chunks for symptom, shown in found.items()}
-    return {
-        symptom: torch.cat([found.get(symptom, like.new_zeros(frames)) for frames, found in chunks])
-        for symptom, like in symptoms.items()
-    }
+def _warn_of_doubts(estimate: Estimate) -> None:
+    if estimate.doubts and any(counts := torch.stack(list(estimate.doubts.values())).sum(1).tolist()):
+        message = describe(dict(zip(estimate.doubts, counts, strict=True)), len(estimate.activity_prob))
+        warnings.warn(ModelFitWarning(message), stacklevel=5)

@@ -19,6 +19,7 @@ from torch import Tensor
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.interface import Estimate, Problem
+from turbomp_nn.interface.receiver import Footprint
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.candidates import CandidateOperator
 from turbomp_nn.operators.matched import matched_power
@@ -50,14 +51,15 @@ def unsupported(schedule: Schedule) -> str | None:
     return next((name for name in changed if name not in _SCHEDULED), None)
 
 
-def workspace(pilots: Pilots, M: int, R: int, prior: Prior) -> tuple[int, int]:
-    """Complex numbers per frame that a scan needs, and that a layer on the usual 100 candidates needs."""
-    D = min(pilots.K, 100)
+def footprint(pilots: Pilots, M: int, R: int, prior: Prior) -> Footprint:
+    """The memory for a scan, and for a layer on the usual 100 candidates."""
+    D, result = min(pilots.K, 100), M * pilots.K * R
     scan = pilots.K * (R if isinstance(pilots, DftPilots) else pilots.N * (pilots.T + 2))
-    return scan, D * pilots.N * (4 * pilots.T + 2 * M) + prior.workspace(M, R, D)
+    layer = D * pilots.N * (4 * pilots.T + 2 * M) + prior.workspace(M, R, D)
+    return Footprint(scan + layer + result, result, 3 * layer)
 
 
-class PerFrame(NamedTuple):
+class StaticFrame(NamedTuple):
     """θ, and the variances of one frame.
 
     Attributes:
@@ -72,7 +74,7 @@ class PerFrame(NamedTuple):
     interference: Tensor
 
 
-class PerDevice(NamedTuple):
+class StaticDevices(NamedTuple):
     """The pilots `[frames, D, N, T]`, the estimate x `[frames, D, M, R]`, and the denoiser's own state."""
 
     pilots: Tensor
@@ -80,7 +82,7 @@ class PerDevice(NamedTuple):
     denoiser_state: Any
 
 
-class Covariance(NamedTuple):
+class DiagonalCovariance(NamedTuple):
     """The diagonal S, less σ_w², as `[frames, N]`. `load` is T·|Ψ_nr|², `[N, R]`."""
 
     interference: Tensor
@@ -96,7 +98,7 @@ class Covariance(NamedTuple):
 class CandidateSystem(NamedTuple):
     """What Module A reads of a `System`, for the candidates."""
 
-    covariance: Covariance
+    covariance: DiagonalCovariance
     operators: list[CandidateOperator]
     columns: tuple[slice] = (slice(None),)
 
@@ -153,15 +155,17 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
     def start(self) -> ShortlistState:
         interference = self.theta.noise.new_zeros(len(self.theta.noise), self.pilots.N)
         _, noise = self._measured(self.problem.y, self.theta, interference)
-        return ShortlistState.empty(self.problem, PerFrame(self.theta, self.noise_floor, noise, interference))
+        return ShortlistState.empty(
+            self.problem, StaticFrame(self.theta, self.noise_floor, noise, interference)
+        )
 
     def scan(self, state: ShortlistState, frames: Tensor | None) -> tuple[Tensor, list[Tensor]]:
         energy, samples = self.matched_energy(*take((state.residual, state.per_frame), frames))
         return energy - noise_energy(samples, SETTINGS.scan_false_alarms / self.pilots.K), []
 
-    def matched_energy(self, residual: Tensor, frame: PerFrame) -> tuple[Tensor, Tensor]:
+    def matched_energy(self, residual: Tensor, frame: StaticFrame) -> tuple[Tensor, Tensor]:
         """`[frames, K]` weighted energy in the scanned columns, and `[frames, 1]` its mean in noise alone."""
-        covariance = Covariance(frame.interference, self.load)
+        covariance = DiagonalCovariance(frame.interference, self.load)
         whitened, gamma = covariance.solve(_by_antenna(residual), None, frame.noise)
         s, v = frame.theta.gain * self.variances[self.scanned], 1 / gamma[:, 0, self.scanned]
         # The LLR's weights, scaled so that noise alone has the energy of Σ weights samples per antenna.
@@ -170,10 +174,10 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
         power = matched_power(self.pilots, whitened.mT.reshape(residual.shape), self.basis.T[self.scanned])
         return ((weights * v)[:, None] @ power)[:, 0], residual.shape[3] * weights.sum(1, keepdim=True)
 
-    def enter(self, state: ShortlistState, devices: Tensor, *details: Tensor) -> PerDevice:
+    def enter(self, state: ShortlistState, devices: Tensor, *details: Tensor) -> StaticDevices:
         mean = state.y.new_zeros(*devices.shape, state.y.shape[3], len(self.shares))
         denoiser_state = self.layer_at(0).prior(0).initial_state(mean)
-        return PerDevice(self.pilots.unit(devices).to(mean).mT, mean, denoiser_state)
+        return StaticDevices(self.pilots.unit(devices).to(mean).mT, mean, denoiser_state)
 
     def damping(self, depth: int) -> Tensor | float:
         return self._damping(depth)
@@ -188,7 +192,7 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
         previous, noise = own.mean.permute(0, 2, 3, 1), layer.corrected_noise(frame.noise)
 
         # Module A, the denoiser and Module D.
-        system = CandidateSystem(Covariance(frame.interference, self.load), [operator])
+        system = CandidateSystem(DiagonalCovariance(frame.interference, self.load), [operator])
         image, residual = Image(state.y.new_empty(0), previous), _by_antenna(state.residual)
         message = layer.linear(system, 0, image, residual, noise.new_zeros(()), noise)
         prior_logit = layer.log_odds(frame.theta.rate, []) + padding
@@ -210,8 +214,8 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
             onsager=onsager,
             power=power,
             prob=posterior.prob,
-            per_frame=PerFrame(theta, frame.noise_floor, noise, interference),
-            per_device=PerDevice(own.pilots, mean.permute(0, 3, 1, 2), getattr(posterior, "state", None)),
+            per_frame=StaticFrame(theta, frame.noise_floor, noise, interference),
+            per_device=StaticDevices(own.pilots, mean.permute(0, 3, 1, 2), getattr(posterior, "state", None)),
             output=(posterior, prior_logit),
         )
 

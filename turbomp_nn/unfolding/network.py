@@ -16,7 +16,7 @@ from turbomp_nn._internal.memoisation import memoised, memoising
 from turbomp_nn._internal.tracing import has_values
 from turbomp_nn.errors import TurboMPError, require_flag, require_integer, require_number
 from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.interface.receiver import Footprint, Problem, Receiver
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import Basis, BlockLinearBasis
 from turbomp_nn.operators.covariance import clusters
@@ -187,32 +187,20 @@ class TurboMP(Receiver):
     def coefficient_count(self, N: int) -> int:
         return sum(self.basis.widths(N))
 
-    def workspace(self, pilots: Pilots, M: int) -> int:
+    def footprint(self, pilots: Pilots, M: int) -> Footprint:
+        R = self.coefficient_count(pilots.N)
         if self.shortlist:
-            return sum(self._amp_workspace(pilots, M)) + self.result_size(pilots, M)
+            return amp.footprint(pilots, M, R, self.priors[0])
         members = clusters(pilots, self.basis.bands(pilots.N))
         matrices = 0 if members is None else members.numel() * members.shape[1]
         antennas = M if self.schedule.variance_per == "antenna" else 1
         groups = zip(self.priors, self.basis.widths(pilots.N), strict=False)
-        denoisers = sum(prior.workspace(M, R, pilots.K) for prior, R in groups)
+        denoisers = sum(prior.workspace(M, width, pilots.K) for prior, width in groups)
         # With few devices, the arrays over the resource elements are the larger ones.
-        grids = 3 * M * self.coefficient_count(pilots.N) * pilots.N * pilots.T
-        return super().workspace(pilots, M) + 5 * matrices * antennas + denoisers + grids
-
-    def _amp_workspace(self, pilots: Pilots, M: int) -> tuple[int, int]:
-        return amp.workspace(pilots, M, self.coefficient_count(pilots.N), self.priors[0])
-
-    def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
-        if not self.anchor.is_cpu or len(self.layer.priors) > 1:  # an update then touches only some columns
-            return super().chunk_size(frames, M, pilots)
-        # A layer overwrites nothing, so the cache must hold three arrays over all devices instead of two.
-        return min(frames, max(1, 2 * super().chunk_size(2 * frames, M, pilots) // 3))
-
-    def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
-        if self.shortlist:
-            return 3 * layers * self._amp_workspace(pilots, M)[1]
-        updates = len(self.schedule.order) / len(self.priors)
-        return int(layers * updates * self.workspace(pilots, M))
+        workspace = M * R * (6 * pilots.K + 3 * pilots.N * pilots.T) + 5 * matrices * antennas + denoisers
+        return Footprint(
+            workspace, M * R * pilots.K, workspace * len(self.schedule.order) // len(self.priors)
+        )
 
     def prepare(self, pilots: Pilots, like: Tensor) -> System:
         """The operators for these pilots, on the device and in the precision of `like`."""

@@ -25,7 +25,7 @@ def _library() -> ctypes.CDLL:
     return ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"))
 
 
-class Plan:
+class FftPlan:
     """Unnormalised complex64 DFTs of one length, which any number of threads may run at once.
 
     Attributes:
@@ -50,13 +50,13 @@ def _check(status: int) -> None:
 
 
 @lru_cache(maxsize=8)
-def plan(length: int) -> Plan | None:
+def plan(length: int) -> FftPlan | None:
     """A plan whose result has been checked against `torch.fft`, or None."""
     phase = torch.arange(length, dtype=torch.float32, device="cpu").sqrt()
     x = torch.complex(phase.cos(), phase.sin())
     out = torch.zeros_like(x)
     try:
-        made = Plan(length)
+        made = FftPlan(length)
         _check(made.forward(made.handle, x.data_ptr(), out.data_ptr()))
     except (OSError, AttributeError):
         return None

@@ -12,6 +12,7 @@ from turbomp_nn._internal.memoisation import memoising
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.interface.estimate import Collector
+from turbomp_nn.interface.receiver import Footprint
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.matched import conjugates, dft_filter
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
@@ -22,8 +23,6 @@ from turbomp_nn.unfolding.loop import unfold
 from turbomp_nn.unfolding.network import TurboMP
 from turbomp_nn.unfolding.state import take
 
-# Complex numbers of workspace per chunk of frames.
-_CPU_CHUNK, _GPU_CHUNK = 2**23, 2**28
 # A shortlist is faster if a few devices dominate. Those above the first scan's threshold must hold this
 # share of the power. Otherwise the frame is noisy, crowded or unlike the prior.
 _LEAST_FOUND_SHARE = 0.6
@@ -51,13 +50,8 @@ class Shortlisted(Receiver):
     def coefficient_count(self, N: int) -> int:
         return self.receiver.coefficient_count(N)
 
-    def workspace(self, pilots: Pilots, M: int) -> int:
-        R = self.coefficient_count(pilots.N)
-        return sum(amp.workspace(pilots, M, R, self.receiver.priors[0])) + self.result_size(pilots, M)
-
-    def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
-        budget = _CPU_CHUNK if self.anchor.is_cpu else _GPU_CHUNK
-        return max(1, min(frames, budget // self.workspace(pilots, M), 256))
+    def footprint(self, pilots: Pilots, M: int) -> Footprint:
+        return amp.footprint(pilots, M, self.coefficient_count(pilots.N), self.receiver.priors[0])
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         frames, M, _ = problem.y.shape
