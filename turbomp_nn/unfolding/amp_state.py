@@ -29,10 +29,10 @@ class AmpState(NamedTuple):
         per_frame: Whatever else the receiver keeps of each frame, such as λ.
         devices, present: `[frames, D]` the candidates, and False where an entry only pads a shorter list.
         prob, llr: `[frames, D]` their probabilities of activity, and the log odds of these.
-        score: `[frames, K]` what the last scan found for each device.
-        last_scan: What a `Shortlist` remembers of that scan.
-        per_device: Whatever else the receiver keeps of each candidate, as nested tuples of `[frames, D, ...]`.
+        last_scan: What a `Shortlist` remembers of its last scan.
+        per_device: Whatever else the receiver keeps of each candidate: nested tuples of `[frames, D, ...]`.
         output: What the last layer left for `Iteration.estimate`.
+        score: `[frames, K]` what the last scan found for each device.
     """
 
     y: Tensor
@@ -43,11 +43,11 @@ class AmpState(NamedTuple):
     devices: Any = None
     present: Any = None
     prob: Any = None
-    llr: Any = None
-    score: Any = None
     last_scan: Any = None
     per_device: Any = None
     output: Any = None
+    llr: Any = None
+    score: Any = None
 
     @classmethod
     def start(cls, y: Tensor, **fields: Any) -> "AmpState":
