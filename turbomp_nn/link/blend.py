@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from turbomp_nn.errors import TurboMPError, require_number
 from turbomp_nn.link.antennas import as_panel
+from turbomp_nn.link.cell import PathLossChannel
 from turbomp_nn.link.channel import ChannelModel, ChannelSource, Links
 from turbomp_nn.link.frames import slope_delay
 from turbomp_nn.link.motion import Taps
@@ -56,6 +57,8 @@ class BlendedChannel(ChannelSource):
     def _adopt(self, source: Any, shared: list[str]) -> ChannelModel:
         if not isinstance(source, ChannelModel):
             raise TurboMPError(f"Each source of a blend must be a channel model, not {source!r}.")
+        if isinstance(source, PathLossChannel):
+            raise TurboMPError("A cell cannot be a source of a blend. Make the blend the cell's fading.")
         if source.interferers or source.random_phases:
             raise TurboMPError("Set interference and random_phases on the blend, not on one of its sources.")
         if shared and (not isinstance(source, ChannelSource) or isinstance(source, BlendedChannel)):
@@ -70,11 +73,19 @@ class BlendedChannel(ChannelSource):
         """Each source has already given its devices their offsets and fading."""
         return links
 
+    def _choose(self, count: int, generator: torch.Generator) -> Tensor:
+        """`[count]` the source of each device."""
+        weights = torch.tensor(self.weights, dtype=torch.float32, device=generator.device)
+        return torch.multinomial(weights, count + 1, replacement=True, generator=generator)[:count]
+
+    def gains(self, count: int, generator: torch.Generator) -> Tensor:
+        offered = torch.cat([source.gains(count, generator) for source in self.sources], 1)
+        return offered.gather(1, self._choose(count, generator)[:, None])
+
     def propagate(
         self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str
     ) -> Links:
-        weights = torch.tensor(self.weights, dtype=torch.float32, device=generator.device)
-        choice = torch.multinomial(weights, devices + 1, replacement=True, generator=generator)[:devices]
+        choice = self._choose(devices, generator)
         places = [(choice == index).nonzero()[:, 0] for index in range(len(self.sources))]
         parts = [
             source.links(len(own), M, N, spacing, generator, split)
@@ -92,13 +103,12 @@ class BlendedChannel(ChannelSource):
                 lambda p: pad(value(p), (0, L - value(p).shape[-1])).expand(len(p.response), -1, -1)
             )
 
-        def if_any(name: str) -> Tensor | None:
+        def if_any(name: str, absent: Tensor) -> Tensor | None:
             if all(getattr(part, name) is None for part in parts):
                 return None
-            return joined(
-                lambda p: weights.new_zeros(len(p.response)) if (x := getattr(p, name)) is None else x
-            )
+            return joined(lambda p: absent[: len(p.response)] if (x := getattr(p, name)) is None else x)
 
+        zeros = torch.zeros_like(choice, dtype=torch.float32)
         return Links(
             joined(lambda part: part.response),
             joined_by_tap(lambda part: part.factor),
@@ -106,8 +116,9 @@ class BlendedChannel(ChannelSource):
             mean_delay=joined(
                 lambda p: slope_delay(p.response, spacing) if p.mean_delay is None else p.mean_delay
             ),
-            frequency_offset=if_any("frequency_offset"),
-            doppler=if_any("doppler"),
+            frequency_offset=if_any("frequency_offset", zeros),
+            doppler=if_any("doppler", zeros),
+            gain=if_any("gain", 1 + zeros[:, None]),
             fading=tuple(
                 replace(fading, devices=own[fading.devices])
                 for part, own in zip(parts, places, strict=True)

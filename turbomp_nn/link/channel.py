@@ -16,6 +16,7 @@ from turbomp_nn.link.interference import Interferers
 from turbomp_nn.link.motion import Fading, Taps, jakes
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.link.ranges import Range, as_range
+from turbomp_nn.link.scenario import Scenario
 from turbomp_nn.link.seeding import branch, uniform
 
 
@@ -41,6 +42,7 @@ class Links:
             `directions · directionsᴴ` across the antennas.
         mean_delay: `[D]` in s.
         frequency_offset, doppler: `[D]` in Hz.
+        gain: `[D, 1 or M]` large-scale gains. `response` includes them, and `factor` their mean over M.
     """
 
     response: Tensor
@@ -51,6 +53,7 @@ class Links:
     frequency_offset: Tensor | None = None
     doppler: Tensor | None = None
     fading: tuple[Fading, ...] = ()
+    gain: Tensor | None = None
 
     @property
     def paths(self) -> Taps:
@@ -59,6 +62,14 @@ class Links:
             return self.taps
         D, M, _ = self.response.shape
         return Taps(self.response.mT, torch.eye(M).to(self.response).expand(D, M, M))
+
+
+class Population(NamedTuple):
+    """The devices of some frames: who is active, their links, and all K gains. See `Frames`."""
+
+    active: Tensor
+    links: Links
+    gains: Tensor | None
 
 
 class ChannelModel(ABC):
@@ -93,6 +104,32 @@ class ChannelModel(ABC):
     def antenna_covariance(self, M: int) -> Tensor | None:
         """`[M, M]` covariance across antennas that all devices share, or None for the identity."""
         return None
+
+    def gains(self, count: int, generator: torch.Generator) -> Tensor:
+        """`[count, 1]` large-scale gains of devices that need no channel, distributed as `Links.gain`."""
+        return torch.ones(count, 1, dtype=torch.float32, device=generator.device)
+
+    def operating_point(self, scenario: Scenario) -> Scenario:
+        """The scenario with its SNR at mean channel power 1. It differs only for a model with path loss."""
+        return scenario
+
+    def populate(
+        self, s: Scenario, frames: int, generator: torch.Generator, split: str, able: Tensor | None = None
+    ) -> Population:
+        """Draw the active devices, among those that `able` `[frames, K]` marks, and their channels."""
+        lot = uniform(generator, 0, 1, frames, s.K)
+        lot = lot if able is None else lot.masked_fill(~able, math.inf)
+        if s.fixed_count:
+            drawn = lot.topk(round(s.activity_rate * s.K), largest=False).indices
+            active = torch.zeros_like(lot, dtype=torch.bool).scatter(1, drawn, True) & lot.isfinite()
+        else:
+            active = lot < s.activity_rate
+        places = active.nonzero(as_tuple=True)
+        links = self.links(len(places[0]), s.M, s.N, s.subcarrier_spacing, generator, split)
+        if links.gain is None:
+            return Population(active, links, None)
+        gains = self.gains(frames * s.K, branch(generator, "gains")).view(frames, s.K, 1)
+        return Population(active, links, gains.index_put(places, links.gain))
 
 
 class ChannelSource(ChannelModel):
@@ -171,13 +208,19 @@ class ChannelSource(ChannelModel):
             return 1.0
         return uniform(generator, 0, width, count, 1).exp() * (width / math.expm1(width))
 
+    def gains(self, count: int, generator: torch.Generator) -> Tensor:
+        return super().gains(count, generator) * self.power(count, generator)
+
     def place(self, links: Links, spacing: float, generator: torch.Generator) -> Links:
         """Give each device its timing offset and power."""
         if not any(self.timing_offset_us) and self.gain_db[0] == self.gain_db[1]:
             return links
         (D, _, N), side = links.response.shape, branch(generator, "timing and power")
         late = self.timing(D, side)
-        ramp = tap_factor(late, torch.ones_like(late) * self.power(D, side), N, spacing)
+        power = torch.ones_like(late) * self.power(D, side)
+        ramp = tap_factor(late, power, N, spacing)
+        if self.gain_db[0] < self.gain_db[1]:
+            links = replace(links, gain=power if links.gain is None else power * links.gain)
 
         def shifted(taps: Taps) -> Taps:
             return taps._replace(shape=taps.shape * ramp)

@@ -11,7 +11,7 @@ from turbomp_nn.link.antennas import Panel, as_panel, panel_of
 from turbomp_nn.link.channel import ChannelSource, Links, tap_factor, weighted_delay
 from turbomp_nn.link.motion import Taps
 from turbomp_nn.link.ranges import Range, as_log_range, as_range
-from turbomp_nn.link.seeding import complex_normal, log_uniform, phasor, uniform
+from turbomp_nn.link.seeding import complex_normal, log_uniform, normal, phasor, uniform
 
 _RAYS = 8
 # Devices lie within these angles of broadside, in degrees.
@@ -80,7 +80,7 @@ class ClusteredChannel(ChannelSource):
         count = log_uniform(generator, least, L + 1, D, 1).floor()
         cluster = torch.arange(L, device=generator.device)
         delay = -(-uniform(generator, 0, 1, D, L)).log1p() * (cluster > 0)
-        shadowing = 10 ** (_SHADOWING_DB * _normal(generator, D, L) / 10)
+        shadowing = 10 ** (_SHADOWING_DB * normal(generator, D, L) / 10)
         power = ((1 - _DELAY_SCALING) * delay).exp() * shadowing * (cluster < count)
         power = power / power.sum(1, keepdim=True)
         spread = (
@@ -103,7 +103,7 @@ class ClusteredChannel(ChannelSource):
         within = uniform(generator, *_WITHIN_CLUSTER, D, 1, 1)
 
         def angles(sector: tuple[float, float], spread: Tensor) -> Tensor:
-            deviation = _normal(generator, D, L, 1) + within * _normal(generator, D, L, _RAYS)
+            deviation = normal(generator, D, L, 1) + within * normal(generator, D, L, _RAYS)
             return (uniform(generator, *sector, D, 1, 1) + spread * deviation * scattered).deg2rad()
 
         spread = log_uniform(generator, *self.angular_spread_deg, D, 1, 1)
@@ -111,7 +111,3 @@ class ClusteredChannel(ChannelSource):
         elevation = angles(_ELEVATION, spread * uniform(generator, *_IN_ELEVATION, D, 1, 1))
         horizontal = 10 ** (-_CROSS_POLAR_DB / 20) * phasor(uniform(generator, 0, 1, D, L, _RAYS)) * scattered
         return panel.steering(azimuth, elevation, horizontal).mT / math.sqrt(_RAYS)
-
-
-def _normal(generator: torch.Generator, *shape: int) -> Tensor:
-    return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.float32)

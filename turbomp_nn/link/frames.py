@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +18,9 @@ from turbomp_nn.link.pilots import Pilots, as_pilots
 from turbomp_nn.link.scenario import Scenario
 from turbomp_nn.link.seeding import branch, complex_normal, make_generator, phasor, uniform
 from turbomp_nn.link.tdl import TdlChannel
-from turbomp_nn.radio.packets import PacketFormat
+
+if TYPE_CHECKING:
+    from turbomp_nn.radio.packets import PacketFormat
 
 
 class SentPackets(NamedTuple):
@@ -40,6 +42,7 @@ class Frames:
     """Received frames and the truth behind them. D counts the active devices of all frames.
 
     Attributes:
+        scenario: Its `snr_db` holds at mean channel power 1, also in a cell with path loss.
         y: `[frames, M, T, N]` complex pilot symbols. `slot` has the data symbols too.
         active: `[frames, K]` bool.
         response: `[D, M, N]` complex channels at the middle of the pilot symbols, in the order of
@@ -52,7 +55,8 @@ class Frames:
             `response`, but not of the three attributes above.
         data: The packets, if any were sent.
         stream: The seed and the labels of the random stream that the frames were drawn from.
-        device_gains: `[frames, K, 1 or M]` the large-scale gains of all devices, or None if all are alike.
+        device_gains: `[frames, K, 1 or M]` the large-scale gains of all devices, of mean 1. None for a
+            frequency-selective channel with neither path loss nor a range of `gain_db`.
     """
 
     scenario: Scenario
@@ -139,7 +143,7 @@ class Frames:
         _add_devices(y, self.active, self.response_at(range(s.T, s.T + S)), x, self.links, s)
         return y
 
-    def draw_packets(self, packets: PacketFormat) -> tuple[Tensor, Tensor]:
+    def draw_packets(self, packets: "PacketFormat") -> tuple[Tensor, Tensor]:
         """A random payload for each active device, `[D, payload_bytes]`, and its `[D, S, N]` symbols."""
         devices = self.active.nonzero()[:, 1]
         shape = (len(devices), packets.payload_bytes)
@@ -203,9 +207,9 @@ def simulate(
     split: str = "test",
     batch: tuple[int, ...] = (),
     device: torch.device | str = "cpu",
-    packets: PacketFormat | None = None,
+    packets: "PacketFormat | None" = None,
 ) -> Frames:
-    """y[f, m, t, n] = Σ_k pilots[k, t, n] · channel[f, k, m, t, n] + noise, with Bernoulli activity.
+    """y[f, m, t, n] = Σ_k pilots[k, t, n] · channel[f, k, m, t, n] + noise, over the active k.
 
     A carrier offset also leaks each device's subcarriers into one another, and interferers add to y.
     The activity, channels and noise do not depend on the pilots, and y is differentiable in them.
@@ -219,8 +223,8 @@ def simulate(
         packets: With a `Packets`, each active device also sends a random payload after its pilots. See
             `Frames.data` and `Frames.slot`. The pilot symbols are the same with and without it.
     """
-    s = scenario or Scenario()
     channel = channel or TdlChannel()
+    s = channel.operating_point(scenario or Scenario())
     require_integer("frames", frames, 0)
     frames = int(frames)
 
@@ -233,9 +237,8 @@ def simulate(
     pilots = make_pilots(s.pilots, s.K, s.T, s.N, seed) if pilots is None else _fitting(pilots, s)
     generator = make_generator(seed, split, *batch, device=device)
 
-    active = uniform(generator, 0, 1, frames, s.K) < s.activity_rate
+    active, links, gains = channel.populate(s, frames, generator, split)
     frame, devices = active.nonzero(as_tuple=True)
-    links = channel.links(len(devices), s.M, s.N, s.subcarrier_spacing, generator, split)
     y = math.sqrt(s.noise_var) * complex_normal(generator, frames, s.M, s.T, s.N)
     sent, trajectory = pilots.select(devices), links.response[:, :, None].expand(-1, -1, s.T, -1)
     if links.fading or links.frequency_offset is not None:
@@ -254,7 +257,19 @@ def simulate(
     antennas = channel.antenna_covariance(s.M)
     stream = (seed, split, *batch)
     result = Frames(
-        s, pilots, y, active, response, links.factor, antennas, links, interference, phase, stream=stream
+        s,
+        pilots,
+        y,
+        active,
+        response,
+        links.factor,
+        antennas,
+        links,
+        interference,
+        phase,
+        None,
+        stream,
+        gains,
     )
     if packets is None:
         return result

@@ -1,10 +1,12 @@
 """The pilot designs that the simulator offers. All have mean power 1 per resource element."""
 
 import math
+import pkgutil
 import random
 from collections.abc import Callable
 from functools import partial
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -12,8 +14,7 @@ from torch import Generator, Tensor
 from turbomp_nn._internal.memory import COMPLEX_BYTES, require_memory
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.link.pilots import DensePilots, DftPilots, Pilots
-from turbomp_nn.link.seeding import complex_normal, make_generator
-from turbomp_nn.radio.nr_pilots import SLOT_SYMBOLS, dmrs_pilots, prach_pilots, srs_pilots
+from turbomp_nn.link.seeding import complex_normal, make_generator, phasor, uniform
 
 
 def _rows(order: int, T: int, N: int, generator: Generator) -> Tensor:
@@ -35,6 +36,10 @@ def _gaussian(K: int, T: int, N: int, generator: Generator) -> Pilots:
 def _qpsk(K: int, T: int, N: int, generator: Generator) -> Pilots:
     quadrant = torch.randint(4, (K, T, N), generator=generator)
     return DensePilots(torch.exp(0.5j * math.pi * (quadrant.float() + 0.5)))
+
+
+def _random_phase(K: int, T: int, N: int, generator: Generator) -> Pilots:
+    return DensePilots(phasor(uniform(generator, 0, 1, K, T, N)))
 
 
 def _hadamard(K: int, T: int, N: int, generator: Generator) -> Pilots:
@@ -66,31 +71,37 @@ def _half_band(K: int, T: int, N: int, generator: Generator) -> Pilots:
     return DensePilots(DftPilots(rows, order).select(torch.arange(K) // 2) * amplitude[:, None])
 
 
+def _nr(name: str) -> Any:
+    """Something from the NR pilots, which are loaded only when a user names such a family."""
+    return pkgutil.resolve_name(f"turbomp_nn.radio.nr_pilots:{name}")
+
+
 def _dmrs(config_type: int, K: int, T: int, N: int, generator: Generator) -> Pilots:
     """The ports of one scrambling identity, then those of the next, on the first T symbols of a slot.
 
     The DMRS is double-symbol if T is even and one symbol has too few ports.
     """
-    if T > SLOT_SYMBOLS:
-        raise TurboMPError(f"A slot has {SLOT_SYMBOLS} symbols, so DMRS pilots cannot have T={T}. Lower T.")
+    if (slot := _nr("SLOT_SYMBOLS")) < T:
+        raise TurboMPError(f"A slot has {slot} symbols, so DMRS pilots cannot have T={T}. Lower T.")
     single_ports = 2 * (1 + config_type)
     length = 2 if T % 2 == 0 and single_ports < K else 1
     identities = torch.randperm(2**16, generator=generator)[: math.ceil(K / (single_ports * length))]
-    books = [dmrs_pilots(N, config_type, range(0, T, length), length == 2, n_id=i) for i in identities]
+    dmrs = _nr("dmrs_pilots")
+    books = [dmrs(N, config_type, range(0, T, length), length == 2, n_id=i) for i in identities]
     return _first(K, books, "DMRS")
 
 
 def _srs(K: int, T: int, N: int, generator: Generator) -> Pilots:
     """The 16 signals of one sequence group on a comb of 2, then those of the next group."""
     groups = torch.randperm(30, generator=generator)[: math.ceil(K / 16)]
-    return _first(K, [srs_pilots(N, 2, T, group=group) for group in groups], "SRS")
+    return _first(K, [_nr("srs_pilots")(N, 2, T, group=group) for group in groups], "SRS")
 
 
 def _prach(K: int, T: int, N: int, generator: Generator) -> Pilots:
     """The first K preambles of length N, each sent T times."""
     if N not in (139, 839):
         raise TurboMPError(f"PRACH preambles have 139 or 839 subcarriers, not {N}. Set N to one of the two.")
-    return DensePilots(prach_pilots(N, K=K, repetitions=T))
+    return DensePilots(_nr("prach_pilots")(N, K=K, repetitions=T))
 
 
 def _first(K: int, books: list[Tensor], name: str) -> Pilots:
@@ -108,6 +119,7 @@ FAMILIES: dict[str, Callable[[int, int, int, Generator], Pilots]] = {
     "hadamard": _hadamard,
     "zadoff_chu": _zadoff_chu,
     "half_band": _half_band,
+    "random_phase": _random_phase,
 }
 # These exist for the sizes that 5G NR allows.
 NR_FAMILIES: dict[str, Callable[[int, int, int, Generator], Pilots]] = {

@@ -18,11 +18,14 @@ class Scenario:
     Attributes:
         K, M, T, N: Devices, receive antennas, pilot symbols and subcarriers.
         snr_db: P/σ² in dB: one device's pilot power per resource element over the complex noise
-            variance, at mean channel power 1. The simulator has P = 1.
+            variance, at mean channel power 1. The simulator has P = 1. With path loss, see
+            `PathLossChannel`.
         activity_rate: Probability λ that a device transmits in a frame.
         subcarrier_spacing: Δf in Hz.
         pilots: Name of the pilot family.
         symbol_duration: From one symbol to the next, in s. None is (15/14)/Δf, the normal cyclic prefix.
+        fixed_count: Exactly round(λ·K) devices transmit in every frame.
+        total_snr: `snr_db` counts the mean power of all λ·K active devices together.
     """
 
     K: int = 1000
@@ -34,6 +37,8 @@ class Scenario:
     subcarrier_spacing: float = 15e3
     pilots: str = "dft"
     symbol_duration: float | None = None
+    fixed_count: bool = False
+    total_snr: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -45,6 +50,12 @@ class Scenario:
         require_number("activity_rate (λ)", self.activity_rate, 0, 1)
         require_number("subcarrier_spacing (Hz)", self.subcarrier_spacing, 0)
         require_choice("pilot family", self.pilots, ALL_FAMILIES)
+        for name in ("fixed_count", "total_snr"):
+            if getattr(self, name) not in (True, False):
+                raise TurboMPError(
+                    f"{name} must be true or false, not {getattr(self, name)!r}. The numbers come from "
+                    "activity_rate and snr_db."
+                )
         if self.symbol_duration is not None:
             require_number("symbol_duration (s)", self.symbol_duration, 0)
             if self.symbol_duration >= 1 and self.symbol_duration * self.subcarrier_spacing > 1e4:
@@ -59,8 +70,8 @@ class Scenario:
 
     @property
     def noise_var(self) -> float:
-        """σ² = 10^(−SNR/10)."""
-        return 10 ** (-self.snr_db / 10)
+        """σ² = 10^(−SNR/10), times λ·K with `total_snr`."""
+        return (self.activity_rate * self.K if self.total_snr else 1) * 10 ** (-self.snr_db / 10)
 
     @property
     def symbol_period(self) -> float:

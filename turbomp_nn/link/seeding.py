@@ -27,6 +27,11 @@ def complex_normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
     return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.complex64)
 
 
+def normal(generator: torch.Generator, *shape: int) -> torch.Tensor:
+    """N(0, 1) samples, float32, on the generator's device."""
+    return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.float32)
+
+
 def uniform(generator: torch.Generator, low: float, high: float, *shape: int) -> torch.Tensor:
     """Uniform samples in [low, high), float32, on the generator's device."""
     unit = torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)

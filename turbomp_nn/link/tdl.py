@@ -99,7 +99,8 @@ class TdlChannel(ChannelSource):
         profile = torch.randint(len(self._delay), (kinds,), generator=generator, device=device)
         delay = self._delay.to(device)[profile] * self._spread(kinds, generator)
         delay = delay + self.timing(kinds, generator)
-        power = self._power.to(device)[profile] * self.power(kinds, generator)
+        gain = self.power(kinds, generator)
+        power = self._power.to(device)[profile] * gain
         factor = tap_factor(delay, power, N, spacing)
 
         fading = complex_normal(generator, devices, M, factor.shape[-1])
@@ -114,7 +115,8 @@ class TdlChannel(ChannelSource):
             fading = spread @ fading
         taps = Taps(factor, fading.mT, spread, specular)
         mean_delay = weighted_delay(delay, power * (fading.real.square() + fading.imag.square()).sum(1))
-        return Links(fading @ factor.mT.squeeze(0), factor, taps, mean_delay=mean_delay)
+        known = gain if isinstance(gain, Tensor) else None
+        return Links(fading @ factor.mT.squeeze(0), factor, taps, mean_delay=mean_delay, gain=known)
 
     def _spread(self, count: int, generator: torch.Generator) -> Tensor | float:
         low, high = self.delay_spread_ns

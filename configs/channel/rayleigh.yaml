@@ -1,0 +1,11 @@
+# Flat Rayleigh fading, independent across the antennas.
+_target_: turbomp_nn.link.RayleighChannel
+timing_offset_us: 0
+gain_db: 0
+synchronised_share: 0
+frequency_offset_hz: 0
+doppler_hz: 0
+interferers: null
+interference_db: null
+jammed_subcarriers: null
+random_phases: false
