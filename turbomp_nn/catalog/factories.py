@@ -13,7 +13,7 @@ from turbomp_nn.errors import TurboMPError
 
 Factory = Callable[..., Any]
 # Options that can be set on a built receiver, even if its factory does not take them.
-_SET_AFTERWARDS = ("threshold", "untied_layers")
+_SET_AFTERWARDS = ("threshold", "untied_layers", "trained_for")
 
 
 def class_names(receiver: nn.Module) -> list[str]:
@@ -113,6 +113,8 @@ def rebuild(path: Path, entry: dict[str, Any], factory: Factory, options: dict[s
     later = entry["options"] | bound | options
     if later.get("untied_layers") and not getattr(receiver, "untied_layers", 0):
         receiver.untie(later["untied_layers"])  # type: ignore[operator]
+    if "trained_for" in later and hasattr(receiver, "trained_for"):
+        receiver.trained_for = later["trained_for"]
     if "threshold" in later and hasattr(receiver, "threshold"):
         receiver.threshold = later["threshold"]
     elif "threshold" in options and "threshold" not in parameters:

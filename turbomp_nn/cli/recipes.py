@@ -33,5 +33,10 @@ def register() -> None:
     """Make `recipes.<receiver>.<key>` and the resolver known to Hydra."""
     recipes = {kind: constructor(kind).recipe for kind in TRAINED} | {CUSTOM: Recipe()}
     node = {kind: asdict(recipe) for kind, recipe in recipes.items()}
+    for keys in node.values():
+        keys |= keys.pop("options") | keys.pop("fit")
+        if isinstance(rates := keys["learning_rate"], dict):
+            keys |= {f"{name}_learning_rate": rate for name, rate in rates.items()}
+            keys["learning_rate"] = keys.pop("theta_learning_rate", 1e-3)
     ConfigStore.instance().store("recipes", {"recipes": node}, provider="turbomp_nn")
     OmegaConf.register_new_resolver("turbomp.recipe", _default, replace=True)

@@ -36,6 +36,13 @@ def activity(estimate: Estimate, frames: Frames) -> Tensor:
     return -(prob.where(frames.active, 1 - prob) + _LEAST_PROBABILITY).log().mean()
 
 
+def activity_llr(estimate: Estimate, frames: Frames) -> Tensor:
+    """The same cross-entropy from the LLRs. It keeps its gradient where a probability rounds to 0 or 1."""
+    if (llr := estimate.activity_llr) is None:
+        raise TurboMPError("The receiver gives no Estimate.activity_llr. Use loss=activity.")
+    return torch.nn.functional.binary_cross_entropy_with_logits(llr, frames.active.to(llr))
+
+
 @dataclass(frozen=True)
 class BitLoss:
     """The cross-entropy of the detector's LLRs, in nats per bit of the active devices.
@@ -83,7 +90,7 @@ class BitLoss:
         return torch.nn.functional.binary_cross_entropy_with_logits(llr, bits.to(llr))
 
 
-TERMS: dict[str, Term] = {"nmse": nmse, "activity": activity, "bits": BitLoss()}
+TERMS: dict[str, Term] = {"nmse": nmse, "activity": activity, "activity_llr": activity_llr, "bits": BitLoss()}
 
 
 class Loss:

@@ -20,7 +20,9 @@ from turbomp_nn.training.plan import Batches
 def start_function(kind: str) -> Any:
     """The function or class that makes a receiver of this kind before its training."""
     cls = constructor(kind)
-    return pkgutil.resolve_name(cls.initial_fit) if hasattr(cls, "initial_fit") else cls
+    if not isinstance(name := getattr(cls, "initial_fit", None), str):
+        return cls
+    return pkgutil.resolve_name(name.replace("static.fit", "fitted").replace("spatial.fit", "fitted"))
 
 
 def start(
@@ -41,8 +43,18 @@ def start(
     arguments |= {name: value for name, value in fit.items() if name in named or name not in usual}
     if "draws" in arguments:
         print(f"Fitting the prior to {arguments['draws']} channel draws.", flush=True)
+
+    def call(method: Any) -> Any:
+        known = offered | fit | {"device": torch.device("cpu")}
+        return method(**{name: known[name] for name in inspect.signature(method).parameters if name in known})
+
     with seeded(batches.seed, "start"):
-        return construct(kind, function, arguments | options)
+        if hasattr(function, "initial_options"):
+            arguments |= call(function.initial_options)
+        receiver = construct(kind, function, arguments | options)
+        if callable(getattr(receiver, "initial_fit", None)):
+            call(receiver.initial_fit)
+        return receiver
 
 
 def note_training(receiver: nn.Module, batches: Batches) -> None:

@@ -21,7 +21,6 @@ from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.priors.adapter import call_denoiser
 from turbomp_nn.priors.beams import BeamPrior
 from turbomp_nn.receivers.adaptive.profiles import PROFILES
-from turbomp_nn.receivers.spatial.receiver import SpatialReceiver
 from turbomp_nn.receivers.static.fit import gaussians_of
 
 _PIECE = 500
@@ -46,9 +45,8 @@ def _aligned(channel: ChannelModel, s: Scenario, draws: int, generator: torch.Ge
         yield g / (s.N * squared(g).mean((1, 2), keepdim=True) + 1e-30).sqrt()
 
 
-def _profiles(channel: ChannelModel, s: Scenario, generator: torch.Generator) -> Tensor:
+def _profiles(channel: ChannelModel, s: Scenario, rank: int, generator: torch.Generator) -> Tensor:
     """`[J, N, rank]` square roots of a Gaussian mixture's covariances over the band, each of mean power 1."""
-    rank = min(s.N, 16 + s.N // 8)
     g = torch.cat(list(_aligned(channel, s, min(_PROFILE_DRAWS, 2**25 // rank**2), generator)))
     rows = g.flatten(0, 1)
     basis = torch.linalg.eigh(rows.mT @ rows.conj()).eigenvectors[:, -rank:]
@@ -67,10 +65,9 @@ def _batch(pool: Tensor, panel: Panel | None, generator: torch.Generator) -> Ten
         if panel
         else min(M, round(_SHORTEST_LINE * (1.5 * M / _SHORTEST_LINE) ** float(uniform(generator, 0, 1))))
     )
-    start = int(torch.randint(M - length + 1, (), generator=generator))
-    x = pool[
-        torch.randint(len(pool), (max(8, _BATCH // length),), generator=generator), start : start + length
-    ]
+    start = int(torch.randint(M - length + 1, (), generator=generator, device=pool.device))
+    devices = torch.randint(len(pool), (max(8, _BATCH // length),), generator=generator, device=pool.device)
+    x = pool[devices, start : start + length]
     if panel is None:
         x = x * wave(uniform(generator, 0, 1, len(x)), centred(length, x))[..., None]
     # The layers estimate a device's power with an error of about 1 dB.
@@ -95,39 +92,39 @@ def _loss(prior: nn.Module, x: Tensor, panel: Panel, generator: torch.Generator)
     ).mean()
 
 
-def fit_spatial(
-    channel: ChannelModel,
-    scenario: Scenario | None = None,
-    draws: int = 20_000,
-    steps: int = 4000,
-    seed: int = 0,
-    **options: Any,
-) -> SpatialReceiver:
-    """A `SpatialReceiver` whose prior has learned to denoise `draws` channels of the scenario's M and N.
+def sizes(channel: ChannelModel, scenario: Scenario) -> dict[str, Any]:
+    """Recorded channels get delay profiles of their own, and the receiver then serves only their grid.
 
-    Recorded channels include effects of their hardware, such as a filter's roll-off, which the standard delay
-    profiles do not describe. So profiles are also fitted to them. The receiver then serves only their grid.
-
-    Args:
-        steps: Adam's steps.
-        options: For the receiver.
+    They include effects of their hardware, such as a filter's roll-off, which the standard profiles lack.
     """
-    s, generator = scenario or Scenario(), make_generator(seed, "fit")
-    roots = _profiles(channel, s, generator) if isinstance(channel, SampleChannel) else None
-    if roots is not None:
-        receiver = SpatialReceiver(own_profiles=[s.N, s.subcarrier_spacing, roots.shape[2]], **options)
-        receiver.profile_roots = torch.view_as_real(roots).to(receiver.profile_roots).contiguous()
-    else:
-        receiver = SpatialReceiver(**options)
+    own = [scenario.N, scenario.subcarrier_spacing, min(scenario.N, 16 + scenario.N // 8)]
+    return {"own_profiles": own} if isinstance(channel, SampleChannel) else {}
+
+
+def prior(
+    receiver: Any,
+    channel: ChannelModel,
+    scenario: Scenario,
+    draws: int,
+    steps: int,
+    seed: int,
+    device: torch.device | str = "cpu",
+) -> None:
+    """Teach the receiver's prior, in `steps` of Adam, to denoise `draws` channels of the scenario."""
+    s, generator = scenario, make_generator(seed, "fit", device=device)
     step = receiver.layer.array
-    assert step is not None
     panel_of(step.panel, s.M)
-    if roots is not None and isinstance(step.prior, BeamPrior):
-        step.prior.start_from(roots)
+    if own := receiver.options["own_profiles"]:
+        roots = _profiles(channel, s, int(own[2]), generator)
+        receiver.profile_roots = torch.view_as_real(roots).to(receiver.profile_roots).contiguous()
+        if isinstance(step.prior, BeamPrior):
+            step.prior.start_from(roots)
     columns = delay_columns(torch.ones(s.N, dtype=torch.bool), torch.zeros((), dtype=torch.complex64))
     pieces = _aligned(channel, s, require_integer("draws", draws), generator)
     pool = torch.cat([g @ columns.to(g).mH for g in pieces])
-    named = dict(step.prior.named_parameters())
+    named = {name: p for name, p in step.prior.named_parameters() if p.requires_grad}
+    if not named:
+        return
     groups = [
         {"params": [p], "lr": _SHAPE_RATE if "eigenvectors" in name else _RATE} for name, p in named.items()
     ]
@@ -144,4 +141,3 @@ def fit_spatial(
             optimizer.step()
             optimizer.zero_grad()
             schedule.step()
-    return receiver

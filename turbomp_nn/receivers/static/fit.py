@@ -11,7 +11,6 @@ from turbomp_nn.link.channel import ChannelModel
 from turbomp_nn.link.scenario import Scenario
 from turbomp_nn.link.seeding import make_generator
 from turbomp_nn.priors.mixture import pack, unpack
-from turbomp_nn.receivers.static.receiver import MixtureReceiver, SubspaceReceiver
 
 # The basis may leave out this share of the estimation error at the highest SNR: about 0.1 dB.
 _TRUNCATION = 0.02
@@ -32,27 +31,28 @@ def _resolution(scenario: Scenario, snr_db: float) -> float:
 
 
 def _fit_basis(
-    channel: ChannelModel, scenario: Scenario, draws: int, max_snr_db: float, rank: int | None, seed: int
+    channel: ChannelModel,
+    s: Scenario,
+    draws: int,
+    max_snr_db: float,
+    rank: int | None,
+    seed: int,
+    device: torch.device | str,
 ) -> _Subspace:
     require_integer("draws", draws, 2)
-    s, generator = scenario, make_generator(seed, "fit")
+    generator = make_generator(seed, "fit", device=device)
     pieces = [
         channel.draw(min(_PIECE, draws - start), s.M, s.N, s.subcarrier_spacing, generator, "train").response
         for start in range(0, draws, _PIECE)
     ]
     rows = (piece.flatten(0, 1).to(torch.complex128) for piece in pieces)
-    covariance = sum((row.T @ row.conj() for row in rows), torch.zeros(())) / (draws * s.M)
+    covariance = sum((row.T @ row.conj() for row in rows), pieces[0].new_zeros(())) / (draws * s.M)
     values, vectors = torch.linalg.eigh(covariance)
     power, vectors = (values.flip(0) / s.N).clamp_min(0), vectors.flip(1)
     left_out = power.sum() - power.cumsum(0)
     if rank is None:
         v = _resolution(s, max_snr_db)
         rank = 1 + int((left_out > _TRUNCATION * (power * v / (power + v)).sum()).sum())
-    require_integer("rank", rank)
-    if rank > s.N:
-        raise TurboMPError(
-            f"rank={rank} exceeds N={s.N}. Lower it, or leave it null to follow from the data."
-        )
     basis = math.sqrt(s.N) * vectors[:, :rank]
     coefficients = torch.cat([piece @ basis.conj().to(piece) / s.N for piece in pieces])
     mismatch = max(float(left_out[rank - 1]), _LEAST_VARIANCE)
@@ -64,7 +64,7 @@ def _precision(root: Tensor, scenario: Scenario, snr_db: float) -> Tensor:
 
     It is the fixed point of Γ = T·Σ_n ψ_nᴴ ψ_n / S_n and S_n = K·λ·ψ_n (I + Γ)⁻¹ ψ_nᴴ + σ², for rows ψ_n.
     """
-    identity = torch.eye(root.shape[1], dtype=root.dtype)
+    identity = torch.eye(root.shape[1], dtype=root.dtype, device=root.device)
     precision = 0 * identity
     for _ in range(100):
         error = (root * torch.linalg.solve(identity + precision, root.mH).T).real.sum(1)
@@ -78,46 +78,56 @@ def _install(receiver: torch.nn.Module, subspace: _Subspace, rate: float, prior:
     state["basis.matrix"] = torch.view_as_real(subspace.basis)
     state["log_mismatch"] = torch.tensor(subspace.mismatch).log()
     state["rate_logit"] = torch.tensor(rate).logit()
-    receiver.load_state_dict(receiver.state_dict() | state)
+    own = receiver.state_dict()
+    # A prior of the user's keeps its start values.
+    receiver.load_state_dict(own | {name: value for name, value in state.items() if name in own})
 
 
-def fit_subspace(
+def has_placeholders(receiver: Any) -> bool:
+    """Whether the basis is still the constructor's, which has zeros everywhere but on its diagonal."""
+    matrix = receiver.basis.matrix
+    return int(matrix.count_nonzero()) == matrix.shape[1]
+
+
+def sizes(
     channel: ChannelModel,
-    scenario: Scenario | None = None,
-    draws: int = 20_000,
-    max_snr_db: float = 30.0,
-    rank: int | None = None,
-    seed: int = 0,
-    *,
-    damped_layers: int = 8,
-    **options: Any,
-) -> SubspaceReceiver:
-    """The leading eigenspace of the draws' frequency covariance.
+    scenario: Scenario,
+    draws: int,
+    max_snr_db: float,
+    rank: int | None,
+    seed: int,
+    device: torch.device | str = "cpu",
+) -> dict[str, int]:
+    """The rank. By default it is the lowest that loses only about 0.1 dB at `max_snr_db`."""
+    if rank is None:
+        rank = len(_fit_basis(channel, scenario, draws, max_snr_db, None, seed, device).variances)
+    if require_integer("rank", rank) > scenario.N:
+        raise TurboMPError(
+            f"rank={rank} exceeds N={scenario.N}. Lower it, or leave it null to follow from the data."
+        )
+    return {"rank": rank}
+
+
+def subspace(
+    receiver: Any,
+    channel: ChannelModel,
+    scenario: Scenario,
+    draws: int,
+    max_snr_db: float,
+    seed: int,
+    device: torch.device | str = "cpu",
+) -> None:
+    """Give a receiver the leading eigenspace of the draws' frequency covariance.
 
     The layers carry one variance per column. So within that space the columns are chosen to be
     uncorrelated both under the prior and in Module A's error, which halves the layers needed at high SNR.
-
-    Args:
-        scenario: Gives N, Δf, the antennas per draw, and the T for which the rank is chosen.
-        draws: Number of devices drawn from the channel's training split.
-        rank: By default the lowest rank that loses only about 0.1 dB at `max_snr_db`.
-        damped_layers, options: For the receiver.
     """
-    s = scenario or Scenario()
-    subspace = _fit_basis(channel, s, draws, max_snr_db, rank, seed)
-    receiver = SubspaceReceiver(
-        s.N,
-        len(subspace.variances),
-        subcarrier_spacing=s.subcarrier_spacing,
-        damped_layers=damped_layers,
-        **options,
-    )
-    root = subspace.basis * subspace.variances.sqrt()
-    columns = root @ torch.linalg.eigh(_precision(root, s, max_snr_db)).eigenvectors.flip(1)
+    space = _fit_basis(channel, scenario, draws, max_snr_db, receiver.options["rank"], seed, device)
+    root = space.basis * space.variances.sqrt()
+    columns = root @ torch.linalg.eigh(_precision(root, scenario, max_snr_db)).eigenvectors.flip(1)
     variances = columns.abs().square().mean(0)
-    subspace = subspace._replace(basis=columns / variances.sqrt())
-    _install(receiver, subspace, s.activity_rate, {"log_variance": variances.log()})
-    return receiver
+    space = space._replace(basis=columns / variances.sqrt())
+    _install(receiver, space, scenario.activity_rate, {"log_variance": variances.log()})
 
 
 def gaussians_of(coefficients: Tensor, s: Scenario, components: int, steps: int) -> tuple[Tensor, Tensor]:
@@ -128,10 +138,10 @@ def gaussians_of(coefficients: Tensor, s: Scenario, components: int, steps: int)
     """
     R = coefficients.shape[2]
     scatter = torch.cat([pack(x.mT @ x.conj()) / s.M for x in coefficients.split(_PIECE)]).double()
-    blur = _resolution(s, s.snr_db) * torch.eye(R, dtype=torch.float64)
+    blur = _resolution(s, s.snr_db) * torch.eye(R, dtype=torch.float64, device=scatter.device)
     average = scatter.mean(0)
     # The draws are independent, so the first ones are a random start.
-    covariances, weights = scatter[:components] + 0.01 * average, torch.ones(components).double()
+    covariances, weights = scatter[:components] + 0.01 * average, scatter.new_ones(components)
     for _ in range(steps):
         factor = torch.linalg.cholesky(unpack(covariances) + blur)
         precision = pack(torch.cholesky_inverse(factor))
@@ -147,36 +157,26 @@ def gaussians_of(coefficients: Tensor, s: Scenario, components: int, steps: int)
     return weights, unpack(covariances)
 
 
-def fit_mixture(
+def mixture(
+    receiver: Any,
     channel: ChannelModel,
-    scenario: Scenario | None = None,
-    draws: int = 20_000,
-    max_snr_db: float = 20.0,
-    rank: int | None = None,
-    components: int = 64,
-    steps: int = 40,
-    seed: int = 0,
-    *,
-    damped_layers: int = 8,
-    **options: Any,
-) -> MixtureReceiver:
-    """A basis as in `fit_subspace`, then `steps` EM steps for a mixture of zero-mean Gaussians over it."""
-    require_integer("components", components)
+    scenario: Scenario,
+    draws: int,
+    max_snr_db: float,
+    steps: int,
+    seed: int,
+    device: torch.device | str = "cpu",
+) -> None:
+    """Give a receiver the leading eigenspace, and a mixture of zero-mean Gaussians from `steps` EM steps."""
     require_integer("steps", steps)
-    if components > draws:
+    if (components := receiver.options["components"]) > draws:
         raise TurboMPError(f"components={components} exceeds draws={draws}. Draw more channels.")
-    s = scenario or Scenario()
-    subspace = _fit_basis(channel, s, draws, max_snr_db, rank, seed)
-    R = len(subspace.variances)
-    weights, covariances = gaussians_of(subspace.coefficients, s, components, steps)
+    space = _fit_basis(channel, scenario, draws, max_snr_db, receiver.options["rank"], seed, device)
+    weights, covariances = gaussians_of(space.coefficients, scenario, components, steps)
     values, vectors = torch.linalg.eigh(covariances)
-    receiver = MixtureReceiver(
-        s.N, R, components, subcarrier_spacing=s.subcarrier_spacing, damped_layers=damped_layers, **options
-    )
     prior = {
         "log_weight": (weights / weights.sum()).log(),
         "log_eigenvalue": values.clamp_min(_LEAST_VARIANCE).log(),
         "eigenvectors": torch.view_as_real(vectors),
     }
-    _install(receiver, subspace, s.activity_rate, prior)
-    return receiver
+    _install(receiver, space, scenario.activity_rate, prior)
