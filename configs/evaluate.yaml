@@ -22,7 +22,8 @@ shard: 0
 shards: 1
 
 sweep: {}  # a grid over any keys: +sweep.snr_db=[0,10,20]
-measure: final  # final, layers, thresholds, symbols, packets or channel_model
+measure: final  # final, roc, layers, thresholds, symbols, packets or channel_model
+false_alarm_rate: null  # such as 0.001: also give the misses at this rate, as miss_at_false_alarm
 predicted_symbols: 6  # with measure=symbols, how many after the pilots
 layers: null  # null: each frame runs until it has converged
 state_evolution: true  # with measure=layers

@@ -35,7 +35,7 @@ from turbomp_nn.radio.waveform import evaluation_layout
 from turbomp_nn.unfolding import TurboMP
 
 # The columns along which one receiver at one setting has several rows.
-INNER_KEYS = ("layer", "threshold", "symbol")
+INNER_KEYS = ("layer", "threshold", "llr_threshold", "symbol")
 
 
 class Point(NamedTuple):
@@ -175,6 +175,8 @@ def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
         print(format_table(rows, varying + inner or ["M", "T", "Q", "snr_db"]))
         x = job.settings["plot"]["x"] or [*inner, *varying[::-1], "receiver"][0]
         y = job.settings["plot"]["y"] or ("per" if "per" in rows[0] else "nmse_db")
+        if x == "llr_threshold":
+            x, y = "false_alarm_per_inactive", "miss_per_active"
         figure = plot_curves(rows, x, y, [key for key in varying if key not in (x, "receiver")])
     save_figure(figure, job.directory / "results.png", job.directory / "results.pdf")
     print(f"Results: {job.directory / 'results.csv'}\nPlot: {job.directory / 'results.png'}")

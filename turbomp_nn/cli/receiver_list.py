@@ -33,6 +33,18 @@ def _listed(value: Any) -> list[Any]:
     return [] if value is None else value if isinstance(value, list) else [value]
 
 
+def _has_target(entry: Any) -> bool:
+    return isinstance(entry, dict) and ("_target_" in entry or "name" not in entry)
+
+
+def _name_and_options(entry: str | Settings) -> tuple[str, Settings]:
+    """Of an entry such as "somp", or {name: turbo_mp_flat, known_gains: false}."""
+    options = dict(entry) if isinstance(entry, dict) else {"name": entry}
+    name = options.pop("name")
+    require_choice("receiver", name, NAMES)
+    return name, options
+
+
 def build_receiver(receiver: str | Settings | None, checkpoint: Any = None, **options: Any) -> Any:
     """The receiver for the keys `receiver` and `checkpoint`, ready to infer.
 
@@ -115,7 +127,7 @@ def receiver_list(settings: Settings, statistics: ChannelStatistics) -> list[Rec
     if settings["receiver"] is None and not paths:
         names.insert(0, "turbo_mp_nn")
 
-    nodes = [name for name in names if isinstance(name, dict) and "checkpoint" not in name]
+    nodes = [name for name in names if _has_target(name) and "checkpoint" not in name]
     given: dict[str, list[tuple[Path, Any]]] = {}
     custom = []
     for path in (Path(str(path)).expanduser() for path in paths):
@@ -126,8 +138,9 @@ def receiver_list(settings: Settings, statistics: ChannelStatistics) -> list[Rec
             given.setdefault(receiver.kind, []).append((path, receiver.options.get("Q", Q)))
     shares = iter(_share_out(nodes, custom))
     specs: dict[str, ReceiverSpec] = {}
-    for name in [*(kind for kind in given if kind not in names), *names]:
-        if isinstance(name, dict):
+    named = [name.get("name") if isinstance(name, dict) else name for name in names if not _has_target(name)]
+    for name in [*(kind for kind in given if kind not in named), *names]:
+        if _has_target(name):
             node, label = {key: value for key, value in name.items() if key != "checkpoint"}, label_of(name)
             files = _listed(name["checkpoint"]) if "checkpoint" in name else next(shares)
             found = [
@@ -137,8 +150,10 @@ def receiver_list(settings: Settings, statistics: ChannelStatistics) -> list[Rec
             if found[0].label in specs:
                 raise TurboMPError(f"Two receivers are called {label}. Give each a `name` of its own.")
         else:
-            require_choice("receiver", name, NAMES)
-            own = options.get(name, {}) | ({"Q": Q} if name in ("turbo_mp_nn", "turbo_mp_em") else {})
+            name, variant = _name_and_options(name)
+            own = (
+                options.get(name, {}) | ({"Q": Q} if name in ("turbo_mp_nn", "turbo_mp_em") else {}) | variant
+            )
             if name in given:  # if none has this Q, loading the first raises a clear error
                 fitting = [path for path, trained in given[name] if trained == Q] or [given[name][0][0]]
                 found = [_saved(name if len(fitting) == 1 else f"{name} ({p})", p, own) for p in fitting]
@@ -147,6 +162,9 @@ def receiver_list(settings: Settings, statistics: ChannelStatistics) -> list[Rec
             else:
                 told = {"statistics": statistics} if name in INFORMED else {}
                 found = [ReceiverSpec(name, {"name": name, **own}, partial(load, name, **own, **told))]
+            if variant:
+                listed = ", ".join(f"{key}={value}".lower() for key, value in variant.items())
+                found = [spec._replace(label=f"{spec.label} ({listed})") for spec in found]
         specs |= {spec.label: spec for spec in found}
     if not specs:
         raise TurboMPError("There is nothing to evaluate. Set receiver, checkpoint or baseline.")

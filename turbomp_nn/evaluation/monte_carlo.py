@@ -14,18 +14,20 @@ from torch import Tensor
 
 from turbomp_nn._internal.atomic import read_record, write_record
 from turbomp_nn.baselines.oracle import Oracle
-from turbomp_nn.errors import TurboMPError, require_choice, require_integer
+from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.evaluation.provenance import trained_on
+from turbomp_nn.evaluation.roc import Roc
 from turbomp_nn.evaluation.table import Row
-from turbomp_nn.evaluation.tally import Tally, score, score_packets
+from turbomp_nn.evaluation.tally import Tally, score
 from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.link import ChannelModel, Frames, Scenario, as_pilots, make_pilots, simulate
 from turbomp_nn.radio.decoding import PacketSettings
-from turbomp_nn.radio.decoding.counts import receive_frames
+from turbomp_nn.radio.decoding.counts import count_packets, receive_frames
 from turbomp_nn.radio.waveform import as_evaluated
 
-POINT_VERSION = 3
+POINT_VERSION = 4
 _SAVE_SECONDS = 2.0
+_WITH_ROC = ("final", "roc")
 # Equal steps in the LLR. Beyond ±14, single precision rounds a probability to nearly 1.
 THRESHOLDS = torch.arange(-14.0, 14.5, 1.0, dtype=torch.float64).sigmoid()
 
@@ -42,12 +44,14 @@ class Trial:
         shard, shards: Take only the batches with i mod shards = shard.
         measure: One result at the end ("final"), or one per layer ("layers"), per threshold
             ("thresholds") or per symbol ("symbols"). "packets" also decodes the devices' packets.
+            "roc" gives the misses and false alarms at thresholds on `activity_llr`.
         layers: Run exactly this many layers.
         blind: Give the receivers only y and the pilots. The measure "packets" always does.
         predicted_symbols: The number of symbols after the pilots that the measure "symbols" scores.
         packets: The format and the decoder's settings for the measure "packets". None takes the defaults.
         ofdm: The keys of `make_ofdm`, and `adc_bits`. If any is set, the frames pass through the time-domain
             channel.
+        false_alarm_rate: Also give the misses at this many false alarms per inactive device.
     """
 
     frames: int = 200
@@ -62,6 +66,7 @@ class Trial:
     predicted_symbols: int = 6
     packets: PacketSettings | None = None
     ofdm: dict[str, Any] | None = None
+    false_alarm_rate: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -70,7 +75,13 @@ class Trial:
         require_integer("predicted_symbols", self.predicted_symbols, 0)
         for name, least in (("frames", 1), ("batch_size", 1), ("seed", 0), ("shard", 0), ("shards", 1)):
             require_integer(name, getattr(self, name), least)
-        require_choice("measure", self.measure, ["final", "layers", "thresholds", "symbols", "packets"])
+        require_choice(
+            "measure", self.measure, ["final", "layers", "thresholds", "symbols", "packets", "roc"]
+        )
+        if self.false_alarm_rate is not None:
+            require_number("false_alarm_rate", self.false_alarm_rate, 0, 1)
+            if self.measure not in _WITH_ROC:
+                raise TurboMPError("false_alarm_rate needs measure=final or measure=roc.")
         if self.measure != "packets" and self.packets not in (None, PacketSettings()):
             raise TurboMPError(
                 f"The packets keys have no effect on measure={self.measure}. Set measure=packets."
@@ -108,6 +119,10 @@ class Trial:
 def labelled_rows(tally: Tally, measure: str) -> list[Row]:
     """A tally's rows, with the layer, threshold or symbol that each belongs to."""
     rows = tally.rows()
+    if measure == "roc" and tally.roc and tally.roc.has_both_classes:
+        # Pe and the frame errors belong to the receiver's own threshold.
+        shared = {key: value for key, value in rows[0].items() if not key.startswith(("pe", "frame_error"))}
+        return [shared | row for row in tally.roc.rows()]
     if measure == "thresholds":
         return [{"threshold": value} | row for value, row in zip(THRESHOLDS.tolist(), rows, strict=True)]
     if measure == "symbols":
@@ -118,9 +133,9 @@ def labelled_rows(tally: Tally, measure: str) -> list[Row]:
     return rows
 
 
-def _scores(receiver: Any, frames: Frames, trial: Trial) -> Tensor:
+def _scores(receiver: Any, frames: Frames, trial: Trial) -> tuple[Tensor, Roc | None]:
     if trial.packets:
-        return score_packets(receive_frames(receiver, frames, trial.packets, trial.layers), frames)
+        return _packet_scores(receiver, frames, trial), None
     if isinstance(receiver, Receiver):
         estimate = receiver.on_frames(
             frames, trial.blind, layers=trial.layers, history=trial.measure == "layers"
@@ -132,10 +147,26 @@ def _scores(receiver: Any, frames: Frames, trial: Trial) -> Tensor:
         raise TurboMPError("A receiver must return a turbomp_nn.Estimate whose activity_prob is [frames, K].")
     if trial.measure == "symbols":
         symbols = range(frames.scenario.T + trial.predicted_symbols)
-        return torch.cat([score(estimate, frames, symbol=symbol) for symbol in symbols])
-    if estimate.history:
-        return torch.cat([score(layer, frames) for layer in estimate.history])
-    return score(estimate, frames, THRESHOLDS if trial.measure == "thresholds" else None)
+        return torch.cat([score(estimate, frames, symbol=symbol) for symbol in symbols]), None
+    if estimate.history and trial.measure == "layers":
+        return torch.cat([score(layer, frames) for layer in estimate.history]), None
+    roc = Roc.of(estimate, frames.active) if trial.measure in _WITH_ROC else None
+    return score(estimate, frames, THRESHOLDS if trial.measure == "thresholds" else None), roc
+
+
+def _packet_scores(receiver: Any, frames: Frames, trial: Trial) -> Tensor:
+    """`score` of the last estimate, with the packets' columns too."""
+    assert trial.packets
+    got = receive_frames(receiver, frames, trial.packets, trial.layers)
+    counts, (_, _, symbols, N) = count_packets(got, frames), frames.slot.shape
+    bits = 8 * got.payload.shape[1] * (counts.sent - counts.lost)
+    columns = torch.stack([*counts, bits, torch.full_like(bits, symbols * N)], 1)
+    return torch.cat([score(got.estimate, frames), columns[None].double()], 2)
+
+
+def _is_told_gains(receiver: Any, frames: Frames, trial: Trial) -> bool:
+    wanted = "device_gains" in getattr(receiver, "side_information", ())
+    return wanted and frames.device_gains is not None and not (trial.blind or trial.packets)
 
 
 def _notes(receiver: Any, channel: ChannelModel, trial: Trial) -> Row:
@@ -173,6 +204,8 @@ def run_point(
     for index, path in enumerate(files):
         if path.exists():
             tallies[index] = Tally.from_record(read_record(path, POINT_VERSION))
+    for tally in tallies if trial.false_alarm_rate else ():
+        tally.notes["false_alarm_rate"] = trial.false_alarm_rate
     saved = [tally.batches for tally in tallies]
 
     def save() -> None:
@@ -207,7 +240,9 @@ def run_point(
                 )
                 frames = as_evaluated(frames, trial.ofdm)
                 for receiver, tally in compress(due, (own is used for own in sent)):
-                    tally.add(_scores(receiver, frames, trial))
+                    tally.add(*_scores(receiver, frames, trial))
+                    if _is_told_gains(receiver, frames, trial):
+                        tally.notes["known_gains"] = True
         advance(1)
         if time.monotonic() - last_save > _SAVE_SECONDS:
             save()

@@ -78,6 +78,8 @@ def _scores(row: Row) -> list[str]:
     interval = (
         "" if row.get("nmse_db_low") is None else f"[{row['nmse_db_low']:.2f}, {row['nmse_db_high']:.2f}]"
     )
+    if "pe" not in row:
+        return [f"{row['nmse_db']:.2f}", interval, "", ""]
     if row.get("pe_is_bound"):
         return [f"{row['nmse_db']:.2f}", interval, f"< {row['pe_high']:.1e}", ""]
     spread = "" if row.get("pe_low") is None else f"[{row['pe_low']:.1e}, {row['pe_high']:.1e}]"

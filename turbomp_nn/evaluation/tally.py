@@ -12,6 +12,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from turbomp_nn.evaluation.intervals import failed_frame, rate_interval, unseen_burst, with_interval
 from turbomp_nn.evaluation.metrics import (
     channel_energy,
     decibels,
@@ -19,11 +20,10 @@ from turbomp_nn.evaluation.metrics import (
     offset_errors,
     squared_error,
 )
+from turbomp_nn.evaluation.roc import Roc
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.interface import Estimate
 from turbomp_nn.link import Frames
-from turbomp_nn.radio.decoding import Delivered
-from turbomp_nn.radio.decoding.counts import count_packets
 
 # What is recorded per frame. The products with the constant "one" are the plain sums.
 _COLUMNS = (
@@ -36,10 +36,6 @@ _COLUMNS = (
     *("packets", "lost_packets", "wrong_packets", "delivered_bits", "resource_elements"),
 )
 _AT = {name: index for index, name in enumerate(_COLUMNS)}
-# Fewer errors than this are too few to estimate how strongly the errors of a frame are correlated.
-ENOUGH_ERRORS = 20
-# A failed frame is assumed to miss all its active devices, or to give false alarms for this share of all K.
-_FALSE_ALARM_BURST = 0.05
 
 
 def score(
@@ -73,14 +69,6 @@ def score(
     return torch.stack([column.double().expand_as(misses) for column in columns], -1)
 
 
-def score_packets(got: Delivered, frames: Frames) -> Tensor:
-    """`score` of the last estimate, with the packets' columns too."""
-    counts, (_, _, symbols, N) = count_packets(got, frames), frames.slot.shape
-    bits = 8 * got.payload.shape[1] * (counts.sent - counts.lost)
-    columns = torch.stack([*counts, bits, torch.full_like(bits, symbols * N)], 1)
-    return torch.cat([score(got.estimate, frames), columns[None].double()], 2)
-
-
 @dataclass
 class Tally:
     """Σ over frames of the products of all recorded quantities; its size does not grow with the frames.
@@ -89,22 +77,29 @@ class Tally:
         products: `[variants, columns, columns]`, with one variant per layer, threshold or symbol.
         batches: Number of batches added.
         notes: Further columns for every row, such as the channel that the receiver was trained on.
+            A `false_alarm_rate` among them asks for the misses at that rate.
+        roc: The histogram of the activity statistic, if the measure keeps one.
     """
 
     products: Any = field(default_factory=lambda: np.zeros((1, len(_COLUMNS), len(_COLUMNS))))
     batches: int = 0
     notes: Row = field(default_factory=dict)
+    roc: Roc | None = None
 
     def __post_init__(self) -> None:
         self.products = _widened(self.products)
 
-    def add(self, scores: Tensor) -> None:
+    def add(self, scores: Tensor, roc: Roc | None = None) -> None:
         """Count one batch, given as from `score`."""
         self.products = self.products + _widened((scores.mT @ scores).cpu().numpy())
         self.batches += 1
+        self.roc = _merged(self.roc, roc)
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.products + other.products, self.batches + other.batches, self.notes | other.notes)
+        roc = _merged(self.roc, other.roc)
+        return Tally(
+            self.products + other.products, self.batches + other.batches, self.notes | other.notes, roc
+        )
 
     def to_record(self) -> dict[str, Any]:
         """The tally as lists and numbers, for JSON."""
@@ -113,12 +108,14 @@ class Tally:
             "products": self.products.tolist(),
             "batches": self.batches,
             "notes": self.notes,
+            "roc": self.roc and self.roc.to_record(),
         }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Tally":
         """The inverse of `to_record`, for records of any format so far."""
-        return cls(np.array(record["products"]), record["batches"], record.get("notes", {}))
+        roc = Roc.from_record(record["roc"]) if record.get("roc") else None
+        return cls(np.array(record["products"]), record["batches"], record.get("notes", {}), roc)
 
     @property
     def errors(self) -> int:
@@ -128,7 +125,15 @@ class Tally:
 
     def rows(self) -> list[Row]:
         """The results of each variant."""
-        return [_summary(products) | self.notes for products in self.products]
+        roc, ranking = self.roc, {}
+        # Frames that a release before 0.4 counted are not in the histogram.
+        if roc and roc.has_both_classes and roc.frames == self.products[0, 0, 0]:
+            ranking = roc.summary(self.notes.get("false_alarm_rate"))
+        return [_summary(products) | ranking | self.notes for products in self.products]
+
+
+def _merged(first: Roc | None, second: Roc | None) -> Roc | None:
+    return first + second if first and second else first or second
 
 
 def _widened(products: Any) -> Any:
@@ -148,29 +153,11 @@ def _ratio(products: Any, top: str, bottom: str) -> tuple[float, float]:
 
 
 def _rate(products: Any, name: str, top: str, bottom: str, burst: float) -> Row:
-    """An error rate with a Poisson interval, which is widened if the frames vary more than a Poisson count.
-
-    With few errors, the upper end also allows for a failed frame with `burst` errors that was not among the
-    samples. This is the gamma interval of Fay and Feuer (1997) for a weighted sum of Poisson counts.
-    """
+    """An error rate with its interval. A failed frame would have `burst` errors."""
     rate, variance = _ratio(products, top, bottom)
     count, trials, frames = products[0, _AT[top]], products[0, _AT[bottom]], products[0, 0]
-    if trials == 0:
-        low, high = 0.0, 1.0
-    elif count == 0:
-        low, high = 0.0, burst * frames * _none_in(frames) / trials
-    else:
-        cluster = min(max(variance / count, 1), count)
-        low = cluster * special.gammaincinv(count / cluster, 0.025) / trials
-        unseen = max(cluster, burst) if count < ENOUGH_ERRORS else cluster
-        scale = (cluster * count + unseen**2) / (count + unseen)
-        high = scale * special.gammaincinv((count + unseen) / scale, 0.975) / trials
-    return {name: rate, f"{name}_low": float(low), f"{name}_high": min(float(high), 1.0)}
-
-
-def _none_in(frames: float) -> float:
-    """The upper end of the 95% interval of a probability per frame, if none of the frames had the event."""
-    return -math.expm1(math.log(0.025) / frames)
+    ends = rate_interval(count, variance, trials, frames, unseen_burst(count, burst)) if trials else (0, 1)
+    return with_interval(name, rate, *ends)
 
 
 def _frame_errors(bad: int, frames: int) -> Row:
@@ -205,14 +192,11 @@ def _summary(products: Any) -> Row:
         margin = quantile * math.sqrt(variance) / total["error"] * 10 / math.log(10)
     level = decibels(nmse)
     predicted = total["predicted"] and total["energy"]
-    lost = max(1, total["active"] / max(frames, 1))
-    raised = max(1, _FALSE_ALARM_BURST * total["devices"] / max(frames, 1))
+    lost, raised = failed_frame(total["active"], total["devices"], frames)
     offset_error = math.sqrt(total["offset_error"] / total["offsets"]) if total["offsets"] else None
     return {
         "frames": frames,
-        "nmse_db": level,
-        "nmse_db_low": level - margin,
-        "nmse_db_high": level + margin,
+        **with_interval("nmse_db", level, level - margin, level + margin),
         **_rate(products, "pe", "wrong", "devices", max(lost, raised)),
         "pe_is_bound": total["wrong"] == 0,
         "misses": int(total["misses"]),

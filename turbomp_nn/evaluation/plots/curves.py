@@ -13,10 +13,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import offset_copy
 
 from turbomp_nn.errors import TurboMPError, require_choice
+from turbomp_nn.evaluation.intervals import ENOUGH_ERRORS
 from turbomp_nn.evaluation.plots.figures import panels
 from turbomp_nn.evaluation.plots.words import axis_label, range_ends, setting_text, value_text
 from turbomp_nn.evaluation.table import Row, distinct, is_false_bound
-from turbomp_nn.evaluation.tally import ENOUGH_ERRORS
 
 # Label, colour, marker and line. Each receiver has its own, so that curves can be told apart where they
 # coincide, and in greyscale print.
@@ -42,6 +42,8 @@ _RATES = {
     "miss_per_active": ("misses",),
     "false_alarm_per_inactive": ("false_alarms",),
     "frame_error_rate": ("frame_errors",),
+    "equal_error_rate": ("",),
+    "miss_at_false_alarm": ("",),
 }
 # Points at one x are moved apart by this much, in typographic points, where they would hide each other.
 _APART = 8
