@@ -1,7 +1,9 @@
-"""Programs and files from releases 0.1 and 0.2 keep working. The scripts in `released/` wrote the files."""
+"""Programs and files from every release keep working. The scripts in `released/` wrote the files."""
 
 import importlib
+import inspect
 import json
+import pkgutil
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ NAMES = [
     for path in sorted(RELEASED.parent.glob("*/names.json"))
     for module, names in json.loads(path.read_text()).items()
 ]
+SIGNATURES = json.loads((RELEASED.parent / "0.3/signatures.json").read_text())
 
 
 @pytest.mark.parametrize(("module", "names"), NAMES)
@@ -23,6 +26,20 @@ def test_every_released_name_imports(module, names):
     assert found.keys() >= set(names)
     with pytest.raises(AttributeError):
         importlib.import_module(module).no_such_name  # noqa: B018
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_released_arguments_keep_their_names_and_positions(name):
+    parameters = inspect.signature(pkgutil.resolve_name(name)).parameters
+    now = [p for p in parameters.values() if p.name not in ("self", "cls")]
+    released = SIGNATURES[name].split()
+    positional = [word for word in released if word[0] not in "=*"]
+    assert [p.name for p in now if p.kind is p.POSITIONAL_OR_KEYWORD][: len(positional)] == positional
+    assert all(word[1:] in parameters for word in released if word[0] == "=")
+    stars = {inspect.Parameter.VAR_POSITIONAL: 1, inspect.Parameter.VAR_KEYWORD: 2}
+    assert {word.count("*") for word in released} - {0} <= {stars.get(p.kind) for p in now}
+    required = {p.name for p in now if p.default is p.empty and p.kind not in stars}
+    assert required <= {word.lstrip("=") for word in released}, "a new argument needs a default"
 
 
 def test_an_old_path_gives_the_very_same_class():
