@@ -25,7 +25,6 @@ from turbomp_nn.cli import report
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import SampleChannel, TdlChannel
 from turbomp_nn.radio.decoding import Delivered
-from turbomp_nn.radio.decoding.channel_fit import _conjugate_gradients, time_polynomials
 from turbomp_nn.radio.decoding.counts import count_packets, receive_with_true_channels
 from turbomp_nn.radio.decoding.ldpc import decoder_for
 from turbomp_nn.training.losses import Loss
@@ -110,24 +109,6 @@ def test_one_device_in_awgn_is_within_a_fifth_of_a_decibel_of_sionna():
     from benchmarks.packets import awgn_losses
 
     assert awgn_losses(-3.2, 300) < awgn_losses(-3.4, 300, sionna_iterations=64) < awgn_losses(-3.6, 300)
-
-
-def test_conjugate_gradients_reach_the_lmmse_estimate(monkeypatch):
-    monkeypatch.setattr("turbomp_nn.radio.decoding.channel_fit._GRADIENT_STEPS", 30)
-    N, L, R, D, Q = 5, 4, 2, 3, 2
-    matrix, basis, target = randn(N, L, D * Q), randn(N, R, seed=1), randn(N, L, 1, seed=2)
-    spread, start = randn(R, D, 1, 1, seed=3).abs(), randn(R, D, Q, 1, seed=4)
-    found, residual = _conjugate_gradients(matrix, basis, spread, target, start, 1 / (1 + spread))
-    dense = torch.einsum("nlj,nr->nlrj", matrix, basis).reshape(N * L, -1) * spread.expand_as(start).flatten()
-    exact = torch.linalg.solve(dense.mH @ dense + torch.eye(R * D * Q), dense.mH @ target.flatten())
-    torch.testing.assert_close(found.flatten(), exact)
-    torch.testing.assert_close(residual.flatten(), target.flatten() - dense @ exact)
-
-
-@pytest.mark.parametrize("L", [2, 3, 14, 60])
-def test_the_time_polynomials_are_orthogonal(L):
-    polynomials = time_polynomials(L, torch.arange(L))
-    torch.testing.assert_close(polynomials.T @ polynomials / L, torch.eye(polynomials.shape[1]).double())
 
 
 def test_data_aid_delivers_more_and_improves_channels_and_offsets(frames, adaptive):

@@ -9,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from turbomp_nn import make_pilots
+from turbomp_nn import Estimate, make_pilots
 from turbomp_nn._internal.kernels import tracking
-from turbomp_nn.interface.trajectories import Trajectories
+from turbomp_nn.interface.trajectories import Jakes, TrackedEstimate, Trajectories
 from turbomp_nn.link.antennas import Panel
 from turbomp_nn.operators.beams import COLUMNS, beam_matrix, delay_columns
-from turbomp_nn.operators.modes import centred, eigen, find_modes, reweighted, square_roots, wave
+from turbomp_nn.operators.conjugate_gradients import conjugate_gradients
+from turbomp_nn.operators.modes import centred, eigen, find_modes, polynomials, reweighted, square_roots, wave
 from turbomp_nn.priors.beams import BeamPrior
 from turbomp_nn.receivers.adaptive import AdaptiveSettings, NoiseEstimator
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary, Ranges
@@ -105,13 +106,52 @@ def test_a_channel_at_any_symbol_is_the_conditional_mean_under_jakes(motion, off
     # A channel that its first polynomials determine.
     weights = dictionary.time @ randn(dictionary.time.shape[1]).real
     coefficients = (dictionary.time.T @ within @ weights).to(LIKE).view(1, -1, 1, 1)
-    trajectories = Trajectories(
-        coefficients, torch.tensor([offset]), dictionary.doppler[[motion]], dictionary.kriging[[motion]]
-    )
+    motion = torch.tensor([offset]), dictionary.doppler[[motion]], dictionary.kriging[[motion]]
     expected = (across @ weights) * (2j * math.pi * offset * (symbols - 2.5)).exp()
-    torch.testing.assert_close(
-        trajectories.at(torch.tensor([0]), symbols).flatten(), expected, rtol=0, atol=1e-3
+    found = Jakes(range(6))(symbols, coefficients, *motion)
+    torch.testing.assert_close(found.flatten(), expected, rtol=0, atol=1e-3)
+
+
+@given(n=st.integers(1, 60), seed=st.integers(0, 99))
+def test_the_polynomials_are_gram_schmidt_on_the_monomials_at_any_point(n, seed):
+    points, at, count = torch.arange(n).double() + seed, randn(5, seed=seed).real + seed, min(n, 4)
+    monomials = [(x[:, None] - seed) ** torch.arange(count) for x in (points, at)]
+    triangle = torch.linalg.cholesky(monomials[0].T @ monomials[0]).T
+    torch.testing.assert_close(polynomials(points, count, at) @ triangle, monomials[1], atol=1e-6, rtol=1e-6)
+    full = polynomials(points, n)
+    torch.testing.assert_close(full.T @ full, torch.eye(n).double())
+
+
+def held(symbols, response):
+    return response[:, :, None].expand(-1, -1, len(symbols), -1)
+
+
+@given(seed=st.integers(0, 99), listed=st.integers(0, 3))
+def test_a_sparse_estimate_behaves_like_the_dense_one(seed, listed):
+    generator, (K, M, N) = torch.Generator().manual_seed(seed), (7, 2, 5)
+    devices = torch.rand(2, K, generator=generator).argsort(1)[:, :3]
+    present, response, prob = (torch.arange(3) < listed).expand(2, 3), randn(2, 3, M, N), torch.ones(2, 3)
+    own, values = Trajectories(response, (), held), {"activity_prob": prob}
+    sparse = TrackedEstimate.on_candidates(
+        devices.where(present, devices[:, :1]), (K, 4, N), own, values, present
     )
+    channel = response.new_zeros(2, K, M, N)
+    channel[torch.arange(2)[:, None], devices] = response * present[..., None, None]
+    dense = Estimate(channel.any(3).any(2).float(), channel, torch.eye(N).to(channel))
+    amplitude, order = torch.rand(2, K, generator=generator), torch.randperm(N, generator=generator)
+    sparse, dense = (x.scaled(amplitude).reordered(order).reordered(order) for x in (sparse, dense))
+    torch.testing.assert_close(sparse.channel, dense.channel)
+    torch.testing.assert_close(sparse.detected([0, 9]), dense.detected([0, 9]))
+
+
+@pytest.mark.parametrize(("steps", "tolerance"), [(40, 0), (1000, 1e-20)])
+def test_conjugate_gradients_reach_the_lmmse_estimate(steps, tolerance):
+    A, y, start = randn(20, 12), randn(20, 2, seed=1), randn(12, 2, seed=2)
+    scale = 1 / (1 + A.abs().square().sum(0)[:, None])
+    found = conjugate_gradients(A.matmul, A.mH.matmul, scale.mul, y, start, steps, tolerance)
+    exact = torch.linalg.solve(A.mH @ A + torch.eye(12), A.mH @ y)
+    torch.testing.assert_close(found[:2], (exact, y - A @ exact))
+    assert found.converged == (tolerance > 0)
 
 
 def test_phase_slope_is_unbiased_and_reaches_the_cramer_rao_bound():

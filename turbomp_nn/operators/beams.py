@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.link.antennas import Panel
-from turbomp_nn.operators.modes import centred, polynomials, wave
+from turbomp_nn.operators.modes import centred, polynomials_on, wave
 
 # The number of polynomials over the band. They represent delays within about 4.5 resolution cells of their
 # centre. The centre lies _CENTRE cells after the mean delay, since the weak paths come late.
@@ -40,4 +40,4 @@ def delay_columns(used: Tensor, like: Tensor) -> Tensor:
     points = used.nonzero()
     width = points[-1, 0] - points[0, 0] + 1
     shift = wave(-_CENTRE / width.to(like.real), centred(len(used), like))
-    return polynomials(used, COLUMNS).T.to(like) * shift
+    return polynomials_on(used, COLUMNS).T.to(like) * shift

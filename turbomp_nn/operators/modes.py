@@ -92,17 +92,25 @@ def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values + change.diagonal(dim1=-2, dim2=-1).real, vectors
 
 
-def polynomials(used: Tensor, count: int) -> Tensor:
-    """`[n, count]` float64 polynomials of degree 0, 1, …, orthonormal on the points `used`, else zero.
+def polynomials(points: Tensor, count: int, at: Tensor | None = None) -> Tensor:
+    """`[len(at), count]` the polynomials of degree 0, 1, … that are orthonormal on the `points`.
 
-    Columns beyond the number of used points are zero.
+    They are evaluated `at` any other points, or else on these. `count` is at most the number of points.
     """
+    n, x = len(points), (points if at is None else torch.cat([points, at])) - points.mean()
+    columns = torch.ones_like(x)[:, None] / math.sqrt(n)
+    for _ in range(1, count):  # Arnoldi's iteration
+        column = x * columns[:, -1]
+        column = column - columns @ (column[:n] @ columns[:n])
+        columns = torch.cat([columns, (column * column[:n].square().sum().rsqrt())[:, None]], 1)
+    return columns if at is None else columns[n:]
+
+
+def polynomials_on(used: Tensor, count: int) -> Tensor:
+    """`[n, count]` float64 `polynomials` on the points `used`. Other points and surplus columns are zero."""
     points = used.nonzero()[:, 0].double()
-    points = (2 * points - points[0] - points[-1]) / (points[-1] - points[0]).clamp_min(1)
-    degrees = torch.arange(min(count, len(points)), device=used.device)
-    columns, triangle = torch.linalg.qr((points.acos()[:, None] * degrees).cos())  # Chebyshev polynomials
-    basis = columns.new_zeros(len(used), count)
-    basis[used, : len(degrees)] = columns * triangle.diagonal().sign()
+    basis = points.new_zeros(len(used), count)
+    basis[used, : len(points)] = polynomials(points, min(count, len(points)))
     return basis
 
 

@@ -18,6 +18,8 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.link.seeding import phasor
+from turbomp_nn.operators.conjugate_gradients import Solution, conjugate_gradients
+from turbomp_nn.operators.modes import polynomials
 from turbomp_nn.radio.decoding.noise import NOISE_FLOOR, Noise, energy, measure_noise
 from turbomp_nn.radio.packets import SLOT_SYMBOLS
 
@@ -49,16 +51,9 @@ class Bases(NamedTuple):
 
 
 def time_polynomials(L: int, symbols: Tensor) -> Tensor:
-    """`[S, Q]` values at S symbols of the polynomials that are orthogonal on the symbols 0 … L − 1.
-
-    Their three-term recurrence is that of the discrete Chebyshev polynomials. A slot of 14 symbols has three.
-    """
-    centred = symbols.double() - (L - 1) / 2
-    columns, weight = [torch.zeros_like(centred), torch.ones_like(centred)], 0.0
-    for q in range(1, min(L, 2 + round(L / SLOT_SYMBOLS))):
-        last_weight, weight = weight, q / 2 * math.sqrt((L**2 - q**2) / (4 * q**2 - 1))
-        columns.append((centred * columns[-1] - last_weight * columns[-2]) / weight)
-    return torch.stack(columns[1:], 1)
+    """`[S, Q]` float64 values at S symbols of the polynomials of a slot. A slot of 14 symbols has three."""
+    slot = torch.arange(L, device=symbols.device).double()
+    return math.sqrt(L) * polynomials(slot, min(L, 2 + round(L / SLOT_SYMBOLS)), symbols.double())
 
 
 @lru_cache(8)
@@ -208,7 +203,7 @@ def refit(
     matrix = (sent[..., None] * time.transpose(0, 1)).reshape(N, L, D * Q)
     target = (y * weight.sqrt()).permute(2, 1, 0) @ (noise.axes.conj() * whitening)
     snr = snr[..., None] / noise.excess
-    unknowns, residual = _conjugate_gradients(matrix, bases.basis, spread, target, start, 1 / (1 + snr))
+    unknowns, residual, _ = _solved(matrix, bases.basis, spread, target, start, snr)
 
     # An estimate also fits some of the noise, which shrinks the residual by this factor.
     shrinkage = 1 + (symbol_snr * error_var[:, :, None]).sum(0)
@@ -249,17 +244,17 @@ def _posterior(channels: ChannelFit, bases: Bases, symbol_snr: Tensor) -> tuple[
     return snr, rotation, error_var
 
 
-def _conjugate_gradients(
-    matrix: Tensor, basis: Tensor, spread: Tensor, target: Tensor, start: Tensor, preconditioner: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A few steps towards the ξ that minimises ‖target − A·ξ‖² + ‖ξ‖², and its residual target − A·ξ.
+def _solved(
+    matrix: Tensor, basis: Tensor, spread: Tensor, target: Tensor, start: Tensor, snr: Tensor
+) -> Solution:
+    """A few steps from `start` towards the LMMSE estimate of ξ, `[R, D, Q, M]`, which has this `snr`.
 
-    A scales ξ `[R, D, Q, M]` by `spread`, takes it to the subcarriers with `basis` `[N, R]`, and to the
-    symbols with `matrix` `[N, L, D·Q]`.
+    A scales ξ by `spread`, takes it to the subcarriers with `basis` `[N, R]`, and to the symbols with
+    `matrix` `[N, L, D·Q]`.
     """
     N, _, M = target.shape
     matrix_adjoint, basis_adjoint = matrix.mH.resolve_conj(), basis.mH.resolve_conj()
-    spread, preconditioner = spread.to(start), preconditioner.to(start)
+    spread, variance = spread.to(start), (1 / (1 + snr)).to(start)
 
     def forward(x: Tensor) -> Tensor:
         return matrix @ (basis @ (x * spread).flatten(1)).view(N, -1, M)
@@ -267,22 +262,7 @@ def _conjugate_gradients(
     def adjoint(r: Tensor) -> Tensor:
         return (basis_adjoint @ (matrix_adjoint @ r).flatten(1)).view(start.shape) * spread
 
-    def inner(a: Tensor, b: Tensor) -> Tensor:
-        return torch.vdot(a.flatten(), b.flatten()).real + torch.finfo(torch.float32).tiny
-
-    unknowns, residual = start, target - forward(start)
-    direction, last_size = torch.zeros_like(start), start.real.new_ones(())
-    for _ in range(_GRADIENT_STEPS):
-        gradient = adjoint(residual) - unknowns
-        scaled = preconditioner * gradient
-        size = inner(gradient, scaled)
-        direction = scaled + size / last_size * direction
-        change = forward(direction)
-        step = size / (inner(change, change) + inner(direction, direction))
-        unknowns = unknowns + step * direction
-        residual = residual - step * change
-        last_size = size
-    return unknowns, residual
+    return conjugate_gradients(forward, adjoint, variance.mul, target, start, _GRADIENT_STEPS)
 
 
 def _variances(
@@ -304,10 +284,10 @@ def _variances(
 def _with_new_offsets(channels: ChannelFit) -> ChannelFit:
     """The same channels, with the phase slope that all their coefficients share moved into the offset."""
     bases, modes = channels.bases, channels.modes.flatten(2)
-    polynomials = bases.polynomials.to(modes)
-    lagged = (polynomials[1:].T @ polynomials[:-1] * (modes @ modes.mH)).sum((1, 2))
+    time = bases.polynomials.to(modes)
+    lagged = (time[1:].T @ time[:-1] * (modes @ modes.mH)).sum((1, 2))
     change = lagged.angle() / (2 * math.pi)
-    projection = _time_functions(bases, change).mH @ polynomials / len(polynomials)
+    projection = _time_functions(bases, change).mH @ time / len(time)
     return channels._replace(
         modes=(projection @ modes).view_as(channels.modes), offset=channels.offset + change
     )

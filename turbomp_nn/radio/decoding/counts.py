@@ -1,13 +1,14 @@
 """Decode simulated packets, and count them against what was sent."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from turbomp_nn.baselines.oracle import Oracle
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.interface import Estimate, Receiver
+from turbomp_nn.interface import Receiver
+from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
 from turbomp_nn.link import Frames
 from turbomp_nn.radio.decoding import Delivered, Packets, PacketSettings
 
@@ -48,42 +49,23 @@ def count_packets(got: Delivered, frames: Frames) -> PacketCounts:
     return PacketCounts(sent, sent - right, frame.bincount(minlength=len(frames)) - right)
 
 
-@dataclass(kw_only=True)
-class _TrueChannels(Estimate):
-    """The simulator's truth. Its channels are read with `channels_of`."""
-
-    frames: Frames
-    slot: Tensor
-
-    def channels_of(self, frame: Tensor, device: Tensor, symbols: Any = None) -> Tensor:
-        if symbols is None:
-            response = self.frames.response
-        elif symbols == range(self.slot.shape[2]):
-            response = self.slot
-        else:
-            response = self.frames.response_at(symbols)
-        channels = response[_rows(self.frames)[frame, device]]
-        channels[~self.frames.active[frame, device]] = 0
-        return channels
-
-    @property
-    def channel(self) -> Tensor:
-        return self.frames.channel
-
-    def channel_at(self, symbols: Any) -> Tensor:
-        return self.frames.channel_at(symbols)
+def _between_symbols(symbols: Tensor, slot: Tensor) -> Tensor:
+    """`Trajectories.expand` for channels `[D, M, L, N]` at all symbols of the slot, joined by lines."""
+    distance = symbols.clamp(0, slot.shape[2] - 1)[:, None] - torch.arange(slot.shape[2], device=slot.device)
+    return (1 - distance.abs()).clamp_min(0).to(slot) @ slot
 
 
 def receive_with_true_channels(packets: Packets, frames: Frames, **options: Any) -> Delivered:
     """`packets.receive` with the true activity and channels, as a bound for any estimate."""
     _require_packets(frames)
     y = frames.slot
-    truth = _TrueChannels(
+    slot = frames.response_at(range(y.shape[2]))
+    truth = TrackedEstimate(
         activity_prob=frames.active.to(y.real),
-        coefficients=y.new_zeros(*frames.active.shape, y.shape[1], 0),
-        basis=y.new_zeros(y.shape[3], 0),
-        frames=frames,
-        slot=frames.response_at(range(y.shape[2])),
+        basis=torch.eye(y.shape[3]).to(y),
+        row=_rows(frames).where(frames.active, -1),
+        trajectories=Trajectories(slot, (), _between_symbols),
+        T=frames.scenario.T,
     )
     return packets.receive(
         lambda *_, **__: truth, y, frames.pilots, data_aided=False, diagnose=False, **options

@@ -1,42 +1,21 @@
 """The `Estimate` that the data-aided rounds end with."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from turbomp_nn.interface import Estimate
-from turbomp_nn.interface.trajectories import TrackedEstimate
+from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
 from turbomp_nn.link.seeding import phasor
 from turbomp_nn.radio.decoding.channel_fit import time_polynomials
 from turbomp_nn.radio.decoding.turbo import TurboDecoder
 
 
-class SlotTrajectories(NamedTuple):
-    """The `modes` and `offset` of a `ChannelFit`, on a slot of `length` symbols."""
-
-    coefficients: Tensor
-    offset: Tensor
-    length: int
-
-    def at(self, rows: Tensor, symbols: Tensor, times: None = None) -> Tensor:
-        """As `Trajectories.at`. The symbols of a slot are consecutive, so there are no `times`."""
-        turn = phasor(self.offset[rows, None] * (symbols - (self.length - 1) / 2))
-        weights = turn[..., None] * time_polynomials(self.length, symbols)
-        return torch.einsum("dsq,dqmn->dmsn", weights.to(self.coefficients), self.coefficients[rows])
-
-
-@dataclass(kw_only=True)
-class DataAidedEstimate(TrackedEstimate):
-    """Channels that were fitted to the pilot and the data symbols. A delivered device has probability 1."""
-
-    trajectories: SlotTrajectories  # type: ignore[assignment]
-    pilot_symbols: int
-
-    @property
-    def _middle(self) -> float:
-        return (self.pilot_symbols - 1) / 2
+def _in_slot(L: int, symbols: Tensor, modes: Tensor, offset: Tensor) -> Tensor:
+    """`Trajectories.expand` for the `modes` and `offset` of a `ChannelFit` on a slot of L symbols."""
+    weights = phasor(offset[:, None] * (symbols - (L - 1) / 2))[..., None] * time_polynomials(L, symbols)
+    return torch.einsum("dsq,dqmn->dmsn", weights.to(modes), modes)
 
 
 class EstimateCollector:
@@ -57,13 +36,13 @@ class EstimateCollector:
         self._modes, self._offsets = [y.new_zeros(1, Q, M, N)], [y.real.new_zeros(1)]
         self._rows = 1
         power = y[:, :, :T].abs().square().mean((1, 2, 3))
-        self._estimate = DataAidedEstimate(
+        self._estimate = TrackedEstimate(
             activity_prob=prob.where(prob < first.threshold, 0.0),
             basis=torch.eye(N, dtype=y.dtype, device=y.device),
             threshold=first.threshold,
             row=torch.full(prob.shape, -1, device=y.device),
-            trajectories=SlotTrajectories(self._modes[0], self._offsets[0], L),
-            pilot_symbols=T,
+            trajectories=Trajectories(self._modes[0], (self._offsets[0],), partial(_in_slot, L)),
+            T=T,
             error_var=power.new_zeros(prob.shape),
             frequency_offset=power.new_zeros(prob.shape),
             mean_delay=power.new_zeros(prob.shape),
@@ -99,10 +78,9 @@ class EstimateCollector:
         self._offsets.append(channels.offset.to(modes.real))
         self._rows += len(devices)
 
-    def result(self) -> DataAidedEstimate:
+    def result(self) -> TrackedEstimate:
         """The estimate of all frames."""
-        length = self._estimate.trajectories.length
-        self._estimate.trajectories = SlotTrajectories(
-            torch.cat(self._modes), torch.cat(self._offsets), length
+        self._estimate.trajectories = self._estimate.trajectories._replace(
+            coefficients=torch.cat(self._modes), parameters=(torch.cat(self._offsets),)
         )
         return self._estimate

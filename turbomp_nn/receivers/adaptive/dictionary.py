@@ -11,7 +11,7 @@ from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn._internal.kernels.tracking import grid_posterior
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.beams import delay_columns
-from turbomp_nn.operators.modes import Modes, centred, even_grid, find_modes, polynomials, reweighted
+from turbomp_nn.operators.modes import Modes, centred, even_grid, find_modes, polynomials_on, reweighted
 from turbomp_nn.receivers.adaptive.grid import Ranges
 from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES, frequency_roots, jakes
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
@@ -125,7 +125,7 @@ class CovarianceDictionary:
 
         doppler = ranges.doppler * torch.tensor(DOPPLER_SHARES, dtype=torch.float64, device="cpu")
         t, count = centred(self.T, doppler), int(symbols.sum())
-        time = polynomials(symbols, count)
+        time = polynomials_on(symbols, count)
         covariance = time.T @ jakes(doppler, t[:, None] - t) @ time
         held = covariance[-1].diagonal().cumsum(0) / count
         # The slope is always kept, since the carrier offset is estimated from it.

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels.reference import mean_power, squared
 from turbomp_nn.interface import Estimate, Problem
-from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
+from turbomp_nn.interface.trajectories import Jakes, TrackedEstimate, Trajectories
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
 from turbomp_nn.receivers.adaptive.layer import AdaptiveLayer, PerDevice, PerFrame
@@ -116,16 +116,18 @@ class AdaptiveIteration(CandidateIteration):
         delay, doppler_class, symbols = own.state.delay, own.state.doppler_class, dictionary.symbols.sum()
         modes = own.modes * (wave(-delay, centred(dictionary.N, delay)) / own.scale[..., None])[:, :, None]
         channel = torch.einsum("fam,fdbmr->fdbar", state.per_frame.axes, output.mean) @ modes[:, :, None]
-        parts = channel, output.offset, dictionary.doppler[doppler_class], dictionary.kriging[doppler_class]
-        rows = torch.arange(state.devices.numel(), device=channel.device).view(state.devices.shape)
-        return TrackedEstimate(
-            activity_prob=state.of_all(state.prob, K),
-            basis=torch.eye(dictionary.N, device=channel.device, dtype=channel.dtype),
-            row=state.of_all(rows + 1, K) - 1,
-            trajectories=Trajectories(*(part.flatten(0, 1) for part in parts)),
-            error_var=state.of_all(output.error / (symbols * own.scale.square()), K),
-            frequency_offset=state.of_all(own.state.offset / dictionary.symbol_duration, K),
-            mean_delay=state.of_all(delay / dictionary.spacing, K),
+        motion = output.offset, dictionary.doppler[doppler_class], dictionary.kriging[doppler_class]
+        return TrackedEstimate.on_candidates(
+            state.devices,
+            (K, dictionary.T, dictionary.N),
+            Trajectories(channel, motion, Jakes(range(dictionary.T))),
+            {
+                "activity_prob": state.prob,
+                "error_var": output.error / (symbols * own.scale.square()),
+                "frequency_offset": own.state.offset / dictionary.symbol_duration,
+                "mean_delay": delay / dictionary.spacing,
+            },
+            state.present,
             noise_var=output.noise,
             channel_gain=squared(channel).mean((3, 4)).sum((1, 2)) / (symbols * (state.prob.sum(1) + 1e-6)),
             activity_rate=state.per_frame.rate,

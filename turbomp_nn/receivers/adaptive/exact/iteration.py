@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels.reference import mean_power, squared
 from turbomp_nn.interface import Estimate, Problem
-from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
+from turbomp_nn.interface.trajectories import Jakes, TrackedEstimate, Trajectories
 from turbomp_nn.receivers.adaptive.array import ArrayStep
 from turbomp_nn.receivers.adaptive.exact.array import with_array
 from turbomp_nn.receivers.adaptive.exact.covariance_fit import common_signal
@@ -261,25 +261,25 @@ class ExactIteration(CandidateIteration):
             output = with_array(self.array, own, output, noise, dictionary, self.settings, state.y.dtype)
         coefficients = output.coefficients.to(state.y) * prob[..., None, None, None]
         doppler, kriging = dictionary.doppler[own.doppler_class], dictionary.kriging[own.doppler_class]
-        rows = torch.arange(prob.numel(), device=prob.device).view(prob.shape)
-        rate = state.per_frame.rate
-        return ExactEstimate(
-            activity_prob=state.of_all(prob, K),
-            basis=torch.eye(dictionary.N, device=prob.device, dtype=state.y.dtype),
-            row=state.of_all(rows + 1, K) - 1,
-            trajectories=Trajectories(
-                *(part.flatten(0, 1) for part in (coefficients, output.offset.to(real), doppler, kriging))
-            ),
+        rate, jakes = state.per_frame.rate, Jakes(grid.times or range(dictionary.T))
+        return ExactEstimate.on_candidates(
+            state.devices,
+            (K, dictionary.T, dictionary.N),
+            Trajectories(coefficients, (output.offset.to(real), doppler, kriging), jakes),
+            {
+                "activity_prob": prob,
+                "error_var": prob * (output.error.to(real) + (1 - prob) * power),
+                "frequency_offset": output.offset.to(real) / grid.symbol_duration,
+                "mean_delay": own.delay.to(real) / grid.spacing,
+                "leakage": own.leakage.to(real),
+            },
+            state.present,
             times=grid.times,
-            error_var=state.of_all(prob * (output.error.to(real) + (1 - prob) * power), K),
-            frequency_offset=state.of_all(output.offset.to(real) / grid.symbol_duration, K),
-            mean_delay=state.of_all(own.delay.to(real) / grid.spacing, K),
             noise_var=state.per_frame.noise.variance.mean(1).to(real),
             channel_gain=(prob * power).sum(1) / (prob.sum(1) + 1e-6),
             activity_rate=prob.sum(1) / K if rate is None else rate,
             residual_share=state.power,
             offset_observable=dictionary.offset_observable & ~state.of_all(own.covered & own.active, K),
-            leakage=state.of_all(own.leakage.to(real), K),
             distortion=distortion.any(1),
             overlap=output.overlap.to(real),
             log_marginal=output.log_marginal.detach(),
