@@ -1,10 +1,18 @@
-"""Apply a function to every tensor in nested tuples, lists, dictionaries and dataclasses."""
+"""Helpers for nested tuples, lists, dictionaries and dataclasses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 from torch import Tensor
+
+
+def listed(value: Any) -> list[Any]:
+    """The items of a sequence, the values of a mapping, or one other value, as a list without None."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    items = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+    return [item for item in items if item is not None]
 
 
 def map_tensors(function: Callable[..., Tensor], record: Any, *others: Any) -> Any:

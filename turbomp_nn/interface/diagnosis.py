@@ -14,7 +14,7 @@ from turbomp_nn.interface.doubts import Doubts, define_doubt
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.leakage import SHIFT_LEAKAGE, weak_among_shifts
 from turbomp_nn.interface.problem import Problem
-from turbomp_nn.interface.residual import Residual, by_chance, residuals, used_subcarriers
+from turbomp_nn.interface.residual import Residual, by_chance, directed_share, residuals, used_subcarriers
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.link.seeding import make_generator
 from turbomp_nn.link.tdl import TdlChannel
@@ -88,8 +88,6 @@ _LAG = 6
 _HARMLESS = 2e-3
 # A static channel does not change at all, so this limit allows only for rounding.
 _HARMLESS_CHANGE = 1e-5
-# An interferer is reported if it has this share of the residual. It is then about as strong as the noise.
-_DIRECTED = 0.45
 # The tests allow for a basis that misses at most this share of an ordinary channel.
 _MOST_LEAKAGE = 0.05
 # In one frame, a basis may miss this many times its mean share.
@@ -241,14 +239,9 @@ def _beyond_static(estimate: Estimate, problem: Problem, residual: Residual) -> 
 
 
 def _directed(residual: Residual) -> Tensor:
-    """Power that comes from one direction, or 0 where that is a small part of the residual.
-
-    If a share s of it does, the sphericity statistic is 1 + (M − 1)·s², plus a bias from the finite sample.
-    """
+    """Power that comes from one direction, or 0 where that is a small part of the residual."""
     (power, sphericity), (_, N, T, M) = residual.spatial, residual.values.shape
-    white = 1 + M / (N * T * residual.pilots.occupancy) * by_chance(M * M / 2)
-    share = ((sphericity - white).clamp_min(0) / max(M - 1, 1)).sqrt()
-    return power * share * (share > _DIRECTED)
+    return power * directed_share(sphericity, M, N * T * residual.pilots.occupancy)
 
 
 def _jammed(residual: Residual) -> Tensor:

@@ -79,7 +79,7 @@ def checked_pilots(pilots: Any) -> Pilots:
 
 
 def checked_frames(y: Any, pilots: Pilots) -> Tensor:
-    """y as a finite `[frames, M, T, N]` tensor on the pilots' grid. On one carrier, it needs no axis N."""
+    """y as a `[frames, M, T, N]` tensor on the pilots' grid. On one carrier, it needs no axis N."""
     y = as_tensor("y", y)
     if pilots.N == 1 and y.ndim == 3 and y.shape[2] == pilots.T:
         y = y[..., None]
@@ -92,7 +92,6 @@ def checked_frames(y: Any, pilots: Pilots) -> Tensor:
             f"y has shape {list(y.shape)}, so T={y.shape[2]} and N={y.shape[3]}, but the pilots have "
             f"T={pilots.T} and N={pilots.N}. The axes must be y[frames, M, T, N] and pilots[K, T, N]."
         )
-    require_finite(y)
     return y
 
 

@@ -175,7 +175,9 @@ class Receiver(nn.Module, ABC):
             y, pilots, noise_var, channel_gain, activity_rate, device_gains
         )
         y, pilots, callers_order = _in_rising_order(y, pilots, subcarrier_order)
-        require_served(self, pilots)
+        if diagnose or not self.training or self.anchor.is_cpu:  # these would stall a GPU's training step
+            require_finite(y)
+            require_served(self, pilots)
 
         # See whether derivatives are taken, choose the algorithm, and refuse what cannot fit in memory.
         y, gradients, followed = _derivatives(y, pilots, [*given.values(), *self.parameters()], layers)

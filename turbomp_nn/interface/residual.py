@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from turbomp_nn._internal.kernels.reference import summed_squares
+from turbomp_nn._internal.kernels.reference import mean_power, summed_squares
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.problem import Problem
 from turbomp_nn.link.pilots import Pilots
@@ -23,20 +23,42 @@ _ANTENNAS = 4
 _BLOCK = 12
 # A receiver's filters may change the noise on some subcarriers by this factor.
 _RIPPLE = 1.25
-# Noise alone triggers each test for structure with a probability below exp(−_SURPRISE).
-_SURPRISE = 12.0
+# Noise alone triggers each test for structure with a probability below exp(−SURPRISE).
+SURPRISE = 12.0
+# An interferer is reported if it has this share of the residual. It is then about as strong as the noise.
+_DIRECTED = 0.45
 # Keeps ratios defined in a frame of zeros.
 _TINY = 1e-20
 # Frames are processed in groups, whose detected devices have at most this many pilot values in all.
 _GROUP = 2**19
 
 
-def by_chance(samples: Tensor | float, surprise: float = _SURPRISE) -> Tensor | float:
+def by_chance(samples: Tensor | float, surprise: float = SURPRISE) -> Tensor | float:
     """An upper bound on the mean power of that many independent CN(0, 1) samples.
 
     The mean exceeds it with a probability below exp(−surprise).
     """
     return 1 + (2 * surprise / samples) ** 0.5 + surprise / samples
+
+
+def directed_share(sphericity: Tensor, M: int, samples: float) -> Tensor:
+    """The share s of a residual's power that comes from one direction, or 0 where s is small.
+
+    The sphericity statistic M·tr(C²)/tr(C)² of the antennas' covariance C is then 1 + (M − 1)·s², plus a bias
+    from the finite number of `samples` on each antenna.
+    """
+    white = 1 + M / samples * by_chance(M * M / 2)
+    share = ((sphericity - white).clamp_min(0) / max(M - 1, 1)).sqrt()
+    return share * (share > _DIRECTED)
+
+
+def sphericity(covariance: Tensor) -> Tensor:
+    """M·tr(C²)/tr(C)² of `[..., M, M]`: 1 for spatially white noise, and M for a signal from one direction.
+
+    M divided by it is the number of independent antennas.
+    """
+    trace = covariance.diagonal(dim1=-2, dim2=-1).sum(-1).real + _TINY
+    return covariance.shape[-1] * (torch.linalg.vector_norm(covariance, dim=(-2, -1)) / trace).square()
 
 
 def median(x: Tensor) -> Tensor:
@@ -109,16 +131,9 @@ class Residual:
 
     @cached_property
     def spatial(self) -> tuple[Tensor, Tensor]:
-        """The power tr(C)/M and the sphericity statistic M·tr(C²)/tr(C)² of the antennas' covariance C.
-
-        The statistic is 1 for spatially white noise, and M for a signal from one direction.
-        """
+        """The power tr(C)/M and the `sphericity` of the antennas' covariance C."""
         flat = self.values.flatten(1, 2)
-        _, elements, M = flat.shape
-        covariance = flat.mH @ flat
-        trace = covariance.real.diagonal(dim1=1, dim2=2).sum(1) + _TINY
-        sphericity = M * (torch.linalg.vector_norm(covariance, dim=(1, 2)) / trace).square()
-        return trace / (M * elements * self.pilots.occupancy), sphericity
+        return mean_power(flat) / self.pilots.occupancy, sphericity(flat.mH @ flat)
 
     @cached_property
     def structured(self) -> Tensor:
@@ -188,7 +203,7 @@ def _frequency_selective(energy: Tensor, samples: Tensor) -> Tensor:
     mean = energy.mean(2).sum(1, keepdim=True) / samples.sum()
     count = samples * energy.shape[2]
     high = power > _RIPPLE * mean * by_chance(count)
-    low = _RIPPLE * power < mean * (1 - (2 * _SURPRISE / count).sqrt())
+    low = _RIPPLE * power < mean * (1 - (2 * SURPRISE / count).sqrt())
     return (high | low).any(1)
 
 
@@ -200,7 +215,7 @@ def _low_kurtosis(blocks: Tensor, energy: Tensor, samples: Tensor) -> Tensor:
     L = samples[:, None]
     kurtosis = L * (blocks.abs().square() / (energy[:, :, None] + _TINY)).square().sum(2)
     deviation = ((kurtosis - 2 * L / (L + 1)) * L * (energy > 0)).sum((1, 2))
-    return deviation < -(2 * _SURPRISE * 4 * samples.sum() * energy.shape[2]).sqrt()
+    return deviation < -(2 * SURPRISE * 4 * samples.sum() * energy.shape[2]).sqrt()
 
 
 def _correlated(covariance: Tensor, samples: Tensor) -> Tensor:

@@ -1,14 +1,16 @@
-"""Refuse pilots that a receiver cannot serve: too little of the band, or a structure that it fails on."""
+"""Refuse what a receiver cannot serve: another grid, too little of the band, or a structure of pilots."""
 
+import math
 from typing import Protocol
 
 import torch
 from torch.nn.functional import max_pool1d
 
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.link.ambiguity import analyse_pilots
 from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.link.scenario import Scenario
 
+ONE_CARRIER = "For flat fading on one carrier, use turbo_mp_flat."
 # Message passing with one variance for all devices assumes that each device covers most of the band.
 MOST_OF_THE_BAND = 0.75
 # It also assumes that the devices share their subcarriers. It fails if each uses only this share of them.
@@ -21,6 +23,30 @@ class Limits(Protocol):
     serves_sub_bands: bool | None
     least_band_share: float
     refused_structures: tuple[str, ...]
+
+
+def other_grid(kind: str, trained: tuple[int, float], N: int, spacing: float | None, keys: str = "") -> str:
+    """The message for a receiver that was `trained` for another N or Δf; empty if the grid is its own.
+
+    `keys` are added to the command that trains it anew.
+    """
+    own_N, own_spacing = trained
+    spacing = spacing or own_spacing
+    if own_N == N and math.isclose(spacing, own_spacing, rel_tol=1e-6):
+        return ""
+    own = f"N={own_N}" * (own_N != N) + f" subcarrier_spacing={own_spacing:g}" * (spacing != own_spacing)
+    simulate = f"To simulate its own grid, set {own.strip()}."
+    retrain = (
+        f"For these data, use turbo_mp_adaptive, or train anew: turbomp-train receiver={kind} N={N} "
+        f"subcarrier_spacing={spacing:g}{keys}"
+    )
+    # With the default grid, the user has most likely left out the keys of the training.
+    default = Scenario.N == N and spacing in (Scenario.subcarrier_spacing, own_spacing)
+    cure = ONE_CARRIER if N == 1 else f"{simulate} {retrain}" if default else f"{retrain}\n{simulate}"
+    return (
+        f"This {kind} was trained for N={own_N} subcarriers {own_spacing:g} Hz apart, but the data have "
+        f"N={N} at {spacing:g} Hz. {cure}"
+    )
 
 
 def band_share(pilots: Pilots) -> tuple[float, int]:
@@ -51,6 +77,8 @@ def require_served(receiver: Limits, pilots: Pilots) -> None:
             name, receiver.least_band_share if receiver.serves_sub_bands is None else MOST_OF_THE_BAND, pilots
         )
     if receiver.refused_structures:
+        from turbomp_nn.link.ambiguity import analyse_pilots  # few receivers need it
+
         for structure in analyse_pilots(pilots).structures:
             if structure in receiver.refused_structures:
                 raise TurboMPError(f"{name} cannot serve these pilots: {structure}. Use turbo_mp_adaptive.")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.errors import TurboMPError, require_integer
+from turbomp_nn.interface.sub_bands import ONE_CARRIER
 from turbomp_nn.link.pilots import as_tensor
 
 
@@ -41,7 +42,7 @@ class BlockLinearBasis(Basis):
         if 2 * self.Q > N:
             raise TurboMPError(
                 f"Q={self.Q} is too many sub-blocks for N={N}: a mean and a slope need two subcarriers each. "
-                "Keep Q at most N/2."
+                + (ONE_CARRIER if N == 1 else "Keep Q at most N/2.")
             )
         return tuple(q * N // self.Q for q in range(self.Q + 1))
 
@@ -68,9 +69,8 @@ class DelayBasis(Basis):
 
     def forward(self, N: int) -> tuple[Tensor, ...]:
         if len(self.taps) > N:
-            raise TurboMPError(
-                f"{len(self.taps)} taps need as many subcarriers, but N={N}. Lower head and tail."
-            )
+            cure = ONE_CARRIER if N == 1 else "Lower head and tail."
+            raise TurboMPError(f"{len(self.taps)} taps need as many subcarriers, but N={N}. {cure}")
         turns = torch.outer(
             torch.arange(N, dtype=torch.float64), torch.tensor(self.taps, dtype=torch.float64)
         )

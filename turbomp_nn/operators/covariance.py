@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from turbomp_nn._internal.memoisation import memoised, repeated
 from turbomp_nn._internal.tracing import transformed
 from turbomp_nn.link.pilots import DftPilots, Pilots
 
@@ -70,21 +69,16 @@ class Covariance:
         self.load = power.T.repeat_interleave(pilots.T, 1) * pilots.cached(
             ("diagonal", basis.device, basis.dtype), diagonal
         )
-        self._load_per_device = self.load.T / pilots.K
-
-    @memoised
-    def _mean_load(self, antennas: int) -> Tensor:
-        return self.load.mean(1).repeat(antennas) / antennas
+        self._load_per_device, self._mean_load = self.load.T / pilots.K, self.load.mean(1)
 
     def explained(self, variance: Tensor) -> Tensor:
         """The part of the residual's mean power that the variances account for, `[frames]`."""
-        return variance.flatten(1) @ self._mean_load(variance.shape[1])
+        return (variance @ self._mean_load).mean(1)
 
     def solve(self, residual: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Σ⁻¹·residual, and γ_r = tr(A_rᴴ Σ⁻¹ A_r)/K shaped like `variance`."""
-        frames = len(variance)
-        inverse = torch.baddbmm(noise.view(-1, 1, 1), variance, repeated(self.load, frames)).reciprocal()
-        return residual * inverse, inverse.bmm(repeated(self._load_per_device, frames))
+        inverse = (variance @ self.load + noise.view(-1, 1, 1)).reciprocal()
+        return residual * inverse, inverse @ self._load_per_device
 
 
 class ClusterCovariance(Covariance):

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels import reference
-from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 
@@ -47,7 +46,6 @@ class BernoulliGaussian(Prior):
         variances = as_tensor("variances", variances).to(torch.get_default_dtype())
         self.log_variance = nn.Parameter(variances.log().reshape(-1))
 
-    @memoised
     def variances(self) -> Tensor:
         return self.log_variance.exp()
 

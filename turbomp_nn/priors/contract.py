@@ -11,7 +11,6 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.errors import TurboMPError
 
 
@@ -52,6 +51,10 @@ class Posterior(ABC):
     def device_variance(self, shares: Tensor) -> Tensor:
         """`[frames, K]` Σ_r shares[r]·Var(x[m, r, k]), averaged over the antennas."""
 
+    def ranked(self, llr: Tensor) -> Tensor:
+        """Module D's log-odds `[frames, K]`, with a value of their own for devices that the prior skipped."""
+        return llr
+
     def mean(self) -> Tensor:
         """x_post, `[frames, M, R, K]`."""
         return self.blend(None, 0.0, torch.ones_like(self.variance), torch.zeros_like(self.variance))
@@ -69,7 +72,6 @@ class Prior(nn.Module, ABC):
     def variances(self) -> Tensor:
         """E|x_r|² of an active device at channel gain 1, `[R]` or `[1]`."""
 
-    @memoised
     def signal_variances(self, gain: Tensor) -> Tensor:
         """s = gain·ϑ, `[frames, 1, R or 1]`."""
         return gain.view(-1, 1, 1) * self.variances()

@@ -11,7 +11,6 @@ from turbomp_nn._internal.kernels.backend import is_readable
 from turbomp_nn._internal.kernels.hermitian import filtered, pack, scatter_matrices, unpack
 from turbomp_nn._internal.kernels.layout import LOGIT_LIMIT
 from turbomp_nn._internal.kernels.reference import probability, shares_of
-from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.errors import TurboMPError, require_integer
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 
@@ -38,10 +37,19 @@ class _Mixed(Posterior):
     p: Tensor  # [frames, C, 1]
     means: Tensor  # [frames, C, M, R], x_post/p
     variances: Tensor  # [frames, C, R], Var(x)/p
+    screen_llr: Tensor | None  # [frames, K]
 
     def blend(self, old: Tensor | None, keep: Tensor | float, gain: Tensor, shift: Tensor) -> Tensor:
+        new = self.observed * -shift[..., None]
+        new = new if old is None else reference.add_product(new, keep, old)
         means = gain.unsqueeze(1) * self.p.unsqueeze(3) * self.means
-        return reference.blend_listed(old, keep, self.observed, shift, self.devices, means)
+        new.permute(0, 3, 1, 2).scatter_add_(1, self.devices[..., None, None].expand_as(means), means)
+        return new
+
+    def ranked(self, llr: Tensor) -> Tensor:
+        if self.screen_llr is None:
+            return llr
+        return llr.where(self.evidence != -LOGIT_LIMIT, llr - self.evidence + self.screen_llr)
 
     def device_variance(self, shares: Tensor) -> Tensor:
         return torch.zeros_like(self.prob).scatter(1, self.devices, (self.p * self.variances) @ shares)
@@ -103,20 +111,9 @@ class GaussianMixture(Prior):
     def _refresh(self, _: object) -> None:
         self.projectors = self._projectors()
 
-    @memoised
-    def _components(self) -> tuple[Tensor, Tensor]:
-        """ln w as `[J, 1, 1]`, and e as `[J, 1, R]`."""
-        return self.log_weight.log_softmax(0).view(-1, 1, 1), self.log_eigenvalue.exp().unsqueeze(1)
-
-    @memoised
-    def _signal_eigenvalues(self, gain: Tensor) -> Tensor:
-        """s, `[J, frames, R]`."""
-        return gain.unsqueeze(1) * self._components()[1]
-
-    @memoised
     def variances(self) -> Tensor:
-        diagonals = self.projectors[..., :: self.projectors.shape[1] + 1]
-        return torch.einsum("j,ji,jir->r", self.log_weight.softmax(0), self.log_eigenvalue.exp(), diagonals)
+        diagonals = self.projectors[..., :: self.projectors.shape[1] + 1].flatten(0, 1)
+        return (self.log_weight.softmax(0)[:, None] * self.log_eigenvalue.exp()).flatten() @ diagonals
 
     def limit(self, K: int) -> int | None:
         """How many of K devices the mixture is applied to, or None if that depends on the frame."""
@@ -132,41 +129,36 @@ class GaussianMixture(Prior):
         return candidates * (2 * J + 4 * R**2 + 4 * M * R) + J * R**2
 
     @torch.no_grad()
-    def _screen(self, message: Gaussian, gain: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`[frames, C]` devices that may be active, and a mask that is false for padding (or None)."""
+    def _screen(self, message: Gaussian, gain: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """`[frames, C]` devices that may be active, a mask that is false for padding, and all devices' LLRs.
+
+        These LLRs are those of one Gaussian with the mixture's variances.
+        """
         x, v = message
         _, M, _, K = x.shape
         if (limit := self.limit(K)) == K:
-            return _everyone(x), None
+            return _everyone(x), None, None
         s = self.signal_variances(gain)
         weight = s / (s + v)
         energy = reference.energy(x, weight / v)
+        llr = energy - M * (s / v).log1p().sum(2).mean(1, keepdim=True)
         if limit:
-            return energy.topk(limit, sorted=False).indices, None
+            return energy.topk(limit, sorted=False).indices, None, llr
         weight = weight.expand(-1, M, -1)
         margin = energy - (weight.sum((1, 2)) + _SCREEN * weight.square().sum((1, 2)).sqrt())[:, None]
         margin, devices = margin.topk(max(1, int((margin > 0).sum(1).max())), sorted=False)
-        return devices, margin > 0
+        return devices, margin > 0, llr
 
-    @memoised
-    def _shrinkage(self, gain: Tensor, v: Tensor) -> Tensor:
-        """s/(s + v), `[J, frames, R]`."""
-        s = self._signal_eigenvalues(gain)
-        return s / (s + v.squeeze(1))
-
-    def _filters(self, gain: Tensor, v: Tensor, M: int) -> tuple[Tensor, Tensor]:
-        """Packed W_j, `[frames, J, R²]`, and ln w_j − M·Σ_i ln(1 + s_ji/v), `[frames, 1, J]`."""
-        log_weight, ratio = self._components()[0], self._signal_eigenvalues(gain) / v.squeeze(1)
-        filters = self._shrinkage(gain, v).bmm(self.projectors)
-        constants = torch.sub(log_weight, ratio.log1p().sum(2, keepdim=True), alpha=M)
-        return filters.transpose(0, 1), constants.permute(1, 2, 0)
+    def _filters(self, shrink: Tensor) -> Tensor:
+        """Packed U_j diag(shrink_j) U_jᴴ, `[frames, J, R²]`, from `[J, frames, R]`."""
+        return shrink.bmm(self.projectors).transpose(0, 1)
 
     def forward(self, message: Gaussian, gain: Tensor, prior_logit: Tensor, amp: bool = False) -> Posterior:
         """With `amp`, the spread between the components' means counts too, as the Onsager term needs it."""
         if not amp:
             return self._weigh(message, gain, prior_logit, *self._screen(message, gain))
         inflated = Gaussian(message.mean, VARIANCE_INFLATION * message.variance)
-        posterior = self._weigh(inflated, gain, prior_logit, _everyone(message.mean), None, between=True)
+        posterior = self._weigh(inflated, gain, prior_logit, _everyone(message.mean), between=True)
         return replace(posterior, variance=posterior.variance / VARIANCE_INFLATION)
 
     def on_shortlist(self, message: Gaussian, gain: Tensor, prior_logit: Tensor, *state: Any) -> Posterior:
@@ -178,13 +170,17 @@ class GaussianMixture(Prior):
         gain: Tensor,
         prior_logit: Tensor,
         devices: Tensor,
-        present: Tensor | None,
+        present: Tensor | None = None,
+        screen_llr: Tensor | None = None,
         between: bool = False,
     ) -> Posterior:
         frames, M, R, K = message.mean.shape
-        x = reference.pick(message.mean, devices)
+        x = message.mean.permute(0, 3, 1, 2).gather(1, devices[..., None, None].expand(-1, -1, M, R))
         v = message.variance.mean((1, 2), keepdim=True)
-        filters, constants = self._filters(gain, v, M)
+        ratio = self.log_eigenvalue.exp()[:, None] * (gain[:, None] / v[:, 0])  # s/v, [J, frames, R]
+        shrink = ratio / (1 + ratio)
+        filters = self._filters(shrink)
+        constants = torch.sub(self.log_weight.log_softmax(0), ratio.log1p().sum(2).T, alpha=M)[:, None]
 
         scatter = scatter_matrices(x)
         exponents = torch.addcdiv(constants, scatter.bmm(filters.mT), v)
@@ -198,15 +194,14 @@ class GaussianMixture(Prior):
         means, energy = filtered(wiener, x)
         p, spread = prob.unsqueeze(2), v * wiener[..., :: R + 1]
         if between:  # Σ_j r_j·|W_j x|² − |Σ_j r_j·W_j x|², shared out like the variance within a component
-            squares = (self._shrinkage(gain, v).square().bmm(self.projectors)).transpose(0, 1)
+            squares = self._filters(shrink.square())
             more = (shares * scatter.bmm(squares.mT)).sum(2, keepdim=True) - energy.sum(2, keepdim=True)
             spread = spread * (1 + more.clamp_min(0) / (M * spread.sum(2, keepdim=True) + 1e-30))
         variances = torch.addcmul(spread, 1 - p, energy, value=1 / M)
         mean_variance = torch.baddbmm(v, p.mT, variances, beta=0, alpha=1 / K)  # Σ_k Var(x_k) / K
-        silent, impossible = _nobody(self.projectors, frames, K)
         return _Mixed(
-            evidence=impossible.scatter(1, devices, llr),
-            prob=silent.scatter(1, devices, prob),
+            evidence=llr.new_full((frames, K), -LOGIT_LIMIT).scatter(1, devices, llr),
+            prob=prob.new_zeros(frames, K).scatter(1, devices, prob),
             # Rescaled per column, so that its ratio to v_ext is the filter's divergence.
             variance=mean_variance * message.variance / v,
             power=(p * spread.add(energy, alpha=1 / M)).sum(1),
@@ -215,14 +210,9 @@ class GaussianMixture(Prior):
             p=p,
             means=means,
             variances=variances,
+            screen_llr=screen_llr,
         )
 
 
 def _everyone(x: Tensor) -> Tensor:
     return torch.arange(x.shape[3], device=x.device).expand(len(x), -1)
-
-
-@memoised
-def _nobody(like: Tensor, frames: int, K: int) -> tuple[Tensor, Tensor]:
-    """The probability and the activity LLR of devices that the screen has dropped."""
-    return like.new_zeros(frames, K), like.new_full((frames, K), -LOGIT_LIMIT)

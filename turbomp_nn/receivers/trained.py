@@ -1,15 +1,15 @@
 """What the receivers that come from a checkpoint have in common."""
 
-import math
 import warnings
 from typing import Any
 
 from turbomp_nn.errors import ModelFitWarning, TurboMPError
+from turbomp_nn.interface.sub_bands import other_grid
 from turbomp_nn.unfolding.network import TurboMP
 
 
 class TrainedReceiver(TurboMP):
-    """A receiver that `train.py` can train.
+    """A receiver that `turbomp-train` can train.
 
     Attributes:
         kind: Its name in checkpoints and configs.
@@ -24,15 +24,9 @@ class TrainedReceiver(TurboMP):
     retrain_with = ""
 
     def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
-        own_N, own_spacing = self.options["N"], self.options["subcarrier_spacing"]
-        spacing = own_spacing if subcarrier_spacing is None else subcarrier_spacing
-        if own_N == N and math.isclose(spacing, own_spacing, rel_tol=1e-6):
-            return
-        message = (
-            f"This {self.kind} was trained for N={own_N} subcarriers {own_spacing:g} Hz apart, but the "
-            f"data have N={N} at {spacing:g} Hz. Retrain it: turbomp-train receiver={self.kind} N={N} "
-            f"subcarrier_spacing={spacing:g}{self.retrain_with}"
-        )
-        if self.grid_bound:
-            raise TurboMPError(message)
-        warnings.warn(ModelFitWarning(message), stacklevel=5)
+        self.basis.bands(N)  # no training helps if the basis cannot be built
+        trained = self.options["N"], self.options["subcarrier_spacing"]
+        if message := other_grid(self.kind, trained, N, subcarrier_spacing, self.retrain_with):
+            if self.grid_bound:
+                raise TurboMPError(message)
+            warnings.warn(ModelFitWarning(message), stacklevel=5)

@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import squared
-from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.receiver import Footprint
 from turbomp_nn.link.pilots import DftPilots, Pilots
@@ -103,6 +102,28 @@ class CandidateSystem(NamedTuple):
     columns: tuple[slice] = (slice(None),)
 
 
+class EnergyTest(NamedTuple):
+    """A scan's statistic: the Bernoulli-Gaussian LLR, with the unscanned columns at their mean in noise.
+
+    It is scaled so that noise alone gives about the energy of a number of CN(0, 1) samples.
+
+    Attributes:
+        weights: `[frames, scanned columns]` on the power of the matched filter's outputs.
+        samples, threshold: `[frames, 1]` that number, and the energy at which the score is 0.
+        slope, in_noise: `[frames, 1]` log-odds per unit of energy, and the mean log-odds of a silent device.
+    """
+
+    weights: Tensor
+    samples: Tensor
+    threshold: Tensor
+    slope: Tensor
+    in_noise: Tensor
+
+    def llr(self, score: Tensor) -> Tensor:
+        """`[frames, K]` log-odds of activity, from a scan's scores."""
+        return self.in_noise + self.slope * (score + self.threshold - self.samples)
+
+
 class AmpIteration(CandidateIteration, OtherLinearStep):
     """The layers of one call, with the priors and parameters of a `TurboMP`.
 
@@ -160,19 +181,23 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
         )
 
     def scan(self, state: ShortlistState, frames: Tensor | None) -> tuple[Tensor, list[Tensor]]:
-        energy, samples = self.matched_energy(*take((state.residual, state.per_frame), frames))
-        return energy - noise_energy(samples, SETTINGS.scan_false_alarms / self.pilots.K), []
+        residual, frame = take((state.residual, state.per_frame), frames)
+        test = self.energy_test(frame)
+        whitened = residual / (frame.interference + frame.noise[:, None])[..., None, None]
+        power = matched_power(self.pilots, whitened, self.basis.T[self.scanned])
+        return (test.weights[:, None] @ power)[:, 0] - test.threshold, []
 
-    def matched_energy(self, residual: Tensor, frame: StaticFrame) -> tuple[Tensor, Tensor]:
-        """`[frames, K]` weighted energy in the scanned columns, and `[frames, 1]` its mean in noise alone."""
-        covariance = DiagonalCovariance(frame.interference, self.load)
-        whitened, gamma = covariance.solve(_by_antenna(residual), None, frame.noise)
-        s, v = frame.theta.gain * self.variances[self.scanned], 1 / gamma[:, 0, self.scanned]
-        # The LLR's weights, scaled so that noise alone has the energy of Σ weights samples per antenna.
-        weights = s / (s + v)
-        weights = weights * weights.sum(1, keepdim=True) / weights.square().sum(1, keepdim=True)
-        power = matched_power(self.pilots, whitened.mT.reshape(residual.shape), self.basis.T[self.scanned])
-        return ((weights * v)[:, None] @ power)[:, 0], residual.shape[3] * weights.sum(1, keepdim=True)
+    def energy_test(self, frame: StaticFrame) -> EnergyTest:
+        """The test with which a scan looks for devices."""
+        M, v = self.problem.y.shape[1], 1 / ((frame.interference + frame.noise[:, None]).reciprocal() @ self.load)
+        s = frame.theta.gain * self.variances
+        shrink = s / (s + v)
+        c = shrink[:, self.scanned]
+        slope = c.square().sum(1, keepdim=True) / c.sum(1, keepdim=True)
+        samples = M * c.sum(1, keepdim=True) / slope
+        threshold = noise_energy(samples, SETTINGS.scan_false_alarms / self.pilots.K)
+        in_noise = M * (shrink - (s / v).log1p()).sum(1, keepdim=True) + frame.theta.rate.logit()[:, None]
+        return EnergyTest(c * v[:, self.scanned] / slope, samples, threshold, slope, in_noise)
 
     def enter(self, state: ShortlistState, devices: Tensor, *details: Tensor) -> StaticDevices:
         mean = state.y.new_zeros(*devices.shape, state.y.shape[3], len(self.shares))
@@ -188,42 +213,35 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
     def run(self, layer: Layer, state: ShortlistState, damping: Tensor | float) -> ShortlistState:
         """One layer, with the modules of `layer`."""
         frame, own, prior = state.per_frame, state.per_device, layer.prior(0)
-        operator, padding = self._operator(own.pilots, state.present)
+        pilots = (own.pilots * state.present[..., None, None]).permute(0, 2, 3, 1).contiguous().mT
+        operator = CandidateOperator(pilots, self.basis)
         previous, noise = own.mean.permute(0, 2, 3, 1), layer.corrected_noise(frame.noise)
 
         # Module A, the denoiser and Module D.
         system = CandidateSystem(DiagonalCovariance(frame.interference, self.load), [operator])
         image, residual = Image(state.y.new_empty(0), previous), _by_antenna(state.residual)
         message = layer.linear(system, 0, image, residual, noise.new_zeros(()), noise)
-        prior_logit = layer.log_odds(frame.theta.rate, []) + padding
+        prior_logit = layer.log_odds(frame.theta.rate, []).where(state.present, -1e30)
         kept = () if own.denoiser_state is None else (own.denoiser_state,)
         posterior = prior.on_shortlist(message, frame.theta.gain[:, 0], prior_logit, *kept)
 
         # The next residual, with its Onsager term.
         interference = operator.K * posterior.variance.mean(1) @ self.squared_basis.T
         onsager = state.residual * (interference / (frame.interference + noise[:, None]))[..., None, None]
-        onsager = damped(state.onsager, onsager, damping)
         interference = damped(frame.interference, interference, damping)
         mean = damped(previous, posterior.mean(), damping)
-        residual = state.y + onsager - operator.forward(mean).signal.mT.view(state.y.shape)
-        power, noise = self._measured(_by_antenna(residual), frame.theta, interference)
+        state = state.updated(operator.forward(mean).signal.mT.view(state.y.shape), onsager, damping)
+        power, noise = self._measured(_by_antenna(state.residual), frame.theta, interference)
 
         theta = em.updated(frame.theta, [posterior], [prior], [self.shares], noise, self.pilots, self.learn)
         return state._replace(
-            residual=residual,
-            onsager=onsager,
             power=power,
             prob=posterior.prob,
             per_frame=StaticFrame(theta, frame.noise_floor, noise, interference),
             per_device=StaticDevices(own.pilots, mean.permute(0, 3, 1, 2), getattr(posterior, "state", None)),
-            output=(posterior, prior_logit),
+            llr=posterior.evidence + prior_logit,
+            output=posterior,
         )
-
-    @memoised
-    def _operator(self, pilots: Tensor, present: Tensor) -> tuple[CandidateOperator, Tensor]:
-        """A for these candidates, and `[frames, D]` log-odds that rule out the padding."""
-        pilots = (pilots * present[..., None, None]).permute(0, 2, 3, 1).contiguous().mT
-        return CandidateOperator(pilots, self.basis), (~present).to(self.shares) * -1e30
 
     def _measured(self, residual: Tensor, theta: Theta, interference: Tensor) -> tuple[Tensor, Tensor]:
         """The power of the residual `[frames, M, N·T]`, and σ_w² under the residual rule."""
@@ -236,14 +254,15 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
 
     def estimate(self, state: ShortlistState, depth: int) -> Estimate:
         frame, K = state.per_frame, self.pilots.K
-        posterior: Posterior = state.output[0]
+        posterior: Posterior = state.output
+        llr = state.ranking(state.llr, self.energy_test(frame).llr(state.score))
         if self.schedule.abstain:
-            logit = posterior.evidence + state.output[1]
-            reported = safeguards.reportable(logit, state.power, frame.noise, frame.noise_floor)
+            reported = safeguards.reportable(state.llr, state.power, frame.noise, frame.noise_floor)
             state = state._replace(present=state.present & reported)
         outside_basis = posterior.prob * self.mismatch * frame.theta.gain
         return Estimate(
             activity_prob=state.of_all(posterior.prob, K),
+            activity_llr=llr,
             coefficients=state.of_all(posterior.mean().permute(0, 3, 1, 2), K),
             basis=self.basis.clone(),
             error_var=state.of_all(posterior.device_variance(self.shares) + outside_basis, K),

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.interface.problem import Problem
+from turbomp_nn.unfolding.amp_state import AmpState
 from turbomp_nn.unfolding.loop import AdaptiveDamping, DeviceSet, Iteration
 from turbomp_nn.unfolding.state import take
 
@@ -49,6 +50,7 @@ class FixedCandidates(DeviceSet):
 
     At a scan, the candidates whose `llr` is positive stay as they are. All other places go to the devices
     with the highest scores. These start anew, even if they were candidates, since the scan has looked again.
+    If the state has the field `score`, it keeps the scores of the last scan.
 
     Args:
         capacity: D, unless there are fewer devices.
@@ -63,6 +65,8 @@ class FixedCandidates(DeviceSet):
             return state, None
         with torch.no_grad():
             score, details = self.iteration.scan(state, None)
+        if hasattr(state, "score"):
+            state = state._replace(score=score)
         if state.per_device is not None:
             score = score.scatter(
                 1, state.devices, score.gather(1, state.devices).where(state.llr <= 0, torch.inf)
@@ -131,29 +135,11 @@ class LastScan(NamedTuple):
     due: Tensor
 
 
-class ShortlistState(NamedTuple):
+class ShortlistState(AmpState):
     """The state between two layers on a `Shortlist`.
 
-    Attributes:
-        y, residual, onsager: `[frames, N, T, M]` the grid, the residual z, and the Onsager term within z.
-        power: `[frames]` mean power of the residual on the resource elements that carry pilots.
-        per_frame, per_device: Whatever else the receiver keeps.
-        devices, present, prob: `[frames, D]` the candidates, False where an entry only pads a shorter list,
-            and the probabilities of activity.
-        output: What the last layer left for `Iteration.estimate`.
+    Its grids are `[frames, N, T, M]`, and `power` is the mean over the resource elements that carry pilots.
     """
-
-    y: Tensor
-    residual: Tensor
-    onsager: Tensor
-    power: Tensor
-    per_frame: Any
-    devices: Tensor
-    present: Tensor
-    prob: Tensor
-    last_scan: LastScan
-    per_device: Any = None
-    output: Any = None
 
     @classmethod
     def empty(cls, problem: Problem, per_frame: Any) -> "ShortlistState":
@@ -162,13 +148,19 @@ class ShortlistState(NamedTuple):
         prob, zeros = problem.power.new_zeros(len(y), 0), torch.zeros_like(problem.power)
         # The first scan knows nothing of the frame's devices, so another must follow it.
         scan = LastScan(zeros + torch.inf, zeros - torch.inf, zeros, zeros == 0)
-        return cls(y, y, torch.zeros_like(y), problem.power, per_frame, prob.long(), prob.bool(), prob, scan)
+        state = cls(y, y, torch.zeros_like(y), problem.power, per_frame, prob.long(), prob.bool(), prob)
+        return state._replace(last_scan=scan)
 
     def of_all(self, values: Tensor, K: int) -> Tensor:
         """`[frames, K, ...]` from the candidates' `[frames, D, ...]`, with zeros for the other devices."""
         frame, place = self.present.nonzero(as_tuple=True)
         zeros = values.new_zeros(len(values), K, *values.shape[2:])
         return zeros.index_put_((frame, self.devices[frame, place]), values[frame, place])
+
+    def ranking(self, llr: Tensor, others: Tensor) -> Tensor:
+        """`[frames, K]` the candidates' `llr`, `[frames, D]`, and `others` for the remaining devices."""
+        frame, place = self.present.nonzero(as_tuple=True)
+        return others.to(llr).index_put((frame, self.devices[frame, place]), llr[frame, place])
 
 
 @dataclass
@@ -191,7 +183,11 @@ class Shortlist(DeviceSet):
         if depth % self.settings.least_gap or not due.any():
             return state, None
         kept = state.present & (self.iteration.worth_keeping(state, self.settings.least_prob) | ~due[:, None])
-        devices, counts, details = self._best_scores(state, kept)
+        frames = None if due.all() else due.nonzero()[:, 0]
+        with torch.no_grad():
+            score, details = self.iteration.scan(state, frames)
+        state = state._replace(score=score if frames is None else state.score.index_copy(0, frames, score))
+        devices, counts, details = self._best_scores(state, kept, frames, score, details)
         present = torch.arange(devices.shape[1], device=devices.device) < counts[:, None]
         new = devices, present, state.prob.new_zeros(devices.shape)
         fields = *new, self.iteration.enter(state, devices, *details)
@@ -202,12 +198,10 @@ class Shortlist(DeviceSet):
         devices, present, prob, per_device = fields
         return state._replace(devices=devices, present=present, prob=prob, per_device=per_device), due
 
-    @torch.no_grad()
-    def _best_scores(self, state: ShortlistState, kept: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+    def _best_scores(
+        self, state: ShortlistState, kept: Tensor, frames: Tensor | None, score: Tensor, details: list[Tensor]
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
         """`[frames, D]` devices by falling score, how many of them each frame takes, and their details."""
-        due = state.last_scan.due
-        frames = None if due.all() else due.nonzero()[:, 0]
-        score, details = self.iteration.scan(state, frames)
         listed, kept = take((state.devices, kept), frames)
         score = score.scatter_reduce(1, listed, torch.where(kept, -torch.inf, torch.inf).to(score), "amin")
         counts = ((score > 0).sum(1) + self.extra_candidates).clamp_max(self.capacity)
@@ -216,7 +210,7 @@ class Shortlist(DeviceSet):
         found = devices, counts, [values.gather(1, devices) for values in details]
         if frames is None:
             return found
-        return map_tensors(lambda x: x.new_zeros(len(due), *x.shape[1:]).index_copy(0, frames, x), found)
+        return map_tensors(lambda x: x.new_zeros(len(state.y), *x.shape[1:]).index_copy(0, frames, x), found)
 
     @torch.no_grad()
     def review(

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import mean_power
-from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.interface.receiver import Problem
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.priors.contract import Posterior, Prior
@@ -86,7 +85,6 @@ def updated(
     return theta
 
 
-@memoised
 def _gain_weights(prior: Prior, shares: Tensor) -> Tensor:
     return shares / (prior.column_variances(shares) * shares).sum()
 

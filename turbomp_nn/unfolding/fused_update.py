@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn._internal.kernels.backend import is_readable, loops, with_loop
+from turbomp_nn._internal.kernels.backend import has_loops, with_loop
 from turbomp_nn._internal.tracing import has_hooks
 from turbomp_nn.operators.covariance import Covariance
 from turbomp_nn.operators.operator import FftOperator, Image
@@ -34,14 +34,12 @@ def fused_update(
     """The state after the update of group `index`, or None where the loop does not apply."""
     old, operator, prior = state.groups[index], system.operators[index], layer.priors[index]
     if (
-        torch.is_grad_enabled()
+        not has_loops(old.mean)
         or layer.schedule.variance_per != "antenna"
         or type(operator) is not FftOperator
         or type(system.covariance) is not Covariance
         or not (_is_unchanged(layer.linear, LinearModule) and _is_unchanged(prior, BernoulliGaussian))
-        or not is_readable(old.mean)
         or old.mean.shape[1:].numel() > _MOST_COEFFICIENTS
-        or loops() is None
     ):
         return None
 

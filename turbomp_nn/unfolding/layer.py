@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels.reference import pool, spatial_moments
-from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.priors.adapter import as_prior
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
@@ -44,24 +43,14 @@ def measure(residual: Tensor, occupancy: float) -> tuple[Tensor, Tensor]:
     return power, colour
 
 
-def _explained(system: System, variance: Tensor) -> Tensor:
-    explained = system.covariance.explained(variance)
+def _explained(system: System, state: State) -> Tensor:
+    explained = system.covariance.explained(variances(state.groups))
     return explained if system.occupancy == 1 else explained / system.occupancy
 
 
 def unexplained(system: System, state: State) -> Tensor:
     """`[frames]` power of the residual less the part that the message variances account for."""
-    return state.power - _explained(system, variances(state.groups))
-
-
-@memoised
-def _raised_noise(system: System, noise: Tensor, power: Tensor, colour: Tensor, variance: Tensor) -> Tensor:
-    return noise.maximum(safeguards.residual_noise(power, colour, _explained(system, variance)))
-
-
-@memoised
-def _by_group(layer: nn.Module, gain: Tensor) -> tuple[Tensor, ...]:
-    return gain.unbind(1)
+    return state.power - _explained(system, state)
 
 
 class OtherLinearStep(ABC):
@@ -117,7 +106,7 @@ class Layer(nn.Module):
         """σ_w². Under the residual rule, it is raised to the noise that the residual shows."""
         noise = state.theta.noise
         if self.schedule.residual_rule:
-            noise = _raised_noise(system, noise, state.power, state.colour, variances(state.groups))
+            noise = noise.maximum(safeguards.residual_noise(state.power, state.colour, _explained(system, state)))
         return self.corrected_noise(noise)
 
     def corrected_noise(self, noise: Tensor) -> Tensor:
@@ -137,8 +126,7 @@ class Layer(nn.Module):
         """
         old, theta = state.groups[index], state.theta
         others = [group.posterior for other, group in enumerate(state.groups) if other != index]
-        gain = _by_group(self, theta.gain)[index]
-        posterior = self.priors[index](message, gain, self.log_odds(theta.rate, others))
+        posterior = self.priors[index](message, theta.gain[:, index], self.log_odds(theta.rate, others))
         pooled = 1 if self.schedule.variance_per == "column" else 2
         alpha = pool(posterior.variance / message.variance, pooled).clamp_max(safeguards.MAX_ALPHA)
         weight, keep = torch.div(damping, 1 - alpha), 1 - damping

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels.reference import probability
-from turbomp_nn._internal.memoisation import memoised, memoising
 from turbomp_nn._internal.tracing import has_values
 from turbomp_nn.errors import TurboMPError, require_flag, require_integer, require_number
 from turbomp_nn.interface.estimate import Estimate
@@ -26,7 +25,7 @@ from turbomp_nn.unfolding.layer import Layer, measure
 from turbomp_nn.unfolding.loop import Iteration, undamped_change, unfold
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State, Theta
-from turbomp_nn.unfolding.system import System, prepared
+from turbomp_nn.unfolding.system import System
 
 # With fewer coefficients than this, threads would mostly wait for Python's interpreter lock.
 _THREAD_WORK = 2**18
@@ -51,6 +50,7 @@ class TurboMP(Receiver):
     """
 
     least_band_share = 3 / 4
+    learning_rate_groups = ("basis", "damping")
 
     def __init__(
         self,
@@ -153,7 +153,7 @@ class TurboMP(Receiver):
     def damping(self, depth: int) -> Tensor | float:
         """Weight of the new message in the layer `depth`, counted from 0. The first has no old message."""
         if 0 < depth <= len(self.damping_logit) and self.schedule.damping < 1:
-            return self._trained_dampings()[depth - 1]
+            return self.damping_logit[depth - 1].sigmoid()
         return self.schedule.damping if depth else 1.0
 
     @property
@@ -166,10 +166,6 @@ class TurboMP(Receiver):
         if self.shortlist and 0 < depth <= len(self.damping_amp_logit) and self.schedule.damping < 1:
             return self.damping_amp_logit[depth - 1].sigmoid()
         return self.usual_amp_damping if depth else 1.0
-
-    @memoised
-    def _trained_dampings(self) -> tuple[Tensor, ...]:
-        return self.damping_logit.sigmoid().unbind()
 
     def mismatch(self, problem: Problem) -> Tensor:
         """σ_w² − σ_N² per unit of received signal power."""
@@ -204,7 +200,7 @@ class TurboMP(Receiver):
 
     def prepare(self, pilots: Pilots, like: Tensor) -> System:
         """The operators for these pilots, on the device and in the precision of `like`."""
-        return prepared(pilots, self.basis, like)
+        return System(pilots, self.basis, like)
 
     def system_for(self, problem: Problem) -> System:
         """The operators for a problem."""
@@ -265,23 +261,24 @@ class TurboMP(Receiver):
         )
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        with memoising():
-            if not self.shortlist:
-                return unfold(_Turbo(self, problem), layers, history)
-            if not has_values(problem.y):
-                raise TurboMPError(
-                    "shortlist=True chooses the candidates by the values of y, so it cannot run under vmap, "
-                    "torch.export or on meta tensors. Pass shortlist=False."
-                )
-            iteration = self.amp_iteration(problem)
-            return unfold(iteration, layers, history, iteration.shortlist)
+        if not self.shortlist:
+            return unfold(_Turbo(self, problem), layers, history)
+        if not has_values(problem.y):
+            raise TurboMPError(
+                "shortlist=True chooses the candidates by the values of y, so it cannot run under vmap, "
+                "torch.export or on meta tensors. Pass shortlist=False."
+            )
+        iteration = self.amp_iteration(problem)
+        return unfold(iteration, layers, history, iteration.shortlist)
 
     def _estimate(self, problem: Problem, system: System, state: State, depth: int) -> Estimate:
         """Line 17 of Algorithm 1, and its output."""
         theta, posteriors = state.theta, state.posteriors
         layer = self.layer_at(depth)
         logit, noise = layer.log_odds(theta.rate, posteriors), layer.noise(system, state)
-        prob = probability(logit)
+        prob, llr = probability(logit), logit
+        for posterior in posteriors:
+            llr = posterior.ranked(llr)
         if self.schedule.abstain:
             kept = safeguards.reportable(logit, state.power, noise, state.noise_floor)
             prob, posteriors = prob * kept, [replace(p, prob=p.prob * kept) for p in posteriors]
@@ -290,8 +287,9 @@ class TurboMP(Receiver):
         errors = (p.device_variance(shares) for p, shares in zip(posteriors, system.shares, strict=True))
         return Estimate(
             activity_prob=prob,
+            activity_llr=llr,
             coefficients=(means[0] if len(means) == 1 else torch.cat(means, 2)).permute(0, 3, 1, 2),
-            basis=system.basis.clone(),  # the system may be reused
+            basis=system.basis,
             error_var=sum(errors, outside_basis),
             noise_var=noise,
             channel_gain=theta.gain[:, 0],
@@ -347,7 +345,7 @@ def _adopt_dampings(receiver: TurboMP, weights: dict[str, Any], prefix: str, *_:
 
 
 def _spread_shared_weights(receiver: TurboMP, weights: dict[str, Any], prefix: str, *_: Any) -> None:
-    """Let an untied receiver load the weights of a shared one, as `untie` would have copied them."""
+    """Weights without later layers, from a shared receiver or a fit, go to every layer of an untied one."""
     first = f"{prefix}layer."
     if not receiver.untied_layers or any(name.startswith(f"{prefix}later_layers.") for name in weights):
         return

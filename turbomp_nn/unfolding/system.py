@@ -1,15 +1,11 @@
 """The paper's linear model y = A x + w (Section II-B), prepared for one set of pilots."""
 
-from copy import copy
 from itertools import accumulate, pairwise
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from turbomp_nn._internal.kernels.backend import is_traced
 from turbomp_nn._internal.kernels.reference import squared
-from turbomp_nn._internal.tracing import has_values
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import Basis
 from turbomp_nn.operators.covariance import make_covariance
@@ -37,30 +33,3 @@ class System:
         self.operators = [make_operator(pilots, matrix) for matrix in self.matrices]
         self.covariance = make_covariance(pilots, self.basis, self.bands)
         self.occupancy = pilots.occupancy
-
-
-_latest: WeakKeyDictionary[Basis, System] = WeakKeyDictionary()
-
-
-def prepared(pilots: Pilots, basis: Basis, like: Tensor) -> System:
-    """A `System`. In inference, the latest one is reused while the pilots and the basis are unchanged."""
-    if torch.is_grad_enabled() or pilots.differentiable or is_traced() or not has_values(like):
-        return System(pilots, basis, like)
-    system = _latest.get(basis)
-    if system is None or not _still_holds(system, pilots, basis, like):
-        system = _latest[basis] = System(pilots, basis, like)
-    own = copy(system)  # the caller may replace its parts
-    own.operators = list(system.operators)
-    return own
-
-
-def _still_holds(system: System, pilots: Pilots, basis: Basis, like: Tensor) -> bool:
-    if system.pilots is not pilots or (system.basis.device, system.basis.dtype) != (like.device, like.dtype):
-        return False
-    # By value, since a write through `.data` or NumPy leaves no other trace.
-    matrices = [matrix.to(like) for matrix in basis(pilots.N)]
-    return (
-        system.bands == basis.bands(pilots.N)
-        and len(matrices) == len(system.matrices)
-        and all(map(torch.equal, matrices, system.matrices))
-    )

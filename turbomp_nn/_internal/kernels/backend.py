@@ -13,7 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn._internal.tracing import is_traced as is_traced
+from turbomp_nn._internal.tracing import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -40,6 +40,11 @@ def loops() -> ModuleType | None:
         except Exception as error:  # a Numba that does not match NumPy or LLVM raises all kinds
             _give_up(error)
     return _loops[0]
+
+
+def has_loops(x: Tensor) -> bool:
+    """Whether a compiled loop can work on `x` now. Callers ask before they prepare a loop's arguments."""
+    return not torch.is_grad_enabled() and not is_traced() and _single((x,)) and loops() is not None
 
 
 def _give_up(error: Exception) -> None:

@@ -12,18 +12,16 @@ import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels import mkl
-from turbomp_nn._internal.kernels.compiled_ldpc import sum_product as sum_product
-from turbomp_nn._internal.kernels.compiled_shortlist import converge as converge
-from turbomp_nn._internal.kernels.compiled_shortlist import spectrum_power as spectrum_power
-from turbomp_nn._internal.kernels.compiled_tracking import grid_posterior as grid_posterior
-from turbomp_nn._internal.kernels.compiled_tracking import match_and_lag as match_and_lag
-from turbomp_nn._internal.kernels.compiled_tracking import mixed_filters as mixed_filters
-from turbomp_nn._internal.kernels.compiled_tracking import row_products as row_products
-from turbomp_nn._internal.kernels.compiled_tracking import scatter_by_mode as scatter_by_mode
 from turbomp_nn._internal.kernels.jit import announcing as announcing
 from turbomp_nn._internal.kernels.jit import filled, inner, loop, new_complex, reals
 from turbomp_nn._internal.kernels.layout import LOGIT_LIMIT, Sampling
+from turbomp_nn._internal.lazy import lazy_names
 from turbomp_nn._internal.threads import run
+
+# The other loops are imported when a receiver first needs them.
+_TRACKING = "grid_posterior", "match_and_lag", "mixed_filters", "row_products", "scatter_by_mode"
+_HOMES = {"converge": "compiled_shortlist", "spectrum_power": "compiled_shortlist", "sum_product": "compiled_ldpc"}
+__getattr__ = lazy_names(__package__, _HOMES | dict.fromkeys(_TRACKING, "compiled_tracking"))
 
 # Devices per task, so that the threads can share a large frame.
 _TILE = 1024
@@ -72,49 +70,13 @@ def _transform(first: int, last: int, x: Any, out: Any, sampling: Any, fft: Any,
                 total[2 * i + 1] += u[i] * b + v[i] * a
 
 
-@loop
-def _collect(first: int, last: int, spectrum: Any, out: Any, sampling: Any) -> None:
-    rows, real, imag = sampling
-    M, (R, K) = spectrum.shape[1], real.shape
-    for task in range(first, last):
-        f, m = task // M, task % M
-        a, b = np.zeros(K, np.float32), np.zeros(K, np.float32)
-        for r in range(R):
-            line, u, v = spectrum[f, m, r], real[r], imag[r]
-            for k in range(K):
-                x, y = line[2 * k], line[2 * k + 1]
-                a[k] += u[k] * x - v[k] * y
-                b[k] += u[k] * y + v[k] * x
-        total = out[f, m]
-        for i in range(len(rows)):
-            total[2 * i], total[2 * i + 1] = a[rows[i]], b[rows[i]]
-
-
-def _rows_are_dense(sampling: Sampling) -> bool:
-    """Whether the rows fill so much of the spectrum that reading all of it is faster than gathering."""
-    return sampling.distinct and 8 * len(sampling.rows) >= sampling.K
-
-
 def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor | None:
-    """With MKL the loop runs the FFTs itself, line by line, so that each spectrum is used while in cache."""
-    (frames, M), plan = x.shape[:2], mkl.plan(sampling.K)
-    shape = frames, M, len(sampling.weight), sampling.K
-    out = np.zeros((frames, M, 2 * len(sampling.rows)), np.float32)
-    if plan:
-        run(
-            _transform,
-            frames * M,
-            x.numel(),
-            reals(x, shape),
-            out,
-            sampling.by_element,
-            plan.forward,
-            plan.handle,
-        )
-    elif _rows_are_dense(sampling):
-        run(_collect, frames * M, x.numel(), reals(torch.fft.fft(x), shape), out, sampling.by_row)
-    else:
+    """The loop runs MKL's FFTs itself, line by line, so that each spectrum is used while it is in cache."""
+    if not (plan := mkl.plan(sampling.K)):
         return None
+    frames, M, _, _ = shape = *x.shape[:2], len(sampling.weight), sampling.K
+    out = np.zeros((frames, M, 2 * len(sampling.rows)), np.float32)
+    run(_transform, frames * M, x.numel(), reals(x, shape), out, sampling.by_element, plan.forward, plan.handle)
     return torch.from_numpy(out.view(np.complex64))
 
 
@@ -146,46 +108,14 @@ def _advance(
                     line[own[i]] = 0
 
 
-@loop
-def _spread(first: int, last: int, z: Any, scale: Any, spectrum: Any, sampling: Any) -> None:
-    rows, real, imag = sampling
-    M, (R, K) = spectrum.shape[1], real.shape
-    a, b = np.zeros(K, np.float32), np.zeros(K, np.float32)
-    for task in range(first, last):
-        f, m = task // M, task % M
-        source = z[f, m]
-        for i in range(len(rows)):
-            a[rows[i]], b[rows[i]] = source[2 * i], source[2 * i + 1]
-        for r in range(R):
-            line, u, v, s = spectrum[f, m, r], real[r], imag[r], scale[f, m, r]
-            for k in range(K):
-                line[2 * k], line[2 * k + 1] = (
-                    s * (u[k] * a[k] + v[k] * b[k]),
-                    s * (u[k] * b[k] - v[k] * a[k]),
-                )
-
-
 def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tensor | None:
-    (frames, M), plan = x.shape[:2], mkl.plan(sampling.K)
-    if not (sampling.distinct if plan else _rows_are_dense(sampling)):
+    if not sampling.distinct or not (plan := mkl.plan(sampling.K)):
         return None
-    shape = frames, M, len(sampling.weight), sampling.K
+    frames, M, R, _ = shape = *x.shape[:2], len(sampling.weight), sampling.K
     out, memory = new_complex(shape)
-    arrays = reals(z, (frames, M, len(sampling.rows))), filled(scale, shape[:3]), memory
-    if plan:
-        run(
-            _advance,
-            frames * M,
-            x.numel(),
-            reals(x, shape),
-            *arrays,
-            sampling.by_element,
-            plan.backward,
-            plan.handle,
-        )
-        return out
-    run(_spread, frames * M, x.numel(), *arrays, sampling.by_row)
-    return torch.fft.ifft(out, norm="forward").add_(x)
+    arrays = reals(x, shape), reals(z, (frames, M, len(sampling.rows))), filled(scale, (frames, M, R)), memory
+    run(_advance, frames * M, x.numel(), *arrays, sampling.by_element, plan.backward, plan.handle)
+    return out
 
 
 def _tiles(K: int) -> int:
@@ -279,79 +209,13 @@ def _blend(
             new[j] = keep * before[j] + (a * p[j] - b) * line[j]
 
 
-def _blended(old: Tensor | None, keep: Tensor | float, x: Tensor) -> tuple[Any, ...]:
-    """`old`, `keep` and x as a loop takes them. If `old` is unused, x replaces it, which saves a read."""
-    source, keep = reals(x, x.shape), 0.0 if old is None else float(keep)
-    return source if old is None or not keep else reals(old, x.shape), np.float32(keep), source
-
-
 def blend(
     old: Tensor | None, keep: Tensor | float, x: Tensor, slope: Tensor, prob: Tensor, shift: Tensor
 ) -> Tensor:
-    (frames, M, R, K), (out, memory) = x.shape, new_complex(x.shape)
+    (frames, M, R, K), (out, memory), source = x.shape, new_complex(x.shape), reals(x, x.shape)
+    before, keep = (source, 0.0) if old is None else (reals(old, x.shape), float(keep))
     factors = filled(slope, (frames, M, R)), filled(prob, (frames, K)), filled(shift, (frames, M, R))
-    run(_blend, frames * M * R, x.numel(), memory, *_blended(old, keep, x), *factors)
-    return out
-
-
-def _listed(devices: Tensor, x: Tensor) -> Any:
-    listed = devices.expand(len(x), -1).numpy().astype(np.uint64, "C")
-    if listed.max() >= x.shape[3]:
-        raise IndexError("A device's number is out of range.")
-    return listed
-
-
-@loop
-def _pick(first: int, last: int, x: Any, devices: Any, out: Any) -> None:
-    M = x.shape[1]
-    for task in range(first, last):
-        f, m = task // M, task % M
-        for c in range(devices.shape[1]):
-            k = devices[f, c]
-            for r in range(x.shape[2]):
-                out[f, c, m, r] = x[f, m, r, k]
-
-
-def pick(x: Tensor, devices: Tensor) -> Tensor:
-    frames, M, R, _ = x.shape
-    out, memory = new_complex((frames, devices.shape[1], M, R))
-    source = reals(x, x.shape).view(np.int64)
-    run(_pick, frames * M, out.numel(), source, _listed(devices, x), memory.view(np.int64))
-    return out
-
-
-@loop
-def _blend_listed(
-    first: int, last: int, out: Any, old: Any, keep: Any, x: Any, shift: Any, devices: Any, listed: Any
-) -> None:
-    M, R, length = x.shape[1], x.shape[2], x.shape[3]
-    for task in range(first, last):
-        f, m = task // M, task % M
-        for r in range(R):
-            new, before, line, b = out[f, m, r], old[f, m, r], x[f, m, r], shift[f, m, r]
-            for j in range(length):
-                new[j] = keep * before[j] - b * line[j]
-        for c in range(devices.shape[1]):
-            at = 2 * np.int64(devices[f, c])
-            for r in range(R):
-                out[f, m, r, at] += listed[f, c, m, 2 * r]
-                out[f, m, r, at + 1] += listed[f, c, m, 2 * r + 1]
-
-
-def blend_listed(
-    old: Tensor | None, keep: Tensor | float, x: Tensor, shift: Tensor, devices: Tensor, listed: Tensor
-) -> Tensor:
-    (frames, M, R, _), (out, memory) = x.shape, new_complex(x.shape)
-    sparse = _listed(devices, x), reals(listed, (frames, devices.shape[1], M, R))
-    run(
-        _blend_listed,
-        frames * M,
-        x.numel(),
-        memory,
-        *_blended(old, keep, x),
-        filled(shift, x.shape[:3]),
-        *sparse,
-    )
+    run(_blend, frames * M * R, x.numel(), memory, before, np.float32(keep), source, *factors)
     return out
 
 
@@ -400,8 +264,10 @@ class _Update(NamedTuple):
 
 
 @inner
-def _whiten(residual: Any, variances: Any, load: Any, noise: float, column: int, z: Any, gamma: Any) -> None:
-    """For one antenna: z = Σ⁻¹·residual with a diagonal Σ, and K·γ of the columns from `column` on."""
+def _step_sizes(
+    residual: Any, variances: Any, load: Any, noise: float, column: int, K: int, z: Any, size: Any
+) -> None:
+    """For one antenna: z = Σ⁻¹·residual with a diagonal Σ, and 1/γ of the columns from `column` on."""
     inverse = np.full(load.shape[1], noise, np.float32)
     for r in range(len(load)):
         line, v = load[r], variances[r]
@@ -410,11 +276,44 @@ def _whiten(residual: Any, variances: Any, load: Any, noise: float, column: int,
     for i in range(len(inverse)):
         inverse[i] = np.float32(1) / inverse[i]
         z[2 * i], z[2 * i + 1] = inverse[i] * residual[2 * i], inverse[i] * residual[2 * i + 1]
-    for r in range(len(gamma)):
+    for r in range(len(size)):
         line, total = load[column + r], np.float32(0)
         for i in range(len(inverse)):
             total += inverse[i] * line[i]
-        gamma[r] = total
+        size[r] = 1 / max(total / K, _LEAST_GAMMA)
+
+
+@inner
+def _posterior_moments(f: int, sums: Any, out: Any) -> None:
+    """The posterior's variance and power in frame f, from the sums of `_weigh`."""
+    (_, M, R), K = out.shrink.shape, out.prob.shape[1]
+    for m in range(M):
+        for r in range(R):
+            rate = power = spread = 0.0
+            for tile in range(len(sums)):
+                rate += sums[tile, 0, f, 0, 0]
+                power += sums[tile, 1, f, m, r]
+                spread += sums[tile, 2, f, m, r]
+            c = out.shrink[f, m, r]
+            if_active = rate * c * out.extrinsic_variance[f, m, r]
+            out.posterior_variance[f, m, r] = if_active + c * c * spread
+            out.posterior_power[f, r] += (if_active + c * c * power) * K / M
+
+
+@inner
+def _damped_message(f: int, old: Any, damping: float, max_alpha: float, out: Any, slope: Any, shift: Any) -> None:
+    """`Layer.denoise` in frame f: the new variance from the `old` one, and the factors for `_blend`."""
+    _, M, R = out.shrink.shape
+    for m in range(M):
+        alpha = mean_variance = 0.0
+        for r in range(R):
+            alpha += out.posterior_variance[f, m, r] / out.extrinsic_variance[f, m, r] / R
+            mean_variance += out.posterior_variance[f, m, r] / R
+        alpha = min(alpha, max_alpha)
+        weight = damping / (1 - alpha)
+        for r in range(R):
+            out.variance[f, m, r] = (1 - damping) * old[m, r] + weight * mean_variance
+            slope[f, m, r], shift[f, m, r] = weight * out.shrink[f, m, r], weight * alpha
 
 
 @loop
@@ -427,44 +326,27 @@ def _update_group(
     (frames, M, R), K = out.shrink.shape, out.prob.shape[1]
     tiles, keep = (K + _TILE - 1) // _TILE, np.float32(1 - damping)
     z, sums = np.empty_like(residual), np.zeros((tiles, 3, frames, M, R), np.float32)
-    a, b = np.empty_like(out.shrink), np.empty_like(out.shrink)  # the factors of each pass
+    size, a, b = np.empty_like(out.shrink), np.empty_like(out.shrink), np.empty_like(out.shrink)
     for f in range(first, last):
-        v, c, v_post = out.extrinsic_variance[f], out.shrink[f], out.posterior_variance[f]
+        old_variance = variances[f, :, column:]
 
         # Module A.
         for m in range(M):
-            _whiten(residual[f, m], variances[f, m], load, noise[f], column, z[f, m], a[f, m])
-            for r in range(R):
-                step = 1 / max(a[f, m, r] / K, _LEAST_GAMMA)
-                a[f, m, r], v[m, r] = step, max(step - variances[f, m, column + r], least_share * step)
-        _advance(f * M, (f + 1) * M, x, z, a, out.extrinsic_mean, sampling, ifft, handle)
+            _step_sizes(residual[f, m], variances[f, m], load, noise[f], column, K, z[f, m], size[f, m])
+        _advance(f * M, (f + 1) * M, x, z, size, out.extrinsic_mean, sampling, ifft, handle)
 
-        # Module B or C.
+        # Module B or C, whose LLR is Σ a·|x|² − b.
         for m in range(M):
             for r in range(R):
-                c[m, r] = s[f, r] / (s[f, r] + v[m, r])
-                a[f, m, r], b[f, m, r] = c[m, r] / v[m, r], np.log((s[f, r] + v[m, r]) / v[m, r])
+                v = max(size[f, m, r] - old_variance[m, r], least_share * size[f, m, r])
+                c = s[f, r] / (s[f, r] + v)
+                out.extrinsic_variance[f, m, r], out.shrink[f, m, r] = v, c
+                a[f, m, r], b[f, m, r] = c / v, np.log((s[f, r] + v) / v)
         _weigh(f * tiles, (f + 1) * tiles, out.extrinsic_mean, a, b, out.llr, out.prob, sums, tiles)
+        _posterior_moments(f, sums, out)
 
         # The damped message back to Module A.
-        for m in range(M):
-            alpha = mean_variance = 0.0
-            for r in range(R):
-                rate = power = spread = 0.0
-                for tile in range(tiles):
-                    rate += sums[tile, 0, f, 0, 0]
-                    power += sums[tile, 1, f, m, r]
-                    spread += sums[tile, 2, f, m, r]
-                if_active = rate * c[m, r] * v[m, r]
-                v_post[m, r] = if_active + c[m, r] * c[m, r] * spread
-                out.posterior_power[f, r] += (if_active + c[m, r] * c[m, r] * power) * K / M
-                alpha += v_post[m, r] / v[m, r] / R
-                mean_variance += v_post[m, r] / R
-            alpha = min(alpha, max_alpha)
-            weight = damping / (1 - alpha)
-            for r in range(R):
-                out.variance[f, m, r] = keep * variances[f, m, column + r] + weight * mean_variance
-                a[f, m, r], b[f, m, r] = weight * c[m, r], weight * alpha
+        _damped_message(f, old_variance, damping, max_alpha, out, a, b)
         _blend(f * M * R, (f + 1) * M * R, out.mean, x, keep, out.extrinsic_mean, a, out.prob, b)
 
         # The new residual.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels.jit import array_of, loop
-from turbomp_nn._internal.kernels.ldpc import LARGEST_LLR, LARGEST_TANH, TINY
+from turbomp_nn._internal.kernels.layout import LARGEST_LLR, LARGEST_TANH, TINY
 
 
 @loop

@@ -7,10 +7,9 @@ from typing import Any
 
 import numba
 import numpy as np
+import torch
 from numba.core import event
 from torch import Tensor
-
-from turbomp_nn._internal.kernels.buffers import empty_complex
 
 _OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -83,5 +82,5 @@ def filled(x: Tensor, shape: tuple[int, ...]) -> Any:
 
 def new_complex(shape: tuple[int, ...]) -> tuple[Tensor, Any]:
     """An uninitialised complex tensor, and its memory as real numbers."""
-    out = empty_complex(shape)
+    out = torch.empty(shape, dtype=torch.complex64, device="cpu")
     return out, out.numpy().view(np.float32)

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 # Log-odds are clamped to this, so that products with the probability do not become slow subnormal numbers.
 LOGIT_LIMIT = 30.0
 # Exponents are clamped to this, for the same reason.
 LEAST_EXPONENT = -30.0
+# The largest LLR that enters the LDPC decoder, and the largest |tanh(LLR/2)| that a check sends.
+LARGEST_LLR, LARGEST_TANH = 30.0, 1 - 1e-7
+# The least |tanh|, so that a product can be divided by the factor of a punctured bit, which is 0.
+TINY = 1e-30
 
 
 @dataclass
@@ -32,16 +35,4 @@ class Sampling:
     def by_element(self) -> tuple[Any, ...]:
         """The rows and the weights' real and imaginary parts, in NumPy."""
         weight = self.weight.numpy(force=True)
-        return (
-            self.rows.numpy().astype("uint32"),
-            weight.real.astype("f4", "C"),
-            weight.imag.astype("f4", "C"),
-        )
-
-    @cached_property
-    def by_row(self) -> tuple[Any, ...]:
-        """`by_element`, with the weights laid out as `[R, K]`."""
-        rows, *parts = self.by_element
-        tables = np.zeros((2, len(self.weight), self.K), np.float32)
-        tables[..., rows] = parts
-        return rows, *tables
+        return self.rows.numpy().astype("uint32"), *(x.astype("f4", "C") for x in (weight.real, weight.imag))

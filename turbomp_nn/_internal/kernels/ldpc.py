@@ -4,11 +4,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels.backend import with_loop
-
-# The largest LLR that enters the decoder, and the largest |tanh(LLR/2)| that a check sends.
-LARGEST_LLR, LARGEST_TANH = 30.0, 1 - 1e-7
-# The least |tanh|, so that a product can be divided by the factor of a punctured bit, which is 0.
-TINY = 1e-30
+from turbomp_nn._internal.kernels.layout import LARGEST_LLR, LARGEST_TANH, TINY
 
 
 def _sum_of_others(values: Tensor, checks: Tensor, count: int) -> Tensor:

@@ -7,9 +7,9 @@ Coefficients are `[frames, M, R, K]` throughout, so that the FFTs run along cont
 import torch
 from torch import Tensor
 
-from turbomp_nn._internal.kernels.backend import is_traced, with_loop
+from turbomp_nn._internal.kernels.backend import with_loop
 from turbomp_nn._internal.kernels.layout import LOGIT_LIMIT, Sampling
-from turbomp_nn._internal.memoisation import memoised, repeated
+from turbomp_nn._internal.tracing import is_traced
 
 
 def probability(logit: Tensor) -> Tensor:
@@ -63,20 +63,15 @@ def pool(x: Tensor, axis: int) -> Tensor:
 @with_loop
 def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor:
     """out[f, m, i] = Σ_r weight[r, i] · DFT(x[f, m, r])[rows[i]]."""
-    rows = repeated(sampling.rows, *x.shape[:-1])
+    rows = sampling.rows.expand(*x.shape[:-1], -1)
     return (torch.fft.fft(x).gather(-1, rows) * sampling.weight).sum(2)
-
-
-@memoised
-def _adjoint_parts(sampling: Sampling, *shape: int) -> tuple[Tensor, Tensor]:
-    return sampling.weight.conj_physical(), sampling.weight.new_zeros(()).expand(shape)
 
 
 @with_loop
 def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tensor:
     """x + scale[f, m, r] · (the adjoint of `sampled_dft`, applied to z)."""
-    weight, empty = _adjoint_parts(sampling, *x.shape)
-    spectrum = empty.scatter_add(-1, repeated(sampling.rows, *x.shape[:-1]), z.unsqueeze(2) * weight)
+    values = z.unsqueeze(2) * sampling.weight.conj_physical()
+    spectrum = values.new_zeros(()).expand(x.shape).scatter_add(-1, sampling.rows.expand(values.shape), values)
     return torch.addcmul(x, scale.unsqueeze(-1), torch.fft.ifft(spectrum, norm="forward"))
 
 
@@ -116,9 +111,11 @@ def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tup
     return llr, prob, p.mean(2, keepdim=True), *means
 
 
-def _add_product(own: Tensor, a: Tensor, b: Tensor, factor: float = 1) -> Tensor:
-    """own + factor·a·b. It overwrites `own`, except in a trace: `vmap` has no rule for that."""
-    return own.addcmul(a, b, value=factor) if is_traced() else own.addcmul_(a, b, value=factor)
+def add_product(own: Tensor, factor: Tensor | float, x: Tensor) -> Tensor:
+    """own + factor·x. It overwrites `own`, except in a trace: `vmap` has no rule for that."""
+    if not isinstance(factor, Tensor):
+        return own.add_(x, alpha=factor)
+    return own.addcmul(factor, x) if is_traced() else own.addcmul_(factor, x)
 
 
 @with_loop
@@ -127,44 +124,11 @@ def blend(
 ) -> Tensor:
     """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x, without the first term if `old` is None."""
     factor = slope.unsqueeze(-1) * prob.view(len(prob), 1, 1, -1) - shift.unsqueeze(-1)
-    new = x * factor
-    if old is None:
-        return new
-    return _add_product(new, keep, old) if isinstance(keep, Tensor) else new.add_(old, alpha=keep)
-
-
-@memoised
-def _index(devices: Tensor, M: int, R: int) -> Tensor:
-    return devices.view(*devices.shape, 1, 1).expand(-1, -1, M, R)
-
-
-@with_loop
-def pick(x: Tensor, devices: Tensor) -> Tensor:
-    """The coefficients of the devices `[frames, C]`, as `[frames, C, M, R]`."""
-    return x.permute(0, 3, 1, 2).gather(1, _index(devices, *x.shape[1:3]))
-
-
-@with_loop
-def blend_listed(
-    old: Tensor | None, keep: Tensor | float, x: Tensor, shift: Tensor, devices: Tensor, listed: Tensor
-) -> Tensor:
-    """keep·old − shift[f, m, r]·x, plus `listed` `[frames, C, M, R]` at the devices `[frames, C]`."""
-    shift = shift.unsqueeze(-1)
-    new = x * -shift if old is None else _add_product(keep * old, shift, x, -1)
-    new.permute(0, 3, 1, 2).scatter_add_(1, _index(devices, *x.shape[1:3]), listed)
-    return new
-
-
-@memoised
-def _tiny(dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.full((), 1e-18, dtype=dtype, device=device)
+    return x * factor if old is None else add_product(x * factor, keep, old)
 
 
 @with_loop
 def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, ...]:
     """`first`·tr(C) and `second`·tr(C²)/tr(C)², each `[frames]`, of C = x xᴴ for a grid `[frames, M, I]`."""
-    norm = _norm(x)
-    tiny = _tiny(norm.dtype, norm.device)
-    trace = torch.addcmul(tiny, norm, norm, value=first)
-    ratio = _norm(x.bmm(x.mH)) / trace
-    return trace, torch.addcmul(tiny, ratio, ratio, value=second * first**2)
+    trace = first * _norm(x).square() + 1e-18
+    return trace, second * first**2 * (_norm(x.bmm(x.mH)) / trace).square()

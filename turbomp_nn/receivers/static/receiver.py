@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from turbomp_nn._internal.kernels.backend import is_traced
-from turbomp_nn._internal.tracing import has_values
+from turbomp_nn._internal.tracing import has_values, is_traced
 from turbomp_nn.errors import TurboMPError, plain_number, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.interface.diagnosis import CANDIDATES_FULL
@@ -19,6 +18,7 @@ from turbomp_nn.operators.covariance import clusters
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.priors.contract import Prior
 from turbomp_nn.priors.mixture import GaussianMixture
+from turbomp_nn.receivers.static import fit
 from turbomp_nn.receivers.static.shortlisted import Shortlisted
 from turbomp_nn.receivers.trained import TrainedReceiver
 from turbomp_nn.unfolding import amp
@@ -33,6 +33,9 @@ _FEW, _MANY = 500, 4000
 _MANY_FOR_A_GPU = 200_000
 # Resolution cells between two shifts, per column of the basis. The mixture failed at 0.64, and not at 0.86.
 _LEAST_SPAN = 0.75
+_DAMPED = {"damping": 0.7, "residual_rule": True}
+# AMP on the candidates calls none of these, so a subclass that overrides one keeps the Turbo step.
+_TURBO_METHODS = ("infer", "prepare", "system_for", "start", "advance", "step", "damping")
 
 
 class _LearnedReceiver(TrainedReceiver):
@@ -44,6 +47,9 @@ class _LearnedReceiver(TrainedReceiver):
     With `shortlist=None`, a call that needs only the converged answer runs AMP on the candidates wherever
     that is faster. True and False have the same meaning as in `TurboMP`.
     """
+
+    initial_options = staticmethod(fit.sizes)
+    needs_fit = property(fit.has_placeholders)
 
     def __init__(
         self,
@@ -77,10 +83,8 @@ class _LearnedReceiver(TrainedReceiver):
         self.options["trained_damping"] = trained_damping or self.schedule.damping
         if shortlist is not None:
             self.options["shortlist"] = self.shortlist
-        self._weights_damping = trained_damping
-        self.register_load_state_dict_post_hook(_LearnedReceiver._apply_damping)
-        self._placeholders = True
-        self.register_load_state_dict_pre_hook(_LearnedReceiver._fill_later_layers)
+        self._trained_from = trained_damping
+        self.register_load_state_dict_post_hook(_LearnedReceiver._apply_given_damping)
         self.untie(untied_layers)
         if shortlist and (obstacle := self._needs_all_devices()):
             raise TurboMPError(f"shortlist=True cannot be combined with {obstacle}. Leave out one of them.")
@@ -94,9 +98,8 @@ class _LearnedReceiver(TrainedReceiver):
             return self
         if self.shortlist:
             return Shortlisted(self, selective=False)
-        # A subclass expects the layers on all devices to run.
-        ours = type(self) in (SubspaceReceiver, MixtureReceiver)
-        if "shortlist" in self.options or not ours or self.untied_layers or self._needs_all_devices():
+        own_step = any(getattr(type(self), name) is not getattr(_LearnedReceiver, name) for name in _TURBO_METHODS)
+        if "shortlist" in self.options or own_step or self.untied_layers or self._needs_all_devices():
             return self
         by_fft = isinstance(pilots, DftPilots) and clusters(pilots, (0, pilots.N)) is None
         if by_fft and (_FEW if self.anchor.is_cpu else _MANY_FOR_A_GPU) > pilots.K:
@@ -110,36 +113,28 @@ class _LearnedReceiver(TrainedReceiver):
             return "screen=False or candidates"
         return "damping" if self.schedule.damping != Schedule.damping else amp.unsupported(self.schedule)
 
-    def _fill_later_layers(self, weights: dict[str, Any], prefix: str, *_: Any) -> None:
-        """Copy a fit's values from the first layer to the later layers, which still hold placeholders."""
-        fresh, self._placeholders = self._placeholders, False
-        first = self.layer.state_dict()
-        for index, layer in enumerate(self.later_layers if fresh else ()):
-            for name, own in layer.state_dict().items():
-                key = f"{prefix}later_layers.{index}.{name}"
-                handed_back = key in weights and own.data_ptr() == weights[key].data_ptr()
-                if handed_back and not own.is_meta and own.equal(first[name]):
-                    weights[key] = weights.get(f"{prefix}layer.{name}", own)
-
     @torch.no_grad()
-    def _apply_damping(self, _: object) -> None:
-        """After weights have been loaded: replace dampings that were trained from another start."""
-        start, self._weights_damping = self._weights_damping, None
-        self.options["trained_damping"] = self.schedule.damping
-        if start is None and len(self.damping_logit) and not self.damping_logit.is_meta:
-            # Release 0.1 did not record the start. Its last entry is untrained, and so shows the default.
-            untouched = abs(float(self.damping_logit[-1].sigmoid()) - Schedule.damping) < 1e-6
-            start = Schedule.damping if untouched else None
-        if start not in (None, self.schedule.damping):
-            self.damping_logit.fill_(self.schedule.damping).logit_(eps=1e-3)
+    def _apply_given_damping(self, _: object) -> None:
+        """After weights were loaded: a `damping` that is not the training's replaces the trained values."""
+        given, trained_from = self.schedule.damping, self._trained_from or self._start_in_release_0_1()
+        if trained_from is not None and trained_from != given:
+            self.damping_logit.fill_(given).logit_(eps=1e-3)
+        self._trained_from, self.options["trained_damping"] = None, given
+
+    def _start_in_release_0_1(self) -> float | None:
+        """That release did not record where the dampings started. But it left the last one untrained."""
+        if not len(self.damping_logit) or self.damping_logit.is_meta:
+            return None
+        at_default = abs(float(self.damping_logit[-1].sigmoid()) - Schedule.damping) < 1e-6
+        return Schedule.damping if at_default else None
 
 
 class SubspaceReceiver(_LearnedReceiver):
     """A learned N × `rank` basis, with one variance per column."""
 
     kind = "turbo_mp_subspace"
-    recipe = Recipe(T_range=(2, 12), snr_db_range=(-15, 30), max_snr_db=30, damping=0.7, residual_rule=True)
-    initial_fit = "turbomp_nn.receivers.static.fit:fit_subspace"
+    recipe = Recipe(T_range=(2, 12), snr_db_range=(-15, 30), options=_DAMPED, fit={"max_snr_db": 30})
+    initial_fit = fit.subspace
 
     def __init__(self, N: int, rank: int, **options: Any) -> None:
         rank = require_integer("rank", rank)
@@ -153,8 +148,8 @@ class MixtureReceiver(_LearnedReceiver):
     """
 
     kind = "turbo_mp_mixture"
-    recipe = Recipe(T_range=(2, 12), snr_db_range=(-10, 20), max_snr_db=20, damping=0.7, residual_rule=True)
-    initial_fit = "turbomp_nn.receivers.static.fit:fit_mixture"
+    recipe = Recipe(T_range=(2, 12), snr_db_range=(-10, 20), options=_DAMPED, fit={"max_snr_db": 20})
+    initial_fit = fit.mixture
     retrain_with = " channel=broad"
 
     def __init__(

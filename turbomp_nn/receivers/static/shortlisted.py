@@ -3,12 +3,12 @@
 from contextlib import suppress
 from copy import copy
 from dataclasses import asdict
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from turbomp_nn._internal.kernels.backend import with_loop
-from turbomp_nn._internal.memoisation import memoising
+from turbomp_nn._internal.kernels.backend import has_loops, with_loop
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.interface.estimate import Collector
@@ -18,10 +18,10 @@ from turbomp_nn.operators.matched import conjugates, dft_filter
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.priors.mixture import VARIANCE_INFLATION, GaussianMixture
 from turbomp_nn.unfolding import amp, safeguards
-from turbomp_nn.unfolding.candidates import noise_energy, normal_quantile
+from turbomp_nn.unfolding.candidates import normal_quantile
 from turbomp_nn.unfolding.loop import unfold
 from turbomp_nn.unfolding.network import TurboMP
-from turbomp_nn.unfolding.state import take
+from turbomp_nn.unfolding.state import Theta, take
 
 # A shortlist is faster if a few devices dominate. Those above the first scan's threshold must hold this
 # share of the power. Otherwise the frame is noisy, crowded or unlike the prior.
@@ -56,14 +56,13 @@ class Shortlisted(Receiver):
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         frames, M, _ = problem.y.shape
         collector, left = Collector(frames), torch.ones_like(problem.power, dtype=torch.bool)
-        with memoising():
-            iteration = self.receiver.amp_iteration(problem)
-            estimate, suited = self._compiled(iteration), torch.arange(frames, device=left.device)
-            if estimate is None and self.selective:
-                suited = suited[_suits_a_shortlist(iteration)]
-                iteration = self.receiver.amp_iteration(take(problem, suited))
-            if estimate is None and len(suited):
-                estimate = unfold(iteration, devices=iteration.shortlist)
+        iteration = self.receiver.amp_iteration(problem)
+        estimate, suited = self._compiled(iteration), torch.arange(frames, device=left.device)
+        if estimate is None and self.selective:
+            suited = suited[_suits_a_shortlist(iteration)]
+            iteration = self.receiver.amp_iteration(take(problem, suited))
+        if estimate is None and len(suited):
+            estimate = unfold(iteration, devices=iteration.shortlist)
         if estimate is not None:
             assert estimate.converged is not None and estimate.layers is not None
             collector.put(suited, estimate)
@@ -88,39 +87,50 @@ class Shortlisted(Receiver):
     def _compiled(self, iteration: amp.AmpIteration) -> Estimate | None:
         """The same estimate from one compiled loop, where there is one."""
         problem, pilots, prior = iteration.problem, iteration.pilots, self.receiver.priors[0]
-        if type(prior) not in (BernoulliGaussian, GaussianMixture) or self.receiver.untied_layers:
+        known_prior = type(prior) in (BernoulliGaussian, GaussianMixture)
+        if not known_prior or self.receiver.untied_layers or not has_loops(problem.y):
             return None
         mixture = None
         if isinstance(prior, GaussianMixture):
-            mixture = prior.log_weight.log_softmax(0), prior.log_eigenvalue.exp(), prior.projectors
-        source: tuple[Tensor, ...]
+            weights, inflation = prior.log_weight.log_softmax(0), torch.tensor([VARIANCE_INFLATION], device="cpu")
+            mixture = weights, prior.log_eigenvalue.exp(), prior.projectors, inflation
         if isinstance(pilots, DftPilots):
-            source = *dft_filter(pilots, problem.y), pilots.roots(problem.y.device)
+            rows, weight = dft_filter(pilots, problem.y)
+            book = {"rows": rows, "weight": weight, "roots": pilots.roots(problem.y.device)}
         else:
-            source = (conjugates(pilots, problem.y),)
-        theta = iteration.theta
-        start = torch.stack([theta.gain[:, 0], theta.rate, theta.noise, iteration.noise_floor])
-        dampings = [float(iteration.damping(depth)) for depth in range(len(self.receiver.damping_logit) + 2)]
-        model = iteration.basis, iteration.variances, iteration.symbols, iteration.scanned
-        found = converge(
-            problem.y, start, model, mixture, source, pilots.K, dampings, self._settings(iteration)
-        )
+            book = {"conjugates": conjugates(pilots, problem.y)}
+        theta, floor = iteration.theta, iteration.noise_floor
+        start = {"gain": theta.gain[:, 0], "rate": theta.rate, "noise": theta.noise}
+        start |= {"least_noise": theta.noise, "noise_floor": floor}
+        found = converge(problem.y, start, self._model(iteration), mixture, book, pilots.K, self._settings(iteration))
         if found is None:
             return None
-        coefficients, prob, error, (converged, layers, noise, gain, rate, power) = found
+        out, last = found
+        theta = Theta(last["gain"][:, None], theta.noise, last["rate"])
+        test = iteration.energy_test(amp.StaticFrame(theta, floor, last["noise"], out.interference))
         return Estimate(
-            prob,
-            coefficients,
+            out.prob,
+            out.coefficients,
             iteration.basis.clone(),
-            error_var=error,
-            converged=converged > 0,
-            layers=layers.long(),
-            noise_var=noise,
-            channel_gain=gain,
-            activity_rate=rate,
-            residual_share=power,
+            error_var=out.error,
+            converged=last["converged"] > 0,
+            layers=last["layers"].long(),
+            noise_var=last["noise"],
+            channel_gain=last["gain"],
+            activity_rate=last["rate"],
+            residual_share=last["power"],
             linear_step=iteration.linear_step,
+            activity_llr=out.llr.where(out.listed, test.llr(out.score)),
         )
+
+    def _model(self, iteration: amp.AmpIteration) -> dict[str, Tensor]:
+        """The arrays that the compiled loop shares with the plain layers, by name."""
+        names = "basis", "squared_basis", "shares", "variances", "symbols", "scanned"
+        dampings = [float(iteration.damping(depth)) for depth in range(len(self.receiver.damping_logit) + 2)]
+        return {name: getattr(iteration, name) for name in names} | {
+            "waves": iteration.basis.mH[iteration.scanned],
+            "dampings": iteration.shares.new_tensor(dampings),
+        }
 
     def _settings(self, iteration: amp.AmpIteration) -> dict[str, float]:
         """The numbers that the compiled loop shares with the plain layers, by name."""
@@ -134,7 +144,7 @@ class Shortlisted(Receiver):
             "selective": self.selective,
             "least_found_share": _LEAST_FOUND_SHARE,
             "most_found": K // _COST_OF_A_CANDIDATE,
-            "variance_inflation": VARIANCE_INFLATION,
+            "elements": float(iteration.symbols.sum()),
             "mismatch": float(iteration.mismatch),
             "learns_gain": iteration.learn.gain,
             "learns_rate": iteration.learn.rate,
@@ -152,13 +162,13 @@ class Shortlisted(Receiver):
 def _suits_a_shortlist(iteration: amp.AmpIteration) -> Tensor:
     """`[frames]` bool, true where the first scan shows a few devices that hold most of the power."""
     state, K = iteration.start(), iteration.pilots.K
-    energy, samples = iteration.matched_energy(state.residual, state.per_frame)
-    found = energy > noise_energy(samples, amp.SETTINGS.scan_false_alarms / K)
-    share = ((energy - samples) * found).sum(1) / (state.y.shape[3] * iteration.symbols.sum())
+    score, test = iteration.scan(state, None)[0], iteration.energy_test(state.per_frame)
+    found, excess = score > 0, score + test.threshold - test.samples
+    share = (excess * found).sum(1) / (state.y.shape[3] * iteration.symbols.sum())
     return (share >= _LEAST_FOUND_SHARE) & (found.sum(1) <= K // _COST_OF_A_CANDIDATE)
 
 
 @with_loop
-def converge(*arguments: object) -> tuple[Tensor, ...] | None:
+def converge(*arguments: object) -> Any:
     """`compiled_shortlist.converge`. Its plain form is `AmpIteration` under `unfold`."""
     return None
