@@ -38,7 +38,9 @@ class TurboMPNN(TrainedReceiver):
 
     least_band_share = 7 / 12
     kind = "turbo_mp_nn"
-    recipe = Recipe(frames=10_000, learning_rate=0.03, undamped=True, options={"damping": 0.7, "residual_rule": True})
+    recipe = Recipe(
+        frames=10_000, learning_rate=0.03, undamped=True, options={"damping": 0.7, "residual_rule": True}
+    )
     grid_bound = False
 
     def __init__(

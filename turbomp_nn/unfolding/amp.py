@@ -189,7 +189,10 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
 
     def energy_test(self, frame: StaticFrame) -> EnergyTest:
         """The test with which a scan looks for devices."""
-        M, v = self.problem.y.shape[1], 1 / ((frame.interference + frame.noise[:, None]).reciprocal() @ self.load)
+        M, v = (
+            self.problem.y.shape[1],
+            1 / ((frame.interference + frame.noise[:, None]).reciprocal() @ self.load),
+        )
         s = frame.theta.gain * self.variances
         shrink = s / (s + v)
         c = shrink[:, self.scanned]

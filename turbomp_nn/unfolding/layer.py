@@ -106,7 +106,9 @@ class Layer(nn.Module):
         """σ_w². Under the residual rule, it is raised to the noise that the residual shows."""
         noise = state.theta.noise
         if self.schedule.residual_rule:
-            noise = noise.maximum(safeguards.residual_noise(state.power, state.colour, _explained(system, state)))
+            noise = noise.maximum(
+                safeguards.residual_noise(state.power, state.colour, _explained(system, state))
+            )
         return self.corrected_noise(noise)
 
     def corrected_noise(self, noise: Tensor) -> Tensor:

@@ -20,7 +20,11 @@ from turbomp_nn._internal.threads import run
 
 # The other loops are imported when a receiver first needs them.
 _TRACKING = "grid_posterior", "match_and_lag", "mixed_filters", "row_products", "scatter_by_mode"
-_HOMES = {"converge": "compiled_shortlist", "spectrum_power": "compiled_shortlist", "sum_product": "compiled_ldpc"}
+_HOMES = {
+    "converge": "compiled_shortlist",
+    "spectrum_power": "compiled_shortlist",
+    "sum_product": "compiled_ldpc",
+}
 __getattr__ = lazy_names(__package__, _HOMES | dict.fromkeys(_TRACKING, "compiled_tracking"))
 
 # Devices per task, so that the threads can share a large frame.
@@ -76,7 +80,16 @@ def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor | None:
         return None
     frames, M, _, _ = shape = *x.shape[:2], len(sampling.weight), sampling.K
     out = np.zeros((frames, M, 2 * len(sampling.rows)), np.float32)
-    run(_transform, frames * M, x.numel(), reals(x, shape), out, sampling.by_element, plan.forward, plan.handle)
+    run(
+        _transform,
+        frames * M,
+        x.numel(),
+        reals(x, shape),
+        out,
+        sampling.by_element,
+        plan.forward,
+        plan.handle,
+    )
     return torch.from_numpy(out.view(np.complex64))
 
 
@@ -301,7 +314,9 @@ def _posterior_moments(f: int, sums: Any, out: Any) -> None:
 
 
 @inner
-def _damped_message(f: int, old: Any, damping: float, max_alpha: float, out: Any, slope: Any, shift: Any) -> None:
+def _damped_message(
+    f: int, old: Any, damping: float, max_alpha: float, out: Any, slope: Any, shift: Any
+) -> None:
     """`Layer.denoise` in frame f: the new variance from the `old` one, and the factors for `_blend`."""
     _, M, R = out.shrink.shape
     for m in range(M):

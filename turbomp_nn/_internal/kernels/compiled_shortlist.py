@@ -315,7 +315,7 @@ def _wiener_filters(sgemm: Any, snr: float, M: int, mixture: Any) -> Any:
 
 @inner
 def _component_shares(terms: Any, cost: Any, v: float) -> tuple[float, float]:
-    """Turn tr(W_j S), the first half of `terms`, into the shares r_j. Returns the LLR and Σ_j r_j·|W_j x|²."""
+    """Turn tr(W_j S), the first half of `terms`, into the shares r_j. Gives the LLR and Σ_j r_j·|W_j x|²."""
     J, peak, mass, second = len(cost), -1e300, 0.0, 0.0
     for j in range(J):
         peak = max(peak, terms[j] / v - cost[j])
@@ -330,7 +330,7 @@ def _component_shares(terms: Any, cost: Any, v: float) -> tuple[float, float]:
 
 @inner
 def _filter(cgemm: Any, packed: Any, second: float, v: float, listed: Any, d: int) -> None:
-    """Apply the packed Σ_j r_j·W_j to candidate d. Its variance includes the spread between the components."""
+    """Apply the packed Σ_j r_j·W_j to candidate d. Its variance includes the spread of the components."""
     R, _, M = listed.x.shape
     matrix, out, trace = np.empty((R, R), _complex), np.empty((R, M), _complex), 1e-30
     for a in range(R):

@@ -71,7 +71,9 @@ def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor:
 def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tensor:
     """x + scale[f, m, r] · (the adjoint of `sampled_dft`, applied to z)."""
     values = z.unsqueeze(2) * sampling.weight.conj_physical()
-    spectrum = values.new_zeros(()).expand(x.shape).scatter_add(-1, sampling.rows.expand(values.shape), values)
+    spectrum = (
+        values.new_zeros(()).expand(x.shape).scatter_add(-1, sampling.rows.expand(values.shape), values)
+    )
     return torch.addcmul(x, scale.unsqueeze(-1), torch.fft.ifft(spectrum, norm="forward"))
 
 

@@ -98,7 +98,9 @@ class _LearnedReceiver(TrainedReceiver):
             return self
         if self.shortlist:
             return Shortlisted(self, selective=False)
-        own_step = any(getattr(type(self), name) is not getattr(_LearnedReceiver, name) for name in _TURBO_METHODS)
+        own_step = any(
+            getattr(type(self), name) is not getattr(_LearnedReceiver, name) for name in _TURBO_METHODS
+        )
         if "shortlist" in self.options or own_step or self.untied_layers or self._needs_all_devices():
             return self
         by_fft = isinstance(pilots, DftPilots) and clusters(pilots, (0, pilots.N)) is None

@@ -92,7 +92,10 @@ class Shortlisted(Receiver):
             return None
         mixture = None
         if isinstance(prior, GaussianMixture):
-            weights, inflation = prior.log_weight.log_softmax(0), torch.tensor([VARIANCE_INFLATION], device="cpu")
+            weights, inflation = (
+                prior.log_weight.log_softmax(0),
+                torch.tensor([VARIANCE_INFLATION], device="cpu"),
+            )
             mixture = weights, prior.log_eigenvalue.exp(), prior.projectors, inflation
         if isinstance(pilots, DftPilots):
             rows, weight = dft_filter(pilots, problem.y)
@@ -102,7 +105,9 @@ class Shortlisted(Receiver):
         theta, floor = iteration.theta, iteration.noise_floor
         start = {"gain": theta.gain[:, 0], "rate": theta.rate, "noise": theta.noise}
         start |= {"least_noise": theta.noise, "noise_floor": floor}
-        found = converge(problem.y, start, self._model(iteration), mixture, book, pilots.K, self._settings(iteration))
+        found = converge(
+            problem.y, start, self._model(iteration), mixture, book, pilots.K, self._settings(iteration)
+        )
         if found is None:
             return None
         out, last = found
