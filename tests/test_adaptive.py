@@ -13,7 +13,7 @@ from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, save, simu
 from turbomp_nn.evaluation.metrics import channel_energy, decibels, nmse_db, squared_error
 from turbomp_nn.link import ClusteredChannel, SampleChannel, TdlChannel
 from turbomp_nn.receivers import AdaptiveReceiver, SpatialReceiver
-from turbomp_nn.receivers.spatial.fit import fit_spatial
+from turbomp_nn.receivers.fitted import fit_spatial
 
 UPLINK = channel_keys("uplink")
 BOTH = ["turbo_mp_adaptive", "turbo_mp_spatial"]
@@ -289,5 +289,5 @@ def test_a_files_own_profiles_learn_its_hardware_and_keep_to_its_grid(tmp_path):
     frames = simulate(scenario, 2, channel)
     save(fit_spatial(channel, scenario, draws=100, steps=0, width=0), tmp_path / "own.ckpt")
     assert level(tmp_path / "own.ckpt", frames) < level("turbo_mp_spatial", frames) - 6
-    with pytest.raises(TurboMPError, match="trained on a file with N=24"):
+    with pytest.raises(TurboMPError, match="N=24"):
         level(tmp_path / "own.ckpt", frames_of(K=200, M=4))

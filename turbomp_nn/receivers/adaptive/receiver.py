@@ -54,6 +54,7 @@ class AdaptiveReceiver(Receiver):
 
     kind = "turbo_mp_adaptive"
     recipe = Recipe(frames=800, batch_size=2, learning_rate=0.01, T_range=(3, 12), snr_db_range=(-15, 25))
+    learning_rate_groups = ("basis", "damping")
     side_information = ()
     serves_sub_bands = True
     short_operations = True

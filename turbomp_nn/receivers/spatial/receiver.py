@@ -1,6 +1,5 @@
 """The adaptive receiver with a learned prior over angle and delay."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +9,13 @@ from torch import Tensor, nn
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.recipe import Recipe
+from turbomp_nn.interface.sub_bands import other_grid
 from turbomp_nn.link.antennas import as_panel
 from turbomp_nn.priors.beams import BeamPrior
 from turbomp_nn.receivers.adaptive import AdaptiveReceiver
 from turbomp_nn.receivers.adaptive.array import ArrayStep
 from turbomp_nn.receivers.adaptive.profiles import PROFILES
+from turbomp_nn.receivers.spatial import fit
 
 
 class SpatialReceiver(AdaptiveReceiver):
@@ -38,10 +39,11 @@ class SpatialReceiver(AdaptiveReceiver):
         learning_rate=1e-4,
         T_range=(2, 8),
         snr_db_range=(-10, 15),
-        draws=20_000,
-        steps=16_000,
+        fit={"draws": 20_000, "steps": 16_000},
     )
-    initial_fit = "turbomp_nn.receivers.spatial.fit:fit_spatial"
+    initial_options = staticmethod(fit.sizes)
+    initial_fit = fit.prior
+    needs_fit = True
     profile_roots: Tensor
 
     def __init__(
@@ -58,6 +60,7 @@ class SpatialReceiver(AdaptiveReceiver):
         self.layer.array = ArrayStep(BeamPrior(panel, width) if prior is None else prior, panel)
         self.options |= {"array": None if panel is None else list(panel), "width": width}
         self.options["own_profiles"] = None if own_profiles is None else list(own_profiles)
+        self.register_load_state_dict_post_hook(_keep_loaded_weights)
         if own_profiles is not None:
             N, _, rank = map(int, own_profiles)
             self.register_buffer("profile_roots", torch.zeros(len(PROFILES), N, rank, 2))
@@ -70,15 +73,10 @@ class SpatialReceiver(AdaptiveReceiver):
         return self.profile_roots.cpu().double().numpy().tobytes()
 
     def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
-        if self.options["own_profiles"] is None:
-            return
-        own_N, own_spacing, _ = self.options["own_profiles"]
-        spacing = subcarrier_spacing or own_spacing
-        if own_N != N or not math.isclose(spacing, own_spacing, rel_tol=1e-6):
-            raise TurboMPError(
-                f"This {self.kind} was trained on a file with N={own_N} at {own_spacing:g} Hz, but the "
-                f"data have N={N} at {spacing:g} Hz. Retrain it, or use the shipped one."
-            )
+        if own := self.options["own_profiles"]:
+            keys = " channel=file channel.path=FILE"
+            if message := other_grid(self.kind, (own[0], own[1]), N, subcarrier_spacing, keys):
+                raise TurboMPError(message)
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         return super().infer(self._on_own_grid(problem), layers, history)
@@ -89,3 +87,7 @@ class SpatialReceiver(AdaptiveReceiver):
     def _on_own_grid(self, problem: Problem) -> Problem:
         own = self.options["own_profiles"]
         return problem if own is None else problem._replace(spacing=own[1])
+
+
+def _keep_loaded_weights(receiver: SpatialReceiver, _: Any) -> None:
+    receiver.needs_fit = False
