@@ -7,6 +7,10 @@ import pytest
 import torch
 from conftest import randn
 from torch.utils._python_dispatch import TorchDispatchMode
+from turbomp_nn.receivers.lite.estimate import Grid
+from turbomp_nn.receivers.lite.fit import fit_lite
+from turbomp_nn.receivers.lite.operator import Operator, positions
+from turbomp_nn.receivers.lite.pilots import pilot_tables
 
 from benchmarks.channels import load_channel
 from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, make_pilots, simulate
@@ -14,10 +18,6 @@ from turbomp_nn.evaluation.metrics import channel_energy, decibels, nmse_db, squ
 from turbomp_nn.link import TdlChannel
 from turbomp_nn.link.frames import slope_delay
 from turbomp_nn.receivers import LiteReceiver
-from turbomp_nn.receivers.lite.estimate import Grid
-from turbomp_nn.receivers.lite.fit import fit_lite
-from turbomp_nn.receivers.lite.operator import Operator, positions
-from turbomp_nn.receivers.lite.pilots import pilot_tables
 
 SHIPPED = cache(lambda: load("turbo_mp_lite"))
 

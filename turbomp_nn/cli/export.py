@@ -25,7 +25,7 @@ def run(config: DictConfig) -> None:
         )
     if settings["accelerator"] not in ("auto", "cpu"):
         raise TurboMPError(
-            "An export runs on the CPU, and its file runs on any device. Leave accelerator out."
+            "An export runs on the CPU, and its file can be moved to a GPU. Leave accelerator out."
         )
     output = Path(str(settings["output"])).expanduser()
     named = (settings[key] for key in ("checkpoint", "receiver", "pilots_file"))
@@ -45,7 +45,7 @@ def run(config: DictConfig) -> None:
         shapes = (f"{name} [{', '.join(map(str, shape))}]" for name, shape in metadata[side].items())
         print(f"{side.capitalize()}: {', '.join(shapes)}")
     print(f"On new frames, its channels differ from PyTorch's by {metadata['difference_db']:.0f} dB.")
-    print(f"Wrote {output}")
+    print(f"Wrote {output}\nOn a GPU: {metadata['on_gpu']}")
 
 
 def main() -> None:

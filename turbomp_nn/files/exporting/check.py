@@ -37,7 +37,7 @@ def difference_db(graph: Graph, run: Run, y: Tensor) -> float:
     wrong = [] if difference <= _MOST_DIFFERENCE_DB else [f"channel_at (by {difference:.0f} dB)"]
     if not (got["activity_prob"] - expected.activity_prob).abs().max() <= _MOST_PROB_DIFFERENCE:
         wrong.append("activity_prob")
-    for name in (name for name in FIELDS[1:] if name in got):
+    for name in (name for name in (*FIELDS[1:], "activity_llr") if name in got):
         ours, theirs = (
             x[expected.active] if x.ndim == 2 else x for x in (getattr(expected, name), got[name])
         )

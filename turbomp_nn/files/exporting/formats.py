@@ -22,10 +22,14 @@ OPSET = 18
 
 
 class Format(NamedTuple):
-    """`write` gives a file's content from a program, its outputs' names and the metadata. `open` runs it."""
+    """`write` gives a file's content from a program, its outputs' names and the metadata. `open` runs it.
+
+    `on_gpu` goes into the metadata. TF32 is too coarse for message passing, so it says how to avoid that.
+    """
 
     write: Callable[[ExportedProgram, list[str], dict[str, Any]], bytes]
     open: Callable[[bytes], Run]
+    on_gpu: str
     needs: tuple[str, ...] = ()
 
     def require_packages(self) -> None:
@@ -81,21 +85,15 @@ class FrameByFrame(nn.Module):
 def _write_onnx(program: ExportedProgram, outputs: list[str], metadata: dict[str, Any]) -> bytes:
     import onnx
 
-    # The runtime optimises the graph when it loads the file. Doing it here as well would only take time.
+    # The optimiser folds the constants. TensorRT's parser needs that, for example for the axes of a sum.
     converted = torch.onnx.export(
-        program, input_names=["y"], output_names=outputs, opset_version=OPSET, optimize=False, verbose=False
+        program, input_names=["y"], output_names=outputs, opset_version=OPSET, optimize=True, verbose=False
     )
     assert converted is not None
     model = converted.model_proto
     graph = model.graph
     for value in (*graph.input, *graph.output):
         value.type.tensor_type.shape.dim[0].dim_param = "frames"
-    # ONNX Runtime warns of a CastLike when it loads a file. A Cast to the known type does the same.
-    types = {value.name: value.type.tensor_type.elem_type for value in graph.value_info}
-    for node in graph.node:
-        if node.op_type == "CastLike" and types.get(node.input[1]):
-            node.op_type = "Cast"
-            node.attribute.append(onnx.helper.make_attribute("to", types[node.input.pop()]))
     del graph.value_info[:]
     # The notes hold stack traces, with the paths of the machine that exports.
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
@@ -130,7 +128,9 @@ def _open_pt2(content: bytes) -> Run:
     return torch.export.load(io.BytesIO(content)).module()
 
 
+_ONNX_ON_GPU = 'Use providers=[("CUDAExecutionProvider", {"use_tf32": 0})], or trtexec --noTF32.'
+_PT2_ON_GPU = 'Use torch.export.passes.move_to_device_pass(program, "cuda"), without TF32 or autocast.'
 FORMATS = {
-    ".onnx": Format(_write_onnx, _open_onnx, ("onnx", "onnxscript", "onnxruntime")),
-    ".pt2": Format(_write_pt2, _open_pt2),
+    ".onnx": Format(_write_onnx, _open_onnx, _ONNX_ON_GPU, ("onnx", "onnxscript", "onnxruntime")),
+    ".pt2": Format(_write_pt2, _open_pt2, _PT2_ON_GPU),
 }

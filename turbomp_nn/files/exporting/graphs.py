@@ -1,69 +1,51 @@
-"""The modules that are exported. Each maps y, `[frames, M, T, N, 2]` real, to a dict of real tensors."""
+"""The module that is exported. It maps y, `[frames, M, T, N, 2]` real, to a dict of real tensors."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn.interface import Estimate, Receiver
+from turbomp_nn.interface import Estimate
+from turbomp_nn.interface.calling import call_receiver
 from turbomp_nn.link import Pilots
-from turbomp_nn.receivers.lite import LiteReceiver
-from turbomp_nn.receivers.lite.estimate import LiteEstimate
-from turbomp_nn.receivers.lite.pilots import PilotTables, pilot_tables
 
 # The fields of `Estimate` that become outputs, if the receiver fills them.
 FIELDS = ("activity_prob", "error_var", "frequency_offset", "mean_delay", "noise_var", "residual_share")
 
 
-def _fields(estimate: Estimate) -> dict[str, Tensor]:
-    return {name: getattr(estimate, name) for name in FIELDS if getattr(estimate, name) is not None}
-
-
 class Graph(nn.Module):
-    """Any receiver with fixed pilots. Its `devices` are all K, and it computes no doubts.
+    """A receiver with fixed pilots.
+
+    A receiver may name its own graph, with a method `export_graph(pilots, symbols, **options)`. That returns
+    a function from real y to the `Estimate`, `devices` and `channel_at`, which uses real tensors alone and
+    serves any number of frames. Any other receiver's ordinary call is traced, and its `devices` are all K.
 
     Args:
         symbols: The symbols of the output `channel_at`.
         options: Keywords for the receiver's `forward`.
     """
 
-    def __init__(
-        self, receiver: nn.Module, pilots: Pilots, symbols: list[float], options: dict[str, Any]
-    ) -> None:
+    def __init__(self, receiver: Any, pilots: Pilots, symbols: list[float], options: dict[str, Any]) -> None:
         super().__init__()
         self.receiver, self.pilots, self.symbols, self.options = receiver, pilots, symbols, options
-        self.dense_pilots = None if isinstance(receiver, Receiver) else pilots.dense()
+        self.own = hasattr(receiver, "export_graph") and receiver.export_graph(pilots, symbols, **options)
 
     def estimate(self, y: Tensor) -> Estimate:
         """The receiver's ordinary call."""
-        if isinstance(self.receiver, Receiver):
-            return self.receiver(torch.view_as_complex(y), self.pilots, diagnose=False, **self.options)
-        return self.receiver(torch.view_as_complex(y), self.dense_pilots, **self.options)
+        y = torch.view_as_complex(y)
+        return call_receiver(self.receiver, y, self.pilots, {"diagnose": False}, **self.options)
 
     def forward(self, y: Tensor) -> dict[str, Tensor]:
-        estimate = self.estimate(y)
-        frames, K = estimate.activity_prob.shape
-        return _fields(estimate) | {
-            "devices": torch.arange(K).repeat(frames, 1),
-            "channel_at": torch.view_as_real(estimate.channel_at(self.symbols).resolve_conj()).contiguous(),
+        if self.own:
+            estimate, devices, channels = self.own(y)
+        else:
+            estimate = self.estimate(y)
+            devices = torch.arange(self.pilots.K).repeat(y.shape[0], 1)
+            channels = torch.view_as_real(estimate.channel_at(self.symbols).resolve_conj()).contiguous()
+        # A program may read the outputs by position, so a new one goes to the end.
+        outputs = {name: getattr(estimate, name) for name in FIELDS} | {
+            "devices": devices,
+            "channel_at": channels,
         }
-
-
-class LiteGraph(Graph):
-    """`turbo_mp_lite` on real tensors alone. Its `devices` are the candidates. Its doubts are outputs."""
-
-    receiver: LiteReceiver
-
-    def __init__(
-        self, receiver: LiteReceiver, pilots: Pilots, symbols: list[float], options: dict[str, Any]
-    ) -> None:
-        super().__init__(receiver, pilots, symbols, options)
-        for name, table in pilot_tables(pilots, receiver.anchor)._asdict().items():
-            self.register_buffer(name, table.detach().contiguous())
-
-    def forward(self, y: Tensor) -> dict[str, Tensor]:
-        tables = PilotTables(*(getattr(self, name) for name in PilotTables._fields))
-        estimate = self.receiver.on_real(y, tables, **self.options)
-        assert isinstance(estimate, LiteEstimate)
-        channels = estimate.grid.channels(estimate.mean, estimate.shift, y.new_tensor(self.symbols))
-        return _fields(estimate) | {"devices": estimate.devices, "channel_at": channels} | estimate.doubts
+        outputs |= (estimate.doubts if self.own else {}) | {"activity_llr": estimate.activity_llr}
+        return {name: value for name, value in outputs.items() if value is not None}

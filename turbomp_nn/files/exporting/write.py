@@ -1,7 +1,6 @@
 """`turbomp_nn.export`."""
 
 import copy
-import inspect
 import os
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,11 @@ from turbomp_nn._internal.version import __version__
 from turbomp_nn.errors import TurboMPError, plain_number, require_integer
 from turbomp_nn.files.exporting.check import difference_db, example
 from turbomp_nn.files.exporting.formats import FORMATS, FrameByFrame, quiet, trace
-from turbomp_nn.files.exporting.graphs import Graph, LiteGraph
+from turbomp_nn.files.exporting.graphs import Graph
 from turbomp_nn.files.results import check_output
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import as_pilots
 from turbomp_nn.link.symbols import NORMAL_SYMBOL, as_symbols
-from turbomp_nn.receivers.lite import LiteReceiver
 
 FORMAT_VERSION = 1
 # A file has a fixed number of layers. The default is the depth at which most shipped receivers are trained.
@@ -47,9 +45,10 @@ def export(
 
     Args:
         pilots: `[K, T, N]` complex tensor or array, or a `Pilots` object.
-        path: It ends in .onnx, for `turbo_mp_lite`, or in .pt2, for any receiver that PyTorch can trace.
+        path: It ends in .onnx, for a receiver with a method `export_graph` such as `turbo_mp_lite`, or in
+            .pt2, for any receiver that PyTorch can trace.
         M: The number of antennas.
-        layers: The number of layers. By default, all of `turbo_mp_lite`, and 10 of another `Receiver`.
+        layers: The number of layers. By default, a `Receiver` has its option `layers`, or else 10.
         symbols: Where `channel_at` is taken, counted from the first pilot symbol. By default, all T.
         frames: Fix the number of frames per call. By default any number will do.
         subcarrier_spacing, symbol_duration: As in a call of the receiver.
@@ -62,19 +61,18 @@ def export(
     pilots, M = as_pilots(pilots.detach() if isinstance(pilots, Tensor) else pilots), require_integer("M", M)
     frames = None if frames is None else require_integer("frames", frames)
     symbols = as_symbols(range(pilots.T) if symbols is None else symbols).tolist()
+    own = getattr(receiver, "options", None)
+    own = own if isinstance(own, dict) else {}
     if layers is None and isinstance(receiver, Receiver):
-        layers = receiver.options["layers"] if isinstance(receiver, LiteReceiver) else _LAYERS
+        layers = own.get("layers", _LAYERS)
     given = {"layers": layers, "subcarrier_spacing": subcarrier_spacing, "symbol_duration": symbol_duration}
-    options = _call_options(receiver, name, given)
+    options = {key: plain_number(value) for key, value in given.items() if value is not None}
 
     receiver = copy.deepcopy(receiver).to("cpu").float().eval().requires_grad_(False)
     if isinstance(receiver, Receiver):
         receiver.check_grid(pilots.N, subcarrier_spacing)
-    own = getattr(receiver, "options", None)
-    own = own if isinstance(own, dict) else {}
     spacing = subcarrier_spacing or own.get("subcarrier_spacing") or 15e3
-    make_graph: Any = LiteGraph if isinstance(receiver, LiteReceiver) else Graph
-    graph = make_graph(receiver, pilots, symbols, options)
+    graph = Graph(receiver, pilots, symbols, options)
 
     with torch.no_grad(), quiet():
         y = example(pilots, M, spacing, frames or 2, seed=0)
@@ -94,13 +92,14 @@ def export(
             "trained_for": own.get("trained_for"),
             "inputs": {"y": ["frames", *y.shape[1:]]},
             "outputs": shapes,
+            "on_gpu": FORMATS[suffix].on_gpu,
         }
         try:
             # A trace computes on tensors without values, and these must not stay in the pilots' cache.
             traced = copy.copy(graph)
             traced.pilots = copy.copy(pilots)
             vars(traced.pilots)["_cache"] = dict(pilots._cache)
-            looped = frames is None and not isinstance(graph, LiteGraph)
+            looped = frames is None and not graph.own
             program = trace(FrameByFrame(traced, y) if looped else traced, y, frames is None)
             content = FORMATS[suffix].write(program, list(shapes), metadata)
             run = FORMATS[suffix].open(content)
@@ -124,20 +123,11 @@ def _require_exportable(receiver: Any, name: str, suffix: str) -> None:
             f"Only a torch.nn.Module can be exported, not a {type(receiver).__name__}. For a name or "
             "a checkpoint, pass turbomp_nn.load(...)."
         )
-    if suffix == ".onnx" and not isinstance(receiver, LiteReceiver):
+    if suffix == ".onnx" and not hasattr(receiver, "export_graph"):
         raise TurboMPError(
             f"{name} cannot be exported to ONNX: it computes on complex tensors, which ONNX lacks. Export "
-            "turbo_mp_lite, or try a .pt2 file."
+            "turbo_mp_lite or another MovingReceiver, or try a .pt2 file."
         )
-
-
-def _call_options(receiver: nn.Module, name: str, given: dict[str, Any]) -> dict[str, Any]:
-    """The keywords that were given. A plain module must take each of them."""
-    options = {key: plain_number(value) for key, value in given.items() if value is not None}
-    if not isinstance(receiver, Receiver):
-        for key in options.keys() - inspect.signature(receiver.forward).parameters.keys():
-            raise TurboMPError(f"The forward method of {name} has no argument {key}. Leave {key} out.")
-    return options
 
 
 def _reason(error: Exception) -> str:

@@ -1,19 +1,13 @@
-"""`turbo_mp_lite`: a fixed number of AMP layers on real tensors, with one small neural denoiser.
+"""`turbo_mp_lite`: a `MovingReceiver` whose layers are AMP with one small neural denoiser.
 
-The network is in three files. Read them in this order:
-
-    operator    the channel model, the products with A and Aᴴ, the scan, and the Newton step
+    layers      one AMP layer
     denoiser    the perceptron that all layers share
-    layers      one AMP layer, which `unfolding.loop` repeats
+    receiver    the class that holds their weights
 
-The others make a `Receiver` of it:
-
-    receiver    the options and the checks
-    pilots      the pilots as real tables, and the refusal of those that it cannot serve
-    estimate    from coefficients to channels at any symbol
-    doubts      what it was trained for, and the signs of a frame outside that
+These files import each other by relative names, so that a copy of this folder runs its own files.
 """
 
-from turbomp_nn.receivers.lite.receiver import LiteReceiver
+from .denoiser import Decision, Denoiser
+from .receiver import LiteReceiver
 
-__all__ = ["LiteReceiver"]
+__all__ = ["Decision", "Denoiser", "LiteReceiver"]

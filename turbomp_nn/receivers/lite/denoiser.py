@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
-from turbomp_nn.receivers.lite.operator import POLYNOMIALS
+from turbomp_nn.operators.moving.real import POLYNOMIALS
 
-# The number of features of the whole frame that the perceptron gets; see `Layers.layer`.
+# The number of features of the whole frame that the perceptron gets; see `Denoiser.forward`.
 FRAME_FEATURES = 4
 # The upper limit on the LLR of a candidate whose coefficients are all below the noise.
 _LLR_OF_NOTHING = -4.0
@@ -34,14 +34,17 @@ class Decision(NamedTuple):
 class Denoiser(nn.Module):
     """A perceptron that corrects a plain shrinkage rule. Its last weights start at zero.
 
-    It sees only means over the antennas, so it serves any M.
+    It sees only means over the antennas, so it serves any M. Another denoiser for `LiteReceiver` takes the
+    same arguments in its constructor and in `forward`, and returns a `Decision`. It need not be a subclass.
+
+    Args:
+        rank, width, layers: The receiver's options of these names. A candidate has 2·`rank` coefficients.
     """
 
     bias: Tensor
 
     def __init__(self, rank: int, width: int, layers: int) -> None:
         super().__init__()
-        self.width = width
         count = rank * POLYNOMIALS
         self.first = nn.Linear(count + 2 + width, width)
         self.context = nn.Linear(FRAME_FEATURES + width, width, bias=False)
@@ -64,13 +67,14 @@ class Denoiser(nn.Module):
         samples: Tensor,
         depth: int,
     ) -> Decision:
-        """The decision of the layer `depth`.
+        """The decision of the layer `depth`, counted from 0.
 
         Args:
             energy: `[frames, D, R·P]` mean of |u|² over the antennas, in noise of variance 1.
             shift: `[frames, D, 2]` the offset and the delay.
-            hidden, prob: `[frames, D, width]` and `[frames, D]` from the last layer.
-            frame: `[frames, FRAME_FEATURES]`.
+            hidden, prob: `[frames, D, width]` and `[frames, D]` from the last layer; 0 for a new candidate.
+            frame: `[frames, 4]` scaled forms of the noise level, the last layer's divergence, the number of
+                independent antennas, and T.
             samples: `[frames]` the number of independent samples in each energy. It is M in white noise.
         """
         level = (energy + 0.5).log()
@@ -79,14 +83,15 @@ class Denoiser(nn.Module):
         context = self.context(torch.cat([frame, others], 1)) + self.layer_embedding[depth]
         first = silu(self.first(torch.cat([level, shift, hidden], 2)) + context[:, None])
         middle = silu(self.middle(first))
-        out = self.last(torch.cat([middle, level / 4], 2))
+        corrections = self.last(torch.cat([middle, level / 4], 2))
+        per_sample, offset, gate, pull, logit = corrections.split([1, 1, 2, 2, energy.shape[2]], 2)
 
-        logit = 2 * level - self.bias + out[..., 6:]
+        logit = 2 * level - self.bias + logit
         shrink = logit.sigmoid()
         # The LLR of Gaussian coefficients whose Wiener filter is `shrink`.
-        per_sample = (shrink * energy - softplus(logit)).sum(2)
-        llr = samples[:, None] * (per_sample + out[..., 0]) + 4 * out[..., 1]
+        per_sample = per_sample + (shrink * energy - softplus(logit)).sum(2, keepdim=True)
+        llr = (samples[:, None, None] * per_sample + 4 * offset).squeeze(2)
         # No Gaussian prior gives a higher LLR. The limit matters for inputs below the noise, which do not
         # occur in training.
         llr = llr.minimum(samples[:, None] * (energy - 1).relu().sum(2) + _LLR_OF_NOTHING)
-        return Decision(shrink, llr, 2 * out[..., 2:4].sigmoid(), out[..., 4:6] / 16, middle.tanh())
+        return Decision(shrink, llr, 2 * gate.sigmoid(), pull / 16, middle.tanh())

@@ -1,0 +1,12 @@
+"""The base class of the unfolded receivers for a moving uplink. A subclass writes one method, `layer`.
+
+receiver      the options, the training, and the way from y to the layers and back
+iteration     the state, the scans and the estimate, for `unfolding.loop`
+capture       the checks of the pilots and the precision, also under `torch.compile`
+trained_for   the ranges of the training
+doubts        the signs of a frame outside these ranges
+"""
+
+from turbomp_nn.receivers.moving.receiver import MovingReceiver
+
+__all__ = ["MovingReceiver"]
