@@ -1,14 +1,19 @@
 """A simulated GPU. Its tensors compute on the CPU, but obey CUDA's rules and avoid CUDA's known faults.
 
-Importing this module registers the device with PyTorch, which cannot be undone. So the tests use it in a
-process of their own: `python second_device.py NAME...` prints what goes wrong with each receiver, as JSON.
+`python tests/second_device.py [NAME...]` runs the simulator and each receiver on it, and prints what goes
+wrong as JSON. With `--device cuda`, the same checks run on a real GPU. `simulated_gpu` registers the device
+with PyTorch, which cannot be undone, so tests use it in a process of their own.
 """
 
+import argparse
 import json
 import sys
 import traceback
 import warnings
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -16,15 +21,50 @@ from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_map_only
 
-backend_registration._setup_privateuseone_for_python_backend("second")
-DEVICE, CPU, aten = torch.device("second", 0), torch.device("cpu"), torch.ops.aten
+CPU, aten, CpuGenerator = torch.device("cpu"), torch.ops.aten, torch.Generator
 FAULTS = set()
+# What makes a GPU wait: the lines that read from it, and (line, values) of each copy to it.
+READS, COPIES = [], []
+_READING = (aten._local_scalar_dense, aten.nonzero, aten.equal, aten.masked_select, aten._unique2)
+
+
+def place():
+    """The line of the package that is running."""
+    frame = sys._getframe()
+    while frame.f_back and "turbomp_nn" not in Path(frame.f_code.co_filename).parts:
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}"
 
 
 def fault(what):
     """Note a fault with the line that caused it. The call goes on, so that one run shows all faults."""
-    ours = [frame for frame in traceback.extract_stack() if "turbomp_nn" in Path(frame.filename).parts]
-    FAULTS.add(f"{what}, in {ours[-1].filename}:{ours[-1].lineno}" if ours else what)
+    FAULTS.add(f"{what}, in {place()}")
+
+
+def count_transfers(operation, arguments, ends_on_device):
+    kind, source = operation.overloadpacket, arguments[0] if arguments else None
+    if kind is aten.copy_:
+        source, ends_on_device = arguments[1], isinstance(arguments[0], Remote)
+    indexing = kind in (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+    masked = indexing and any(isinstance(x, Remote) and x.dtype == torch.bool for x in arguments[1])
+    if kind in _READING or masked or (isinstance(source, Remote) and not ends_on_device):
+        READS.append(place())
+    elif kind in (aten._to_copy, aten.copy_) and not isinstance(source, Remote):
+        COPIES.append((place(), source.numel()))
+
+
+class RemoteGenerator(CpuGenerator):
+    """A generator of the device. It draws the numbers of the CPU's."""
+
+    device = property(lambda _: torch.device("second", 0))
+
+
+class _Generators(type):
+    def __call__(cls, device="cpu"):
+        return RemoteGenerator() if torch.device(device).type == "second" else CpuGenerator(device)
+
+    def __instancecheck__(cls, instance):
+        return isinstance(instance, CpuGenerator)
 
 
 def check_devices(operation, arguments, tensors):
@@ -62,8 +102,6 @@ def check_known_faults(operation, arguments, keywords):
         or (kind in (aten.scatter_reduce, aten.scatter_reduce_) and arguments[4] == "prod")
     ):
         fault(f"{operation} is not deterministic")
-    if keywords.get("generator") is not None:
-        fault(f"{operation} on the device with a generator of the CPU")
 
 
 class Remote(torch.Tensor):
@@ -77,7 +115,7 @@ class Remote(torch.Tensor):
             "storage_offset": values.storage_offset(),
             "dtype": values.dtype,
         }
-        self = cls._make_wrapper_subclass(cls, values.shape, device=DEVICE, **layout)
+        self = cls._make_wrapper_subclass(cls, values.shape, device="second:0", **layout)
         self.values = values
         return self
 
@@ -89,6 +127,7 @@ class Remote(torch.Tensor):
         return torch.nn.Parameter(copy, self.requires_grad) if isinstance(self, torch.nn.Parameter) else copy
 
     def tolist(self):
+        READS.append(place())
         return self.values.tolist()
 
     @classmethod
@@ -100,9 +139,10 @@ def compute(operation, arguments, keywords):
     tensors = [x for x in tree_flatten((arguments, keywords))[0] if isinstance(x, torch.Tensor)]
     reads_device = any(isinstance(x, Remote) for x in tensors)
     target = keywords.get("device")
-    ends_on_device = reads_device if target is None else target.type == DEVICE.type
+    ends_on_device = reads_device if target is None else target.type == "second"
     if not (reads_device or ends_on_device):
         return operation(*arguments, **keywords)
+    count_transfers(operation, arguments, ends_on_device)
     if reads_device:
         check_devices(operation, arguments, tensors)
     if arguments:
@@ -139,12 +179,41 @@ class Constructors(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
+        if (generator := kwargs.get("generator")) is not None:  # the dispatcher no longer shows its class
+            result = function(*args, **kwargs)
+            if isinstance(generator, RemoteGenerator) != isinstance(result, Remote):
+                fault(f"{function.__name__} with the generator of another device")
+            return result
         if function is torch.Tensor.new_tensor:
             like, *args = args
             function, kwargs = torch.tensor, {"dtype": like.dtype, "device": like.device} | kwargs
         if function in (torch.tensor, torch.as_tensor) and (device := kwargs.pop("device", None)):
             return function(*args, **kwargs).to(device)
         return function(*args, **kwargs)
+
+
+@contextmanager
+def simulated_gpu():
+    """The device, on which tensors can be made within this context."""
+    from turbomp_nn._internal import tracing
+    from turbomp_nn._internal.kernels import backend
+
+    if not hasattr(torch, "second"):
+        backend_registration._setup_privateuseone_for_python_backend("second")
+    tracing.ORDINARY.add(Remote)
+    backend._ORDINARY = set()  # the CPU then takes no short cut that a GPU lacks
+    torch.__future__.set_overwrite_module_params_on_conversion(True)
+    with ExitStack() as stack:
+        stack.enter_context(patch("torch.is_autocast_enabled", lambda *_: False))  # this device has none
+        stack.enter_context(patch("torch.Generator", _Generators("Generator", (), {})))
+        stack.enter_context(Constructors())
+        stack.enter_context(Operations())
+        yield torch.device("second", 0)
+
+
+@contextmanager
+def real_gpu(name):
+    yield torch.empty(0, device=name).device
 
 
 def trial(name, device, family, training):
@@ -172,7 +241,7 @@ def trial(name, device, family, training):
     return [x.cpu() for x in results]
 
 
-def problems(name):
+def problems(name, gpu):
     """What goes wrong with this receiver on the device, where the CPU is the reference."""
     from turbomp_nn.catalog.registry import TRAINED
 
@@ -180,8 +249,8 @@ def problems(name):
     for family, training in cases:
         try:
             expected = trial(name, CPU, family, training)
-            with Constructors(), Operations():
-                found = trial(name, DEVICE, family, training)
+            with gpu() as device:
+                found = trial(name, device, family, training)
             for ours, theirs in zip(found, expected, strict=True):
                 assert (ours - theirs).norm() <= 0.03 * theirs.norm(), "the answer differs from the CPU's"
         except Exception:
@@ -190,35 +259,65 @@ def problems(name):
     FAULTS.clear()
 
 
-def refusals():
-    """The device's own rules, each of which must show."""
-    x, matrices = torch.ones(3).to(DEVICE), torch.eye(17, dtype=torch.complex64).repeat(2, 1, 1).to(DEVICE)
-    wrong = {
-        "mixing": lambda: x + torch.ones(3),
-        "indexing the CPU": lambda: torch.ones(3)[x.long()],
-        "median": lambda: x.median(0),
-        "eigh": lambda: torch.linalg.eigh(matrices),
+def simulator_problems(gpu):
+    """Frames that are drawn on the device have other random numbers, so their statistics are tested."""
+    from turbomp_nn import Scenario, link, simulate
+
+    moving = {"frequency_offset_hz": [-300, 300], "doppler_hz": 100, "gain_db": [-3, 3]}
+    channels = link.TdlChannel(), link.TdlChannel(**moving), link.ClusteredChannel(), link.RayleighChannel()
+    scenario = Scenario(K=200, M=4, T=2, N=12, activity_rate=0.2, snr_db=0, pilots="qpsk")
+    for channel in channels:
+        try:
+            with gpu() as device:
+                frames = simulate(scenario, 16, channel, device=device)
+                assert frames.y.device == frames.active.device == device, "a result is on another device"
+                found = float(frames.y.abs().square().mean()), float(frames.active.float().mean())
+            expected = float(simulate(scenario, 16, channel).y.abs().square().mean()), scenario.activity_rate
+            assert all(0.7 < a / b < 1.4 for a, b in zip(found, expected, strict=True)), (found, expected)
+        except Exception:
+            yield f"{channel}: {traceback.format_exc(limit=-10)}"
+    yield from sorted(FAULTS)
+    FAULTS.clear()
+
+
+def refusals(device):
+    """The simulated device's own rules, each of which must show."""
+    x, matrices = torch.ones(3).to(device), torch.eye(17, dtype=torch.complex64).repeat(2, 1, 1).to(device)
+    attempts = {
+        "mixing": (FAULTS, lambda: x + torch.ones(3)),
+        "indexing the CPU": (FAULTS, lambda: torch.ones(3)[x.long()]),
+        "median": (FAULTS, lambda: x.median(0)),
+        "eigh": (FAULTS, lambda: torch.linalg.eigh(matrices)),
+        "the CPU's generator": (FAULTS, lambda: torch.rand(1, device=device, generator=torch.Generator())),
+        "item": (READS, lambda: float(x.sum())),
+        "a mask": (READS, lambda: x[x > 0]),
+        "a copy back": (READS, x.cpu),
+        "a copy": (COPIES, lambda: torch.ones(3).to(device)),
     }
-    for what, attempt in wrong.items():
+    for what, (record, attempt) in attempts.items():
+        record.clear()
         attempt()
-        if not FAULTS:
-            yield f"{what} was allowed"
-        FAULTS.clear()
+        if not record:
+            yield f"{what} went unnoticed"
+    FAULTS.clear()
 
 
-def main(names):
-    from turbomp_nn._internal import tracing
-    from turbomp_nn._internal.kernels import backend
+def main():
+    from turbomp_nn import NAMES
 
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=NAMES, help="receivers; by default all")
+    parser.add_argument("--device", help="a real device such as cuda, in place of the simulated one")
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
-    tracing.ORDINARY.add(Remote)
-    backend._ORDINARY = set()  # the CPU then takes no short cut that a GPU lacks
-    torch.__future__.set_overwrite_module_params_on_conversion(True)
-    torch.is_autocast_enabled = lambda *_: False  # PyTorch has no autocast for this device
-    with Operations():
-        found = {"the device": list(refusals())}
-    print(json.dumps(found | {name: list(problems(name)) for name in names}))
+    gpu = partial(real_gpu, options.device) if options.device else simulated_gpu
+    with gpu() as device:
+        found = {"the device": [] if options.device else list(refusals(device))}
+    found["the simulator"] = list(simulator_problems(gpu))
+    found |= {name: list(problems(name, gpu)) for name in options.names}
+    print(json.dumps(found, indent=1))
+    return int(any(found.values()))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    sys.exit(main())

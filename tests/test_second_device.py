@@ -19,13 +19,17 @@ pytestmark = [
 
 @pytest.fixture(scope="module")
 def problems():
-    done = python(ROOT / "tests/second_device.py", *NAMES, TURBOMP_FUSED="0")
-    assert done.returncode == 0, done.stderr
+    done = python(ROOT / "tests/second_device.py", TURBOMP_FUSED="0")
+    assert done.stdout, done.stderr
     return json.loads(done.stdout)
 
 
 def test_the_device_refuses_what_cuda_refuses(problems):
     assert problems["the device"] == []
+
+
+def test_the_simulator_draws_on_the_device(problems):
+    assert not problems["the simulator"], "\n".join(problems["the simulator"])
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -144,18 +144,15 @@ def checked_gains(gains: Any, frames: int, K: int, M: int) -> Tensor:
     return (values if values.ndim == 3 else values.reshape(-1, K, 1)).expand(frames, -1, -1)
 
 
-def per_frame(name: str, value: Any, frames: int) -> Tensor:
-    """A checked piece of side information, as `[frames]`."""
+def per_frame(name: str, value: Any, frames: int, device: torch.device | None = None) -> Tensor:
+    """A checked piece of side information, as `[frames]`. A plain number is filled in on `device`."""
+    limits = (0, 1 if name == "activity_rate" else math.inf, "[)" if name == "noise_var" else "()")
+    if type(value) in (int, float):
+        return torch.full((frames,), require_number(name, value, *limits), dtype=torch.float64, device=device)
     values = as_tensor(name, value).flatten()
     if len(values) not in (1, frames) or values.is_complex():
         raise TurboMPError(f"{name} must be one real number, or one for each of the {frames} frames.")
     if has_values(values):
         for extreme in (values.min().item(), values.max().item()):
-            require_number(
-                name,
-                extreme,
-                0,
-                1 if name == "activity_rate" else math.inf,
-                "[)" if name == "noise_var" else "()",
-            )
+            require_number(name, extreme, *limits)
     return values.expand(frames)

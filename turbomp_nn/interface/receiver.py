@@ -267,7 +267,7 @@ class Receiver(nn.Module, ABC):
     ) -> dict[str, Tensor]:
         """What the caller has given, by its name in `forward`, with the frames on the first axis."""
         named = {"noise_var": noise, "channel_gain": gain, "activity_rate": rate}
-        given = {name: per_frame(name, value, len(y)) for name, value in named.items() if value is not None}
+        given = {name: per_frame(name, x, len(y), y.device) for name, x in named.items() if x is not None}
         if device_gains is None:
             return given
         if "device_gains" not in self.side_information:
