@@ -105,6 +105,13 @@ class ArrayFile:
             raise TurboMPError(f"There is no variable {name}; correct {option}. {self.contents()}")
         return found
 
+    def read_main(self, name: str) -> Any:
+        """The values of the variable `name`, or else of the only array that is more than one number."""
+        found = self.matches(name) or [own for own, v in self.variables.items() if math.prod(v.shape) > 1]
+        if len(found) != 1:
+            raise TurboMPError(f"It is not clear which array to read. Call it {name}. {self.contents()}")
+        return self.read(found[0])
+
     def read(self, name: str) -> Any:
         """A variable's values as a full array, with MATLAB's axes in MATLAB's order."""
         variable = self.variables[name]

@@ -16,16 +16,11 @@ IQ, SPARE = "IQ", "1"
 
 
 def parse_axes(option: str, value: Any, target: Sequence[str]) -> list[str]:
-    """Axis names from a list or a comma-separated string, in any letter case."""
+    """Axis names from a list or a comma-separated string, in any letter case. L is another name for T."""
     known = {name.casefold(): name for name in [*target, *(STACKED if "T" in target else ()), IQ, SPARE]}
-    words = (
-        value.replace(",", " ").split()
-        if isinstance(value, str)
-        else value
-        if isinstance(value, list | tuple)
-        else [value]
-    )
-    axes = [known.get(str(word).casefold(), "") for word in words]
+    text = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    words = text.casefold().replace(",", " ").split()
+    axes = [known.get("t" if word == "l" else word, "") for word in words]
     named = [part for axis in axes if axis != SPARE for part in STACKED.get(axis, [axis])]
     if "" in axes or len(set(named)) < len(named):
         raise TurboMPError(

@@ -22,6 +22,8 @@ def read_channels(
     validation_share: float = 0.1,
     max_input_gb: float = 4.0,
     group: str | bool | None = None,
+    *,
+    N: int | None = None,
     **impairments: Any,
 ) -> SampleChannel:
     """Channels `[samples, M, N]` from any file that `ArrayFile` reads.
@@ -31,20 +33,11 @@ def read_channels(
         axes: The file's axis order, such as `["N", "M", "samples"]`, or `["samples", "N"]` for one antenna.
         group: The variable with one label per sample. Samples with the same label stay in one part. By
             default it is `group` or `link`, if the file has one. False splits the samples by position.
+        N: The number of subcarriers that the file must have.
         impairments: Those of `ChannelSource`.
     """
-    file, option = ArrayFile(path, max_input_gb), "channel.variable"
-    arrays = [name for name, v in file.variables.items() if sum(size > 1 for size in v.shape) > 1]
-    if variable is not None:
-        name = file.named(str(variable), option)
-    elif called := [n for n in (file.find("channel", option), file.find("channels", option)) if n in arrays]:
-        name = called[0]  # a scalar called `channel` is an unrelated variable
-    elif len(arrays) == 1:
-        (name,) = arrays
-    else:
-        raise TurboMPError(
-            f"It is not clear which array holds the channels. Set {option}=NAME. {file.contents()}"
-        )
+    file = ArrayFile(path, max_input_gb)
+    name = _channel_variable(file) if variable is None else file.named(str(variable), "channel.variable")
     array = file.read(name)
     found = readings(array, [parse_axes("channel.axes", axes or _AXES, _AXES)], _AXES, {})
     if not found or (axes is None and array.ndim < 3):
@@ -57,8 +50,33 @@ def read_channels(
             f"{name} has axes of size one, and it is not clear which are spare. Name every axis, with 1 for "
             f"a spare one, as in channel.axes=[samples,1,M,N]. {file.contents()}"
         )
+    if N is not None and found[0].shape[2] != N and N in array.shape:
+        raise TurboMPError(
+            f"{name} {list(array.shape)} seems to have its {N} subcarriers on another axis. Set "
+            f"channel.axes=[{','.join(_likely_axes(array.shape, N))}], or else N={found[0].shape[2]}."
+        )
     samples = as_tensor(name, found[0])
     return SampleChannel(samples, validation_share, _groups(file, group, len(samples)), **impairments)
+
+
+def _channel_variable(file: ArrayFile) -> str:
+    arrays = [name for name, v in file.variables.items() if sum(size > 1 for size in v.shape) > 1]
+    # A scalar called `channel` is an unrelated variable.
+    called = [
+        name for usual in ("channel", "channels") if (name := file.find(usual, "channel.variable")) in arrays
+    ]
+    if not called and len(arrays) != 1:
+        raise TurboMPError(
+            f"It is not clear which array holds the channels. Set channel.variable=NAME. {file.contents()}"
+        )
+    return str((called or arrays)[0])
+
+
+def _likely_axes(shape: tuple[int, ...], N: int) -> list[str]:
+    """The axis of size N holds the subcarriers. Of the others, the longest holds the samples."""
+    others = sorted(set(range(len(shape))) - {shape.index(N)}, key=lambda axis: -shape[axis])
+    names = {shape.index(N): "N"} | dict(zip(others, ("samples", "M"), strict=False))
+    return [names.get(axis, "1") for axis in range(len(shape))]
 
 
 def _groups(file: ArrayFile, group: str | bool | None, samples: int) -> Any:

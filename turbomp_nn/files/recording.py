@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -16,12 +17,13 @@ from turbomp_nn.files.axes import STACKED, parse_axes, readings
 from turbomp_nn.files.roles import Roles
 
 Source = str | os.PathLike[str]
+Pair = tuple[Any, Any]
 
 _Y, _PILOTS, _CHANNEL = ("frames", "M", "T", "N"), ("K", "T", "N"), ("frames", "K", "M", "N")
 # These two hold for all frames. The other side information may differ from frame to frame.
 GRID = ("subcarrier_spacing", "symbol_duration")
 SIDE_INFORMATION = ("noise_var", "channel_gain", "activity_rate", *GRID)
-_ROLES = ("y", "pilots", "N", "T", *SIDE_INFORMATION, "channel", "active")
+_ROLES = ("y", "pilots", "N", "T", *SIDE_INFORMATION, "device_gains", "channel", "active")
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Recording:
         y: `[frames, M, T, N]`, with any data symbols after the T pilot symbols. It may be any object
             that has a `shape` and gives an array for a slice of frames.
         pilots: `[K, T, N]`.
-        given: Those of `SIDE_INFORMATION` that the files hold, each flattened.
+        given: Those of `SIDE_INFORMATION` that the files hold, each flattened, and `device_gains`.
         channel, active: The truth, `[frames, K, M, N]` and `[frames, K]`, if the files hold it.
     """
 
@@ -51,8 +53,9 @@ def _read_pilots(files: Roles, array: Any, axes: Any, known: dict[str, int], y: 
         known = known or ({"N": y.shape[3]} if np.ndim(y) == 4 else {})
         if not known:
             raise files.error(
-                "The pilots are stacked as T·N × K, but the number of subcarriers is not given. Set N=72 "
-                "for 72 subcarriers, or describe another layout with pilots_axes."
+                "The pilots are a matrix, and N is not given. Set N=72 if they are T·N × K on 72 subcarriers, "
+                "or N=1 for one carrier. If they are [K, L], y must be [frames, M, L]. Describe any other "
+                "layout with pilots_axes and y_axes."
             )
     if len(found := readings(array, [layout], _PILOTS, known)) != 1:
         sizes = "".join(f" with {axis}={size}" for axis, size in known.items())
@@ -91,29 +94,16 @@ def _hint(array: Any) -> str:
     return " Write 1 for a spare axis of size one." if array.ndim > 3 and 1 in array.shape else ""
 
 
-def _read_signals(
-    files: Roles,
-    pilot_files: Roles,
-    y_axes: Any,
-    pilots_axes: Any,
-    known: dict[str, int],
-    data_symbols: Callable[[int], int],
-) -> tuple[Any, Any]:
+def _read_signals(files: Roles, pilot_files: Roles, read_pair: Callable[[Any, Any], Pair]) -> Pair:
     """y and the pilots. If several variables have these names, the pair whose shapes fit is taken."""
-    ys = files.needed("y")
+    ys = {name: cache(load) for name, load in files.needed("y").items()}
     if len(ys) == 1:  # an error in y itself is reported first
-        ys = {name: cache(load) for name, load in ys.items()}
         next(iter(ys.values()))()
     all_pilots = pilot_files.needed("pilots", ", or its file with pilots_file=PATH")
     fitting, errors = {}, []
     for y_name, pilots_name in product(ys, all_pilots):
         try:
-            array = ys[y_name]()
-            pilots = _read_pilots(pilot_files, all_pilots[pilots_name](), pilots_axes, known, array)
-            fitting[y_name, pilots_name] = (
-                _read_y(files, array, y_axes, pilots, data_symbols(pilots.shape[1])),
-                pilots,
-            )
+            fitting[y_name, pilots_name] = read_pair(ys[y_name](), all_pilots[pilots_name]())
         except TurboMPError as error:
             errors.append(error)
     if not fitting:
@@ -143,7 +133,8 @@ def _read_given(files: Roles, known: dict[str, int]) -> dict[str, Any]:
             )
         else:
             given[role] = value.ravel()
-    return given
+    gains = files.optional("device_gains")
+    return given if gains is None else given | {"device_gains": gains}
 
 
 def _warn_unused(message: str) -> None:
@@ -209,12 +200,8 @@ def read_sized_pilots(path: Source, known: dict[str, int]) -> Any:
 
     A matrix is `[K, L]` on one carrier. If the known sizes rule that out, it is T·N × K as in the paper.
     """
-    file = ArrayFile(path)
-    files = Roles([file], {})
-    names = file.matches("pilots") or [n for n, v in file.variables.items() if max(v.shape, default=0) > 1]
-    if len(names) != 1:
-        raise files.error("It is not clear which array holds the pilots. Save them under the name pilots.")
-    array = file.read(names[0])
+    files = Roles([ArrayFile(path)], {})
+    array = files.files[0].read_main("pilots")
     sizes = files.sizes() | known if array.ndim == 2 else known
     for layout in [_PILOTS] if array.ndim > 2 else [("K", "T"), ("TN", "K"), ("T", "K")]:
         if len(found := readings(array, [layout], _PILOTS, sizes)) == 1:
@@ -247,6 +234,8 @@ def read_recording(
 ) -> Recording:
     """Read frames in our layout, in the paper's stacked one, or in the axis orders given.
 
+    On one carrier, y may be `[frames, M, L]` with pilots `[K, L]`.
+
     Args:
         names: Other variable names, such as `{"y": "rx"}`. Letter case does not matter. False ignores a
             variable that has the usual name but another meaning.
@@ -259,8 +248,28 @@ def read_recording(
     second, third = (
         [] if other is None else [ArrayFile(other, max_input_gb)] for other in (pilots_file, truth_file)
     )
-    files = Roles([main, *second], names)
-    y, pilots = _read_signals(files, Roles([*second, main], names), y_axes, pilots_axes, known, data_symbols)
+    files, pilot_files = Roles([main, *second], names), Roles([*second, main], names)
+
+    def read_as(y: Any, pilots: Any, y_axes: Any, pilots_axes: Any) -> Pair:
+        pilots = _read_pilots(pilot_files, pilots, pilots_axes, known, y)
+        return _read_y(files, y, y_axes, pilots, data_symbols(pilots.shape[1])), pilots
+
+    def read_pair(y: Any, pilots: Any) -> Pair:
+        flat = None
+        if pilots.ndim == 2 and not pilots_axes:
+            with suppress(TurboMPError):
+                flat = read_as(y, pilots, y_axes or "frames,M,L", "K,L")
+        try:
+            usual = read_as(y, pilots, y_axes, pilots_axes)
+        except TurboMPError:
+            if flat is None:
+                raise
+            return flat
+        if flat is not None and usual[1].shape[2] == 1:
+            raise files.error("The pilots may be [K, L] or [L, K]. Say which, as in pilots_axes=[K,L].")
+        return usual
+
+    y, pilots = _read_signals(files, pilot_files, read_pair)
     known = dict(zip(_PILOTS, pilots.shape, strict=True)) | dict(zip(_Y, y.shape, strict=True))
     truth = _read_truth(Roles([*third, main], names), channel_axes, known)
     return Recording(y, pilots, _read_given(files, known), **truth)
