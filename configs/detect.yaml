@@ -19,20 +19,22 @@ options: {}  # for the receiver: +options.max_layers=100
 # For IQ samples. With any of these keys the input is demodulated first; see docs/iq-samples.md.
 ofdm:
   preset: null  # nr, wifi, prach_0 to prach_3, or prach_a1 to prach_c2
+  standard: null  # with a PRACH preset: nr or lte
+  carrier_frequency: null  # Hz, for NR's phase of each symbol; with preset=nr by default core:frequency
   fft_size: null
   cyclic_prefix: null  # in samples: one length, or a list that repeats
   sample_rate: null  # Hz, if the recording does not give it
   first_subcarrier: null  # the bin of the lowest subcarrier; by default -floor(N/2)
   null_subcarriers: null  # bins that carry nothing, such as [0]
   window_advance: null  # samples; by default 0 with `start`, and otherwise half a prefix
-  first_symbol: null  # with preset=nr: the number of the frame's first symbol in its subframe
+  first_symbol: null  # with preset=nr or standard=nr: the number of the frame's first symbol in its subframe
   training_fields: null  # with preset=wifi: the number of long training fields
   start: null  # the sample at which the first frame starts; if null, the command searches for frames
   period: null  # samples from the start of one frame to the next
   carrier_offset: null  # Hz; by default it is estimated
   max_offset: null  # Hz, the limit of that estimate; by default 8 subcarriers
   data_symbols: null  # also write the grid y, with this many symbols after the pilots
-sample_format: null  # of a raw file: cf32, ci16, another complex SigMF type, or text
+sample_format: null  # of a raw file: cf32, cs16, cu8, another complex type, or text
 channels: null  # of a raw file: the number of antennas whose samples alternate in it
 
 # With any of these keys, the packets after the pilots are decoded; see docs/packets.md for the defaults.
@@ -48,6 +50,7 @@ packets:
 noise_var: null
 channel_gain: null
 activity_rate: null
+device_gains: null  # each device's large-scale gain: a list, or a file with [K], [frames, K] or [frames, K, M]
 subcarrier_spacing: null  # Hz; 15000 if nothing gives it
 symbol_duration: null  # s, with the cyclic prefix; (15/14)/subcarrier_spacing if nothing gives it
 symbol_times: null  # s, one for each pilot symbol, if the symbols are not consecutive
@@ -66,6 +69,7 @@ names:
   noise_var: null
   channel_gain: null
   activity_rate: null
+  device_gains: null
   subcarrier_spacing: null
   symbol_duration: null
   channel: null

@@ -3,6 +3,10 @@
 import codecs
 import json
 import os
+import re
+import shlex
+import sys
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -12,7 +16,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import given
 from hypothesis import strategies as st
 
-from turbomp_nn import Scenario, load, save, simulate
+from turbomp_nn import Scenario, load, make_pilots, save, simulate
+from turbomp_nn._internal import progress
 from turbomp_nn.cli import names
 from turbomp_nn.cli.arguments import quote_paths
 from turbomp_nn.files.results import write_result
@@ -149,6 +154,7 @@ def test_the_users_own_files_keep_their_capitals(command, tmp_path):
     [
         ("train", "logger", "Did you mean loggers?"),
         ("train", "trainer.accumulate_grad_batches", "Did you mean accumulate_grad_batches?"),
+        ("train", "lr", "Did you mean learning_rate.theta?"),
         ("evaluate", "plot.colour", ""),
         ("detect", "snr", ""),
     ],
@@ -167,7 +173,57 @@ def test_added_keys_that_are_read_get_no_warning(command):
     keys = ["+mine.level=3", "snr_db=${mine.level}", "+sweep.M=[1]", "+options.oracle.threshold=0.4"]
     command.refusal("evaluate", *keys, "+budgets.own.frames=1", "accelerator=mps")
     assert "Nothing reads" not in command.capsys.readouterr().err
-    assert "use +options.oracle.threshold" in command.refusal("evaluate", "options.oracle.threshold=0.4")
+    assert "use +sweep.M" in command.refusal("evaluate", "sweep.M=[1,2]")
+
+
+def test_an_option_needs_no_plus(command):
+    command("evaluate", *TINY, "receiver=turbo_mp_em", "options.turbo_mp_em.threshold=0", "output_dir=a")
+    assert float(rows_of("a/results.csv")[0]["pe"]) > 0.5
+
+
+@pytest.mark.parametrize("name", ["train", "evaluate", "detect", "export"])
+def test_help_is_short_and_its_keys_exist(command, name):
+    def printed(*arguments):
+        with suppress(SystemExit):
+            return command(name, *arguments).out
+        return command.capsys.readouterr().out
+
+    short, whole = printed("--help"), printed("--help-all")
+    assert len(short.splitlines()) <= 70 and "--help-all" in short and "${" not in whole
+    examples = re.findall(rf"^  turbomp-{name} (.*)", short, re.MULTILINE)
+    assert len(examples) == 3
+    for example in examples:  # Hydra refuses a key or a name that it does not have
+        keys = [re.sub(r"=(\d+),\d+", r"=\1", word) for word in shlex.split(example) if word != "-m"]
+        assert "accelerator: auto" in printed("--cfg", "job", *keys), example
+    for key in re.findall(r"^  (?!turbomp-|launcher|experiment)([A-Za-z_]+)", short, re.MULTILINE):
+        assert re.search(f"^'?{key}'?:", whole, re.MULTILINE), key
+
+
+def test_a_file_gets_occasional_lines_and_a_terminal_a_bar(command, monkeypatch):
+    keys = ["K=60", "M=2", "T=2", "frames=3", "batch_size=1", "receiver=oracle", "overwrite=true"]
+    assert command("evaluate", *keys).err == ""
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
+    lines = command("evaluate", *keys).err
+    assert "\r" not in lines and "|" not in lines and re.search(r"^2 of 3 \w+ done", lines, re.MULTILINE)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "\r100%|" in command("evaluate", *keys).err
+
+
+def test_the_commands_import_no_radio_code_file_reader_or_receiver():
+    loaded = python("-c", "import sys, turbomp_nn.cli.train, turbomp_nn.cli.evaluate; print(*sys.modules)")
+    assert "turbomp_nn.cli.jobs" in loaded.stdout, loaded.stderr
+    assert not re.findall(r"turbomp_nn\.(?:radio|files|receivers)\S*", loaded.stdout)
+
+
+def test_a_job_takes_its_sizes_from_the_pilots_and_follows_their_content(command):
+    keys = ["M=2", "frames=1", "receiver=oracle", "pilots_file=p.npy", "output_dir=run"]
+    np.save("p.npy", make_pilots("qpsk", 30, 2, 24).dense())
+    assert "K=40" in command.refusal("evaluate", *keys, "K=40")
+    assert "Leave one out" in command.refusal("evaluate", *keys, "pilots=dft")
+    command("evaluate", *keys)
+    assert [rows_of("run/results.csv")[0][key] for key in "KTN"] == ["30", "2", "24"]
+    np.save("p.npy", make_pilots("qpsk", 30, 2, 24, seed=1).dense())
+    assert "other settings" in command.refusal("evaluate", *keys)
 
 
 def test_a_fit_that_the_receiver_does_not_make_is_named(command):

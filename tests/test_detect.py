@@ -9,6 +9,7 @@ import torch
 
 from turbomp_nn import Estimate, Scenario, load, save, simulate
 from turbomp_nn.cli import detect
+from turbomp_nn.link import RayleighChannel
 from turbomp_nn.receivers import TurboMPEM
 
 FILES = ["input=in.npz", "output=out.npz", "progress=false"]
@@ -151,3 +152,51 @@ def test_a_single_job_writes_where_it_is_told(command, tmp_path):
     command("detect", "-m", *QUICK)
     command("detect", *QUICK, "hydra.run.dir=there", "figure=a.svg")
     assert all((tmp_path / name).exists() for name in ("out.npz", "there/out.npz", "there/a.svg"))
+
+
+@pytest.fixture
+def flat(command):
+    cell = Scenario(K=100, M=8, T=30, N=1, snr_db=0, activity_rate=0.1, pilots="gaussian")
+    frames = simulate(cell, 4, RayleighChannel(gain_db=[-10, 10]), seed=3)
+    arrays = {"y": frames.y[..., 0], "pilots": frames.pilots.dense()[..., 0], "active": frames.active}
+    np.savez("in.npz", **arrays, noise_var=frames.noise_var)
+    return frames
+
+
+def test_one_carrier_gets_the_flat_receiver_and_the_file_its_llrs(command, flat):
+    printed = command("detect", *FILES).out
+    assert "so turbo_mp_flat runs" in printed and "K=100, M=8, T=30, N=1" in printed
+    expected = load("turbo_mp_flat")(flat.y, flat.pilots, flat.noise_var).activity_llr
+    np.testing.assert_allclose(np.load("out.npz")["activity_llr"], expected, rtol=1e-2, atol=1e-2)
+    assert "turbo_mp_flat" not in command("detect", *FILES, OWN % "matched_filter").out
+
+
+def echoing_gains():
+    def receive(y, pilots, device_gains):
+        return replace(matched_filter()(y, pilots), activity_llr=device_gains.mean(2))
+
+    return receive
+
+
+@pytest.mark.parametrize("shape", [(150,), (150, 1), (3, 150), (3, 150, 4)])
+def test_device_gains_come_from_a_variable_or_from_the_key(command, capture, shape):
+    gains, keys = np.random.default_rng(0).random(shape), [*FILES, OWN % "echoing_gains", "chunk_frames=2"]
+    expected = np.broadcast_to(gains.reshape(-1, 150, (*shape, 1, 1)[2]).mean(2), (3, 150))
+    np.savez("in.npz", **capture, device_gains=gains)
+    np.save("gains.npy", 2 * gains)
+    for factor, key in ((1, []), (2, ["device_gains=gains.npy"])):
+        assert "Given: device_gains" in command("detect", *keys, *key).out
+        np.testing.assert_allclose(np.load("out.npz")["activity_llr"], factor * expected, rtol=1e-5)
+
+
+def test_device_gains_that_cannot_be_used_are_named(command, capture):
+    np.savez("in.npz", **capture, device_gains=np.ones(150))
+    assert "device_gains is not used" in command("detect", *QUICK).err
+    assert "cannot use device_gains" in command.refusal("detect", *QUICK, f"device_gains={[1] * 150}")
+    assert "K=150" in command.refusal("detect", *FILES, OWN % "echoing_gains", "device_gains=[1,2]")
+
+
+def test_a_recording_without_any_detection_gets_a_hint_about_the_axes(command, capture):
+    assert "y_axes" not in command("detect", *QUICK).out
+    np.savez("in.npz", y=0 * capture["y"], pilots=capture["pilots"])
+    assert "y_axes and pilots_axes" in command("detect", *QUICK, "noise_var=1").out

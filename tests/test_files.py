@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from turbomp_nn import Scenario, TurboMPError, load, simulate
 from turbomp_nn.files.channels import read_channels
-from turbomp_nn.files.recording import read_recording
+from turbomp_nn.files.recording import read_recording, read_sized_pilots
 
 FORMATS = ["npz", "v5", "v7", "v73", "hdf5"]
 
@@ -117,6 +117,44 @@ def test_rows_stacked_symbol_by_symbol(tmp_path):
     np.testing.assert_array_equal(recording.pilots, pilots)
 
 
+@given(sizes, st.sampled_from(FORMATS), st.sampled_from([{}, {"N": 1}, {"N": 11}]), st.booleans())
+def test_one_carrier_needs_no_axis_of_length_one(tmp_path_factory, size, kind, variables, single):
+    """In papers on flat fading, N is often the number of devices."""
+    y, pilots = (
+        array[..., :1] for array in random_arrays(1 if single else size[0], size[1] + 1, size[2] + 4)
+    )
+    flat = y[0, ..., 0] if single else y[..., 0]
+    path = write(tmp_path_factory.mktemp("flat") / "a", kind, y=flat, pilots=pilots[..., 0], **variables)
+    recording = read_recording(path)
+    np.testing.assert_array_equal(recording.y, y, strict=True)
+    np.testing.assert_array_equal(recording.pilots, pilots, strict=True)
+
+
+def test_flat_matrices_with_the_symbols_first_are_never_guessed(tmp_path):
+    y, pilots = (array[..., 0] for array in random_arrays(11, 2, 5))
+    path = write(tmp_path / "a", "v7", y=y[0].T, pilots=pilots.T)
+    with pytest.raises(TurboMPError, match="N=1 for one carrier"):
+        read_recording(path)
+    for keys in ({"N": 1}, {"y_axes": "L,M", "pilots_axes": "L,K"}):
+        np.testing.assert_array_equal(read_recording(path, **keys).pilots[..., 0], pilots)
+    with pytest.raises(TurboMPError, match=r"pilots_axes=\[K,L\]"):  # as many frames as devices
+        read_recording(write(path, "v7", y=y, pilots=pilots), N=1)
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_a_file_of_pilots_alone_is_read_by_the_sizes_that_are_known(tmp_path, kind):
+    def read(array, **known):
+        return read_sized_pilots(write(tmp_path / "a", kind, A=array, seed=1), known)
+
+    flat = PILOTS[..., :1]
+    for found in (read(PILOTS), read(stacked(PILOTS), N=7)):
+        np.testing.assert_array_equal(found, PILOTS)
+    for found in (read(flat[..., 0]), read(flat[..., 0].T, K=11)):
+        np.testing.assert_array_equal(found, flat)
+    with pytest.raises(TurboMPError, match="Set K"):
+        read(flat[..., 0].T)
+
+
 Y, PILOTS = random_arrays(2, 3, 2)
 
 
@@ -173,6 +211,17 @@ def test_channel_files_use_the_same_reader(tmp_path, kind):
     np.testing.assert_allclose(np.concatenate(parts), samples, atol=1e-6)
     with pytest.raises(TurboMPError, match=r"channel\.variable"):
         read_channels(write(tmp_path / "b", kind, G=samples, H=samples))
+
+
+@pytest.mark.parametrize("order", ["N,M,samples", "samples,N,M", "M,N,samples"])
+def test_a_transposed_channel_file_gets_its_axis_order_as_advice(command, order):
+    sizes = {"samples": 40, "M": 2, "N": 24}
+    np.save("h.npy", np.random.default_rng(0).normal(size=[sizes[axis] for axis in order.split(",")]) + 0j)
+    keys = ["K=30", "M=2", "T=2", "N=24", "frames=1", "receiver=oracle", "channel=file", "channel.path=h.npy"]
+    assert f"Set channel.axes=[{order}]" in command.refusal("evaluate", *keys)
+    assert "Unknown receiver" in command.refusal(
+        "evaluate", *keys, f"channel.axes=[{order}]", "baseline=next"
+    )
 
 
 @pytest.fixture(scope="module")

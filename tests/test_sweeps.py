@@ -1,3 +1,5 @@
+import re
+
 import pytest
 import yaml
 from conftest import ROOT, SMALL_KEYS, TINY_TRAINING, python, rows_of
@@ -6,16 +8,46 @@ from hydra.experimental.callback import Callback
 from quick_training import KEYS, SCALED, no_pictures  # noqa: F401
 
 from turbomp_nn import load
-from turbomp_nn.cli import evaluate
-from turbomp_nn.cli.jobs import job_name
+from turbomp_nn.cli.folders import job_folder, own_overrides
 
 
-def test_job_names_are_stable_safe_and_distinct():
+def test_job_names_are_stable_safe_and_distinct(tmp_path):
+    def job_name(overrides):
+        return job_folder(tmp_path, own_overrides(overrides)).name
+
     assert job_name(["Q=2", "launcher=slurm", "M=4", "output_dir=x"]) == job_name(["M=4", "Q=2"]) == "M=4,Q=2"
     names = {
         job_name([f"checkpoint={path}"]) for path in ("../a/b.ckpt", "../a_b.ckpt", "é" * 300, "è" * 300)
     }
     assert len(names) == 4 and all("/" not in name and len(name) < 140 for name in names)
+
+
+def test_a_sweep_counts_its_jobs_and_a_long_name_shows_the_swept_keys(command, tmp_path):
+    keys = ["-m", *SMALL_KEYS, "frames=1", "receiver=oracle", f"+a={'x' * 120}", "output_dir=sweep"]
+    printed = command("evaluate", *keys, "snr_db=0,10").out
+    assert "job 1 of 2 (snr_db=0)" in printed and "job 2 of 2 (snr_db=10)" in printed
+    folders = sorted(tmp_path.glob("sweep/*/job.json"))
+    assert [path.parent.name[:-9] for path in folders] == ["snr_db=0", "snr_db=10"]
+    command("evaluate", *keys, "snr_db=10")  # the same job, in a sweep over other keys
+    assert sorted(tmp_path.glob("sweep/*/job.json")) == folders
+
+
+def interrupting():
+    def receive(y, pilots, noise_var=None, channel_gain=None):
+        if float(noise_var) > 0.5:  # only the SNR of 0 dB gets an answer
+            return load("turbo_mp_em")(y, pilots)
+        raise KeyboardInterrupt
+
+    return receive
+
+
+@pytest.mark.parametrize(
+    ("keys", "hint"), [([], "same command to resume"), (["overwrite=true"], "without overwrite=true")]
+)
+def test_an_interrupted_job_says_how_to_resume(command, keys, hint):
+    with pytest.raises(SystemExit):
+        command("evaluate", *SMALL_KEYS, "receiver={_target_:test_sweeps.interrupting}", *keys)
+    assert hint in command.capsys.readouterr().err
 
 
 @pytest.mark.slow
@@ -45,19 +77,15 @@ def test_one_failed_job_loses_no_other(command, tmp_path):
     assert [row["Q"] for row in rows_of(tmp_path / "sweep/report.csv")] == ["2", "4"]
 
 
-def test_report_names_jobs_that_died_or_never_ran(command, monkeypatch):
-    measure = evaluate._measure
-
-    def interrupted(job, *arguments):
-        if job.settings["seed"] == 1:
-            raise KeyboardInterrupt
-        return measure(job, *arguments)
-
-    monkeypatch.setattr(evaluate, "_measure", interrupted)
+def test_report_names_jobs_that_died_or_never_ran(command):
+    keys = ["receiver={_target_:test_sweeps.interrupting}", "frames=2", *SMALL_KEYS, "output_dir=sweep"]
     with pytest.raises(SystemExit):
-        command("evaluate", "-m", "seed=0,1,2", "frames=2", *SMALL_KEYS, "output_dir=sweep")
+        command("evaluate", "-m", "snr_db=0,10,20", *keys)
     complaint = command.refusal("report", "sweep")
-    assert "seed=1: unfinished" in complaint and "seed=2: missing" in complaint and "seed=0" not in complaint
+    assert re.findall(r"(snr_db=\d+)\S*: (\w+)", complaint) == [
+        ("snr_db=10", "unfinished"),
+        ("snr_db=20", "missing"),
+    ]
     assert "no job under" in command.refusal("report", "elsewhere")
 
 

@@ -11,7 +11,7 @@ from conftest import RELEASED, ROOT, TRAINABLE, rows_of
 
 from turbomp_nn import load, save
 from turbomp_nn._internal.atomic import digest
-from turbomp_nn.cli import app, evaluate, identity, report
+from turbomp_nn.cli import app, evaluate, names, report
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.link import TdlChannel
@@ -139,14 +139,18 @@ def test_a_younger_key_matches_at_its_default_alone(command, tmp_path, monkeypat
         with (configs / f"{name}.yaml").open("a") as file:
             file.write(f"\n{line}\n")
     (configs / "channel/windy.yaml").write_text((configs / "channel/tdl_c.yaml").read_text()[:-2] + "9\n")
-    for module in (app, identity):
+    for module in (app, names):
         monkeypatch.setattr(module, "shipped", lambda folder: configs)
     monkeypatch.setattr("turbomp_nn.cli.app.instantiate", lambda what, node: TdlChannel())
     keys, before = COMMANDS["turbo_mp_nn"], digest(tmp_path / "turbo_mp_nn/job.json")
     assert "Already finished" in command("train", *keys).out
     assert "Already finished" in command("train", *keys, "young=3", "channel.wind=0").out
-    for change, named in (("young=10", "young"), ("channel=windy", "channel.wind"), ("+mine=0", "mine")):
-        assert f"({named}: None there" in command.refusal("train", *keys, change)
+    for change, named in (
+        ("young=10", "young: 3"),
+        ("channel=windy", "wind: 0"),
+        ("+mine=0", "mine: not set"),
+    ):
+        assert f"{named} there" in command.refusal("train", *keys, change)
     assert digest(tmp_path / "turbo_mp_nn/job.json") == before
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from tqdm import tqdm
 
 SECONDS_BETWEEN_LINES = 30.0
-_LINE = "{n_fmt} of {total_fmt} {unit}s done in {elapsed}, about {remaining} left{postfix}"
+_LINE = "{n_fmt} of {total_fmt} {unit} done in {elapsed}, about {remaining} left{postfix}"
 
 
 class _Lines(io.StringIO):
@@ -25,6 +25,6 @@ def progress(total: int, unit: str, shown: bool = True, initial: int = 0) -> Any
     if sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"):
         style: dict[str, Any] = {"mininterval": 1, "unit_scale": total >= 10**5}
     else:
-        wait = SECONDS_BETWEEN_LINES
+        wait, unit = SECONDS_BETWEEN_LINES, unit + ("es" if unit.endswith("ch") else "s")
         style = {"file": _Lines(), "bar_format": _LINE, "position": 0, "mininterval": wait, "delay": wait}
     return tqdm(total=total, unit=unit, initial=initial, disable=not shown, miniters=1, **style)

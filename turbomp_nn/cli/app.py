@@ -11,27 +11,27 @@ from functools import wraps
 from typing import Any
 
 import hydra
-import torch
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import ConfigCompositionException, HydraException, InstantiationException
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from turbomp_nn._internal.devices import choose_device as choose_device
 from turbomp_nn._internal.memory import friendly_out_of_memory
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn.cli import names
 from turbomp_nn.cli.arguments import quote_paths
 from turbomp_nn.cli.config_files import read_any_encoding
 from turbomp_nn.cli.pilots_file import take_sizes
-from turbomp_nn.cli.sweep import take_share
+from turbomp_nn.cli.sweep import in_sweep, override_key, position, take_share
 from turbomp_nn.cli.unread import warn_of_unread_keys, with_true_advice
-from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice
+from turbomp_nn.errors import ModelFitWarning, TurboMPError
 from turbomp_nn.evaluation.plots import backend as backend  # before anything else imports Matplotlib
 from turbomp_nn.link import ChannelModel, Scenario
 
 Settings = dict[str, Any]
+_BAD_INPUT = (TurboMPError, HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError, OSError)
 
 # By command, the cure for a GPU that has run out of memory.
 SMALLER = {
@@ -68,42 +68,39 @@ def friendly_errors() -> Iterator[None]:
     try:
         with _plain_console():
             yield
-    except (
-        TurboMPError,
-        HydraException,
-        OmegaConfBaseException,
-        yaml.YAMLError,
-        UnicodeError,
-        OSError,
-    ) as error:
+    except _BAD_INPUT as error:
         if os.environ.get("TURBOMP_DEBUG") == "1":
             raise
         message = str(error).split("\nConfig search path")[0].strip()
         sys.exit(f"error: {message}")
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print("Interrupted.", *stop.args, file=sys.stderr)
         sys.exit(130)
 
 
 def launch(name: str, task: Callable[[DictConfig], Any]) -> None:
     """Run `task` as the Hydra app with the config `name`. A sweeper gets what the task returns."""
+    if not {"-h", "--help"}.isdisjoint(sys.argv[1:]):
+        print((shipped("configs") / "help" / f"{name}.txt").read_text(encoding="utf-8"), end="")
+        sys.exit()
+    if "--help-all" in sys.argv:
+        sys.argv[1:] = ["--help", "--resolve", *(word for word in sys.argv[1:] if word != "--help-all")]
     # Makes Hydra raise its errors to us instead of printing a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     sys.argv[1:] = quote_paths(names.in_arguments(sys.argv[1:]))
 
     @wraps(task)
     def job(config: DictConfig) -> Any:
-        in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
-        if in_sweep:
-            take_share(HydraConfig.get(), config.get("devices", 1))
+        hydra = HydraConfig.get()
+        if in_sweep():
+            take_share(hydra, config.get("devices", 1))
+            print(f"Starting {position(hydra)}", flush=True)
         # A single run ends at its error. In a sweep, Hydra keeps it until the other jobs are done.
-        with _plain_console() if in_sweep else friendly_errors(), friendly_out_of_memory(SMALLER[name]):
+        with _plain_console() if in_sweep() else friendly_errors(), friendly_out_of_memory(SMALLER[name]):
             names.in_config(config)
             warn_of_unread_keys(name, config)
             if name in ("train", "evaluate") and config.get("pilots_file") is not None:
-                take_sizes(
-                    config, [o.partition("=")[0].lstrip("+") for o in HydraConfig.get().overrides.task]
-                )
+                take_sizes(config, list(map(override_key, hydra.overrides.task)))
             return task(config)
 
     with friendly_errors():
@@ -142,24 +139,6 @@ def make_scenario(settings: Settings) -> Scenario:
 
 def make_channel(settings: Settings) -> ChannelModel:
     """The channel model from the `channel` group."""
-    return instantiate("channel", settings["channel"])
-
-
-def choose_device(accelerator: str, devices: int = 1) -> torch.device:
-    """The device for "auto", "cpu", or "gpu" (also "cuda")."""
-    if accelerator == "mps":
-        raise TurboMPError(
-            "accelerator=mps is not supported: Apple's GPUs lack the double precision that the receivers "
-            "need in places. Use accelerator=cpu."
-        )
-    require_choice("accelerator", accelerator, ["auto", "cpu", "gpu", "cuda"])
-    present = torch.cuda.device_count()
-    if accelerator == "cpu" or (accelerator == "auto" and not present):
-        return torch.device("cpu")
-    if present < devices:
-        raise TurboMPError(
-            f"accelerator={accelerator} with devices={devices} needs that many CUDA GPUs, but PyTorch "
-            f"{torch.__version__} sees {present}. Use accelerator=cpu, or a machine with a GPU and a CUDA "
-            "build."
-        )
-    return torch.device("cuda")
+    node = settings["channel"]
+    from_file = isinstance(node, dict) and node.get("_target_") == "turbomp_nn.files.channels.read_channels"
+    return instantiate("channel", node | {"N": settings["N"]} if from_file else node)

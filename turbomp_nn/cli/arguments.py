@@ -34,6 +34,8 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
 def _quote_argument(argument: str, sweeping: bool) -> str:
     prefixed, _, value = argument.partition("=")
     key = prefixed.lstrip("+")
+    if prefixed.startswith("options."):  # any option may be set, whether the config lists it or not
+        return f"++{argument}"
     if key == "--config-dir" and value:
         return f"{key}={os.path.expanduser(value)}"
     if key not in (*_ONE, *_SWEPT, *_LISTED) or value in ("", "null") or value[0] in "'\"":

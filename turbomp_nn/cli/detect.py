@@ -2,54 +2,49 @@
 
 import math
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from turbomp_nn._internal.devices import choose_device
 from turbomp_nn._internal.progress import progress
-from turbomp_nn.cli.app import Settings, choose_device, launch, plain
+from turbomp_nn.catalog.registry import NAMES
+from turbomp_nn.cli.app import Settings, launch, plain
 from turbomp_nn.cli.detection import GRID_KEYS, DetectionResults, detect, estimated_snr_db
-from turbomp_nn.cli.jobs import folder_name, hydra_directory, override_key
+from turbomp_nn.cli.folders import hydra_directory, job_folder
 from turbomp_nn.cli.receiver_list import build_receiver
 from turbomp_nn.cli.sample_input import SampleInput, has_samples, keys_under
-from turbomp_nn.cli.sweep import Sweep
+from turbomp_nn.cli.sweep import Sweep, in_sweep, override_key, swept_overrides
 from turbomp_nn.errors import TurboMPError, construct, require_number
 from turbomp_nn.evaluation.plots.detection import plot_detection
 from turbomp_nn.evaluation.plots.figures import save_figure
+from turbomp_nn.files.arrays import ArrayFile
 from turbomp_nn.files.recording import SIDE_INFORMATION, read_recording
 from turbomp_nn.files.results import INDEX_BASE, ArrayStore, check_output, write_result
 from turbomp_nn.interface import Receiver
+from turbomp_nn.interface.calling import takes
 from turbomp_nn.link import Pilots, as_pilots
 from turbomp_nn.radio.decoding import PacketSettings
 from turbomp_nn.radio.recordings.annotations import check_annotations
 from turbomp_nn.radio.recordings.sigmf_files import META
 
-DEFAULT_RECEIVER = "turbo_mp_adaptive"
+DEFAULT_RECEIVER, FLAT_RECEIVER = "turbo_mp_adaptive", "turbo_mp_flat"
 # Commands written for release 0.1 set this receiver's options without naming it.
 _EARLIER_DEFAULT = "turbo_mp_mixture"
-_READER = (
-    "pilots_file",
-    "truth_file",
-    "names",
-    "y_axes",
-    "pilots_axes",
-    "channel_axes",
-    "N",
-    "T",
-    "max_input_gb",
-)
+_FILES = ("checkpoint", "receiver", "input", "pilots_file", "truth_file", "device_gains")
+_LAYOUT = ("names", "y_axes", "pilots_axes", "channel_axes", "N", "T")
 _DETECTION = ("chunk_frames", "max_dense_mb", "subcarrier_order", "symbols")
 # The keys that name an output file, and the suffixes that each may have.
 _SUFFIXES = {"output": tuple(INDEX_BASE), "annotations": (META,), "figure": (".png", ".pdf", ".svg")}
 _SHOWN_FRAMES, _SHOWN_DEVICES = 3, 30
 
 
-def _choose_receiver(settings: Settings) -> tuple[str, Any]:
+def _choose_receiver(settings: Settings, N: int) -> tuple[str, Any]:
     """The receiver's name for the user, and the receiver."""
     named, checkpoint, threshold = settings["receiver"], settings["checkpoint"], settings["threshold"]
     options = settings["options"] or {}
@@ -66,26 +61,45 @@ def _choose_receiver(settings: Settings) -> tuple[str, Any]:
         return str(checkpoint or named), build_receiver(named, checkpoint, **options)
     if "array" in options:
         raise TurboMPError("Only turbo_mp_spatial takes the key array. Add receiver=turbo_mp_spatial.")
-    try:
-        return DEFAULT_RECEIVER, build_receiver(DEFAULT_RECEIVER, **options)
-    except TurboMPError as refusal:
+    names = [FLAT_RECEIVER] * (N == 1 and FLAT_RECEIVER in NAMES) + [DEFAULT_RECEIVER, _EARLIER_DEFAULT]
+    refusals = []
+    for name in names:
         try:
-            receiver = build_receiver(_EARLIER_DEFAULT, **options)
-        except TurboMPError as second:
-            # If the earlier default has the option but refuses its value, its error is the useful one.
-            raise refusal if "has no option" in str(second) else second from None
-    typed = ", ".join(f"{key}={value}" for key, value in options.items())
-    print(f"{DEFAULT_RECEIVER}, the default, does not take {typed}, so {_EARLIER_DEFAULT} runs instead.")
-    return _EARLIER_DEFAULT, receiver
+            receiver = build_receiver(name, **options)
+        except TurboMPError as refusal:
+            refusals.append(refusal)
+            continue
+        if refusals:
+            typed = ", ".join(f"{key}={value}" for key, value in options.items())
+            print(f"{names[0]}, the default, does not take {typed}, so {name} runs instead.")
+        elif name == FLAT_RECEIVER:
+            print(f"The data have one carrier (N=1), so {name} runs. The key receiver names another.")
+        return name, receiver
+    # If a receiver has the option but refuses its value, its error is the useful one.
+    raise next((refusal for refusal in refusals if "has no option" not in str(refusal)), refusals[0])
+
+
+def _given(settings: Settings, found: Settings, receiver: Any, from_samples: bool) -> Settings:
+    """What the receiver is told: the user's keys, and what it takes of the values `found` in the files."""
+    keys = (*SIDE_INFORMATION, "symbol_times", "device_gains")
+    typed = {key: settings[key] for key in keys if settings[key] is not None}
+    if isinstance(path := typed.get("device_gains"), str):
+        typed["device_gains"] = ArrayFile(path, settings["max_input_gb"]).read_main("device_gains")
+    given = typed | found if from_samples else found | typed
+    asked_for = "device_gains" in typed or (settings["names"] or {}).get("device_gains")
+    if "device_gains" in given and not asked_for and not takes(receiver, "device_gains"):
+        warnings.warn("The variable device_gains is not used: this receiver does not take it.", stacklevel=1)
+        del given["device_gains"]
+    optional = ("activity_rate", *GRID_KEYS)  # a plain module need not have these arguments
+    return {key: value for key, value in given.items() if key not in optional or takes(receiver, key)}
 
 
 def _destination(config: DictConfig, key: str) -> Path:
     """The path of an output file. Each job of a sweep gets a different one."""
     hydra, path = HydraConfig.get(), Path(str(config[key])).expanduser()
-    in_sweep = hydra.mode == RunMode.MULTIRUN
-    if not in_sweep or hydra.sweep.dir != "outputs/detect" or hydra.sweep.subdir != ".":
+    if not in_sweep() or hydra.sweep.dir != "outputs/detect" or hydra.sweep.subdir != ".":
         path = hydra_directory() / path
-    if not in_sweep or len(Sweep().jobs) == 1:
+    if not in_sweep() or len(Sweep().jobs) == 1:
         return path
     # A name such as out_${threshold}.npz may already differ between the jobs.
     template = str(OmegaConf.to_container(config)[key])  # type: ignore[call-overload, index]
@@ -94,7 +108,9 @@ def _destination(config: DictConfig, key: str) -> Path:
     if len(distinct) == len(Sweep().jobs) > 0 or "${hydra:job.num}" in template:
         return path
     own = sorted(o.lstrip("+") for o in hydra.overrides.task if override_key(o) not in _SUFFIXES)
-    return path.parent / folder_name(",".join(o for o in own if o != "progress=false")) / path.name
+    return (
+        job_folder(path.parent, [o for o in own if o != "progress=false"], swept_overrides(own)) / path.name
+    )
 
 
 def _outputs(config: DictConfig, inputs: list[Path]) -> dict[str, Path]:
@@ -121,6 +137,11 @@ def _summarise(arrays: dict[str, Any], pilots: Pilots, base: int) -> None:
         devices = np.flatnonzero(row) + base
         more = f" and {len(devices) - _SHOWN_DEVICES} more" if len(devices) > _SHOWN_DEVICES else ""
         print(f"  frame {frame + base}: {' '.join(map(str, devices[:_SHOWN_DEVICES])) or 'none'}{more}")
+    if not found:
+        print(
+            "Every frame is empty. If devices were active, compare the sizes above with your data: two axes "
+            "may be swapped. y_axes and pilots_axes give their order, as in y_axes=[frames,M,N,T]."
+        )
     if "converged" in arrays and (unconverged := (~arrays["converged"]).sum()):
         print(f"{unconverged} frames did not converge; see `converged` in the output.")
     if "payload" in arrays:
@@ -148,35 +169,27 @@ def run(config: DictConfig) -> None:
     packet_keys = keys_under(settings, "packets")
     decoding = construct("packets", PacketSettings, packet_keys) if packet_keys else None
     samples = SampleInput(settings, decoding) if has_samples(settings) else None
-    named = (settings[key] for key in ("checkpoint", "receiver", "input", "pilots_file", "truth_file"))
-    inputs = [Path(name) for name in named if isinstance(name, str)]
+    inputs = [Path(settings[key]) for key in _FILES if isinstance(settings[key], str)]
     paths = _outputs(config, inputs + (samples.stream.files if samples else []))
     if "annotations" in paths and samples is None:
         raise TurboMPError("SigMF annotations describe IQ samples. For a grid, write a .npz or .mat output.")
     device = choose_device(settings["accelerator"])
-    source, receiver = _choose_receiver(settings)
-    if isinstance(receiver, torch.nn.Module):
-        receiver.to(device)
-
     if samples is None:
-        keys = {key: settings[key] for key in _READER}
+        keys = {key: settings[key] for key in ("pilots_file", "truth_file", "max_input_gb", *_LAYOUT)}
         if decoding is not None:
             keys["data_symbols"] = lambda T: decoding.packets(T).symbols
         recording = read_recording(str(settings["input"]), **keys)
-    else:
+    pilots = samples.pilots if samples else as_pilots(recording.pilots)
+    source, receiver = _choose_receiver(settings, pilots.N)
+    if isinstance(receiver, torch.nn.Module):
+        receiver.to(device)
+    if samples:  # the search takes long, so a bad receiver is refused before it
         recording = samples.find_frames()
-    pilots = as_pilots(recording.pilots)
-    typed = {key: settings[key] for key in (*SIDE_INFORMATION, "symbol_times") if settings[key] is not None}
-    given = typed | recording.given if samples else recording.given | typed
-    if not isinstance(receiver, Receiver):
-        given = {
-            key: value for key, value in given.items() if key in ("noise_var", "channel_gain", *GRID_KEYS)
-        }
-    told = [key for key in given if isinstance(receiver, Receiver) or key not in GRID_KEYS]
+    given = _given(settings, recording.given, receiver, samples is not None)
     frames, M, _, N = recording.y.shape
     unused = f", {int((~pilots.used).sum())} resource elements unused" if pilots.occupancy < 1 else ""
     print(f"Read {frames} frames: K={pilots.K}, M={M}, T={pilots.T}, N={N}. Pilots: {pilots.kind}{unused}.")
-    print(f"Receiver: {source}. Given: {', '.join(told) or 'nothing but y and the pilots'}.", flush=True)
+    print(f"Receiver: {source}. Given: {', '.join(given) or 'nothing but y and the pilots'}.", flush=True)
 
     with ArrayStore(next(iter(paths.values())).parent) as store:
         with progress(frames, "frame", settings["progress"]) as bar:

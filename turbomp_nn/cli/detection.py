@@ -5,7 +5,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,10 @@ from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.files.recording import GRID, Recording
 from turbomp_nn.files.results import ArrayStore
 from turbomp_nn.interface import Estimate, Receiver
+from turbomp_nn.interface.calling import call_receiver
 from turbomp_nn.interface.diagnosis import REAL_Y
 from turbomp_nn.interface.doubts import describe
-from turbomp_nn.interface.receiver import per_frame, require_finite
+from turbomp_nn.interface.problem import checked_gains, per_frame, require_finite
 from turbomp_nn.link import Pilots
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.link.symbols import as_symbols
@@ -29,7 +29,8 @@ from turbomp_nn.radio.synchronisation import Grids
 
 # What a receiver may be told about the grid. It is the same for all frames.
 GRID_KEYS = (*GRID, "symbol_times")
-_PER_DEVICE = ("activity_prob", "active", "error_var", "frequency_offset", "mean_delay", "offset_observable")
+_PER_DEVICE = ("activity_prob", "activity_llr", "active", "error_var")
+_OF_MOVING_DEVICES = ("frequency_offset", "mean_delay", "offset_observable")
 _PER_FRAME = ("converged", "noise_var", "channel_gain")
 
 
@@ -60,7 +61,7 @@ def detect(
 
     Args:
         receiver: A `Receiver`, or any callable with its first four arguments that returns an `Estimate`.
-        given: Side information for the receiver, each a number or one value per frame.
+        given: Side information for the receiver, each a number or one value per frame, or `device_gains`.
         max_dense_mb: If `channel` would be larger than this, `detected_channel` is kept instead. If `channel`
             and `channel_at` together would be larger, `detected_channel_at` is kept instead of `channel_at`.
         advance: Called with the number of frames just done.
@@ -80,7 +81,7 @@ def detect(
     grid = _grid(given, subcarrier_order)
     if frames == 0:
         return DetectionResults(_no_frames(M, pilots, decoding), None)
-    given = {name: per_frame(name, value, frames) for name, value in given.items() if name not in GRID_KEYS}
+    given = {k: _for_each_frame(k, v, frames, pilots.K, M) for k, v in given.items() if k not in GRID_KEYS}
     dense_copies = 1e6 * max_dense_mb / (COMPLEX_BYTES * frames * pilots.K * M * pilots.N)
     if isinstance(receiver, Receiver):
         step = receiver.chunk_size(min(step, frames), M, pilots)
@@ -108,12 +109,20 @@ def detect(
     if doubts:
         arrays["doubtful"] = np.any(list(doubts.values()), 0)
         if arrays["doubtful"].any():
-            counts = {symptom: int(shown.sum()) for symptom, shown in doubts.items()}
+            texts = getattr(source, "doubt_texts", {})  # some cures differ for IQ samples
+            counts = {texts.get(symptom, symptom): int(shown.sum()) for symptom, shown in doubts.items()}
             warnings.warn(ModelFitWarning(describe(counts, frames)), stacklevel=3)
     if symbols is not None:
         arrays["symbols"] = symbols.numpy()
     energy = 0.0 if recording.channel is None else sum(map(energy_of, recording.channel))
     return DetectionResults(arrays, decibels(error / energy) if energy else None)
+
+
+def _for_each_frame(name: str, value: Any, frames: int, K: int, M: int) -> Tensor:
+    if name != "device_gains":
+        return per_frame(name, value, frames)
+    gains = as_tensor(name, value)
+    return checked_gains(gains.flatten() if gains.numel() == K else gains, frames, K, M)  # MATLAB has K × 1
 
 
 def _chunks(source: Tensor | Grids, step: int) -> Iterator[tuple[int, Tensor]]:
@@ -128,6 +137,7 @@ def _no_frames(M: int, pilots: Pilots, decoding: PacketSettings | None) -> dict[
     none = np.zeros(0, np.int64)
     arrays = {
         "activity_prob": np.zeros((0, pilots.K), np.float32),
+        "activity_llr": np.zeros((0, pilots.K), np.float32),
         "active": np.zeros((0, pilots.K), bool),
         "channel": np.zeros((0, pilots.K, M, pilots.N), np.complex64),
         "detected_frame": none,
@@ -162,26 +172,10 @@ def _run(
     decoding: PacketSettings | None,
 ) -> tuple[Estimate, dict[str, Tensor]]:
     """The estimate of a chunk, and its decoded packets as they are written."""
-    if not isinstance(receiver, Receiver):
-        if "subcarrier_order" in grid:
-            raise TurboMPError("subcarrier_order=fft needs a receiver that subclasses turbomp_nn.Receiver.")
-        receiver = partial(_run_plain, receiver)
     if decoding is None:
-        return receiver(y[:, :, : pilots.T], pilots, **told, **grid), {}
+        return call_receiver(receiver, y[:, :, : pilots.T], pilots, **told, **grid), {}
     got = decoding.receive(receiver, y, pilots, **told, **grid)
     return got.estimate, {"payload": got.payload, "payload_frame": got.frame, "payload_device": got.device}
-
-
-def _run_plain(receiver: Any, y: Tensor, pilots: Pilots | Tensor, **told: Any) -> Estimate:
-    """Call a receiver that is not a `Receiver`. It takes dense pilots, and nothing about the grid."""
-    tensors = (*receiver.parameters(), *receiver.buffers()) if isinstance(receiver, torch.nn.Module) else ()
-    y = y.to(tensors[0].device if tensors else "cpu", torch.complex64)
-    dense = pilots.dense() if isinstance(pilots, Pilots) else pilots
-    told = {name: value.to(y.real) for name, value in told.items() if name not in GRID_KEYS}
-    estimate = receiver(y, dense.to(y), **told)
-    if not isinstance(estimate, Estimate) or estimate.activity_prob.shape != (len(y), len(dense)):
-        raise TurboMPError("A receiver must return a turbomp_nn.Estimate whose activity_prob is [frames, K].")
-    return estimate
 
 
 def _kept(estimate: Estimate, symbols: Tensor | None, dense_copies: float) -> dict[str, Tensor]:
@@ -190,7 +184,7 @@ def _kept(estimate: Estimate, symbols: Tensor | None, dense_copies: float) -> di
     The output may hold `dense_copies` arrays as large as `channel`.
     """
     found = estimate.detected()
-    values = {name: getattr(estimate, name) for name in (*_PER_DEVICE, *_PER_FRAME)}
+    values = {name: getattr(estimate, name) for name in (*_PER_DEVICE, *_OF_MOVING_DEVICES, *_PER_FRAME)}
     values |= {"detected_frame": found.frame, "detected_device": found.device}
     values |= {"channel": estimate.channel} if dense_copies >= 1 else {"detected_channel": found.channel}
     if symbols is not None and dense_copies >= 1 + len(symbols):

@@ -1,7 +1,6 @@
-"""A job's directory: its stable name, its status, and the guard against mixing settings in it."""
+"""A training or an evaluation as a job: its status, and the guard against mixing settings in a directory."""
 
 import os
-import re
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
@@ -10,17 +9,21 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from turbomp_nn._internal.atomic import PARTIAL, digest, read_record, write_record, write_text
 from turbomp_nn._internal.memory import friendly_out_of_memory
+from turbomp_nn._internal.record import Record, differences, flatten
 from turbomp_nn._internal.version import __version__
-from turbomp_nn.cli.app import SMALLER, Settings
-from turbomp_nn.cli.identity import INCIDENTAL, differences, essential, flatten
-from turbomp_nn.cli.sweep import planned_jobs
+from turbomp_nn.cli.app import SMALLER, Settings, plain
+from turbomp_nn.cli.folders import INCIDENTAL, job_directory, job_folder, own_overrides
+from turbomp_nn.cli.folders import folder_name as folder_name
+from turbomp_nn.cli.names import channel_presets
+from turbomp_nn.cli.sweep import Sweep, in_sweep, swept_overrides
+from turbomp_nn.cli.sweep import override_key as override_key
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.training.cluster import is_first_process
@@ -31,71 +34,37 @@ TALLIES_FILE = "tallies.json"
 _FIRST_RELEASE = "0.1.0"
 # A directory that holds one of these results is occupied. The companions are deleted together with them.
 _RESULTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "points/*.json", "results.csv")
-_COMPANIONS = (TALLIES_FILE, "results.png", "results.pdf")
+_COMPANIONS = (TALLIES_FILE, "results.png", "results.pdf", "results.tex")
 # Without an `objective`, a job returns the first of these columns that its results have.
 _USUAL_OBJECTIVES = ("per", "nmse_db")
-
-
-def override_key(override: str) -> str:
-    """The config key that a command-line override sets."""
-    return override.partition("=")[0].lstrip("+~")
-
-
-def own_overrides(overrides: Sequence[str]) -> list[str]:
-    """The overrides that tell jobs apart, in a fixed order."""
-    return sorted(o.lstrip("+") for o in overrides if override_key(o).partition(".")[0] not in INCIDENTAL)
-
-
-def job_name(overrides: Sequence[str]) -> str:
-    """A directory name such as "M=4,Q=2"."""
-    return folder_name(",".join(own_overrides(overrides)) or "default")
-
-
-def folder_name(exact: str) -> str:
-    """`exact` as a file name. If characters had to be replaced or cut, a hash is added."""
-    safe = re.sub(r"[^A-Za-z0-9=,.+_-]+", "_", exact)[:120]
-    return safe if safe == exact else f"{safe}-{digest(exact)[:8]}"
-
-
-def hydra_directory() -> Path:
-    """`hydra.run.dir`, or `hydra.sweep.dir` with its `subdir`. It is a relative path if possible."""
-    path = Path(HydraConfig.get().runtime.output_dir)
-    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-
-
-def _directory(command: str, output_dir: Any) -> Path:
-    hydra = HydraConfig.get()
-    name, named = job_name(hydra.overrides.task), Path(str(output_dir)).expanduser()
-    if hydra.mode != RunMode.MULTIRUN:
-        by_default = Path("outputs", command, name) if hydra.run.dir == "." else hydra_directory()
-        return named if output_dir else by_default
-    if output_dir and named != Path(hydra.sweep.dir):
-        return named / name
-    return hydra_directory() / name if hydra.sweep.subdir == "." else hydra_directory()
 
 
 class Job:
     """The running Hydra job.
 
     Attributes:
-        directory: For a single run, `output_dir` or else `hydra.run.dir`. Otherwise the subdirectory of
-            `output_dir`, `hydra.sweep.dir` or outputs/<command> that is named by the job's overrides.
+        directory: Where it keeps its files.
+        swept: The overrides in which it differs from the other jobs of its sweep.
         leads: Whether this process writes the files. In a training, only the first process does.
         discards: Whether `claim` removes the results that the directory holds.
         finished, release: After `claim`, whether the results are complete, and which release left them.
+        paused: Set it if the work ends early, and the same command is to continue it.
     """
 
     def __init__(self, command: str, settings: Settings) -> None:
-        hydra = HydraConfig.get()
-        self.command, self.settings, self.overrides = command, settings, list(hydra.overrides.task)
-        self.in_sweep = hydra.mode == RunMode.MULTIRUN
+        self.command, self.settings, self.overrides = (
+            command,
+            settings,
+            list(HydraConfig.get().overrides.task),
+        )
+        self.swept = swept_overrides(self.overrides) if in_sweep() else []
         self.leads = is_first_process(
             *(require_integer(k, settings.get(k, 1)) for k in ("devices", "num_nodes"))
         )
         # A requeued job has the same command line, and must not throw away its own progress.
         self.discards = bool(settings["overwrite"]) and os.environ.get("SLURM_RESTART_COUNT", "0") == "0"
-        self.directory = _directory(command, settings["output_dir"])
-        self.finished, self.release = False, __version__
+        self.directory = job_directory(command, settings["output_dir"])
+        self.finished, self.paused, self.release = False, False, __version__
         self._record: Settings | None = None
 
     def claim(self, inputs: Settings | None = None, within_release: Settings | None = None) -> None:
@@ -112,13 +81,12 @@ class Job:
             earlier = read_record(path, JOB_VERSION) if path.exists() else {}
             if "identity" not in earlier or earlier["command"] != self.command:
                 raise self.occupied("unknown ones")
-            theirs, self.release = earlier["identity"], earlier.get("release", _FIRST_RELEASE)
-            exempt = within_release if within_release and self.release != __version__ else ()
-            changed = [key for key in differences(identity, earlier) if key not in exempt]
+            self.release = earlier.get("release", _FIRST_RELEASE)
             self.finished = earlier["state"] == "finished"
+            exempt = within_release if within_release and self.release != __version__ else ()
+            changed = [text for key, text in _changes(earlier, identity).items() if key not in exempt]
             if changed and not self._repeats_an_older_experiment(earlier):
-                examples = (f"{key}: {theirs.get(key)} there, {identity.get(key)} now" for key in changed[:3])
-                raise self.occupied(", ".join(examples))
+                raise self.occupied(", ".join(changed[:3]))
         self._record = {"release": __version__, "identity": identity}
         if self.leads and not self.finished:
             for leftover in self.directory.glob(f"*/.*{PARTIAL}"):
@@ -163,27 +131,23 @@ class Job:
         try:
             with friendly_out_of_memory(SMALLER[self.command]):
                 yield
+        except KeyboardInterrupt:
+            without = " without overwrite=true" if self.discards else ""
+            raise KeyboardInterrupt(f"Run the same command{without} to resume.") from None
         except Exception as error:
-            if self.in_sweep:
+            if in_sweep():
                 print(f"{self.directory} failed: {error}", file=sys.stderr)
             path = self.directory / JOB_FILE
-            unclaimed = self.in_sweep and (
-                not path.exists() or "identity" not in read_record(path, JOB_VERSION)
-            )
-            if self.leads and (self._record is not None or unclaimed) and not self.finished:
+            unclaimed = in_sweep() and not (path.exists() and "identity" in read_record(path, JOB_VERSION))
+            if self._record is not None or unclaimed:
                 self._write("failed", error=str(error))
             raise
-        if self.leads and self._record is not None and not self.finished:
+        if self._record is not None and not self.paused:
             self._write("finished")
 
     def _write(self, state: str, **extra: str) -> None:
-        record = {
-            "command": self.command,
-            "state": state,
-            "overrides": own_overrides(self.overrides),
-            **extra,
-        }
-        write_record(self.directory / JOB_FILE, JOB_VERSION, record | (self._record or {}))
+        if self.leads and not self.finished:
+            _write_state(self.directory, self.command, self.overrides, state, **extra, **self._record or {})
 
     def _clear(self) -> None:
         if self.leads and self.discards:
@@ -200,15 +164,15 @@ class AnnounceSweep(Callback):
         if config.hydra.sweep.subdir != ".":  # such a name is known only once the job runs
             return
         root = Path(str(config.output_dir or config.hydra.sweep.dir)).expanduser()
-        for job in planned_jobs(config):
-            path = root / job_name(job) / JOB_FILE
-            if not path.exists():
-                record = {
-                    "command": config.hydra.job.name,
-                    "state": "pending",
-                    "overrides": own_overrides(job),
-                }
-                write_record(path, JOB_VERSION, record)
+        for own in map(own_overrides, Sweep().jobs):
+            directory = job_folder(root, own, swept_overrides(own))
+            if not (directory / JOB_FILE).exists():
+                _write_state(directory, config.hydra.job.name, own, "pending")
+
+
+def essential(settings: Settings) -> Settings:
+    """The settings that determine the results."""
+    return {key: value for key, value in settings.items() if key not in INCIDENTAL}
 
 
 def data_digest(settings: Settings) -> Settings:
@@ -216,3 +180,34 @@ def data_digest(settings: Settings) -> Settings:
     names = {"channel_file": settings["channel"].get("path"), "pilots_content": settings.get("pilots_file")}
     paths = {key: Path(str(name)).expanduser() for key, name in names.items() if name is not None}
     return {key: digest(path) for key, path in paths.items() if path.is_file()}
+
+
+def _write_state(directory: Path, command: str, overrides: Sequence[str], state: str, **extra: Any) -> None:
+    record = {"command": command, "state": state, "overrides": own_overrides(overrides), **extra}
+    write_record(directory / JOB_FILE, JOB_VERSION, record)
+
+
+def _changes(earlier: Settings, now: Record) -> dict[str, str]:
+    """How a job differs from the one in an `earlier` job file.
+
+    A key that the file lacks was added in a later release. It matches if it has its default.
+    """
+    theirs = earlier["identity"]
+    added = now.keys() - theirs.keys()
+    defaults = {key: value for key, value in _defaults(earlier).items() if key in added} if added else {}
+    unset = dict.fromkeys(now | theirs, "not set")
+    # Keys that only one side has come last, since they mostly follow from another difference.
+    return differences(theirs, now) | differences(unset | defaults | theirs, unset | now)
+
+
+def _defaults(earlier: Settings) -> Record:
+    """Today's shipped configs with an earlier job's values filled in, since some defaults depend on them."""
+    theirs, presets = earlier["identity"], channel_presets()
+    named = [name for name in presets if f"channel={name}" in earlier["overrides"]]
+    # A channel that an experiment chose gets the defaults of a plain preset of its class.
+    classes = {name: OmegaConf.load(presets[name]).get("_target_") for name in ["tdl_c", *presets]}  # type: ignore[call-overload]
+    named += [name for name in classes if classes[name] == theirs.get("channel._target_")]
+    config = compose(earlier["command"], [f"channel={name}" for name in named[:1]])
+    for key in flatten(OmegaConf.to_container(config)).keys() & theirs.keys():  # type: ignore[arg-type]
+        OmegaConf.update(config, key, theirs[key], merge=False)
+    return flatten(plain(config))

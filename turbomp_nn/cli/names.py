@@ -14,6 +14,11 @@ from turbomp_nn.catalog.registry import NAMES
 _RECEIVER_KEYS = ("receiver", "baseline", "checkpoint")
 
 
+def channel_presets() -> dict[str, Path]:
+    """The file of each shipped channel."""
+    return {path.stem: path for path in sorted(shipped("configs").glob("channel/*.yaml"))}
+
+
 def in_arguments(arguments: Sequence[str]) -> list[str]:
     """The command line with each name in lower case. Hydra finds a channel's file by that name."""
     channels = _channels(arguments)
@@ -53,4 +58,4 @@ def _channels(arguments: Sequence[str]) -> list[str]:
     """The shipped presets, and those in the user's --config-dir, which may have capitals."""
     words = [word for argument in arguments for word in argument.split("=", 1)]
     own = [Path(value).expanduser() for flag, value in pairwise(words) if flag in ("--config-dir", "-cd")]
-    return [path.stem for folder in (shipped("configs"), *own) for path in folder.glob("channel/*.yaml")]
+    return [*channel_presets(), *(path.stem for folder in own for path in folder.glob("channel/*.yaml"))]

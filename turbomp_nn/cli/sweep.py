@@ -2,13 +2,16 @@
 
 import multiprocessing
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.singleton import Singleton
 from hydra.experimental.callback import Callback
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from turbomp_nn.training.process_state import let_children_share_cores
@@ -20,37 +23,55 @@ class Sweep(metaclass=Singleton):
 
     Attributes:
         jobs: Each job's overrides; empty if the sweeper chooses them one after the other.
+        keys: The keys that take several values.
         gpus: The GPUs that the user has made visible, as `CUDA_VISIBLE_DEVICES` names them.
         cores: The threads to divide among the jobs; None if the user has set `OMP_NUM_THREADS`.
     """
 
     jobs: list[list[str]] = field(default_factory=list)
+    keys: list[str] = field(default_factory=list)
     gpus: list[str] = field(default_factory=list)
     cores: int | None = None
 
 
-def planned_jobs(config: DictConfig) -> list[list[str]]:
-    """Each job's overrides, if the sweeper is Hydra's own."""
-    from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+def in_sweep() -> bool:
+    """Whether the running job was started with -m."""
+    return HydraConfig.get().mode == RunMode.MULTIRUN
 
-    if config.hydra.sweeper._target_ != f"{BasicSweeper.__module__}.BasicSweeper":
-        return []
-    listed = [f"{key}={values}" for key, values in (config.hydra.sweeper.params or {}).items()]
-    overrides = OverridesParser.create().parse_overrides([*listed, *config.hydra.overrides.task])
-    return BasicSweeper.split_arguments(overrides, None)[0]
+
+def override_key(override: str) -> str:
+    """The config key that a command-line override sets."""
+    return override.partition("=")[0].lstrip("+~")
+
+
+def swept_overrides(overrides: Sequence[str]) -> list[str]:
+    """Those of a job's overrides in which the jobs of its sweep differ, such as ["snr_db=0"]."""
+    return [override.lstrip("+") for override in overrides if override_key(override) in Sweep().keys]
 
 
 class NoteSweep(Callback):
     """Fills in `Sweep` before any job starts."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+
         sweep, visible = Sweep(), os.environ.get("CUDA_VISIBLE_DEVICES")
         gpus = range(torch.cuda.device_count()) if visible is None else visible.replace(",", " ").split()
         sweep.gpus = list(map(str, gpus))
         sweep.cores = None if "OMP_NUM_THREADS" in os.environ else torch.get_num_threads()
-        sweep.jobs = planned_jobs(config)
+        listed = [f"{key}={values}" for key, values in (config.hydra.sweeper.get("params") or {}).items()]
+        overrides = OverridesParser.create().parse_overrides([*listed, *config.hydra.overrides.task])
+        sweep.keys = [override_key(o.get_key_element()) for o in overrides if o.is_sweep_override()]
+        planned = config.hydra.sweeper._target_.endswith(".BasicSweeper")
+        sweep.jobs = BasicSweeper.split_arguments(overrides, None)[0] if planned else []
         if config.hydra.launcher._target_.endswith((".LocalLauncher", ".JoblibLauncher")):
             let_children_share_cores()
+
+
+def position(hydra: Any) -> str:
+    """Such as "job 3 of 16 (snr_db=0)"."""
+    total, swept = len(Sweep().jobs) or hydra.sweeper.get("n_trials"), swept_overrides(hydra.overrides.task)
+    return f"job {hydra.job.num + 1}" + f" of {total}" * bool(total) + f" ({' '.join(swept)})" * bool(swept)
 
 
 def take_share(hydra: Any, devices: Any) -> None:

@@ -12,6 +12,8 @@ from turbomp_nn._internal.resources import shipped
 
 # These have keys in the shipped configs, and the commands read or refuse further ones.
 _OPEN = ("options", "budgets", "learning_rate", "fit")
+# What other frameworks and papers call some of our keys.
+_USUAL = {"lr": "learning_rate.theta", "snr": "snr_db", "L": "T", "gpus": "devices", "epochs": "frames"}
 
 
 def warn_of_unread_keys(command: str, config: DictConfig) -> None:
@@ -40,10 +42,10 @@ def with_true_advice(command: str, message: str) -> str:
 
 
 def _hint(key: str, known: dict[str, Any]) -> str:
-    close = [
-        name for part in reversed(key.split(".")) for name in difflib.get_close_matches(part, known, n=1)
-    ]
-    return f"Did you mean {close[0]}? --help lists the keys." if close else "--help lists the keys."
+    parts = key.split(".")[::-1]
+    close = [_USUAL[part] for part in parts if part in _USUAL and _USUAL[part].partition(".")[0] in known]
+    close += [name for part in parts for name in difflib.get_close_matches(part, known, n=1)]
+    return (f"Did you mean {close[0]}? " if close else "") + "--help-all lists the keys."
 
 
 def _added(tree: Any, known: Any, prefix: str = "") -> Iterator[str]:

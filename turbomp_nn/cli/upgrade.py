@@ -3,10 +3,10 @@
 from contextlib import suppress
 
 from turbomp_nn._internal.atomic import digest, read_record
+from turbomp_nn._internal.record import flatten
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn._internal.version import __version__
 from turbomp_nn.cli.app import Settings
-from turbomp_nn.cli.identity import flatten
 from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION, TALLIES_FILE, Job
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, labelled_rows

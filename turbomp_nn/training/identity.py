@@ -34,7 +34,8 @@ from turbomp_nn.training.freezing import renamed_parameters
 # Limits on the search, since a function may refer to any large object.
 _DEPTH, _MOST_ITEMS, _MOST_FACTS = 6, 64, 5000
 # Attributes of a module that training or loading sets.
-_STATE = ("training", "own_pilots", "options", "factory_arguments", "fixed_parameters")
+_STATE: tuple[str, ...] = ("training", "own_pilots", "options", "factory_arguments", "fixed_parameters")
+_STATE += ("needs_fit", "was_fitted", "trained_for")
 _CODE, _OURS = "the code of ", "turbomp_nn."
 
 
