@@ -5,7 +5,7 @@ from typing import Any
 from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
-from turbomp_nn._internal.resources import shipped
+from turbomp_nn.resources import shipped  # the released path, since this also runs under earlier commits
 
 
 def load_channel(name: str, **changes: Any) -> Any:
