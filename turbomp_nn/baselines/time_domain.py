@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from turbomp_nn._internal.memoisation import memoised
 from turbomp_nn.baselines.statistics import ChannelStatistics
+from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import Basis, DelayBasis
@@ -19,6 +19,16 @@ from turbomp_nn.unfolding.system import System
 
 # Keeps logarithms finite for a channel that lies wholly on the kept taps, or misses one of them.
 _LEAST_POWER = 1e-8
+
+
+def require_taps(basis: DelayBasis, N: int) -> None:
+    """Refuse a grid with fewer subcarriers than taps."""
+    if N == 1:
+        raise TurboMPError(
+            "A time-domain baseline needs several subcarriers. For N=1 use mmv_amp, covariance_ml or "
+            "turbo_mp_flat."
+        )
+    basis(N)
 
 
 def delay_profile(basis: DelayBasis, covariance: Tensor, flat: bool) -> tuple[Tensor, float]:
@@ -71,7 +81,10 @@ class TimeDomainTurbo(TurboMP):
         super().__init__(basis, [prior], Schedule(**schedule), mismatch=1.0, threshold=threshold)
         self.statistics, self.flat = statistics or ChannelStatistics(), flat
 
-    @memoised
+    def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
+        assert isinstance(self.basis, DelayBasis)
+        require_taps(self.basis, N)
+
     def _profile(self, N: int, spacing: float | None) -> tuple[Tensor, float]:
         assert isinstance(self.basis, DelayBasis)
         return delay_profile(self.basis, self.statistics.at(spacing).covariance(N), self.flat)
