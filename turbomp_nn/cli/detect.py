@@ -84,7 +84,8 @@ def _given(settings: Settings, found: Settings, receiver: Any, from_samples: boo
     keys = (*SIDE_INFORMATION, "symbol_times", "device_gains")
     typed = {key: settings[key] for key in keys if settings[key] is not None}
     if isinstance(path := typed.get("device_gains"), str):
-        typed["device_gains"] = ArrayFile(path, settings["max_input_gb"]).read_main("device_gains")
+        file = ArrayFile(path, settings["max_input_gb"])
+        typed["device_gains"] = file.read(file.main(["device_gains"], "Call it device_gains."))
     given = typed | found if from_samples else found | typed
     asked_for = "device_gains" in typed or (settings["names"] or {}).get("device_gains")
     if "device_gains" in given and not asked_for and not takes(receiver, "device_gains"):

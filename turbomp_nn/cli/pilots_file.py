@@ -29,6 +29,7 @@ def take_sizes(config: DictConfig, typed: Collection[str]) -> None:
         raise TurboMPError("pilots names a family of pilots, and pilots_file gives them. Leave one out.")
     chosen = [key for key in _SIZES if key in typed or config[key] != getattr(Scenario(), key)]
     config.K, config.T, config.N = _read(config, chosen).shape
+    print(f"Pilots from {config.pilots_file}: K={config.K}, T={config.T}, N={config.N}.")
 
 
 def _read(settings: Any, known: Collection[str]) -> Any:

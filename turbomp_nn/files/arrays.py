@@ -4,7 +4,7 @@ import errno
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -105,12 +105,16 @@ class ArrayFile:
             raise TurboMPError(f"There is no variable {name}; correct {option}. {self.contents()}")
         return found
 
-    def read_main(self, name: str) -> Any:
-        """The values of the variable `name`, or else of the only array that is more than one number."""
-        found = self.matches(name) or [own for own, v in self.variables.items() if math.prod(v.shape) > 1]
-        if len(found) != 1:
-            raise TurboMPError(f"It is not clear which array to read. Call it {name}. {self.contents()}")
-        return self.read(found[0])
+    def main(self, usual: Sequence[str], cure: str, axes: int = 1) -> str:
+        """The array with the first of the `usual` names, or else the only array.
+
+        Only variables with `axes` axes longer than one count, so a number of the same name does no harm.
+        """
+        arrays = [own for own, v in self.variables.items() if sum(size > 1 for size in v.shape) >= axes]
+        called = ([own for own in self.matches(name) if own in arrays] for name in usual)
+        if len(found := next(filter(None, called), arrays)) != 1:
+            raise TurboMPError(f"It is not clear which array holds the {usual[-1]}. {cure} {self.contents()}")
+        return found[0]
 
     def read(self, name: str) -> Any:
         """A variable's values as a full array, with MATLAB's axes in MATLAB's order."""

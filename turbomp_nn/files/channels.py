@@ -37,7 +37,10 @@ def read_channels(
         impairments: Those of `ChannelSource`.
     """
     file = ArrayFile(path, max_input_gb)
-    name = _channel_variable(file) if variable is None else file.named(str(variable), "channel.variable")
+    if variable is None:
+        name = file.main(["channel", "channels"], "Set channel.variable=NAME.", axes=2)
+    else:
+        name = file.named(str(variable), "channel.variable")
     array = file.read(name)
     found = readings(array, [parse_axes("channel.axes", axes or _AXES, _AXES)], _AXES, {})
     if not found or (axes is None and array.ndim < 3):
@@ -57,19 +60,6 @@ def read_channels(
         )
     samples = as_tensor(name, found[0])
     return SampleChannel(samples, validation_share, _groups(file, group, len(samples)), **impairments)
-
-
-def _channel_variable(file: ArrayFile) -> str:
-    arrays = [name for name, v in file.variables.items() if sum(size > 1 for size in v.shape) > 1]
-    # A scalar called `channel` is an unrelated variable.
-    called = [
-        name for usual in ("channel", "channels") if (name := file.find(usual, "channel.variable")) in arrays
-    ]
-    if not called and len(arrays) != 1:
-        raise TurboMPError(
-            f"It is not clear which array holds the channels. Set channel.variable=NAME. {file.contents()}"
-        )
-    return str((called or arrays)[0])
 
 
 def _likely_axes(shape: tuple[int, ...], N: int) -> list[str]:

@@ -53,7 +53,7 @@ def _read_pilots(files: Roles, array: Any, axes: Any, known: dict[str, int], y: 
         known = known or ({"N": y.shape[3]} if np.ndim(y) == 4 else {})
         if not known:
             raise files.error(
-                "The pilots are a matrix, and N is not given. Set N=72 if they are T·N × K on 72 subcarriers, "
+                "The pilots are a matrix, and N is not given. Set N=72 for T·N × K on 72 subcarriers, "
                 "or N=1 for one carrier. If they are [K, L], y must be [frames, M, L]. Describe any other "
                 "layout with pilots_axes and y_axes."
             )
@@ -200,8 +200,9 @@ def read_sized_pilots(path: Source, known: dict[str, int]) -> Any:
 
     A matrix is `[K, L]` on one carrier. If the known sizes rule that out, it is T·N × K as in the paper.
     """
-    files = Roles([ArrayFile(path)], {})
-    array = files.files[0].read_main("pilots")
+    file = ArrayFile(path)
+    files = Roles([file], {})
+    array = file.read(file.main(["pilots"], "Call it pilots."))
     sizes = files.sizes() | known if array.ndim == 2 else known
     for layout in [_PILOTS] if array.ndim > 2 else [("K", "T"), ("TN", "K"), ("T", "K")]:
         if len(found := readings(array, [layout], _PILOTS, sizes)) == 1:
