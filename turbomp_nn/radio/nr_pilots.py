@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_integer
+from turbomp_nn.radio.scrambling import gold_sequences
 
 SLOT_SYMBOLS = 14
 # The number of cyclic shifts that each SRS comb has.
@@ -70,7 +71,7 @@ def dmrs_pilots(
     grid = torch.zeros(len(port), SLOT_SYMBOLS, N, dtype=torch.complex64)
     for number, place in enumerate(places):
         seed = 2**17 * (SLOT_SYMBOLS * slot + place + 1) * (2 * n_id + 1) + 2 * n_id + n_scid
-        signs = 1.0 - 2.0 * _gold_sequence(seed % 2**31, 2 * N // groups)
+        signs = 1.0 - 2.0 * torch.tensor(gold_sequences([seed % 2**31], 2 * N // groups)[0])
         sequence = torch.complex(signs[0::2], signs[1::2]) * math.sqrt(groups / 2)
         time_cover = 1 - 2 * (port // (2 * groups)) * (number % length)
         grid[:, place] = sequence[index] * frequency_cover * time_cover
@@ -152,16 +153,6 @@ def _zadoff_chu(root: int, length: int) -> Tensor:
     """exp(−jπ·root·i·(i + 1)/length), `[length]` complex128."""
     i = torch.arange(length)
     return torch.exp(-2j * math.pi / length * (root * (i * (i + 1) // 2) % length).double())
-
-
-def _gold_sequence(seed: int, length: int) -> Tensor:
-    """`[length]` bits of the standard's pseudo-random sequence, for c_init = `seed`."""
-    skipped = 1600
-    first, second = [1] + [0] * 30, [(seed >> bit) & 1 for bit in range(31)]
-    for i in range(skipped + length - 31):
-        first.append(first[i + 3] ^ first[i])
-        second.append(second[i + 3] ^ second[i + 2] ^ second[i + 1] ^ second[i])
-    return torch.tensor(first[skipped:]) ^ torch.tensor(second[skipped:])
 
 
 def _one_of(name: str, value: Any, choices: tuple[int, ...]) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from turbomp_nn.errors import TurboMPError, plain_number, require_choice, require_integer
+from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.link.sionna import own_state, phy
 from turbomp_nn.radio.modulation import BITS_PER_SYMBOL, modulate
@@ -22,11 +22,13 @@ _LARGEST_BLOCK, _LARGEST_LOW_RATE_BLOCK, _HIGHEST_RATE = 8448, 3824, 948 / 1024
 
 
 @lru_cache(8)
-def _sionna_encoders(crc_bits: int, k: int, n: int) -> tuple[Any, Any]:
+def _encoders(packets: "PacketFormat", N: int) -> tuple[Any, Any]:
+    """Sionna's CRC and LDPC encoders. The codeword is no longer than the lowest code rate allows."""
+    k = packets.block_bits
+    n = min(packets.sent_bits(N), 5 * k if k <= _LARGEST_LOW_RATE_BLOCK else 3 * k)
     with own_state(0), torch.inference_mode(False):
-        fec = phy().fec
-        crc = fec.crc.CRCEncoder(_CRC_NAMES[crc_bits], k=k - crc_bits)
-        return crc, fec.ldpc.LDPC5GEncoder(k, n, check_input=False)
+        crc = phy().fec.crc.CRCEncoder(_CRC_NAMES[packets.crc_bits], k=k - packets.crc_bits)
+        return crc, phy().fec.ldpc.LDPC5GEncoder(k, n, check_input=False)
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,8 @@ class PacketFormat:
     crc_bits: int = 24
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            object.__setattr__(self, name, plain_number(value))
         for name in ("payload_bytes", "symbols", "crc_bits"):
-            require_integer(name, getattr(self, name))
+            object.__setattr__(self, name, require_integer(name, getattr(self, name)))
         require_choice("modulation", self.modulation, BITS_PER_SYMBOL)
         if self.crc_bits not in _CRC_NAMES:
             raise TurboMPError(f"crc_bits must be 24 or 16, not {self.crc_bits}.")
@@ -59,9 +59,7 @@ class PacketFormat:
                 f"message into packets of at most {(_LARGEST_BLOCK - self.crc_bits) // 8} bytes."
             )
         if find_spec("sionna") is None:
-            raise TurboMPError(
-                "Packets need Sionna's LDPC code. Install the extra: pip install '.[packets]'."
-            )
+            raise TurboMPError("Packets need Sionna's LDPC code. Install it: pip install '.[packets]'.")
 
     @property
     def bits_per_symbol(self) -> int:
@@ -92,19 +90,14 @@ class PacketFormat:
 
     def code(self, N: int) -> Any:
         """Sionna's `LDPC5GEncoder` for N subcarriers. Its codeword of n bits is repeated to fill E bits."""
-        return self._encoders(N)[1]
-
-    def _encoders(self, N: int) -> tuple[Any, Any]:
-        k = self.block_bits
-        longest = 5 * k if k <= _LARGEST_LOW_RATE_BLOCK else 3 * k
-        return _sionna_encoders(self.crc_bits, k, min(self.sent_bits(N), longest))
+        return _encoders(self, N)[1]
 
     def block(self, payload: Tensor, devices: Tensor, N: int) -> Tensor:
         """`[D, k]` uint8 bits of each payload and its CRC, to which the device's mask is added.
 
         The mask is never zero. So the all-zero word, which a decoder returns for no signal, is never valid.
         """
-        bits = self._encoders(N)[0](to_bits(payload, 8).float().cpu()).to(payload)
+        bits = _encoders(self, N)[0](to_bits(payload, 8).float().cpu()).to(payload)
         mask = 1 + devices[:, None] % (2**self.crc_bits - 1)
         bits[:, -self.crc_bits :] ^= to_bits(mask, self.crc_bits)
         return bits

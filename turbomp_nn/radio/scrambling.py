@@ -1,5 +1,6 @@
-"""Each device's scrambler and interleaver, from the Gold sequence of 3GPP TS 38.211, section 5.2.1."""
+"""The Gold sequence of 3GPP TS 38.211, section 5.2.1, and each device's scrambler and interleaver."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,14 +13,16 @@ _STRIDE = _REGISTER - 3
 _KEY_BITS = 16
 
 
-def _shift_register(start: np.ndarray, taps: tuple[int, ...], length: int) -> np.ndarray:
-    """x(1600) … x(1599 + length) for x(i + 31) = Σ_tap x(i + tap) mod 2, from each row of `start`."""
-    x = np.zeros((len(start), _SKIPPED + length + _REGISTER + _STRIDE), np.uint8)
-    x[:, :_REGISTER] = start
+def gold_sequences(seeds: Sequence[int], length: int) -> np.ndarray:
+    """`[seeds, length]` uint8 bits c(0), c(1), … for each c_init."""
+    # Row 0 is the first shift register. The others are the second one, started from each seed.
+    x = np.zeros((1 + len(seeds), _SKIPPED + length + _REGISTER + _STRIDE), np.uint8)
+    x[:, :_REGISTER] = np.array([1, *seeds])[:, None] >> np.arange(_REGISTER) & 1
     for i in range(0, _SKIPPED + length, _STRIDE):
-        for tap in taps:
-            x[:, i + _REGISTER : i + _REGISTER + _STRIDE] ^= x[:, i + tap : i + tap + _STRIDE]
-    return x[:, _SKIPPED : _SKIPPED + length]
+        taps, new = [x[:, i + tap :][:, :_STRIDE] for tap in range(4)], x[:, i + _REGISTER :][:, :_STRIDE]
+        new[:] = taps[0] ^ taps[3]
+        new[1:] ^= (taps[1] ^ taps[2])[1:]
+    return (x[:1] ^ x[1:])[:, _SKIPPED : _SKIPPED + length]
 
 
 @lru_cache(8)
@@ -28,10 +31,8 @@ def _terms(E: int) -> np.ndarray:
 
     Row j belongs to bit j of the device's number. The last row is part of every device's sequence.
     """
-    unit = np.eye(_REGISTER, dtype=np.uint8)
-    length = E * (1 + _KEY_BITS)
-    second = _shift_register(unit, (0, 1, 2, 3), length)
-    bits = np.concatenate([second, _shift_register(unit[:1], (0, 3), length)])
+    bits = gold_sequences([*(2**bit for bit in range(_REGISTER)), 0], E * (1 + _KEY_BITS))
+    bits[:-1] ^= bits[-1]
     keys = np.packbits(bits[:, E:], axis=1).copy().view(">u2")
     return np.stack([bits[:, :E], keys], 1).astype(np.uint16)
 
