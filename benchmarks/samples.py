@@ -137,7 +137,7 @@ def speed(frames: int = 2048, repeats: int = 9) -> None:
     row("Format", "M", "FFT size", "Without offset", "With offset", "FFTs (ns per sample)")
     row(*["---"] * 6)
     cases = [("cf32", 8, OFDM, 72), ("ci16", 8, OFDM, 72), ("cf32", 1, OFDM, 72)]
-    cases += [("ci16", 4, Ofdm.nr(30.72e6), 1200)]
+    cases += [("ci16", 4, Ofdm.nr(30.72e6, carrier_frequency=3.5e9), 1200)]
     for name, M, ofdm, N in cases:
         length = ofdm.length(8)
         count = max(1, frames * 8 * 128 // (M * ofdm.fft_size))

@@ -11,8 +11,8 @@ from turbomp_nn import Ofdm, Scenario, TurboMPError, as_pilots, make_pilots, sim
 from turbomp_nn.link import TdlChannel
 from turbomp_nn.link.seeding import phasor
 from turbomp_nn.radio.nr_pilots import prach_pilots
-from turbomp_nn.radio.synchronisation import ArrayStream, Grids, Synchroniser, search
-from turbomp_nn.radio.synchronisation.correlation import PilotMatcher
+from turbomp_nn.radio.synchronisation import ArrayStream, Grids, Synchroniser, correlation, search
+from turbomp_nn.radio.synchronisation.pilot_test import PilotMatcher
 from turbomp_nn.radio.waveform import matching_scenario, received_signal
 
 OFDM = Ofdm(128, 9, 1.92e6)
@@ -47,11 +47,11 @@ def test_frames_and_their_offset_are_found(pilots, offset, scale):
 
 
 def test_the_result_does_not_depend_on_the_blocks_or_on_dc(monkeypatch):
-    nr, starts = Ofdm.nr(1.92e6), list(range(40, 9000, 549))
+    nr, starts = Ofdm.nr(1.92e6, carrier_frequency=3.5e9), list(range(40, 9000, 549))
     samples, frames = recording(ofdm=nr, starts=starts, snr_db=100)
     synchroniser = Synchroniser(nr, frames.pilots)
     whole, done = synchroniser.search(samples).start.tolist(), []
-    monkeypatch.setattr(search, "_BLOCK_SAMPLES", 1)
+    monkeypatch.setattr(correlation, "_BLOCK_SAMPLES", 1)
     assert (
         synchroniser.search(samples + 3, done.append).start.tolist() == whole == pytest.approx(starts, abs=1)
     )
@@ -137,7 +137,10 @@ def test_users_that_send_the_same_training_field_in_turn():
 
 
 def test_preambles_that_cannot_show_the_offset_take_the_smallest_and_say_so():
-    ofdm, pilots = Ofdm.prach("A1", 3.84e6), as_pilots(prach_pilots(139, 23, K=12, repetitions=2))
+    ofdm, pilots = (
+        Ofdm.prach("A1", 3.84e6, standard="nr"),
+        as_pilots(prach_pilots(139, 23, K=12, repetitions=2)),
+    )
     samples = torch.nn.functional.pad(ofdm.modulate(pilots.dense()[4]), (500, 500))
     samples = samples + 0.05 * noise(2, len(samples))
     with pytest.warns(UserWarning, match="equally well"):
@@ -145,11 +148,12 @@ def test_preambles_that_cannot_show_the_offset_take_the_smallest_and_say_so():
 
 
 def test_another_cyclic_shift_does_not_pull_the_start():
-    ofdm, pilots = Ofdm.prach(0, 1.92e6), as_pilots(prach_pilots(839, 119, K=7))
+    ofdm, pilots = Ofdm.prach(0, 1.92e6, standard="lte"), as_pilots(prach_pilots(839, 119, K=7))
     # The signal starts 40 samples after its prefix seems to, so the next shift is within a prefix.
     late = pilots.dense()[3] * phasor(-40 / 1536 * torch.arange(839))
     samples = torch.nn.functional.pad(ofdm.modulate(late), (500, 500))[None]
-    timing = Synchroniser(ofdm, pilots, carrier_offset=0).search(samples + 0.01 * noise(*samples.shape))
+    with pytest.warns(UserWarning, match=r"113 µs turns one device into another.*ofdm\.start"):
+        timing = Synchroniser(ofdm, pilots, carrier_offset=0).search(samples + 0.01 * noise(*samples.shape))
     assert timing.start.tolist() == pytest.approx([540], abs=2)
 
 
@@ -162,7 +166,7 @@ def test_cut_frames_and_bad_input_are_named():
         assert synchroniser.place(samples[:, :-100], 0, 4001).start.tolist() == [0]
     with pytest.warns(UserWarning, match="could not be estimated"):
         synchroniser.place(noise(4, 548), 0)
-    with pytest.raises(TurboMPError, match="shorter than a frame"):
+    with pytest.raises(TurboMPError, match="at least 548"):
         synchroniser.place(samples, 0, 500)
     with pytest.raises(TurboMPError, match="needs a cyclic prefix"):
         Synchroniser(Ofdm(128, 0, 1e6), frames.pilots).search(samples)

@@ -69,24 +69,25 @@ def test_ofdm_stays_on_the_device_of_its_input():
 
 @pytest.mark.parametrize("mu", range(4))
 def test_an_nr_subframe_lasts_a_millisecond(mu):
-    nr = Ofdm.nr(30.72e6, 15e3 * 2**mu)
+    nr = Ofdm.nr(30.72e6, 15e3 * 2**mu, carrier_frequency=0)
     assert nr.length(7 * 2**mu) == 15360 and nr.length(14 * 2**mu) == 30720
     assert nr.prefixes(2) == [144 // 2**mu + 16, 144 // 2**mu]
-    assert Ofdm.nr(30.72e6, 15e3 * 2**mu, first_symbol=2).prefixes(9) == nr.prefixes(11)[2:]
+    assert (
+        Ofdm.nr(30.72e6, 15e3 * 2**mu, first_symbol=2, carrier_frequency=0).prefixes(9) == nr.prefixes(11)[2:]
+    )
 
 
 def test_prach_and_wifi_presets():
-    long = Ofdm.prach(0, 15.36e6)
+    long = Ofdm.prach(0, 15.36e6, standard="lte")
     assert (long.subcarrier_spacing, long.length(1), int(long.bins(839)[0])) == (1250, 13872, -419)
     # A1, A2 and A3 last as long as 2, 4 and 6 ordinary symbols.
     for name, symbols in (("A1", 2), ("A2", 4), ("A3", 6)):
-        assert Ofdm.prach(name, 30.72e6, 30e3).length(symbols) == symbols * (1024 + 72)
-    assert Ofdm.prach("b4", 30.72e6).symbol_duration(12) == pytest.approx(1 / 15e3)
+        assert Ofdm.prach(name, 30.72e6, 30e3, "nr", 2).length(symbols) == symbols * (1024 + 72)
+    assert Ofdm.prach("b4", 30.72e6, standard="nr").symbol_duration(12) == pytest.approx(1 / 15e3)
     assert Ofdm.wifi(training_fields=2).prefixes(7) == [32, 0, 32, 0, 16, 16, 16]
     assert Ofdm.wifi().symbol_times(4).diff().tolist() == pytest.approx([3.2e-6, 4e-6, 4e-6])
-    assert "symbol_times" in Ofdm.wifi().grid_keywords(4) and "symbol_times" not in Ofdm.nr(
-        1.92e6
-    ).grid_keywords(14)
+    assert "symbol_times" in Ofdm.wifi().grid_keywords(4)
+    assert "symbol_times" not in Ofdm.nr(1.92e6, carrier_frequency=0).grid_keywords(14)
 
 
 @pytest.mark.parametrize(
@@ -103,6 +104,10 @@ def test_prach_and_wifi_presets():
         (lambda: make_ofdm({"preset": "nr", "cyclic_prefix": 9}, 1.92e6), "sets the prefixes"),
         (lambda: make_ofdm({"preset": "wifi", "fft_size": 128}, 20e6), "FFT of 64"),
         (lambda: make_ofdm({"preset": "nr", "training_fields": 2}, 1.92e6), "preset=wifi"),
+        (lambda: make_ofdm({"preset": "prach_0", "carrier_frequency": 1e9}, 1.92e6), "preset=nr"),
+        (lambda: make_ofdm({"preset": "nr", "standard": "lte"}, 1.92e6), "preset=prach"),
+        (lambda: Ofdm.prach("A1", 3.84e6, standard="lte"), "Unknown PRACH format"),
+        (lambda: Ofdm.prach(0, 3.84e6, standard="nr", first_symbol=2), "a format with a letter"),
     ],
 )
 def test_bad_layouts_are_refused(call, words):

@@ -1,6 +1,7 @@
-"""OFDM modulation and demodulation, with the layouts of NR, its PRACH formats and 802.11."""
+"""OFDM modulation and demodulation, with the layouts of NR, of random access in NR and LTE, and of 802.11."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
@@ -32,16 +33,24 @@ PRACH_FORMATS = {
     "C0": (2048, 1240, 1),
     "C2": (2048, 2048, 4),
 }
+# TS 36.211, section 5.7.1, in the same units.
+_LTE_FORMATS = {"0": (24576, 3168, 1), "1": (24576, 21024, 1), "2": (24576, 6240, 2), "3": (24576, 21024, 2)}
+# By the symbol's length, the first bin K·k₁ + k̄ of an NR occasion whose resource blocks are centred on DC
+# (TS 38.211, section 5.3.2). The blocks have 15 kHz for a long format, and else the preamble's spacing.
+_NR_FIRST_BIN = {24576: -432 + 7, 6144: -432 + 12, 2048: -72 + 2}
 _REFERENCE_RATE = 30.72e6
+# At that rate, the samples in half a millisecond, and the 16 κ by which NR lengthens one prefix in each.
+_HALF_SUBFRAME, _LONGER = 15360, 16
 
 
 @dataclass(frozen=True)
 class Ofdm:
     """The layout of an OFDM signal. With F = `fft_size`, sample i after the prefix of symbol s is
 
-        x[i] = Σ_n grid[s, n] · exp(j2π · (first_subcarrier + n) · i / F) / √F.
+        x[i] = φ_s · Σ_n grid[s, n] · exp(j2π · (first_subcarrier + n) · i / F) / √F.
 
-    The transform is unitary, so the noise variance per sample equals that per resource element.
+    The transform is unitary, so the noise variance per sample equals that per resource element. φ_s is 1
+    unless there is a `carrier_frequency`; see `symbol_phases`.
 
     Attributes:
         cyclic_prefix: In samples: one length for all symbols, or a list with one length per symbol.
@@ -52,6 +61,8 @@ class Ofdm:
         window_advance: The FFT window starts this many samples inside the prefix, which protects early
             signals. `demodulate` removes the phase ramp that this causes.
         repeat_from: When the list of prefixes ends, it starts again at this entry.
+        carrier_frequency: f₀ in Hz, by whose phase an NR transmitter turns each symbol. 0 turns nothing.
+        subframe_offset: The samples from the start of the NR subframe to the start of the frame.
     """
 
     fft_size: int
@@ -61,29 +72,27 @@ class Ofdm:
     null_subcarriers: Sequence[int] = ()
     window_advance: int = 0
     repeat_from: int = 0
+    carrier_frequency: float = 0.0
+    subframe_offset: int = 0
 
     def __post_init__(self) -> None:
         size = require_integer("fft_size", self.fft_size)
         prefixes = tuple(require_integer("cyclic_prefix", n, 0) for n in as_list(self.cyclic_prefix))
         if require_integer("repeat_from", self.repeat_from, 0) >= len(prefixes):
             raise TurboMPError(f"cyclic_prefix must list at least {self.repeat_from + 1} lengths.")
-        nulls = as_list(self.null_subcarriers)
-        checked = {
-            "fft_size": size,
-            "cyclic_prefix": prefixes[0] if len(prefixes) == 1 else prefixes,
-            "sample_rate": require_number("sample_rate (Hz)", self.sample_rate, 0),
-            "null_subcarriers": tuple(require_integer("null_subcarriers", n, -size) for n in nulls),
-            "window_advance": require_integer("window_advance", self.window_advance, 0),
-        }
-        if self.first_subcarrier is not None:
-            checked["first_subcarrier"] = require_integer("first_subcarrier", self.first_subcarrier, -size)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        nulls, first = as_list(self.null_subcarriers), self.first_subcarrier
+        vars(self).update(  # as plain Python values, although the class is frozen
+            fft_size=size,
+            cyclic_prefix=prefixes[0] if len(prefixes) == 1 else prefixes,
+            sample_rate=require_number("sample_rate (Hz)", self.sample_rate, 0),
+            first_subcarrier=None if first is None else require_integer("first_subcarrier", first, -size),
+            null_subcarriers=tuple(require_integer("null_subcarriers", n, -size) for n in nulls),
+            window_advance=require_integer("window_advance", self.window_advance, 0),
+            carrier_frequency=require_number("carrier_frequency (Hz)", self.carrier_frequency),
+            subframe_offset=require_integer("subframe_offset", self.subframe_offset, 0),
+        )
         if self.window_advance > min(self.shortest_prefix, prefixes[0]):
-            raise TurboMPError(
-                f"window_advance={self.window_advance} is longer than the cyclic prefix, so the FFT window "
-                "would reach into the symbol before. Lower it."
-            )
+            raise TurboMPError("window_advance is longer than the cyclic prefix. Lower it.")
 
     @classmethod
     def nr(
@@ -91,35 +100,68 @@ class Ofdm:
     ) -> Self:
         """NR with the normal prefix, which is longer on the first symbol of each half millisecond.
 
-        `first_symbol` is the number of the frame's first symbol within its subframe.
+        `first_symbol` is the number of the frame's first symbol within its subframe. Give the option
+        `carrier_frequency` too: without it the symbols are not turned, and there is a warning.
         """
         scale = _numerology(subcarrier_spacing)
         size = _whole(require_number("sample_rate", sample_rate, 0) / subcarrier_spacing, "An NR symbol")
         prefixes = [_whole(144 * size / 2048, "The NR prefix")] * (7 * scale)
-        longer = -require_integer("first_symbol", first_symbol, 0) % len(prefixes)
-        prefixes[longer] += 16 * scale * size // 2048
-        return cls(size, prefixes, sample_rate, **options)
+        offset = round(_symbol_start(first_symbol, scale) * sample_rate / _REFERENCE_RATE)
+        prefixes[-first_symbol % len(prefixes)] += _LONGER * scale * size // 2048
+        if options.get("carrier_frequency") is None:
+            options["carrier_frequency"] = 0.0
+            warnings.warn(
+                "The carrier frequency is not known. An NR transmitter turns each symbol by its carrier's "
+                "phase (TS 38.211, section 5.4), and unless that is undone, the detected devices may be "
+                "wrong. Give carrier_frequency in Hz, or 0 for a signal without this phase.",
+                stacklevel=2,
+            )
+        return cls(size, prefixes, sample_rate, **({"subframe_offset": offset} | options))
 
     @classmethod
     def prach(
-        cls, format: str | int, sample_rate: float, subcarrier_spacing: float | None = None, **options: Any
+        cls,
+        format: str | int,
+        sample_rate: float,
+        subcarrier_spacing: float | None = None,
+        standard: str | None = None,
+        first_symbol: int | None = None,
+        **options: Any,
     ) -> Self:
-        """A PRACH format of NR: one prefix, and then repeated symbols. Format 0 is also that of LTE.
+        """A PRACH format: one prefix, and then repeated symbols. By default the occasion is centred on DC.
 
-        Formats 0 to 3 fix their subcarrier spacing. For the others it is 15 kHz by default.
+        Args:
+            subcarrier_spacing: Formats 0 to 3 fix theirs. For the others it is 15 kHz by default.
+            standard: "nr" or "lte". None gives NR's formats at LTE's first subcarrier, without the longer
+                prefix. Only format 0 of LTE is sent that way, so there is a warning.
+            first_symbol: The symbol of the subframe at which an NR format with a letter starts, by default 0.
+                Its prefix is 16 κ longer if the preamble covers the time 0 or 0.5 ms.
         """
-        name = str(format).upper()
-        require_choice("PRACH format", name, PRACH_FORMATS)
-        symbol, prefix, repetitions = PRACH_FORMATS[name]
-        spacing = _REFERENCE_RATE / symbol
-        if subcarrier_spacing is not None and not name.isdigit():
-            spacing *= _numerology(subcarrier_spacing)
-        elif subcarrier_spacing not in (None, spacing):
-            raise TurboMPError(
-                f"PRACH format {name} has a subcarrier spacing of {spacing:g} Hz, not {subcarrier_spacing}."
-            )
+        require_choice("standard", standard or "nr", ["nr", "lte"])
+        name, formats = str(format).upper(), _LTE_FORMATS if standard == "lte" else PRACH_FORMATS
+        require_choice("PRACH format", name, formats)
+        (symbol, prefix, repetitions), short = formats[name], not name.isdigit()
+        scale = _numerology(subcarrier_spacing) if short and subcarrier_spacing is not None else 1
+        spacing = scale * _REFERENCE_RATE / symbol
+        if not short and subcarrier_spacing not in (None, spacing):
+            raise TurboMPError(f"PRACH format {name} has {spacing:g} Hz. Leave out subcarrier_spacing.")
+        if short and standard == "nr":
+            start = _symbol_start(first_symbol or 0, scale)
+            stop = start + (prefix + repetitions * symbol) / scale
+            prefix += _LONGER * scale * (math.ceil(stop / _HALF_SUBFRAME) - math.ceil(start / _HALF_SUBFRAME))
+        elif first_symbol is not None:
+            raise TurboMPError("first_symbol needs standard=nr and a format with a letter. Leave it out.")
         size = _whole(require_number("sample_rate", sample_rate, 0) / spacing, f"A symbol of format {name}")
         first = _whole(prefix * size / symbol, f"The prefix of format {name}")
+        if standard == "nr" and options.get("first_subcarrier") is None:
+            options["first_subcarrier"] = _NR_FIRST_BIN[symbol]
+        if standard is None and (short or options.get("first_subcarrier") is None):
+            warnings.warn(
+                "The PRACH's standard is not given, so it is centred as in LTE. A centred NR occasion has "
+                f"first_subcarrier={_NR_FIRST_BIN[symbol]}{', and may have a longer prefix' * short}. "
+                "A wrong layout gives wrong preambles and delays. Give standard=nr or standard=lte.",
+                stacklevel=2,
+            )
         return cls(size, [first] + [0] * (repetitions - 1), sample_rate, **options)
 
     @classmethod
@@ -157,8 +199,15 @@ class Ofdm:
 
     def symbol_times(self, symbols: int) -> Tensor:
         """`[symbols]` float64 times in s, from the start of the frame to the centre of each symbol's body."""
-        starts = torch.tensor(self.body_starts(symbols), dtype=torch.float64)
-        return (starts + self.fft_size / 2) / self.sample_rate
+        return torch.from_numpy((np.array(self.body_starts(symbols)) + self.fft_size / 2) / self.sample_rate)
+
+    def symbol_phases(self, symbols: int) -> Tensor:
+        """`[symbols]` complex128 φ_s = exp(−j2π·f₀·t_s), after TS 38.211, section 5.4.
+
+        t_s is the time from the start of the subframe to the body of symbol s.
+        """
+        samples = self.subframe_offset + np.array(self.body_starts(symbols))
+        return torch.from_numpy(np.exp(-2j * math.pi * self.carrier_frequency / self.sample_rate * samples))
 
     def symbol_duration(self, symbols: int) -> float:
         """The mean time in s from one symbol to the next, over the first `symbols` symbols."""
@@ -175,9 +224,7 @@ class Ofdm:
     def require_duration(self, stated: float | None, symbols: int) -> float:
         """`symbol_duration(symbols)`. A `stated` duration that disagrees with it is refused."""
         duration = self.symbol_duration(symbols)
-        if stated is not None and not math.isclose(
-            require_number("symbol_duration", stated), duration, rel_tol=0.01
-        ):
+        if stated is not None and abs(require_number("symbol_duration", stated) / duration - 1) > 0.01:
             raise TurboMPError(
                 f"symbol_duration is {stated:g} s, but the OFDM symbols last {duration:g} s. Leave "
                 "symbol_duration out, since it follows from the prefix."
@@ -187,10 +234,7 @@ class Ofdm:
     def bins(self, N: int) -> Tensor:
         """`[N]` the bin of each subcarrier, with DC as 0."""
         if require_integer("N", N) > self.fft_size:
-            raise TurboMPError(
-                f"N={N} subcarriers do not fit into fft_size={self.fft_size}. Raise fft_size, or check that "
-                "the subcarriers are the last axis."
-            )
+            raise TurboMPError(f"N={N} subcarriers on the last axis do not fit. Raise fft_size.")
         return torch.arange(N) + (-(N // 2) if self.first_subcarrier is None else self.first_subcarrier)
 
     def is_null(self, N: int) -> Tensor:
@@ -201,6 +245,8 @@ class Ofdm:
     def bodies(self, grid: Tensor) -> Tensor:
         """`[..., symbols, fft_size]` the symbols of a grid in time, without their prefixes."""
         N = grid.shape[-1]
+        if self.carrier_frequency:
+            grid = grid * self.symbol_phases(grid.shape[-2])[:, None].to(grid)
         spectrum = grid.new_zeros(*grid.shape[:-1], self.fft_size)
         spectrum[..., self.bins(N) % self.fft_size] = grid * ~self.is_null(N).to(grid.device)
         return torch.fft.ifft(spectrum, norm="ortho")
@@ -231,7 +277,8 @@ class Ofdm:
                 f"the samples have shape {list(samples.shape)}."
             )
         windows = torch.stack([samples[..., start : start + size] for start in starts], -2)
-        return self.from_windows(windows, size if N is None else require_integer("N", N)).contiguous()
+        undo = self.symbol_phases(len(starts))[:, None].conj().to(windows)
+        return self.from_windows(windows, size if N is None else require_integer("N", N), undo).contiguous()
 
     def from_windows(self, windows: Tensor, N: int, *rotations: Tensor) -> Tensor:
         """The grid `[..., N]` from the samples `[..., fft_size]` in the FFT windows, which are overwritten.
@@ -269,6 +316,12 @@ def _numerology(spacing: float) -> int:
     return round(scale)
 
 
+def _symbol_start(symbol: int, scale: int) -> float:
+    """The time from the start of an NR subframe to one of its symbols, in samples at 30.72 MS/s."""
+    longer = math.ceil(require_integer("first_symbol", symbol, 0) / (7 * scale))
+    return symbol * (2048 + 144) / scale + _LONGER * longer
+
+
 def _whole(samples: float, what: str) -> int:
     if abs(samples - round(samples)) > 1e-3 or round(samples) < 1:
         raise TurboMPError(
@@ -279,16 +332,29 @@ def _whole(samples: float, what: str) -> int:
 
 
 PRESETS = ("nr", "wifi", *(f"prach_{name.lower()}" for name in PRACH_FORMATS))
-_OPTIONS = ("first_subcarrier", "null_subcarriers", "window_advance")
+# The options among the `ofdm` keys, each with the layouts that take it. "" is a layout without a preset.
+_OPTIONS = {
+    "first_symbol": ("nr", "prach"),
+    "carrier_frequency": ("nr", ""),
+    "standard": ("prach",),
+    "training_fields": ("wifi",),
+} | dict.fromkeys(("first_subcarrier", "null_subcarriers", "window_advance"), ("nr", "prach", "wifi", ""))
 
 
-def make_ofdm(keys: dict[str, Any], sample_rate: float | None, spacing: float | None = None) -> Ofdm:
+def make_ofdm(
+    keys: dict[str, Any],
+    sample_rate: float | None,
+    spacing: float | None = None,
+    carrier: float | None = None,
+) -> Ofdm:
     """The layout that the `ofdm` keys of a command describe. A key that is None is not set.
 
     Two of `sample_rate`, `spacing` and `fft_size` determine the third, and values that disagree are refused.
+    `carrier` is the NR preset's default for the key `carrier_frequency`.
     """
     given = {key: value for key, value in keys.items() if value is not None}
-    preset = str(given.get("preset", "")).lower()
+    preset, prefix = str(given.get("preset", "")).lower(), given.get("cyclic_prefix")
+    kind, _, format = preset.partition("_")
     size = given.get("fft_size", 64 if preset == "wifi" else None)
     size = None if size is None else require_integer("ofdm.fft_size", size)
     spacing = None if spacing is None else require_number("subcarrier_spacing (Hz)", spacing, 0)
@@ -300,40 +366,32 @@ def make_ofdm(keys: dict[str, Any], sample_rate: float | None, spacing: float | 
             "ofdm.fft_size and subcarrier_spacing."
         )
     rate = require_number("The sample rate (Hz)", sample_rate, 0)
+    spacing = spacing or (rate / size if size else None)
+    require_choice("ofdm.preset", preset or "nr", PRESETS)
+    if preset and prefix is not None:
+        raise TurboMPError(f"ofdm.preset={preset} sets the prefixes. Leave out ofdm.cyclic_prefix.")
     options = {key: given[key] for key in _OPTIONS if key in given}
-    for key, owner in (("first_symbol", "nr"), ("training_fields", "wifi")):
-        if key in given and preset != owner:
-            raise TurboMPError(f"ofdm.{key} belongs to ofdm.preset={owner}. Set that, or leave the key out.")
-        options |= {key: given[key]} if key in given else {}
-    if preset:
-        if "cyclic_prefix" in given:
-            raise TurboMPError(f"ofdm.preset={preset} sets the prefixes. Leave out ofdm.cyclic_prefix.")
-        ofdm = _preset(preset, rate, spacing or (rate / size if size else None), options)
-    elif "cyclic_prefix" in given and size:
-        ofdm = Ofdm(size, given["cyclic_prefix"], rate, **options)
-    elif "cyclic_prefix" in given and spacing:
-        ofdm = Ofdm(_whole(rate / spacing, "A symbol"), given["cyclic_prefix"], rate, **options)
+    for key in (key for key in options if kind not in _OPTIONS[key]):
+        owner = _OPTIONS[key][0].replace("prach", "prach_*")
+        raise TurboMPError(f"ofdm.{key} belongs to ofdm.preset={owner}. Set that, or leave the key out.")
+    if kind == "nr":
+        ofdm = Ofdm.nr(rate, spacing or 15e3, **({"carrier_frequency": carrier} | options))
+    elif kind == "prach":
+        ofdm = Ofdm.prach(format, rate, spacing, **options)
+    elif kind == "wifi":
+        ofdm = Ofdm.wifi(rate, **options)
+    elif prefix is not None and spacing:
+        ofdm = Ofdm(size or _whole(rate / spacing, "A symbol"), prefix, rate, **options)
     else:
         raise TurboMPError(
             "Describe the OFDM symbols, as in ofdm.fft_size=128 ofdm.cyclic_prefix=9, or set ofdm.preset to "
             f"one of: {', '.join(PRESETS)}."
         )
     if size not in (None, ofdm.fft_size):
-        raise TurboMPError(
-            f"ofdm.preset={preset} has an FFT of {ofdm.fft_size} here. Leave out ofdm.fft_size."
-        )
+        raise TurboMPError(f"ofdm.preset={preset} has an FFT of {ofdm.fft_size}. Leave out ofdm.fft_size.")
     if spacing is not None and not math.isclose(spacing, ofdm.subcarrier_spacing, rel_tol=1e-4):
         raise TurboMPError(
             f"subcarrier_spacing is {spacing:g} Hz, but the sample rate and the FFT size give "
             f"{ofdm.subcarrier_spacing:g} Hz. Correct one of them."
         )
     return ofdm
-
-
-def _preset(name: str, rate: float, spacing: float | None, options: dict[str, Any]) -> Ofdm:
-    require_choice("ofdm.preset", name, PRESETS)
-    if name == "wifi":
-        return Ofdm.wifi(rate, **options)
-    if name == "nr":
-        return Ofdm.nr(rate, spacing or 15e3, **options)
-    return Ofdm.prach(name.removeprefix("prach_"), rate, spacing, **options)

@@ -9,6 +9,7 @@ No transmit or receive filter is applied. The time t counts from the middle of t
 """
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -43,14 +44,12 @@ def received_signal(frames: Frames, ofdm: Ofdm, margin: int = 0) -> Tensor:
 
     def add(devices: Tensor, shape: Tensor, gain: Tensor, basis: Tensor) -> None:
         """Add paths whose gain at each sample is `gain` `[D, L, M, J]` times `basis` `[J, samples]`."""
-        shape = shape.expand(len(devices), -1, -1)
         step = max(1, _GROUP_SAMPLES // (shape.shape[-1] * len(samples)))
-        for first in range(0, len(devices), step):
-            group = slice(first, first + step)
-            own = devices[group]
-            delay = _path_delays(shape[group], frames.mean_delay[own], ofdm.subcarrier_spacing)
-            paths = _delayed(sent[own], shape[group], delay * ofdm.sample_rate, ofdm, samples)
-            part = (torch.einsum("dlmj,dli->dmji", gain[group], paths) * basis).sum(2)
+        groups = (whole.split(step) for whole in (devices, shape.expand(len(devices), -1, -1), gain))
+        for own, shapes, gains in zip(*groups, strict=True) if len(devices) else ():
+            delay = _path_delays(shapes, frames.mean_delay[own], ofdm.subcarrier_spacing)
+            paths = _delayed(sent[own], shapes, delay * ofdm.sample_rate, ofdm, samples)
+            part = (torch.einsum("dlmj,dli->dmji", gains, paths) * basis).sum(2)
             part *= phasor(frames.frequency_offset[own, None] * times)[:, None]
             signal.index_add_(0, frame[own], part)
 
@@ -150,11 +149,8 @@ class Adc:
         unit_step, distortion = _best_step(self.bits)
         step = unit_step * (power / 2) ** 0.5
         top = 2 ** (self.bits - 1)
-
-        def quantised(part: Tensor) -> Tensor:
-            return ((part / step).floor().clamp(-top, top - 1) + 0.5) * step / (1 - distortion)
-
-        return torch.complex(quantised(samples.real), quantised(samples.imag))
+        levels = torch.view_as_real(samples / step).floor().clamp(-top, top - 1) + 0.5
+        return torch.view_as_complex(levels) * step / (1 - distortion)
 
     def full_scale(self, power: float) -> float:
         """The output value that the converter's full scale stands for, with that gain control."""
@@ -193,9 +189,8 @@ def through_waveform(frames: Frames, ofdm: Ofdm, adc_bits: int | None = None) ->
         )
     scenario = matching_scenario(frames.scenario, ofdm)
     samples = received_signal(frames, ofdm) + interfering_signal(frames, ofdm)
-    samples = samples + math.sqrt(scenario.noise_var) * complex_normal(
-        frames.generator("samples"), *samples.shape
-    )
+    noise = complex_normal(frames.generator("samples"), *samples.shape)
+    samples = samples + math.sqrt(scenario.noise_var) * noise
     if adc_bits is not None:
         samples = Adc(adc_bits)(samples, samples.abs().square().mean(-1, keepdim=True))
     slot = ofdm.demodulate(samples, scenario.N)
@@ -207,7 +202,9 @@ def evaluation_layout(keys: dict[str, Any] | None, scenario: Scenario) -> Ofdm |
     """The checked layout from the `ofdm` keys of an evaluation, or None if none of them is set."""
     if not keys or all(value is None for value in keys.values()):
         return None
-    ofdm = make_ofdm(keys, keys.get("sample_rate"), scenario.subcarrier_spacing)
+    # The same layout sends and receives, so neither the carrier nor the standard of a PRACH can be wrong.
+    with warnings.catch_warnings(action="ignore"):
+        ofdm = make_ofdm(keys, keys.get("sample_rate"), scenario.subcarrier_spacing)
     ofdm.bins(scenario.N)
     ofdm.require_duration(scenario.symbol_duration, scenario.T)
     if keys.get("adc_bits") is not None:

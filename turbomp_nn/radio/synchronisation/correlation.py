@@ -1,19 +1,25 @@
-"""The two statistics of synchronisation: the correlation of the prefixes, and the match with the pilots."""
+"""The first step of the frame search: the correlation of the prefixes gives candidates for a start."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import torch
-from scipy.special import betainccinv
+from scipy.ndimage import maximum_filter1d
 from torch import Tensor
+from torch.nn.functional import pad
 
-from turbomp_nn.link.pilots import DftPilots, Pilots
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.radio.ofdm import Ofdm
+from turbomp_nn.radio.synchronisation.offset import Candidate
+from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment, refuse_non_finite
 
-# The probability that noise alone passes the pilot test at one start and one carrier offset.
-_FALSE_ALARM = 1e-9
-# Grids are matched in groups whose filter outputs hold about this many numbers.
-_GROUP_NUMBERS = 2**21
+Advance = Callable[[int], object]
+
+# The search reads about this many samples of all antennas at a time.
+_BLOCK_SAMPLES = 2**18
+# On one antenna, white noise passes the prefix test at a given start with the probability exp(−this).
+_PREFIX_LEVEL = 8.0
 
 
 class PrefixCorrelator:
@@ -32,118 +38,72 @@ class PrefixCorrelator:
     """
 
     def __init__(self, ofdm: Ofdm, pilots: Pilots) -> None:
-        self.size = ofdm.fft_size
-        self.length = ofdm.length(pilots.T)
+        self.size, self.prefix, self.length = ofdm.fft_size, ofdm.shortest_prefix, ofdm.length(pilots.T)
         self.spans = []
-        some = pilots.unit(torch.arange(min(pilots.K, 64)))
-        for t, (start, prefix) in enumerate(
-            zip(ofdm.body_starts(pilots.T), ofdm.prefixes(pilots.T), strict=True)
-        ):
-            if prefix:
-                self.spans.append((start - prefix, prefix))
-            elif t and torch.allclose(some[:, t], some[:, t - 1], atol=1e-3):
-                self.spans.append((start - self.size, self.size))
+        some, starts = pilots.unit(torch.arange(min(pilots.K, 64))), ofdm.body_starts(pilots.T)
+        for t, prefix in enumerate(ofdm.prefixes(pilots.T)):
+            if prefix or (t and torch.allclose(some[:, t], some[:, t - 1], atol=1e-3)):
+                self.spans.append((starts[t] - (prefix or self.size), prefix or self.size))
         self.repeated = sum(length for _, length in self.spans)
 
-    def __call__(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """γ and the coherence |γ|/E, for each start at which `[M, samples]` hold all the pilot symbols."""
-        samples = samples - samples.mean(-1, keepdim=True)  # a DC offset correlates at every lag
+    def at(self, stream: SampleStream, segment: Segment, start: int) -> list[Candidate]:
+        """The candidate at a known start, if it passes the prefix test."""
+        (correlation, coherence), pairs = self._correlate(stream, segment, start, 1), stream.M * self.repeated
+        passes = pairs and coherence > _threshold(pairs, stream.M)
+        return [Candidate.of(start, correlation, coherence, pairs)] if passes else []
+
+    def search(self, stream: SampleStream, segment: Segment, advance: Advance) -> Iterator[list[Candidate]]:
+        """Block by block, the starts that pass the prefix test and are the best within half a symbol."""
+        if not self.prefix:
+            raise TurboMPError("The frame search needs a cyclic prefix. Give the frames' start and period.")
+        reach, block = self.size // 2, max(_BLOCK_SAMPLES // stream.M, 4 * self.length)
+        first, stop = segment.start - self.prefix, segment.stop - self.length + self.prefix + 1
+        previous, done = -math.inf, segment.start
+        for begin in range(first, stop, block):
+            size = min(block, stop - begin)
+            correlation, coherence = self._correlate(stream, segment, begin - reach, size + 2 * reach)
+            highest = torch.from_numpy(maximum_filter1d(coherence.numpy(), 2 * reach + 1))
+            # Noise that is correlated across the antennas gives fewer independent pairs. The median shows it.
+            pairs = math.log(2) / max(float(coherence[::8].median()) ** 2, 1e-12)
+            pairs = min(max(pairs, self.repeated), stream.M * self.repeated)
+            peaks = (coherence == highest) & (coherence > _threshold(pairs, stream.M))
+            candidates = []
+            for i in (reach + peaks[reach : reach + size].nonzero()[:, 0]).tolist():
+                if (start := begin - reach + i) > previous + reach:  # without noise, peaks can be equal
+                    candidates.append(Candidate.of(start, correlation[i], coherence[i], pairs))
+                    previous = start
+            yield candidates
+            advance(max(begin + size - done, 0))
+            done = max(begin + size, done)
+        advance(segment.stop - done)
+
+    def _correlate(self, stream: SampleStream, segment: Segment, first: int, count: int) -> list[Tensor]:
+        """γ and the coherence |γ|/E, for `count` starts from `first` on. Zeros lie beyond the segment."""
+        stop = first + count + self.length - 1
+        low, high = max(first, segment.start), min(stop, segment.stop)
+        samples = stream.read(low, high - low)
+        if not (mean := samples.mean(-1, keepdim=True)).isfinite().all():
+            refuse_non_finite(samples[None], torch.tensor([low]))
+        samples = pad(samples - mean, (low - first, stop - high))  # a DC offset correlates at every lag
         product = (samples[:, self.size :] * samples[:, : -self.size].conj()).sum(0)
         power = (samples.real.square() + samples.imag.square()).sum(0)
-        count = samples.shape[-1] - self.length + 1
         correlation = self._over_spans(product.to(torch.complex128), count)
         energy = self._over_spans((power[self.size :] + power[: -self.size]).double() / 2, count)
         # The floor keeps rounding errors in exact silence from looking like a signal.
         floor = 1e-7 * energy.max() + torch.finfo(energy.dtype).tiny
-        return correlation, correlation.abs() / (energy + floor)
+        return [correlation, correlation.abs() / (energy + floor)]
 
     def _over_spans(self, values: Tensor, count: int) -> Tensor:
-        total = torch.nn.functional.pad(values.cumsum(0), (1, 0))
+        total = pad(values.cumsum(0), (1, 0))
         sums = values.new_zeros(count)
         for first, length in self.spans:
             sums += total[first + length : first + length + count] - total[first : first + count]
         return sums
 
 
-class Match(NamedTuple):
-    """How well each grid matches the pilots.
+def _threshold(pairs: float, M: int) -> float:
+    """The threshold on the coherence, whose square over L pairs of noise samples is about Beta(1, L − 1).
 
-    Attributes:
-        score: `[grids]` the sum of ρ² over the devices that pass the test, so 0 if none does. With the
-            square, a few good matches count for more than the side lobes of many pilots.
-        peak: `[grids]` the largest ρ that passes the test.
-        delay: `[grids]` the mean delay of those devices, in samples.
+    It rises with M: a false candidate then costs more time, and a true frame is easier to detect.
     """
-
-    score: Tensor
-    peak: Tensor
-    delay: Tensor
-
-
-class PilotMatcher:
-    """A generalised likelihood ratio test for each device's pilot, at delays up to a prefix either way.
-
-    With Y the `[M, L]` received values on the L used resource elements, and p a pilot at some delay,
-
-        ρ = pᴴ Yᴴ (Y Yᴴ)⁻¹ Y p / pᴴp.
-
-    In Gaussian noise of any power and any covariance across the antennas, ρ follows Beta(M, L − M). The
-    threshold therefore needs no noise level.
-    """
-
-    def __init__(self, ofdm: Ofdm, pilots: Pilots, M: int) -> None:
-        self.pilots = pilots
-        self.elements = int(pilots.used.sum())
-        # With too many antennas, Y would span every pilot.
-        self.antennas = max(1, min(M, self.elements // 8))
-        steps = math.ceil(1.5 * ofdm.shortest_prefix * pilots.N / ofdm.fft_size)
-        self.delays = torch.linspace(-1, 1, 2 * steps + 1) * ofdm.shortest_prefix
-        turns = self.delays[:, None].double() * torch.arange(pilots.N) / ofdm.fft_size
-        self.steering = torch.exp(2j * math.pi * turns).to(torch.complex64)
-        tail = _FALSE_ALARM / (pilots.K * len(self.delays))
-        self.threshold = float(betainccinv(self.antennas, max(self.elements - self.antennas, 1), tail))
-        if not isinstance(pilots, DftPilots):
-            self.conjugates = pilots.unit(torch.arange(pilots.K)).conj().permute(2, 1, 0).contiguous()
-
-    def __call__(self, y: Tensor) -> Match:
-        """Test the grids `[grids, M, T, N]`."""
-        pilots, delays = self.pilots, len(self.delays)
-        if isinstance(pilots, DftPilots):
-            numbers = delays * (pilots.K + pilots.T * pilots.N)
-        else:
-            numbers = pilots.K * (delays + pilots.N)
-        step = max(1, _GROUP_NUMBERS // (self.antennas * numbers))
-        rho = torch.cat([self._rho(part) for part in y.split(step)])
-        rho = rho * (rho > self.threshold)
-        profile = rho.square().sum(2)
-        # Under cyclic shifts a signal also matches another pilot at a distant delay, which must not count.
-        near = profile * (self.delays.abs() <= self.delays[-1] / 2)
-        profile = torch.where(near.any(1, keepdim=True), near, profile)
-        delay = profile @ self.delays / profile.sum(1).clamp_min(1e-30)
-        return Match(rho.amax(1).square().sum(1), rho.amax((1, 2)), delay)
-
-    def _rho(self, y: Tensor) -> Tensor:
-        """`[grids, delays, K]`."""
-        pilots = self.pilots
-        y = self._whitened(y[:, : self.antennas] * pilots.used)
-        if isinstance(pilots, DftPilots):
-            y = y * pilots.weight.conj().to(y)
-            by_row = y.new_zeros(*y.shape[:2], len(self.delays), pilots.K)
-            step = max(1, _GROUP_NUMBERS // y.numel())  # a wide band has many delays
-            for sums, steering in zip(by_row.split(step, 2), self.steering.split(step), strict=True):
-                sums.index_add_(3, pilots.rows.flatten(), (y[:, :, None] * steering[:, None]).flatten(3))
-            output = torch.fft.ifft(by_row, norm="forward")
-        else:
-            by_subcarrier = y.flatten(0, 1).permute(2, 0, 1) @ self.conjugates
-            output = self.steering @ by_subcarrier.flatten(1)
-            output = output.view(-1, len(y), self.antennas, pilots.K).permute(1, 2, 0, 3)
-        return (output.real.square() + output.imag.square()).sum(1) / self.elements
-
-    def _whitened(self, y: Tensor) -> Tensor:
-        """(Y Yᴴ)^(−1/2) Y. The diagonal loading is for signals without noise, and for dead antennas."""
-        flat = y.flatten(2).to(torch.complex128)
-        covariance = flat @ flat.mH
-        power = covariance.diagonal(dim1=1, dim2=2).real.mean(1)
-        loading = (1e-6 * power + 1e-200)[:, None, None] * torch.eye(self.antennas, dtype=torch.float64)
-        root = torch.linalg.cholesky(covariance + loading)
-        return torch.linalg.solve_triangular(root, flat, upper=False).to(y).view(y.shape)
+    return math.sqrt(-math.expm1(-(_PREFIX_LEVEL + 2 * math.log(M)) / pairs))

@@ -1,11 +1,11 @@
 """The carrier offset that all devices share, in subcarriers, from the frames' prefix correlations."""
 
-import cmath
 import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
 
 # A frame's offset is an average over this many frames before it, and as many after it.
 _NEIGHBOURS = 8
@@ -23,10 +23,10 @@ class Candidate(NamedTuple):
     variance: float
 
     @classmethod
-    def of(cls, start: int, correlation: complex, coherence: float, pairs: float) -> Self:
+    def of(cls, start: int, correlation: Tensor, coherence: Tensor, pairs: float) -> Self:
         """From a correlation over L `pairs` of samples. Its phase's variance is (1/coherence² − 1)/2L."""
-        phase_variance = max(1 / coherence**2 - 1, 0) / (2 * pairs)
-        return cls(start, cmath.phase(correlation) / (2 * math.pi), phase_variance / (2 * math.pi) ** 2)
+        phase_variance = max(1 / float(coherence) ** 2 - 1, 0) / (2 * pairs)
+        return cls(start, float(correlation.angle()) / (2 * math.pi), phase_variance / (2 * math.pi) ** 2)
 
     @property
     def is_clear(self) -> bool:
@@ -65,14 +65,8 @@ class OffsetTracker:
             recent = [offset for _, offset, _ in self.measurements[-_NEIGHBOURS:]]
             return [candidate.fraction + round(sum(recent) / len(recent) - candidate.fraction)]
         reach = math.ceil(self.limit)
-        smallest, *others = sorted(
-            (candidate.fraction + whole for whole in range(-reach, reach + 1)), key=abs
-        )
+        smallest, *others = sorted(candidate.fraction + np.arange(-reach, reach + 1), key=abs)
         return [smallest, *(offset for offset in others if abs(offset) <= self.limit)]
-
-    def add(self, candidate: Candidate, offset: float) -> None:
-        """Record a frame that matches the pilots at this offset."""
-        self.measurements.append((candidate.start, offset, candidate.variance))
 
     def estimates(self, starts: list[int]) -> Any:
         """The offset to remove at each start. An average within three standard deviations of 0 is 0."""

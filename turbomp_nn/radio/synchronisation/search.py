@@ -2,53 +2,58 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count
+from itertools import count, takewhile
 from typing import Any, NamedTuple
 
 import torch
-from scipy.ndimage import maximum_filter1d
-from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.link.pilots import Pilots, as_pilots
 from turbomp_nn.radio.ofdm import Ofdm
-from turbomp_nn.radio.synchronisation.correlation import PilotMatcher, PrefixCorrelator
+from turbomp_nn.radio.synchronisation.correlation import Advance, PrefixCorrelator
 from turbomp_nn.radio.synchronisation.grids import Timing, demodulate_windows, window_starts
 from turbomp_nn.radio.synchronisation.offset import Candidate, OffsetTracker
-from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment, as_stream, refuse_non_finite
+from turbomp_nn.radio.synchronisation.pilot_test import PilotMatcher, shift_samples
+from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment, as_stream
 
-Advance = Callable[[int], object]
-
-# The search reads about this many samples of all antennas at a time.
-_BLOCK_SAMPLES = 2**18
-# On one antenna, white noise passes the prefix test at a given start with the probability exp(−this).
-_PREFIX_LEVEL = 8.0
 # Unless a range is given, the carrier offset is searched for within this many subcarriers either way.
 _MAX_OFFSET = 8
 # Carrier offsets count as equally good if their peaks and scores reach these shares of the best. A peak
 # varies with its place between two tested delays. Under cyclic shifts, a signal may match one or two pilots.
 _TIED_PEAK, _TIED_SCORE = 0.5, 0.2
+# A peak of this share is as good even without a score, since it may have just missed the threshold.
+_EQUAL_PEAK = 0.8
 # The user is told if this many clear candidates in a row fail the pilot test.
 _MANY_CANDIDATES = 200
 
 
-class _Frame(NamedTuple):
+class _Match(NamedTuple):
     """A candidate that matches the pilots at `offset`, in subcarriers. `delay` is in samples."""
 
     candidate: Candidate
+    ambiguous: bool
     score: float
     delay: float
     offset: float
-    ambiguous: bool
+
+    @property
+    def arrival(self) -> int:
+        """The frame's start. It is mostly rounded down, since receivers expect small positive delays."""
+        return self.candidate.start + math.floor(self.delay + 0.25)
+
+
+def _ignore(samples: int) -> None:
+    """The default of `advance`."""
 
 
 class Synchroniser:
     """Frame timing and carrier offset for one layout and one set of pilots.
 
     The correlation of the prefixes gives candidates for the start of a frame, and the offset modulo one
-    subcarrier. A candidate is a frame if its grid matches the pilot of at least one device.
+    subcarrier. A candidate is a frame if its grid matches the pilot of at least one device. Where the
+    pilots leave the start or the offset ambiguous, a warning says so.
 
     Args:
         pilots: `[K, T, N]` array or `Pilots`.
@@ -69,40 +74,37 @@ class Synchroniser:
         _require_empty_nulls(ofdm, self.pilots)
         self.length = ofdm.length(self.pilots.T + require_integer("data_symbols", data_symbols, 0))
         self.correlator = PrefixCorrelator(ofdm, self.pilots)
-        spacing = ofdm.subcarrier_spacing
-        self._given = (
-            None if carrier_offset is None else require_number("carrier_offset", carrier_offset) / spacing
-        )
-        self._limit: float = _MAX_OFFSET
+        spacing, self._given, self._limit = ofdm.subcarrier_spacing, None, float(_MAX_OFFSET)
+        if carrier_offset is not None and max_offset is not None:
+            raise TurboMPError("Give carrier_offset, or max_offset to have it estimated, but not both.")
+        if carrier_offset is not None:
+            self._given = require_number("carrier_offset", carrier_offset) / spacing
         if max_offset is not None:
-            if carrier_offset is not None:
-                raise TurboMPError("Give carrier_offset, or max_offset to have it estimated, but not both.")
             self._limit = require_number("max_offset (Hz)", max_offset, 0, ofdm.sample_rate / 2) / spacing
         # The pilot test looks at early and late signals alike, so its windows start in mid-prefix.
         self._centred = replace(ofdm, window_advance=centred_advance(ofdm))
+        self._shift = shift_samples(ofdm, self.pilots)
+        # Devices arrive within a prefix of each other, early or late. A shorter shift than that is ambiguous.
+        self._short_shifts = self._shift < 2 * ofdm.shortest_prefix
         self._matchers: dict[int, PilotMatcher] = {}
 
     @torch.no_grad()
-    def search(self, samples: Any, advance: Advance = lambda samples: None) -> Timing:
+    def search(self, samples: Any, advance: Advance = _ignore) -> Timing:
         """Find the frames in a `SampleStream` or an array `[M, samples]`.
 
-        A frame's start is the mean time of arrival of its devices. `advance` is called with the number of
-        samples just searched, for a progress bar.
+        A frame's start is the mean time of arrival of its devices, or under cyclic shifts the earliest.
+        `advance` is called with the number of samples just searched, for a progress bar.
         """
         stream, found = as_stream(samples), []
         for segment in stream.segments:
             tracker = OffsetTracker(self._given, self._limit)
-            starts = map(_arrival, self._frames_in(stream, segment, tracker, advance))
+            starts = (frame.arrival for frame in self._frames_in(stream, segment, tracker, advance))
             found.append(self._timing([start for start in starts if self._is_whole(segment, start)], tracker))
         return Timing(*map(torch.cat, zip(*found, strict=True)))
 
     @torch.no_grad()
     def place(
-        self,
-        samples: Any,
-        start: int | None = None,
-        period: float | None = None,
-        advance: Advance = lambda samples: None,
+        self, samples: Any, start: int | None = None, period: float | None = None, advance: Advance = _ignore
     ) -> Timing:
         """The frames at `start` + i · `period` samples, whether or not a device is active in them.
 
@@ -111,17 +113,16 @@ class Synchroniser:
         stream, found = as_stream(samples), []
         start = None if start is None else require_integer("start", start, 0)
         if period is not None and require_number("period", period) < self.length:
-            raise TurboMPError(
-                f"period={period:g} is shorter than a frame of {self.length} samples. It is the number of "
-                "samples from the start of one frame to the start of the next."
-            )
+            raise TurboMPError(f"period counts from start to start, so it must be at least {self.length}.")
         for segment in stream.segments:
             tracker = OffsetTracker(self._given, self._limit)
             starts, done = [], segment.start
             first = self._first_start(stream, segment) if start is None else segment.origin + start
             for own in () if first is None else _schedule(segment, first, period):
                 if self._is_whole(segment, own):
-                    self._track(stream, own, tracker)
+                    candidates = self.correlator.at(stream, segment, own) if self._given is None else []
+                    for frame in self._match(stream, candidates, tracker) if candidates else []:
+                        self._accept(frame, tracker)
                     starts.append(own)
                 advance(own - done)
                 done = own
@@ -136,13 +137,31 @@ class Synchroniser:
                 )
         return Timing(*map(torch.cat, zip(*found, strict=True)))
 
+    def check_delays(self, mean_delay: Any) -> None:
+        """Warn if a device in a frame that was searched for may be an early one with the next cyclic shift.
+
+        The search can overlook a weak device, so this takes the receiver's delays in s:
+        `estimate.mean_delay[estimate.active]`.
+        """
+        late = mean_delay * self.ofdm.sample_rate > self._shift - self.ofdm.shortest_prefix
+        if late.any() and not self._short_shifts:
+            self._warn_of_shifts("a device seems almost that late, and may be another that is early")
+
+    def _warn_of_shifts(self, reason: str) -> None:
+        shift = 1e6 * self._shift / self.ofdm.sample_rate
+        warnings.warn(
+            f"Under these pilots' cyclic shifts, a delay of {shift:.3g} µs turns one device into another, "
+            f"and {reason}. Give the frames' start (ofdm.start and ofdm.period, or Synchroniser.place).",
+            stacklevel=3,
+        )
+
     def _timing(self, starts: list[int], tracker: OffsetTracker) -> Timing:
         offsets = torch.from_numpy(tracker.estimates(starts))
         return Timing(torch.tensor(starts, dtype=torch.long), offsets * self.ofdm.subcarrier_spacing)
 
     def _first_start(self, stream: SampleStream, segment: Segment) -> int | None:
-        frames = self._frames_in(stream, segment, OffsetTracker(self._given, self._limit), lambda done: None)
-        return next((max(_arrival(frame), segment.start) for frame in frames), None)
+        frames = self._frames_in(stream, segment, OffsetTracker(self._given, self._limit), _ignore)
+        return next((max(frame.arrival, segment.start) for frame in frames), None)
 
     def _is_whole(self, segment: Segment, start: int) -> bool:
         """Whether to keep a frame. One that lacks less than a prefix at its end is kept, with a warning."""
@@ -154,25 +173,14 @@ class Synchroniser:
             warnings.warn(f"{cut}. To avoid this, raise window_advance by that many samples.", stacklevel=3)
         return missing <= self.ofdm.shortest_prefix
 
-    def _track(self, stream: SampleStream, start: int, tracker: OffsetTracker) -> None:
-        """Measure the carrier offset of a frame whose start is known, if any device is active in it."""
-        if tracker.given is not None or not self.correlator.repeated:
-            return
-        correlation, coherence = self.correlator(self._read(stream, start, self.correlator.length))
-        pairs = stream.M * self.correlator.repeated
-        if coherence > _prefix_threshold(pairs, stream.M):
-            candidate = Candidate.of(start, complex(correlation), float(coherence), pairs)
-            if frame := self._match(stream, [candidate], tracker)[0]:
-                self._accept(frame, tracker)
-
     def _frames_in(
         self, stream: SampleStream, segment: Segment, tracker: OffsetTracker, advance: Advance
-    ) -> Iterator[_Frame]:
+    ) -> Iterator[_Match]:
         """The frames in order of time. Of matches that overlap, only the best is a frame."""
         apart = self.length - 2 * self.ofdm.shortest_prefix
-        best: _Frame | None = None
+        best: _Match | None = None
         unmatched, warned = 0, False
-        for candidates in self._candidates(stream, segment, advance):
+        for candidates in self.correlator.search(stream, segment, advance):
             while candidates:
                 # Until the offset is known, each candidate costs many tests. So take them one by one.
                 size = 32 if tracker.settled else 1
@@ -181,10 +189,12 @@ class Synchroniser:
                     yield self._accept(best, tracker)
                     best = None
                 unmatched += sum(candidate.is_clear for candidate in group)
-                for frame in filter(None, self._match(stream, group, tracker)):
+                for frame in self._match(stream, group, tracker):
                     if best and frame.candidate.start - best.candidate.start >= apart:
                         yield self._accept(best, tracker)
                         best = None
+                    if best is None and not tracker.measurements and self._short_shifts:
+                        self._warn_of_shifts("the search knows only when the strong devices arrive")
                     if best is None or frame.score > best.score:
                         best = frame
                     unmatched = 0
@@ -199,7 +209,7 @@ class Synchroniser:
         if best:
             yield self._accept(best, tracker)
 
-    def _accept(self, frame: _Frame, tracker: OffsetTracker) -> _Frame:
+    def _accept(self, frame: _Match, tracker: OffsetTracker) -> _Match:
         if frame.ambiguous:
             warnings.warn(
                 "These pilots match equally well at carrier offsets that differ by whole subcarriers. The "
@@ -207,84 +217,25 @@ class Synchroniser:
                 "the detected devices are wrong too. Give carrier_offset or a smaller max_offset.",
                 stacklevel=2,
             )
-        tracker.add(frame.candidate, frame.offset)
+        tracker.measurements.append((frame.candidate.start, frame.offset, frame.candidate.variance))
         return frame
 
-    def _candidates(
-        self, stream: SampleStream, segment: Segment, advance: Advance
-    ) -> Iterator[list[Candidate]]:
-        """Block by block, the starts that pass the prefix test and are the best within half a symbol."""
-        if not self.ofdm.shortest_prefix:
-            raise TurboMPError("The frame search needs a cyclic prefix. Give the frames' start and period.")
-        length, reach, prefix = self.correlator.length, self.ofdm.fft_size // 2, self.ofdm.shortest_prefix
-        block = max(_BLOCK_SAMPLES // stream.M, 4 * length)
-        first, stop = segment.start - prefix, segment.stop - length + prefix + 1
-        previous, done = -math.inf, segment.start
-        for begin in range(first, stop, block):
-            size = min(block, stop - begin)
-            correlation, coherence = self.correlator(
-                self._read(stream, begin - reach, size + 2 * reach + length - 1)
-            )
-            highest = torch.from_numpy(maximum_filter1d(coherence.numpy(), 2 * reach + 1))
-            # Noise that is correlated across the antennas gives fewer independent pairs. The median shows it.
-            pairs = math.log(2) / max(float(coherence[::8].median()) ** 2, 1e-12)
-            pairs = min(max(pairs, self.correlator.repeated), stream.M * self.correlator.repeated)
-            peaks = (coherence == highest) & (coherence > _prefix_threshold(pairs, stream.M))
-            candidates = []
-            for index in (reach + peaks[reach : reach + size].nonzero()[:, 0]).tolist():
-                start = begin - reach + index
-                if start > previous + reach:  # a signal without noise can have equal peaks
-                    candidates.append(
-                        Candidate.of(start, complex(correlation[index]), float(coherence[index]), pairs)
-                    )
-                    previous = start
-            yield candidates
-            advance(max(begin + size - done, 0))
-            done = max(begin + size, done)
-        advance(segment.stop - done)
-
-    def _read(self, stream: SampleStream, start: int, size: int) -> Tensor:
-        samples = stream.read(start, size)
-        if not samples.sum().isfinite():
-            refuse_non_finite(samples[None], torch.tensor([start]))
-        return samples
-
-    def _match(
-        self, stream: SampleStream, candidates: list[Candidate], tracker: OffsetTracker
-    ) -> list[_Frame | None]:
-        """The pilot test of each candidate, at each offset that the tracker still allows."""
+    def _match(self, stream: SampleStream, group: list[Candidate], tracker: OffsetTracker) -> list[_Match]:
+        """The candidates that pass the pilot test, each at the smallest of its best offsets."""
         T, N, ofdm = self.pilots.T, self.pilots.N, self._centred
         if stream.M not in self._matchers:
             self._matchers[stream.M] = PilotMatcher(ofdm, self.pilots, stream.M)
-        offsets = torch.tensor(
-            [tracker.hypotheses(candidate) for candidate in candidates], dtype=torch.float64
-        )
-        starts = torch.tensor([candidate.start for candidate in candidates]).repeat_interleave(
-            offsets.shape[1]
-        )
+        offsets = torch.tensor([tracker.hypotheses(candidate) for candidate in group], dtype=torch.float64)
+        starts = torch.tensor([candidate.start for candidate in group]).repeat_interleave(offsets.shape[1])
         windows = stream.windows(window_starts(ofdm, starts, T), ofdm.fft_size).unflatten(0, (-1, T))
+        windows -= windows.mean((1, 3), keepdim=True)  # a DC offset would count as noise
         y = demodulate_windows(ofdm, windows, offsets.flatten() * ofdm.subcarrier_spacing, T, N)
-        scores, peaks, delays = (value.view(offsets.shape) for value in self._matchers[stream.M](y))
-        tied = (peaks > _TIED_PEAK * peaks.amax(1, True)) & (scores > _TIED_SCORE * scores.amax(1, True))
-        frames: list[_Frame | None] = []
-        for candidate, good, score, delay, offset in zip(
-            candidates, tied, scores, delays, offsets, strict=True
-        ):
-            best = good.nonzero()[:, 0].tolist()
-            if not best:
-                frames.append(None)
-                continue
-            chosen = best[0]
-            frames.append(
-                _Frame(
-                    candidate,
-                    float(score[chosen]),
-                    float(delay[chosen]),
-                    float(offset[chosen]),
-                    len(best) > 1,
-                )
-            )
-        return frames
+        score, peak, delay = (value.view(offsets.shape) for value in self._matchers[stream.M](y))
+        share = peak / peak.amax(1, True)
+        tied = (share > _TIED_PEAK) & (score > _TIED_SCORE * score.amax(1, True))
+        rivals = (tied | (share > _EQUAL_PEAK)).sum(1) > 1
+        best = torch.stack([score, delay, offsets], 2)[range(len(group)), tied.int().argmax(1)].tolist()
+        return [_Match(group[i], bool(rivals[i]), *best[i]) for i in tied.any(1).nonzero()[:, 0].tolist()]
 
 
 def centred_advance(ofdm: Ofdm) -> int:
@@ -292,28 +243,11 @@ def centred_advance(ofdm: Ofdm) -> int:
     return min(ofdm.shortest_prefix // 2, ofdm.prefixes(1)[0])
 
 
-def _prefix_threshold(pairs: float, M: int) -> float:
-    """The threshold on the coherence, whose square over L pairs of noise samples is about Beta(1, L − 1).
-
-    It rises with M: a false candidate then costs more time, and a true frame is easier to detect.
-    """
-    return math.sqrt(-math.expm1(-(_PREFIX_LEVEL + 2 * math.log(M)) / pairs))
-
-
-def _arrival(frame: _Frame) -> int:
-    """The mean time of arrival. It is mostly rounded down, since receivers expect small positive delays."""
-    return frame.candidate.start + math.floor(frame.delay + 0.25)
-
-
 def _schedule(segment: Segment, first: int, period: float | None) -> Iterator[int]:
     """The starts within a segment of frames that repeat from `first` on."""
     skipped = max(0, math.floor((segment.start - first) / period) - 1) if period else 0
-    for number in count(skipped) if period else [0]:
-        start = first + round(number * (period or 0))
-        if start >= segment.stop:
-            return
-        if start >= segment.start:
-            yield start
+    starts = (first + round(number * period) for number in count(skipped)) if period else [first]
+    return (own for own in takewhile(lambda own: own < segment.stop, starts) if own >= segment.start)
 
 
 def _require_empty_nulls(ofdm: Ofdm, pilots: Pilots) -> None:
