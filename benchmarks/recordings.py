@@ -52,7 +52,7 @@ def lte(folder: Path) -> None:
     head("LTE PRACH, format 0", "Capture", "Sent", "Found", "Delay (µs)", "Found with the search")
     pilots = prach_pilots(839, 119).numpy()
     for name, (rate, sent) in LTE.items():
-        keys = ["sample_format=text", f"ofdm.sample_rate={rate}", "ofdm.preset=prach_0"]
+        keys = ["sample_format=text", f"ofdm.sample_rate={rate}", "ofdm.preset=prach_0", "ofdm.standard=lte"]
         # The captures end 3.1 µs before the preamble does.
         placing = [
             "ofdm.start=0",

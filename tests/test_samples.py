@@ -1,8 +1,6 @@
-"""Recordings of IQ samples: the readers, the simulated recording, and `turbomp-detect` on them."""
+"""Recordings of IQ samples: the simulated recording, and `turbomp-detect` on them."""
 
 import json
-import sys
-import tarfile
 import warnings
 from pathlib import Path
 
@@ -11,11 +9,11 @@ import pytest
 import scipy.io
 import torch
 from conftest import rows_of
+from test_sigmf import pair
 
 from turbomp_nn import Ofdm, Scenario, TurboMPError, simulate
 from turbomp_nn.files import results
 from turbomp_nn.link import TdlChannel
-from turbomp_nn.radio.recordings.samples import open_samples
 from turbomp_nn.radio.recordings.simulated import simulate_recording
 
 OFDM = Ofdm(128, 9, 1.92e6)
@@ -23,8 +21,6 @@ SCENARIO = Scenario(K=80, M=4, T=2, activity_rate=0.06, snr_db=15)
 LAYOUT = ["ofdm.fft_size=128", "ofdm.cyclic_prefix=9"]
 COMMON = ["pilots_file=c.truth.npz", "output=out.npz", "progress=false", "receiver=turbo_mp_em"]
 KEYS = ["input=c.sigmf-meta", *COMMON, *LAYOUT]
-VALUES = np.random.default_rng(0).integers(-100, 100, (50, 3, 2))
-SAMPLES = (VALUES[..., 0] + 1j * VALUES[..., 1]).T
 
 
 @pytest.fixture(autouse=True)
@@ -39,128 +35,10 @@ def sigmf():
 
 
 @pytest.fixture
-def truth(sigmf):
+def truth():
     return np.load(
         simulate_recording("c", OFDM, SCENARIO, 3, TdlChannel("A", 30), gap=300, carrier_offset=20e3)
     )
-
-
-def pair(name, data, datatype="cf32_le", captures=({},), annotations=(), **fields):
-    Path(f"{name}.sigmf-data").write_bytes(data if isinstance(data, bytes) else data.tobytes())
-    fields = {"datatype": datatype, "version": "1.2.0", "num_channels": 3, "sample_rate": 1e3} | fields
-
-    def core(entry):
-        return {f"core:{key}": value for key, value in entry.items() if value is not None}
-
-    metadata = {"global": core(fields), "captures": [core({"sample_start": 0} | c) for c in captures]}
-    Path(f"{name}.sigmf-meta").write_text(
-        json.dumps(metadata | {"annotations": list(map(core, annotations))})
-    )
-    return f"{name}.sigmf-meta"
-
-
-def whole(*arguments, **options):
-    stream = open_samples(*arguments, **options)
-    return stream.read(0, stream.length).numpy()
-
-
-@pytest.mark.parametrize(
-    "datatype",
-    ["cf32_le", "cf32_be", "cf64_le", "cf64_be", "ci32_le", "ci16_le", "ci16_be", "cu16_le", "ci8", "cu8"],
-)
-def test_each_data_type_reads_as_in_the_library(sigmf, datatype):
-    component = sigmf.sigmffile.dtype_info(datatype)["component_dtype"]
-    path = pair("a", (VALUES + 100 * (component.kind == "u")).astype(component), datatype)
-    np.testing.assert_array_equal(whole(path), sigmf.fromfile(path).read_samples().T)
-    np.testing.assert_array_equal(whole("a"), whole("a.sigmf-data"))
-
-
-@pytest.mark.parametrize("suffix", [".sigmf", ".sigmf.gz", ".sigmf.zip"])
-def test_archives(sigmf, suffix):
-    sigmf.fromfile(pair("a", VALUES.astype("f4"))).tofile(f"b{suffix}")
-    np.testing.assert_array_equal(whole(f"b{suffix}"), SAMPLES)
-    Path(f"cut{suffix}").write_bytes(Path(f"b{suffix}").read_bytes()[:300])
-    with pytest.raises(TurboMPError, match="truncated"):
-        open_samples(f"cut{suffix}")
-
-
-def test_one_file_per_antenna(sigmf):
-    names = [pair(f"rx{n}", VALUES[:, m].astype("f4"), num_channels=1) for m, n in enumerate([1, 2, 10])]
-    sigmf.SigMFCollection(names).tofile("all")
-    with tarfile.open("packed.sigmf", "w") as archive:
-        for path in sorted(Path().glob("rx*")):
-            archive.add(path, f"folder/{path}")
-    for source in (names, "rx*", "all.sigmf-collection", "packed.sigmf"):
-        np.testing.assert_array_equal(whole(source), SAMPLES)
-    pair("rx2", VALUES[:40, 1].astype("f4"), num_channels=1)
-    with pytest.warns(UserWarning, match=r"rx2\.sigmf-meta is truncated"):
-        np.testing.assert_array_equal(whole(names), SAMPLES[:, :40])
-    pair("rx2", VALUES[:, 1].astype("f4"), num_channels=1, sample_rate=2e3)
-    with pytest.raises(TurboMPError, match="different sample rates"):
-        open_samples(names)
-
-
-def test_raw_text_and_array_files():
-    VALUES.astype("<f4").tofile("a.cf32")
-    VALUES.astype("<i2").tofile("a.dat")
-    np.savetxt("a.csv", VALUES.reshape(50, 6), delimiter=";", header="I;Q", encoding="utf-16")
-    Path("a.infile").write_text("".join(f"{value}," for value in VALUES.ravel()))
-    np.save("a.npy", SAMPLES)
-    np.save("columns.npy", SAMPLES.T.astype(">c8"))
-    np.save("parts.npy", VALUES)
-    scipy.io.savemat("a.mat", {"rx": SAMPLES, "sample_rate": 5e6})
-    for path in ("a.cf32", "a.csv"):
-        np.testing.assert_array_equal(whole(path, channels=3), SAMPLES)
-    np.testing.assert_array_equal(whole("a.dat", "sc16", 3), SAMPLES / 2**15)
-    np.testing.assert_array_equal(whole("a.infile", "text", 3), SAMPLES)
-    for path in ("a.npy", "columns.npy", "parts.npy", "a.mat"):
-        np.testing.assert_array_equal(whole(path), SAMPLES)
-    assert open_samples("a.mat").sample_rate == 5e6
-    np.testing.assert_array_equal(open_samples("a.npy").read(-2, 55), np.pad(SAMPLES, [(0, 0), (2, 3)]))
-    Path("comma.csv").write_text("1,5;2,5\n")
-    Path("timed.csv").write_text("0,1,2\n1,3,4\n")
-    for path, words in (("a.dat", "sample_format=ci16"), ("comma.csv", "Line 1"), ("timed.csv", "a column")):
-        with pytest.raises(TurboMPError, match=words):
-            open_samples(path)
-
-
-def test_captures_with_headers_and_gaps(sigmf):
-    data = VALUES.astype("f4")
-    captures = [
-        {"header_bytes": 3, "global_index": 0},
-        {"sample_start": 10, "header_bytes": 5, "global_index": 10},
-        {"sample_start": 20, "global_index": 27, "datetime": "2026-01-01T00:00:00.020Z"},
-        {"sample_start": 30, "datetime": "2026-01-01T00:00:00.030Z"},
-        {"sample_start": 40, "datetime": "2026-01-01T00:00:00.540Z"},
-    ]
-    content = b"abc" + data[:10].tobytes() + b"hello" + data[10:].tobytes() + b"end"
-    with pytest.warns(
-        UserWarning, match="gap.*sample 20 7 samples are missing.*sample 40 the time jumps by 0.5 s"
-    ):
-        stream = open_samples(pair("a", content, captures=captures, trailing_bytes=3))
-    np.testing.assert_array_equal(stream.read(0, 50), SAMPLES)
-    assert stream.segments == [(0, 20, 0), (20, 40, -7), (40, 50, 40)]
-
-
-def test_damaged_recordings_are_named(sigmf, monkeypatch):
-    data = VALUES.astype("f4")
-    with pytest.warns(UserWarning, match="truncated: it ends 19 bytes into a sample"):
-        assert open_samples(pair("a", data.tobytes()[:-5])).length == 49
-    with pytest.warns(UserWarning, match="truncated: the metadata describe 80 samples"):
-        open_samples(pair("a", data, annotations=[{"sample_start": 60, "sample_count": 20}]))
-    with pytest.raises(TurboMPError, match="complex samples are needed"):
-        open_samples(pair("a", data, "rf32_le"))
-    with pytest.raises(TurboMPError, match="holds no samples"):
-        open_samples(pair("a", b""))
-    Path("a.sigmf-data").unlink()
-    with pytest.raises(TurboMPError, match=r"no file a\.sigmf-data"):
-        open_samples("a.sigmf-meta")
-    Path("a.sigmf-meta").write_text('{"global": ')
-    with pytest.raises(TurboMPError, match="not valid SigMF"):
-        open_samples("a.sigmf-meta")
-    monkeypatch.setitem(sys.modules, "sigmf", None)
-    with pytest.raises(TurboMPError, match=r"\[sigmf\]"):
-        open_samples("a.sigmf-meta")
 
 
 def test_a_simulated_recording_holds_its_truth(sigmf):
@@ -268,6 +146,49 @@ def test_keys_that_cannot_take_effect_are_refused(command, truth, keys, words):
     assert words in command.refusal("detect", *KEYS, *keys)
 
 
+def test_annotations_replace_only_our_own_unedited_file(command, truth):
+    Path("c.sigmf-data").rename("rx.cf32")
+    keys = [*KEYS, "input=rx.cf32", "channels=4", "ofdm.sample_rate=1.92e6", "annotations=rx.sigmf-meta"]
+    command("detect", *keys)
+    ours = json.loads(Path("rx.sigmf-meta").read_text())
+    command("detect", *keys)
+    edited = ours | {"annotations": [*ours["annotations"], {"core:sample_start": 9, "core:label": "mine"}]}
+    foreign = {"global": {"core:datatype": "cf32_le", "core:dataset": "rx.cf32"}}
+    for text in (json.dumps(edited), json.dumps(foreign), "notes", "[]"):
+        Path("rx.sigmf-meta").write_text(text)
+        assert "never overwritten" in command.refusal("detect", *keys)
+        assert Path("rx.sigmf-meta").read_text() == text
+    del ours["global"]["turbomp:digest"]  # as release 0.3 wrote it
+    Path("rx.sigmf-meta").write_text(json.dumps(ours))
+    command("detect", *keys)
+
+
+def test_a_simulation_replaces_only_a_simulation(truth):
+    simulate_recording("c", OFDM, SCENARIO)
+    pair("radio", b"12345678")
+    Path("bare.sigmf-data").write_bytes(b"12345678")
+    for name in ("radio", "bare"):
+        with pytest.raises(TurboMPError, match="never overwritten"):
+            simulate_recording(name, OFDM, SCENARIO)
+        assert Path(f"{name}.sigmf-data").read_bytes() == b"12345678"
+
+
+@pytest.mark.parametrize("name", ["rx.wav", "rx.sigmf-meta"])
+def test_files_of_sdr_programs_with_a_dc_offset_are_detected_and_annotated(command, truth, sigmf, name):
+    """A WAV file, and SigMF 0.0.2 without core:sample_start, as SDRangel wrote it."""
+    values = (np.fromfile("c.sigmf-data", "f4").reshape(-1, 8) * 1000 + 3000).astype("<i2")
+    scipy.io.wavfile.write("rx.wav", 1_920_000, values)
+    old = {"version": "0.0.2", "extensions": {"sdrangel": "optional"}, "num_channels": 4.0}
+    pair("rx", values, "ci16_le", [{"sample_start": None, "frequency": 868e6}], sample_rate=1.92e6, **old)
+    assert not command("detect", *KEYS, f"input={name}", "annotations=found.sigmf-meta").err
+    for key in ("frame_start", "active"):
+        np.testing.assert_array_equal(np.load("out.npz")[key], truth[key])
+    with warnings.catch_warnings(action="ignore"):
+        annotated = sigmf.fromfile("found.sigmf-meta")
+        annotated.validate()
+    np.testing.assert_array_equal(annotated.read_samples(), (values / 2**15).view(complex))
+
+
 def test_evaluation_runs_through_the_waveform(command):
     keys = ["K=80", "M=2", "T=2", "frames=8", "receiver=oracle", "progress=false", "output_dir=o", *LAYOUT]
     command("evaluate", *keys, "+sweep.ofdm.adc_bits=[null,1]")
@@ -275,7 +196,7 @@ def test_evaluation_runs_through_the_waveform(command):
     assert coarse > ideal + 3 and ideal < -15
 
 
-def test_payloads_from_samples_and_from_a_grid(command, sigmf):
+def test_payloads_from_samples_and_from_a_grid(command):
     pytest.importorskip("sionna")
     from turbomp_nn import Packets
 

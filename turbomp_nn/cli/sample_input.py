@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from tqdm import tqdm
 
+from turbomp_nn._internal.progress import progress
 from turbomp_nn.cli.app import Settings
 from turbomp_nn.cli.sample_truth import SampleTruth
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
@@ -19,6 +19,7 @@ from turbomp_nn.radio.decoding import PacketSettings
 from turbomp_nn.radio.ofdm import Ofdm, make_ofdm
 from turbomp_nn.radio.recordings.annotations import write_annotations
 from turbomp_nn.radio.recordings.samples import expand, format_of, open_samples
+from turbomp_nn.radio.recordings.sigmf_metadata import FREQUENCY
 from turbomp_nn.radio.synchronisation import Grids, Synchroniser
 from turbomp_nn.radio.synchronisation.search import centred_advance
 
@@ -63,19 +64,13 @@ class SampleInput:
         _refuse_keys_of_grids(settings)
         files, names = _input_files(settings["input"]), settings["names"] or {}
         limit = settings["max_input_gb"]
-        self.stream = open_samples(
-            files, settings["sample_format"], settings["channels"], names.get("y"), limit
-        )
+        raw_format, pilots_file = settings["sample_format"], settings["pilots_file"]
+        self.stream = open_samples(files, raw_format, settings["channels"], names.get("y"), limit)
         self.ofdm = self._layout(settings["subcarrier_spacing"])
-        own_file = settings["pilots_file"] is not None
-        if not own_file and (settings["sample_format"] or format_of(files[0])):
-            raise TurboMPError(
-                "IQ samples come without pilots. Give them as [K, T, N] with pilots_file=PATH."
-            )
+        if pilots_file is None and (raw_format or format_of(files[0])):
+            raise TurboMPError("IQ samples come without pilots. Give them, [K, T, N], as pilots_file=PATH.")
         sizes = settings["pilots_axes"], settings["N"], settings["T"]
-        self.pilots = as_pilots(
-            read_pilots(settings["pilots_file"] or files[0], names, *sizes, limit, own_file)
-        )
+        self.pilots = as_pilots(read_pilots(pilots_file or files[0], names, *sizes, limit, bool(pilots_file)))
         self.ofdm.require_duration(settings["symbol_duration"], self.pilots.T)
 
         packet_symbols = 0
@@ -84,18 +79,14 @@ class SampleInput:
             packets.sent_bits(self.pilots.N)  # a payload that does not fit is refused before the search
             packet_symbols = packets.symbols
         self.keep_y = "data_symbols" in self._keys
-        self._data_symbols = require_integer(
-            "ofdm.data_symbols", self._keys.get("data_symbols", packet_symbols), 0
-        )
+        data_symbols = self._keys.get("data_symbols", packet_symbols)
+        self._data_symbols = require_integer("ofdm.data_symbols", data_symbols, 0)
         if packet_symbols not in (0, self._data_symbols):
             raise TurboMPError(f"ofdm.data_symbols must equal packets.symbols, which is {packet_symbols}.")
         offsets = self._keys.get("carrier_offset"), self._keys.get("max_offset")
         self._synchroniser = Synchroniser(self.ofdm, self.pilots, self._data_symbols, *offsets)
-        self.truth = None
-        if settings["truth_file"] is not None:
-            self.truth = SampleTruth(
-                settings["truth_file"], self.pilots.K, self.stream.M, self.pilots.N, limit
-            )
+        truth, shape = settings["truth_file"], (self.pilots.K, self.stream.M, self.pilots.N)
+        self.truth = None if truth is None else SampleTruth(truth, *shape, limit)
 
     def _layout(self, spacing: float | None) -> Ofdm:
         recorded, typed = self.stream.sample_rate, self._keys.get("sample_rate")
@@ -106,7 +97,11 @@ class SampleInput:
                 f"ofdm.sample_rate is {typed:g} Hz, but {self.stream.files[0]} says {recorded:g} Hz. Leave "
                 "the key out, or correct the file."
             )
-        ofdm = make_ofdm(self._keys, recorded or typed, spacing)
+        captures = self.stream.parts[0].metadata["captures"]
+        tuned = {capture[FREQUENCY] for capture in captures if FREQUENCY in capture}
+        # Some programs write 0 for a frequency that they do not know.
+        carrier = float(*tuned) or None if len(tuned) == 1 else None
+        ofdm = make_ofdm(self._keys, recorded or typed, spacing, carrier)
         if self._keys.keys().isdisjoint(("start", "window_advance")):
             # A frame that is searched for starts at the mean time of arrival, so some devices are early.
             return replace(ofdm, window_advance=centred_advance(ofdm))
@@ -114,12 +109,8 @@ class SampleInput:
 
     def find_frames(self) -> Recording:
         """Search for the frames or place them, and say what was found. `y` is demodulated on demand."""
-        stream, ofdm, start, period = (
-            self.stream,
-            self.ofdm,
-            self._keys.get("start"),
-            self._keys.get("period"),
-        )
+        stream, ofdm, length = self.stream, self.ofdm, self._synchroniser.length
+        start, period = self._keys.get("start"), self._keys.get("period")
         print(
             f"Samples: {stream.length} on each of {stream.M} antennas, "
             f"{stream.length / ofdm.sample_rate:.4g} s at {ofdm.sample_rate / 1e6:g} MS/s. Subcarrier "
@@ -127,7 +118,7 @@ class SampleInput:
             flush=True,
         )
         searching = start is None and period is None
-        with tqdm(total=stream.length, unit="sample", unit_scale=True, disable=not self._progress) as bar:
+        with progress(stream.length, "sample", self._progress) as bar:
             if searching:
                 self.timing = self._synchroniser.search(stream, bar.update)
             else:
@@ -135,36 +126,30 @@ class SampleInput:
         starts, offsets = self.timing
         if len(starts):
             print(
-                f"{'Found' if searching else 'Placed'} {len(starts)} frames, the first at sample "
-                f"{int(starts[0])} (counted from 0). Carrier offset removed: {float(offsets.median()):.0f} "
-                "Hz."
+                f"{'Found' if searching else 'Placed'} {len(starts)} frames, the first at sample {starts[0]} "
+                f"(counted from 0). Carrier offset removed: {offsets.median():.0f} Hz."
             )
         elif start is None:
-            print(
-                "No frame was found. Check the ofdm keys and the pilots, or give ofdm.start and ofdm.period."
-            )
+            print("No frame was found. Check the ofdm keys and pilots, or give ofdm.start and ofdm.period.")
         else:
             raise TurboMPError(
-                f"No frame of {self._synchroniser.length} samples fits from ofdm.start={start} on: the "
-                f"recording has {stream.length} samples. Check ofdm.start and the other ofdm keys."
+                f"No frame of {length} samples fits from ofdm.start={start} on: the recording has "
+                f"{stream.length} samples. Check ofdm.start and the other ofdm keys."
             )
-        if (
-            start is not None
-            and period is None
-            and stream.segments[0].stop >= start + 2 * self._synchroniser.length
-        ):
+        if start is not None and period is None and stream.segments[0].stop >= start + 2 * length:
             print("ofdm.start alone places one frame. Add ofdm.period for frames that repeat.")
-        T, N = self.pilots.T, self.pilots.N
-        return Recording(
-            Grids(stream, ofdm, self.timing, T, N, self._data_symbols), self.pilots, ofdm.grid_keywords(T)
-        )
+        grids = Grids(stream, ofdm, self.timing, self.pilots.T, self.pilots.N, self._data_symbols)
+        return Recording(grids, self.pilots, ofdm.grid_keywords(self.pilots.T))
+
+    def check_delays(self, arrays: dict[str, Any]) -> None:
+        """Warn if the delays in a result cast doubt on a start that was searched for."""
+        if "start" not in self._keys and "mean_delay" in arrays:
+            self._synchroniser.check_delays(arrays["mean_delay"][arrays["active"]])
 
     def arrays(self) -> dict[str, Any]:
         """The arrays that only a result on IQ samples has."""
-        return {
-            "frame_start": self.timing.start.numpy(),
-            "carrier_offset": self.timing.carrier_offset.numpy(),
-        }
+        starts, offsets = self.timing
+        return {"frame_start": starts.numpy(), "carrier_offset": offsets.numpy()}
 
     def score(self, arrays: dict[str, Any]) -> str:
         """A comparison of the result with `truth_file`."""
@@ -180,16 +165,9 @@ class SampleInput:
         stream, rate = self.stream, self.ofdm.sample_rate
         width = max(math.ceil(stream.length / _INTERVALS), self.ofdm.fft_size // 4)
         edges = np.append(np.arange(0, stream.length, width), stream.length)
-        energy = torch.zeros(len(edges) - 1, dtype=torch.float64)
-        block = max(2**18 // stream.M, 1)
-        for start in range(0, stream.length, block):
-            samples = stream.read(start, min(block, stream.length - start))
-            power = (samples.real.square() + samples.imag.square()).mean(0)
-            energy.index_add_(0, torch.arange(start, start + len(power)) // width, power.double())
-        starts = self.timing.start.numpy()
-        return PowerTrace(
-            edges / rate, energy.numpy() / np.diff(edges), starts / rate, self._synchroniser.length / rate
-        )
+        power = [stream.read(start, stop - start).abs().square().mean() for start, stop in pairwise(edges)]
+        starts, length = self.timing.start.numpy(), self._synchroniser.length
+        return PowerTrace(edges / rate, np.array(power), starts / rate, length / rate)
 
 
 def _refuse_keys_of_grids(settings: Settings) -> None:
@@ -197,9 +175,7 @@ def _refuse_keys_of_grids(settings: Settings) -> None:
     keys = {key: settings[key] for key in ("y_axes", "channel_axes", "symbol_times")} | names
     for key, value in keys.items():
         if value is not None and key not in ("names.y", "names.pilots", "names.N", "names.T"):
-            raise TurboMPError(
-                f"{key} applies to a demodulated grid, and the input is IQ samples. Leave it out."
-            )
+            raise TurboMPError(f"{key} applies to a demodulated grid, and not to IQ samples. Leave it out.")
     if settings["subcarrier_order"] != "rising":
         raise TurboMPError(
             "With IQ samples the subcarriers are always in rising order. Leave out subcarrier_order, and "

@@ -52,10 +52,12 @@ class SampleTruth:
         if "active_channel" in self.values:
             text += f", NMSE {self._nmse_db(arrays, pairs, ofdm):.2f} dB"
         if "payload" in self.values and "payload" in arrays:
-            right = self._right_payloads(arrays, pairs)
-            text += (
-                f", {right} of {self.active.sum()} payloads right and {len(arrays['payload']) - right} wrong"
-            )
+            payloads = map(bytes, self.values["payload"].astype(np.uint8))
+            sent = set(zip(*self.active.nonzero(), payloads, strict=True))
+            frames = map(pairs.get, arrays["payload_frame"])
+            got = zip(frames, arrays["payload_device"], map(bytes, arrays["payload"]), strict=True)
+            right = len(sent.intersection(got))
+            text += f", {right} of {len(sent)} payloads right and {len(arrays['payload']) - right} wrong"
         return text
 
     def _nmse_db(self, arrays: dict[str, Any], pairs: dict[int, int], ofdm: Ofdm) -> float:
@@ -73,16 +75,6 @@ class SampleTruth:
             difference[self.active[true]] -= own * ramp
             error += energy_of(difference) - energy_of(own)
         return decibels(max(error, 0.0) / energy)
-
-    def _right_payloads(self, arrays: dict[str, Any], pairs: dict[int, int]) -> int:
-        right = 0
-        for frame, device, payload in zip(
-            *(arrays[f"payload{s}"] for s in ("_frame", "_device", "")), strict=True
-        ):
-            if frame in pairs and self.active[pairs[frame], device]:
-                row = self._first_row[pairs[frame]] + self.active[pairs[frame], :device].sum()
-                right += np.array_equal(payload, self.values["payload"][row])
-        return right
 
 
 def _dense_channel(arrays: dict[str, Any], frame: int) -> Any:

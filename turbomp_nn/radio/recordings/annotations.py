@@ -8,20 +8,17 @@ import numpy as np
 
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.radio.recordings.sample_data import Antennas, StoredSamples
-from turbomp_nn.radio.recordings.sigmf_files import DATA, EXTENSION, library, write_metadata
+from turbomp_nn.radio.recordings.sigmf_metadata import DATA, START, first_sample, require_own, write_metadata
 
 
 def check_annotations(path: Path) -> None:
-    """Refuse a path that would replace the metadata of any recording."""
-    library()
+    """Refuse a path that would replace the metadata of a recording, or a file that is not our own."""
     if path.with_suffix(DATA).exists():
-        raise TurboMPError(
-            f"{path} is the metadata file of the recording {path.with_suffix(DATA).name}, and is never "
-            "overwritten. Choose another name for the annotations."
-        )
+        raise TurboMPError(f"{path} belongs to a recording, and is never overwritten. Use a new name.")
+    require_own(path)
 
 
-def frame_annotations(arrays: dict[str, Any], length: int, first_sample: int = 0) -> list[dict[str, Any]]:
+def frame_annotations(arrays: dict[str, Any], length: int, first: int) -> list[dict[str, Any]]:
     """One annotation for each frame of `length` samples in a detection result. Devices count from 0."""
     annotations = []
     frames = np.arange(len(arrays["frame_start"]) + 1)
@@ -29,7 +26,7 @@ def frame_annotations(arrays: dict[str, Any], length: int, first_sample: int = 0
     for frame, start in enumerate(arrays["frame_start"].tolist()):
         devices = np.flatnonzero(arrays["active"][frame]).tolist()
         annotation = {
-            "core:sample_start": first_sample + max(start, 0),
+            START: first + max(start, 0),
             "core:sample_count": length + min(start, 0),
             "core:label": f"{len(devices)} devices",
             "core:generator": "turbomp-detect",
@@ -40,10 +37,10 @@ def frame_annotations(arrays: dict[str, Any], length: int, first_sample: int = 0
             annotation["turbomp:doubtful"] = bool(arrays["doubtful"][frame])
         if packets is not None:
             rows = range(packets[frame], packets[frame + 1])
-            payloads = {
-                str(arrays["payload_device"][row]): arrays["payload"][row].tobytes().hex() for row in rows
+            devices, payloads = arrays["payload_device"], arrays["payload"]
+            annotation["turbomp:payloads"] = {
+                str(devices[row]): payloads[row].tobytes().hex() for row in rows
             }
-            annotation["turbomp:payloads"] = payloads
         annotations.append(annotation)
     return annotations
 
@@ -55,21 +52,17 @@ def write_annotations(
 
     If the samples are one file in the folder of `path`, the metadata name it, so a SigMF viewer opens both.
     """
-    first = stream.parts[0] if isinstance(stream, Antennas) else stream
-    metadata = copy.deepcopy(first.metadata) or {
-        "global": {"core:datatype": "cf32_le", "core:num_channels": first.M}
-    }
+    check_annotations(path)  # again, since the detection may have taken long
+    part = stream.parts[0]
+    metadata = copy.deepcopy(part.metadata)
     fields = metadata["global"]
     fields["core:sample_rate"] = sample_rate
-    fields.pop("core:dataset", None)
-    if first.dataset is not None and first.dataset.resolve().parent == path.resolve().parent:
-        fields["core:dataset"] = first.dataset.name
+    for key in ("core:dataset", "core:metadata_only"):
+        fields.pop(key, None)
+    if part.dataset is not None and part.dataset.resolve().parent == path.resolve().parent:
+        fields["core:dataset"] = part.dataset.name
     else:
         fields["core:metadata_only"] = True
-    others = [entry for entry in fields.get("core:extensions", []) if entry.get("name") != EXTENSION["name"]]
-    fields["core:extensions"] = [*others, EXTENSION]
-    metadata["captures"] = metadata.get("captures") or [{"core:sample_start": 0}]
-    first_sample = min(fields.get("core:offset", 0), metadata["captures"][0]["core:sample_start"])
-    annotations = metadata.get("annotations", []) + frame_annotations(arrays, length, first_sample)
-    metadata["annotations"] = sorted(annotations, key=lambda annotation: annotation["core:sample_start"])
+    metadata["annotations"] += frame_annotations(arrays, length, first_sample(metadata))
+    metadata["annotations"].sort(key=lambda annotation: annotation[START])
     write_metadata(path, metadata)

@@ -1,38 +1,34 @@
-"""Open a recording of IQ samples: SigMF, raw binary, text, or an array in a NumPy, MAT or HDF5 file."""
+"""Open a recording of IQ samples: SigMF, WAV, raw binary, text, or an array in a NumPy, MAT or HDF5 file."""
 
 import glob
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.io import wavfile
 
 from turbomp_nn._internal.text import read_text
 from turbomp_nn.errors import TurboMPError, require_integer
 from turbomp_nn.files.arrays import ArrayFile
 from turbomp_nn.files.roles import Roles
 from turbomp_nn.files.variable import as_complex
-from turbomp_nn.radio.recordings.sample_data import (
-    Antennas,
-    Piece,
-    StoredSamples,
-    component_type,
-    data_type,
-    mapped_piece,
-)
-from turbomp_nn.radio.recordings.sigmf_files import is_sigmf, natural_order, open_sigmf
+from turbomp_nn.radio.recordings import sample_data
+from turbomp_nn.radio.recordings.sample_data import Antennas, Piece, StoredSamples, component_type
+from turbomp_nn.radio.recordings.sigmf_files import natural_order, open_sigmf, sigmf_path
 
 Source = str | os.PathLike[str]
 
-_FORMAT_BY_SUFFIX = {".cfile": "cf32", ".cs16": "ci16", ".cs8": "ci8", ".csv": "text", ".txt": "text"}
+_FORMAT_BY_SUFFIX = {".cfile": "cf32", ".wav": "wav", ".csv": "text", ".txt": "text"}
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 
 
 def format_of(path: Path) -> str | None:
-    """The format that a file's name shows: "sigmf", "text", a raw format, or None."""
-    if is_sigmf(path):
+    """The format that a file's name shows: "sigmf", "wav", "text", a raw format, or None."""
+    if sigmf_path(path):
         return "sigmf"
     suffix = path.suffix.lower()
     return _FORMAT_BY_SUFFIX.get(suffix) or (suffix[1:] if component_type(suffix[1:]) is not None else None)
@@ -57,11 +53,11 @@ def open_samples(
     variable: str | None = None,
     max_input_gb: float = 4.0,
 ) -> StoredSamples | Antennas:
-    """A recording as a `SampleStream`. SigMF, raw and .npy files are streamed, and the others are loaded.
+    """A recording as a `SampleStream`. SigMF, WAV, raw and .npy files are streamed; the others are loaded.
 
     Args:
         paths: One file, or one file per antenna.
-        sample_format: The format of a raw file: a complex SigMF data type such as "cf32" or "ci16", or
+        sample_format: The format of a raw file: a complex type such as "cf32", "ci16" or "cs16", or
             "text". By default it follows from the file's suffix.
         channels: The number of antennas whose samples alternate in a raw file. It is 1 by default.
         variable: The array with the samples, if the file holds several.
@@ -70,40 +66,74 @@ def open_samples(
     # A pattern such as rx* matches both files of each SigMF pair.
     files = [f for f in files if f.suffix != ".sigmf-data" or f.with_suffix(".sigmf-meta") not in files]
     parts = [part for file in files for part in _open(file, sample_format, channels, variable, max_input_gb)]
+    if not parts:
+        raise TurboMPError(f"{files[0]} holds no recording. Check it with sigmf_validate.")
     return parts[0] if len(parts) == 1 else Antennas(parts)
 
 
 def _open(
     path: Path, sample_format: str | None, channels: int | None, variable: str | None, max_input_gb: float
 ) -> list[StoredSamples]:
-    named = format_of(path)
-    if named != "sigmf" and not path.is_file():
-        raise TurboMPError(f"There is no file {path}. Check the path.")
-    name = str(sample_format or named or "")
-    if (named == "sigmf" or path.suffix.lower() in _ARRAY_SUFFIXES) and (sample_format or channels):
+    sigmf, name = sigmf_path(path), str(sample_format or format_of(path) or "")
+    if (sigmf or path.suffix.lower() in _ARRAY_SUFFIXES) and (sample_format or channels):
         raise TurboMPError(f"{path} describes its own samples. Leave out sample_format and channels.")
     if variable is not None and name:
         raise TurboMPError(f"{path} has no named variables. Leave out names.y.")
-    if named == "sigmf":
-        return open_sigmf(path)
+    if sigmf:
+        return open_sigmf(sigmf)
+    if not path.is_file():
+        raise TurboMPError(f"There is no file {path}. Check the path.")
+    with path.open("rb") as file:
+        if file.read(12)[8:] == b"WAVE" or name == "wav":
+            return [_open_wav(path, component_type(str(sample_format)), channels, max_input_gb)]
     if not name:
         return [_open_array(path, variable, max_input_gb)]
     M = 1 if channels is None else require_integer("channels", channels)
     if name == "text":
         return [_open_text(path, M, max_input_gb)]
     if (component := component_type(name)) is None:
+        raise TurboMPError(f"Unknown sample_format {name!r}. Use cf32, cs16, cu8 or the like, or text.")
+    piece = sample_data.mapped_piece(path, component, M, 0, path.stat().st_size)
+    return [
+        StoredSamples([path], [piece], M, metadata=sample_data.plain_metadata(component, M), dataset=path)
+    ]
+
+
+def _open_wav(path: Path, stated: Any, channels: int | None, max_input_gb: float) -> StoredSamples:
+    """Each pair of its channels is the I and Q of one antenna. A `stated` type must be the header's."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Chunk")  # SDR programs add chunks of their own
+            try:
+                rate, values = wavfile.read(path, mmap=True)
+            except ValueError:  # 24 bits cannot be mapped, and neither can a file that was cut short
+                _require_small(path, max_input_gb)
+                rate, values = wavfile.read(path)
+    except Exception as error:  # a damaged header can cause any error
+        raise TurboMPError(f"Cannot read {path} as a WAV file: {error} Repair or convert it.") from error
+    M, rest = divmod(values[:1].size, 2)
+    if rest or channels not in (None, M) or (stated is not None and stated != values.dtype):
         raise TurboMPError(
-            f"Unknown sample_format {name!r}. Use cf32, ci16, another complex SigMF type, or text."
+            f"{path} is a WAV file with {2 * M + rest} channel(s) of {values.dtype}. It needs I and Q as two "
+            "channels for each antenna. Leave out sample_format and channels."
         )
-    piece = mapped_piece(path, component, M, 0, path.stat().st_size)
-    metadata = {"global": {"core:datatype": data_type(component), "core:num_channels": M}}
-    return [StoredSamples([path], [piece], M, metadata=metadata, dataset=path)]
+    if not isinstance(values, np.memmap):
+        return StoredSamples([path], [Piece(len(values), lambda: values.reshape(-1, M, 2))], M, rate)
+    metadata = sample_data.plain_metadata(values.dtype, M)
+    metadata["captures"][0]["core:header_bytes"] = values.offset
+    metadata["global"]["core:trailing_bytes"] = path.stat().st_size - values.offset - values.nbytes
+    piece = sample_data.mapped_piece(path, values.dtype, M, values.offset, values.nbytes)
+    return StoredSamples([path], [piece], M, rate, metadata=metadata, dataset=path)
+
+
+def _require_small(path: Path, max_input_gb: float) -> None:
+    if path.stat().st_size > 1e9 * max_input_gb:
+        raise TurboMPError(f"{path} is larger than max_input_gb. Raise that, or save the samples as cf32.")
 
 
 def _open_text(path: Path, M: int, max_input_gb: float) -> StoredSamples:
     """Numbers in the order I, Q, I, Q, with a decimal point. Header lines start with #."""
-    if path.stat().st_size > 1e9 * max_input_gb:
-        raise TurboMPError(f"{path} is larger than max_input_gb. Save the samples in a binary format.")
+    _require_small(path, max_input_gb)
     rows: list[Any] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         line = line.strip().strip(",;").strip()
@@ -120,10 +150,7 @@ def _open_text(path: Path, M: int, max_input_gb: float) -> StoredSamples:
             ) from error
     values = np.concatenate([np.zeros(0, np.float32), *rows])
     if len(values) % (2 * M) or (len({len(row) for row in rows[:-1]}) == 1 and len(rows[0]) == 2 * M + 1):
-        raise TurboMPError(
-            f"{path} does not hold whole samples of {2 * M} numbers each. It is truncated, or has a column "
-            "other than I and Q."
-        )
+        raise TurboMPError(f"{path} is not samples of {2 * M} numbers. Look for a column other than I and Q.")
     return StoredSamples([path], [Piece(len(values) // (2 * M), lambda: values.reshape(-1, M, 2))], M)
 
 
@@ -167,9 +194,7 @@ def _samples_variable(file: ArrayFile, variable: str | None) -> str:
     arrays = [name for name, v in file.variables.items() if v.usable and max(v.shape, default=1) > 1]
     arrays = [name for name in arrays if name not in file.matches("pilots")]
     if len(arrays) != 1:
-        raise TurboMPError(
-            f"It is not clear which array holds the samples. Set {option}=NAME. {file.contents()}"
-        )
+        raise TurboMPError(f"Name the array with the samples: {option}=NAME. {file.contents()}")
     return arrays[0]
 
 

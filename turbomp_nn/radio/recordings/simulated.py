@@ -3,12 +3,14 @@
 import math
 import os
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from turbomp_nn._internal.atomic import replacing
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
@@ -16,16 +18,11 @@ from turbomp_nn.files.results import ArrayStore, write_result
 from turbomp_nn.link import ChannelModel, Frames, Scenario, as_pilots, make_generator, make_pilots, simulate
 from turbomp_nn.link.ranges import Range, as_range
 from turbomp_nn.link.seeding import complex_normal, phasor
+from turbomp_nn.radio import waveform
 from turbomp_nn.radio.ofdm import Ofdm
 from turbomp_nn.radio.packets import PacketFormat
-from turbomp_nn.radio.recordings.sigmf_files import DATA, META, library, write_metadata
-from turbomp_nn.radio.waveform import (
-    Adc,
-    interfering_signal,
-    matching_scenario,
-    pilot_centre,
-    received_signal,
-)
+from turbomp_nn.radio.recordings.sample_data import plain_metadata
+from turbomp_nn.radio.recordings.sigmf_metadata import DATA, FREQUENCY, META, require_own, write_metadata
 
 TRUTH = ".truth.npz"
 _BATCH_FRAMES = 8
@@ -49,7 +46,7 @@ def simulate_recording(
     """Write NAME.sigmf-meta, NAME.sigmf-data and NAME.truth.npz, and return the path of the last.
 
     The scenario's subcarrier spacing and symbol duration follow from `ofdm`. The samples are written frame by
-    frame, so a recording may be larger than the memory. Earlier files of these names are replaced.
+    frame, so a recording may be larger than the memory. Only an earlier simulation of this name is replaced.
 
     Args:
         path: NAME, with or without the suffix .sigmf-meta.
@@ -59,20 +56,20 @@ def simulate_recording(
         adc_bits: Quantise I and Q to this many bits, and store them as integers. The gain control is fixed
             at the mean power of a frame. Without it the samples are cf32.
     """
-    library()
     name = str(Path(path).expanduser()).removesuffix(META).removesuffix(DATA)
-    s = matching_scenario(scenario or Scenario(), ofdm)
+    require_own(Path(name + META))
+    s = waveform.matching_scenario(scenario or Scenario(), ofdm)
     pilots = make_pilots(s.pilots, s.K, s.T, s.N, seed) if pilots is None else as_pilots(pilots)
     frames = require_integer("frames", frames)
     carrier_offset = require_number("carrier_offset (Hz)", carrier_offset)
-    adc = None if adc_bits is None else Adc(adc_bits)
+    adc = None if adc_bits is None else waveform.Adc(adc_bits)
     length = ofdm.length(s.T + (packets.symbols if packets else 0))
     generator = make_generator(seed, "recording")
     shortest, longest = as_range("gap", gap, 0, whole=True)
     gaps = torch.randint(shortest, longest + 1, (frames + 1,), generator=generator)
     starts = (gaps + length).cumsum(0) - length
     # The true channels include the phase of the common offset at the middle of each frame's pilots.
-    phase = phasor(carrier_offset * (starts.double() / ofdm.sample_rate + pilot_centre(ofdm, s.T)))
+    phase = phasor(carrier_offset * (starts.double() / ofdm.sample_rate + waveform.pilot_centre(ofdm, s.T)))
 
     def signals(truth: ArrayStore) -> Iterator[tuple[int, Tensor]]:
         for first in range(0, frames, _BATCH_FRAMES):
@@ -80,33 +77,30 @@ def simulate_recording(
             batch = simulate(s, count, channel, pilots, seed, "test", (first,), packets=packets)
             _note_truth(truth, batch, first, phase)
             margin = _margin(batch, ofdm, length)
-            signal = received_signal(batch, ofdm, margin)
-            signal[..., margin : margin + length] += interfering_signal(batch, ofdm)
+            signal = waveform.received_signal(batch, ofdm, margin)
+            signal[..., margin : margin + length] += waveform.interfering_signal(batch, ofdm)
             yield from zip((starts[first : first + count] - margin).tolist(), signal, strict=True)
 
-    power = s.noise_var + s.K * s.activity_rate * pilots.power * pilots.occupancy * s.N / ofdm.fft_size
+    noise_var = (s if channel is None else channel.operating_point(s)).noise_var
+    power = noise_var + s.K * s.activity_rate * pilots.power * pilots.occupancy * s.N / ofdm.fft_size
     with ArrayStore(Path(name).parent) as truth, replacing(Path(name + DATA)) as stream:
         for start, block in _overlap_add(signals(truth), s.M, int(starts[-1]), 2 * length):
             times = torch.arange(start, start + block.shape[1], dtype=torch.float64) / ofdm.sample_rate
             block = block * phasor(carrier_offset * times)
-            block += math.sqrt(s.noise_var) * complex_normal(generator, *block.shape)
+            block += math.sqrt(noise_var) * complex_normal(generator, *block.shape)
             stream.write(_stored(block, adc, power).tobytes())
         scale = 1.0 if adc is None else 1 / adc.full_scale(power)
         known = {"frame_start": starts[:-1], "pilots": pilots.dense()}
         known |= {"carrier_offset": torch.full((frames,), carrier_offset), "scale": torch.tensor(scale)}
-        write_result(
-            Path(name + TRUTH), truth.arrays() | {key: value.numpy() for key, value in known.items()}
-        )
-    fields = {
-        "core:datatype": "cf32_le" if adc is None else "ci16_le",
+        write_result(Path(name + TRUTH), truth.arrays() | {key: known[key].numpy() for key in known})
+    metadata = plain_metadata(np.dtype("<f4" if adc is None else "<i2"), s.M)
+    metadata["global"] |= {
         "core:sample_rate": ofdm.sample_rate,
-        "core:num_channels": s.M,
         "core:recorder": "turbomp_nn",
         "core:description": f"Simulated uplink: {s}, {ofdm}. The truth is in {Path(name + TRUTH).name}.",
     }
-    write_metadata(
-        Path(name + META), {"global": fields, "captures": [{"core:sample_start": 0}], "annotations": []}
-    )
+    metadata["captures"][0] |= {FREQUENCY: ofdm.carrier_frequency} if ofdm.carrier_frequency else {}
+    write_metadata(Path(name + META), metadata)
     return Path(name + TRUTH)
 
 
@@ -140,24 +134,16 @@ def _overlap_add(
     No signal starts more than `overlap` samples before the one ahead of it.
     """
     done, pending = 0, torch.zeros(M, 0, dtype=torch.complex64)
-
-    def blocks_up_to(stop: int) -> Iterator[tuple[int, Tensor]]:
-        nonlocal done, pending
-        while done < stop:
-            size = min(_BLOCK, stop - done)
-            yield done, torch.nn.functional.pad(pending, (0, size - pending.shape[1]))
+    for start, signal in chain(signals, [(total + overlap, pending)]):  # the last one brings out the rest
+        while (size := min(_BLOCK, start - overlap - done)) > 0:
+            yield done, pad(pending, (0, size - pending.shape[1]))
             done, pending = done + size, pending[:, size:]
-
-    for start, signal in signals:
-        yield from blocks_up_to(start - overlap)
-        signal = signal[:, max(done - start, 0) :]
-        offset = max(start - done, 0)
-        pending = torch.nn.functional.pad(pending, (0, max(offset + signal.shape[1] - pending.shape[1], 0)))
-        pending[:, offset : offset + signal.shape[1]] += signal
-    yield from blocks_up_to(total)
+        signal = pad(signal, (start - done, 0))  # a negative padding cuts off what lies before sample 0
+        pending = pad(pending, (0, max(signal.shape[1] - pending.shape[1], 0)))
+        pending[:, : signal.shape[1]] += signal
 
 
-def _stored(block: Tensor, adc: Adc | None, power: float) -> Any:
+def _stored(block: Tensor, adc: waveform.Adc | None, power: float) -> Any:
     """`[samples, M]` as in the file. The ADC's levels are spread over the range of int16."""
     if adc is None:
         return block.T.contiguous().numpy()
