@@ -198,6 +198,8 @@ def run(config: DictConfig) -> None:
             keys |= {"decoding": decoding, "store": store, "keep_y": samples is not None and samples.keep_y}
             results = detect(receiver, recording, pilots, given, advance=bar.update, **keys)
         arrays = results.arrays | (samples.arrays() if samples else {})
+        if samples:
+            samples.check_delays(arrays)
         base = INDEX_BASE[paths["output"].suffix.lower()] if "output" in paths else 0
         if "output" in paths:
             write_result(paths["output"], arrays)
