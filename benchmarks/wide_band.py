@@ -39,7 +39,8 @@ def measure(scenario: Scenario) -> tuple[float, float, float, float, float]:
     before, start = peak_bytes(), time.process_time()
     estimate = receiver.on_frames(frames, diagnose=True)
     seconds, peak = time.process_time() - start, peak_bytes()
-    guard = 8 * sum(receiver.sizes(frames.pilots, scenario.M))
+    needed = receiver.footprint(frames.pilots, scenario.M)
+    guard = 8 * (needed.workspace + needed.result + needed.shared)
     return seconds, nmse_db(estimate, frames), peak, peak - before, guard
 
 

@@ -11,7 +11,7 @@ from turbomp_nn import Scenario, TurboMPError, load, save, simulate
 from turbomp_nn.evaluation.metrics import nmse_db, squared_error
 from turbomp_nn.link import ClusteredChannel, TdlChannel
 from turbomp_nn.receivers.adaptive import AdaptiveSettings, ChannelPrior, GridSearch, NoiseEstimator
-from turbomp_nn.receivers.adaptive.settings import DIFFERENTIABLE
+from turbomp_nn.receivers.adaptive.settings import TRAINABLE, marked
 
 CELL = Scenario(K=200, M=4, T=4, activity_rate=0.04)
 NAME = "turbo_mp_adaptive"
@@ -28,7 +28,7 @@ def test_every_trainable_setting_gets_a_gradient():
     channels = TdlChannel(**keys), TdlChannel(**keys, jammed_subcarriers=2)
     settings = {"least_noise_share": 0.95, "least_variance_share": 0.9, "damping_threshold": 0.01}
     settings |= {"least_damping_factor": 0.7, "rescan_share": 0.01}
-    receiver = load(NAME, trainable=DIFFERENTIABLE, settings=settings).requires_grad_(True)
+    receiver = load(NAME, trainable=marked(TRAINABLE), settings=settings).requires_grad_(True)
     for channel in channels:
         frames = simulate(CELL, 1, channel, seed=3)
         estimate = receiver(frames.y, frames.pilots, channel_gain=1.0, layers=10, diagnose=False)

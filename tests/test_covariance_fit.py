@@ -15,7 +15,7 @@ from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 def tables(book, window):
     grid = Grid(15e3, 1 / 14e3, None, Ranges(0.01, 0.01, *window), window)
     pilots = as_pilots(book)
-    dictionary = ExactDictionary(pilots, grid, AdaptiveSettings(), torch.device("cpu"))
+    dictionary = ExactDictionary(pilots, grid, AdaptiveSettings(), torch.zeros((), dtype=torch.complex128))
     return pilots.unit(torch.arange(pilots.K)).to(torch.complex128), dictionary
 
 

@@ -14,7 +14,6 @@ from turbomp_nn.link.motion import leak
 from turbomp_nn.radio.nr_pilots import dmrs_pilots, prach_pilots, srs_pilots
 from turbomp_nn.receivers import AdaptiveReceiver
 from turbomp_nn.receivers.adaptive import ChannelPrior
-from turbomp_nn.receivers.adaptive.profiles import frequency_covariances, frequency_roots
 from turbomp_nn.unfolding.exact import JointPosterior
 
 pytestmark = pytest.mark.filterwarnings("error::turbomp_nn.ModelFitWarning")
@@ -79,12 +78,6 @@ def test_the_step_is_dense_gaussian_conditioning(seed):
             found = message.llr[frame, d], *(part[frame][:, places] for part in message[1:])
             torch.testing.assert_close(found, expected)
         torch.testing.assert_close(posterior.log_marginal[frame], evidence(covariance(active)))
-
-
-@pytest.mark.parametrize(("N", "spacing"), [(12, 120e3), (139, 30e3)])
-def test_the_roots_from_quadrature_give_the_profiles_covariances(N, spacing):
-    roots = frequency_roots(N, spacing, least_share=1e-12)
-    torch.testing.assert_close(roots @ roots.mH, frequency_covariances(N, spacing), atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("seed", [1000, 1001, 1002, 1003, 1012, 1025, 1029, 1035])

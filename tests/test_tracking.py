@@ -10,28 +10,51 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from turbomp_nn import Estimate, make_pilots
-from turbomp_nn._internal.kernels import tracking
 from turbomp_nn.interface.trajectories import Jakes, TrackedEstimate, Trajectories
 from turbomp_nn.link.antennas import Panel
 from turbomp_nn.operators.beams import COLUMNS, beam_matrix, delay_columns
 from turbomp_nn.operators.conjugate_gradients import conjugate_gradients
-from turbomp_nn.operators.modes import centred, eigen, find_modes, polynomials, reweighted, square_roots, wave
+from turbomp_nn.operators.modes import (
+    Modes,
+    centred,
+    eigen,
+    orthonormalising,
+    polynomials,
+    reweighted,
+    square_roots,
+    wave,
+)
 from turbomp_nn.priors.beams import BeamPrior
+from turbomp_nn.priors.components import component_posterior
 from turbomp_nn.receivers.adaptive import AdaptiveSettings, NoiseEstimator
-from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary, Ranges
+from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, posterior_mean, prior_weights
+from turbomp_nn.receivers.adaptive.grid import Grid, Ranges
 from turbomp_nn.receivers.adaptive.noise import jamming
 from turbomp_nn.receivers.adaptive.offset_and_delay import phase_slope
-from turbomp_nn.receivers.adaptive.profiles import PROFILES, frequency_covariances
+from turbomp_nn.receivers.adaptive.profiles import PROFILES, frequency_roots
 from turbomp_nn.unfolding.candidates import noise_energy
 
 LIKE = torch.zeros((), dtype=torch.complex128)
 
 
 def dictionary_of(T=6, N=24, family="dft"):
-    return CovarianceDictionary(
-        make_pilots(family, 200, T, N), 3e4, 1 / 28e3, Ranges(0.09, 0.04, -0.1, 0.2), AdaptiveSettings(), LIKE
-    )
+    grid = Grid(3e4, 1 / 28e3, None, Ranges(0.09, 0.04, -0.1, 0.2), (-0.1, 0.2))
+    return AmpDictionary(make_pilots(family, 200, T, N), grid, AdaptiveSettings(), LIKE)
+
+
+def frequency_covariances(N, spacing):
+    """In closed form: the transform of a truncated exponential decay, moved to a mean delay of 0."""
+
+    def decay(turn, length):
+        rate, mass = 1 + 1j * turn, 1 - math.exp(-length)
+        return (1 - (-length * rate).exp()) / (rate * mass), 1 - length * math.exp(-length) / mass
+
+    cluster, tail, share = torch.tensor(PROFILES, dtype=torch.float64).T[..., None, None]
+    turn = 2e-9 * math.pi * spacing * (torch.arange(N).double()[:, None] - torch.arange(N))
+    (early, early_mean), (late, late_mean) = decay(turn * cluster, 6), decay(turn * tail, 4)
+    mean = (1 - share) * early_mean * cluster + share * late_mean * tail
+    return ((1 - share) * early + share * late) * (1j * turn * mean).exp()
 
 
 def measure_noise(residual):
@@ -46,7 +69,9 @@ def test_modes_give_the_wiener_filter_on_any_points_and_in_any_noise(seed, silen
     root, u = randn(1, 9, 3, seed=seed), randn(9, seed=seed + 1)
     covariance, used = root @ root.mH, torch.arange(9) >= silent
     weight = (0.2 + randn(1, 9, seed=seed + 2).abs()) * used
-    rows, variance = (part[0] for part in reweighted(find_modes(square_roots(covariance), used), weight))
+    roots = square_roots(covariance)
+    rotation, variance = orthonormalising(roots[:, used])
+    rows, variance = (part[0] for part in reweighted(Modes((roots @ rotation).mT, variance), weight))
     found = (variance / (1 + variance) * ((weight[0] * u) @ rows.mH)) @ rows
     total = covariance[0, used][:, used] + weight[0, used].reciprocal().diag()
     torch.testing.assert_close(
@@ -64,28 +89,21 @@ def test_eigen_has_the_gradient_of_eigh_and_survives_equal_eigenvalues():
     assert torch.autograd.grad(root(zero).real.sum(), zero)[0].isfinite().all()
 
 
-def test_a_profiles_covariance_is_the_transform_of_its_decay():
-    cluster, tail, share = PROFILES[12]
-    x = (torch.arange(4000).double() + 0.5) / 4000
-    delay = 1e-9 * torch.cat([6 * cluster * x, 4 * tail * x])
-    power = torch.cat([(1 - share) * (-6 * x).softmax(0), share * (-4 * x).softmax(0)])
-    taps = wave(-15e3 * (delay - power @ delay), torch.arange(40))
-    torch.testing.assert_close(
-        frequency_covariances(40, 15e3)[12], (taps.T * power) @ taps.conj(), rtol=0, atol=1e-5
-    )
+@pytest.mark.parametrize(("N", "spacing"), [(12, 120e3), (139, 30e3)])
+def test_the_roots_from_quadrature_give_the_profiles_covariances(N, spacing):
+    roots = frequency_roots(N, spacing, least_share=1e-12)
+    torch.testing.assert_close(roots @ roots.mH, frequency_covariances(N, spacing), atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("family", ["dft", "half_band"])
 def test_profile_likelihoods_are_the_gaussian_densities(family):
     dictionary, M, level = dictionary_of(family=family), 2, 9
-    support = dictionary.support_of(torch.tensor([[0, 199, 1, 198]]))
+    support = dictionary.support[torch.tensor([[0, 199, 1, 198]])]
     u = randn(1, 4, M, 24)
     energy, J = dictionary.mode_energies(u, support).sum(2), len(PROFILES)
     this_level = torch.eye(len(dictionary.levels)).double()[level].log().expand(1, 4, -1)
     each_profile = torch.eye(J).double().log()[:, None, None].expand(-1, 1, 4, -1)
-    found = [
-        dictionary.posterior(energy, torch.tensor([M]), support, one, this_level)[0] for one in each_profile
-    ]
+    found = [dictionary.posterior(energy, M, support, one, this_level)[0] for one in each_profile]
     found = torch.stack(found, 2)
     for d, used in enumerate(dictionary.supports[support[0]]):
         total = frequency_covariances(24, 3e4)[:, used][:, :, used] * dictionary.levels[
@@ -200,7 +218,7 @@ def test_white_noise_is_levelled_and_an_interferer_is_not():
 def test_only_a_jammed_subcarrier_is_marked():
     residual = randn(1, 72, 8, 8)
     residual[:, 5] *= 30
-    factor = jamming(residual, torch.ones(1, 72, 8), torch.ones(72, 8, dtype=torch.bool), 6.0).flatten()
+    factor = jamming(residual, torch.ones(72, 8, dtype=torch.bool), 6.0).flatten()
     assert (factor > 1).nonzero().tolist() == [[5]] and 300 < factor[5] < 900
 
 
@@ -232,33 +250,16 @@ def test_without_its_network_the_beam_priors_variance_is_its_divergence():
     assert float(prior(x, v)[2].sum().detach() / v) == pytest.approx(float(divergence), rel=1e-3)
 
 
-@given(n=st.integers(1, 300), Q=st.integers(1, 4), M=st.integers(1, 5), R=st.integers(1, 9))
-def test_compiled_sums_equal_their_definitions(n, Q, M, R):
-    x, u = randn(2, n, Q, M, R)
-    real = randn(Q, M, R, n).abs()
-    energy, shrink, cost = 20 * real[:, 0], real[..., 0] / 4, real[:, :, 0, 0]
-    rows, columns = real[:, 0, 0], real[0, :, 0]
-    terms = torch.einsum("jrn,jlr->jln", energy, shrink) - cost[..., None] + rows[:, None] + columns
-    evidence, shares = terms.logsumexp((0, 1)), terms.flatten(0, 1).softmax(0).view(terms.shape)
-    means = [torch.einsum("jln,jlr->jrn", shares, shrink**power) for power in (1, 2)]
-    lagged = (x[:, 0, :, :-1].conj() * x[:, 0, :, 1:]).sum((1, 2))
-    cases = [
-        (tracking.scatter_by_mode, [x], torch.einsum("npmr,nqmr->npqr", x, x.conj()).real),
-        (tracking.row_products, [x[:, 0], u[:, 0]], torch.einsum("npr,nqr->npq", x[:, 0], u[:, 0].conj())),
-        (tracking.match_and_lag, [u[:, 0], x[:, 0]], ((x.conj() * u)[:, 0].sum(1), lagged)),
-        (tracking.mixed_filters, [energy, shrink, cost, rows, columns], (evidence, *means)),
-        (
-            tracking.grid_posterior,
-            [energy.flatten(0, 1).T, torch.arange(Q * R), shrink.mT, cost, torch.ones(n), rows.T, columns.T],
-            (evidence, shares.sum(1).T, shares.sum(0).T),
-        ),
-    ]
-    for function, arguments, expected in cases:
-        single = [
-            a.cfloat() if a.is_complex() else a.float() if a.is_floating_point() else a for a in arguments
-        ]
-        for with_gradients in (True, False):  # the plain form, then the loop
-            with torch.set_grad_enabled(with_gradients):
-                torch.testing.assert_close(
-                    function(*single), expected, rtol=1e-3, atol=1e-3, check_dtype=False
-                )
+@given(n=st.integers(1, 30), J=st.integers(1, 4), L=st.integers(1, 5), R=st.integers(1, 9))
+def test_the_component_posterior_is_bayes_rule(n, J, L, R):
+    x, snr = 3 * randn(J, R, n), 5 * randn(J, L, R, seed=1).abs()
+    by_covariance, by_level = randn(J, n, seed=2).real, randn(L, n, seed=3).real
+
+    def log_density(variance):
+        normal = torch.distributions.Normal(0, (variance[..., None] / 2).sqrt())
+        return (normal.log_prob(x.real[:, None]) + normal.log_prob(x.imag[:, None])).sum(2)
+
+    joint = log_density(1 + snr) - log_density(1 + 0 * snr) + by_covariance[:, None] + by_level
+    tables = snr / (1 + snr), snr.log1p().sum(2)
+    llr, weights, mass = component_posterior(x.abs().square(), *tables, by_covariance, by_level)
+    torch.testing.assert_close((llr, weights / mass), (joint.logsumexp((0, 1)), (joint - llr).exp()))

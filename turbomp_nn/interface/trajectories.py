@@ -155,8 +155,8 @@ class TrackedEstimate(Estimate):
 
     def scaled(self, amplitude: Tensor) -> Self:
         # The first entry collects the devices without a row.
-        factor = amplitude.new_zeros(1 + len(self.trajectories.coefficients))
-        factor = factor.scatter_add(0, self.row.flatten() + 1, amplitude.expand(self.row.shape).flatten())
+        factor = amplitude.new_zeros(1 + self.trajectories.coefficients.shape[0])
+        factor = factor.scatter(0, self.row.flatten() + 1, amplitude.expand(self.row.shape).flatten())
         error_var = None if self.error_var is None else self.error_var * amplitude.square()
         return replace(self, trajectories=_times(self.trajectories, factor[1:]), error_var=error_var)
 

@@ -21,14 +21,10 @@ def beam_grid(panel: Panel) -> tuple[int, int, int]:
 
 def beam_matrix(panel: Panel, like: Tensor) -> Tensor:
     """W, `[beams, M]`: the oversampled DFT along each axis. Its rows have norm 1, and WᴴW = (beams/M)·I."""
-    sizes, options = (
-        (panel.polarisations, panel.columns, panel.rows),
-        {"device": like.device, "dtype": like.real.dtype},
-    )
-    axes = [
-        wave(-torch.arange(beams, **options) / beams, torch.arange(size, **options)) / math.sqrt(size)  # type: ignore[call-overload]
-        for size, beams in zip(sizes, beam_grid(panel), strict=True)
-    ]
+    axes, sizes = [], (panel.polarisations, panel.columns, panel.rows)
+    for size, beams in zip(sizes, beam_grid(panel), strict=True):
+        steps = torch.arange(beams, device=like.device, dtype=like.real.dtype)
+        axes.append(wave(-steps / beams, steps[:size]) / math.sqrt(size))
     return reduce(torch.kron, axes)
 
 

@@ -51,12 +51,14 @@ def path_roots(delays: Tensor, powers: Tensor, n: int, least_share: float = _LEA
     return (vectors[:, kept] * values[kept].sqrt()).flip(1)
 
 
-def find_modes(roots: Tensor, used: Tensor) -> Modes:
-    """From covariances' `square_roots`, for the points `used`, `[n]` bool. The strongest mode comes first."""
-    seen = roots[:, used]
-    values, mixing = (part.flip(-1) for part in torch.linalg.eigh(seen.mH @ seen))
-    kept = values > _LEAST_SHARE * used.sum() / 2
-    return Modes((roots @ mixing * (kept / values.where(kept, 1).sqrt())[:, None]).mT, values * kept)
+def orthonormalising(roots: Tensor, least_share: float = _LEAST_SHARE) -> tuple[Tensor, Tensor]:
+    """V such that `roots`·V has orthonormal or zero columns, and the eigenvalues of roots·rootsᴴ, falling.
+
+    For the rows of `square_roots` on the observed points, the `Modes` are the columns of the whole roots·V.
+    """
+    values, vectors = (part.flip(-1) for part in torch.linalg.eigh(roots.mH @ roots))
+    kept = values > least_share * roots.shape[-2] / 2
+    return vectors * (kept / values.where(kept, 1).sqrt())[..., None, :], values * kept
 
 
 def reweighted(modes: Modes, weight: Tensor) -> Modes:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels.reference import squared
-from turbomp_nn._internal.kernels.tracking import mixed_filters
 from turbomp_nn.errors import require_integer
 from turbomp_nn.link.antennas import Panel, panel_of
 from turbomp_nn.operators.beams import COLUMNS, beam_grid, delay_columns
 from turbomp_nn.operators.modes import wave
+from turbomp_nn.priors.components import component_posterior
 
 # A beam's energy over the noise is one of these levels: from −12 to 54 dB, 6 dB apart.
 _LEAST_LEVEL, _LEVEL_STEP, _LEVELS = 1 / 16, 4.0, 12
@@ -54,10 +54,8 @@ class BeamNetwork(nn.Module):
 
     def forward(self, features: Tensor, grid: tuple[int, int, int]) -> Tensor:
         """`[devices, beams, inputs]` to `[devices, beams, outputs]`, for the beams of `beam_grid`."""
-        hidden, beams = (
-            self.first(features),
-            torch.arange(features.shape[1], device=features.device).view(grid),
-        )
+        hidden = self.first(features)
+        beams = torch.arange(features.shape[1], device=features.device).view(grid)
         axes = [axis for axis in (1, 2) if grid[axis] > 1] or [1]
         for index, convolution in enumerate(self.convolutions):
             active, step = nn.functional.silu(hidden), 2 if index == 2 else 1
@@ -66,10 +64,9 @@ class BeamNetwork(nn.Module):
                 pooled = torch.cat([active.mean(1, keepdim=True).expand_as(by_direction), by_direction], 2)
                 hidden = hidden + self.context(pooled).repeat(1, grid[0], 1)
             neighbours = [torch.stack([beams.roll(step * lag, a) for lag in range(-2, 3)], 3) for a in axes]
-            around = [
-                active.index_select(1, some.flatten()).view(*active.shape[:2], -1) for some in neighbours
-            ]
-            hidden = hidden + convolution(around[0] if len(axes) == 1 else around[0].lerp(around[1], 0.5))
+            around = [active.index_select(1, some.flatten()) for some in neighbours]
+            mean = around[0] if len(axes) == 1 else around[0].lerp(around[1], 0.5)
+            hidden = hidden + convolution(mean.view(*active.shape[:2], -1))
         return self.last(nn.functional.silu(hidden))
 
 
@@ -114,8 +111,10 @@ class BeamPrior(nn.Module):
         c = atoms.conj() @ white.T
         energy = squared(c).unflatten(0, (len(snr), -1))
         shape_logit, level_logit, log_spread = self._log_weights(energy, squared(white).sum(1), v, levels)
-        llr, *means = mixed_filters(energy, shrink, snr.log1p().sum(2), shape_logit, level_logit)
-        gain, second = (part.flatten(0, 1) for part in means)
+        llr, weights, mass = component_posterior(energy, shrink, snr.log1p().sum(2), shape_logit, level_logit)
+        # The posterior means of the filter and of its square.
+        means = torch.cat([shrink, shrink.square()], 2).mT @ weights / mass
+        gain, second = (part.flatten(0, 1) for part in means.chunk(2, 1))
 
         estimate = (gain * c).T @ atoms
         within = gain.T @ squared(atoms)
@@ -146,9 +145,8 @@ class BeamPrior(nn.Module):
         log_spread = self.log_spread
         if self.network is not None:
             size = torch.full_like(total, math.log(v.shape[1]))
-            features = (
-                torch.cat([energy[:, 0].log1p(), torch.stack([total.log1p(), log_noise + 5, size])]) / 3
-            )
+            overall = torch.stack([total.log1p(), log_noise + 5, size])
+            features = torch.cat([energy[:, 0].log1p(), overall]) / 3
             answer = self.network(features.T.unflatten(0, v.shape), beam_grid(self._panel(v.shape[1])))
             by_shape, by_level, spread = answer.flatten(0, 1).T.split([len(energy), _LEVELS, 1])
             shape_logit, level_logit = shape_logit + 3 * by_shape, level_logit + 3 * by_level

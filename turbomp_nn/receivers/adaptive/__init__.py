@@ -7,7 +7,6 @@
     iteration           the start, new candidates, EM, and the estimate
     search              the scan of all devices over a grid of offsets and delays
     layer               one AMP layer: pseudo-observation, denoiser, Onsager term, residual
-    moments             the posterior with the probability of activity taken into account
     noise               the residual's covariance over the subcarriers and the antennas
     prior               the channel model and its denoiser, which uses the next four
     dictionary          the covariances of `profiles`, on the grid of the pilots
@@ -16,7 +15,6 @@
     empirical_bayes     the prior of one device, from the frame's other devices
     array               the further denoiser of `SpatialReceiver`
     exact/              the same receiver with the exact linear step, for pilots that do not look random
-    sizes               the memory that a call needs
     doubts              whether the answer can be trusted, with the tests of `residual_tests`
 
 The tuning constants are fields of `settings.AdaptiveSettings`. Beside K, M, T and N, the shapes use

@@ -5,6 +5,7 @@ The likelihoods are taken on the whitened signal, as if every axis had the same 
 SNR s adds |x|²·s/(1 + s) − ln(1 + s) to a component's log-likelihood ratio against noise.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,8 +14,7 @@ from torch.nn.functional import logsigmoid
 
 from turbomp_nn._internal.kernels.layout import LEAST_EXPONENT
 from turbomp_nn._internal.kernels.reference import summed_squares
-from turbomp_nn._internal.kernels.tracking import scatter_by_mode
-from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
+from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement
 from turbomp_nn.receivers.adaptive.noise import axis_weights, harmonic_mean
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
@@ -28,9 +28,14 @@ class ProfilePosterior(NamedTuple):
     log_power: Measurement
 
 
-def log_powers(noise: Tensor, dictionary: CovarianceDictionary) -> Tensor:
+def log_powers(noise: Tensor, dictionary: AmpDictionary) -> Tensor:
     """`[frames, 1, L]` ln β of each power level."""
     return (dictionary.levels * harmonic_mean(noise) / (dictionary.T * dictionary.N)).log()[:, None]
+
+
+def log_gain_prior(log_ratio: Tensor, s: AdaptiveSettings) -> Tensor:
+    """ln of a power's prior, up to a constant, from ln(power/the caller's gain). No power is ruled out."""
+    return -(log_ratio * (10 / math.log(10)) / s.gain_spread_db).square().clamp_max(10) / 2
 
 
 def profile_posterior(
@@ -39,23 +44,21 @@ def profile_posterior(
     support: Tensor,
     profile_weights: Tensor,
     level_weights: Tensor,
-    dictionary: CovarianceDictionary,
+    dictionary: AmpDictionary,
     s: AdaptiveSettings,
 ) -> ProfilePosterior:
     """From whitened responses `[frames, D, M, N]`, and the prior weights of the profiles and levels."""
     energies, log_power = dictionary.mode_energies(static, support), log_powers(noise, dictionary)
     # This rules out the levels whose mean LLR is too low to tell a device from noise.
-    detectable = logsigmoid(
-        noise.shape[1] * (dictionary.levels - dictionary.levels.log1p()) - s.least_mean_llr
-    )
+    mean_llr = noise.shape[1] * (dictionary.levels - dictionary.levels.log1p())
+    detectable = logsigmoid(mean_llr - s.least_mean_llr)
     log_weights = profile_weights.log(), (level_weights.log() + detectable).log_softmax(2)
-    equal = torch.ones_like(noise)
 
     def posterior(weights: Tensor) -> list[Tensor]:
         energy = (weights[:, None, None] @ energies)[:, :, 0]
-        return dictionary.posterior(energy, equal.sum(1), support, *log_weights)
+        return dictionary.posterior(energy, noise.shape[1], support, *log_weights)
 
-    llr, by_profile, by_level = posterior(equal)
+    llr, by_profile, by_level = posterior(torch.ones_like(noise))
     if (noise[:, -1] > noise[:, 0]).any():  # otherwise the noise is white, and all weights are 1
         _, by_profile, by_level = posterior(axis_weights(noise, s.noisy_axes_weight))
     mean = (by_level * log_power).sum(2)
@@ -63,9 +66,7 @@ def profile_posterior(
     return ProfilePosterior(llr, by_profile, Measurement(mean, variance))
 
 
-def doppler_log_posterior(
-    x: Tensor, snr: Tensor, weights: Tensor, dictionary: CovarianceDictionary
-) -> Tensor:
+def doppler_log_posterior(x: Tensor, snr: Tensor, weights: Tensor, dictionary: AmpDictionary) -> Tensor:
     """`[frames, D, C]` ln(weight · likelihood) of each Doppler class, less a static channel's ln likelihood.
 
     Args:
@@ -73,7 +74,8 @@ def doppler_log_posterior(
         snr: `[frames, D, R]` of the first time polynomial.
     """
     # |aᵀx|² = Σ a_b·a_b'·Re(x_b·x_b'*), so one set of products serves every class.
-    scatter = scatter_by_mode(x.flatten(0, 1)).view(*x.shape[:2], -1, x.shape[4])
+    parts = torch.view_as_real(x)
+    scatter = torch.add(*(parts[:, :, :, None] * parts[:, :, None]).sum(4).unbind(-1)).flatten(2, 3)
     axes = dictionary.doppler_axes
     products = (axes[:, :, None] * axes[:, None]).flatten(1, 2).mT.flatten(0, 1)
     energy = (products @ scatter).unflatten(2, dictionary.doppler_variance.shape)

@@ -1,5 +1,6 @@
 """The covariance dictionary: the components of `profiles`, as tables for the grid of one set of pilots."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -8,169 +9,161 @@ import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import squared
-from turbomp_nn._internal.kernels.tracking import grid_posterior
+from turbomp_nn.link.ambiguity import analyse_pilots
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.beams import delay_columns
-from turbomp_nn.operators.modes import Modes, centred, even_grid, find_modes, polynomials_on, reweighted
-from turbomp_nn.receivers.adaptive.grid import Ranges
-from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES, frequency_roots, jakes
+from turbomp_nn.operators.modes import Modes, even_grid, orthonormalising, polynomials_on, reweighted
+from turbomp_nn.priors.components import component_posterior
+from turbomp_nn.receivers.adaptive.grid import Grid
+from turbomp_nn.receivers.adaptive.profiles import (
+    DOPPLER_SHARES,
+    PROFILES,
+    fitted_roots,
+    frequency_roots,
+    jakes,
+)
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
 
-class _Band(NamedTuple):
-    """The profiles' modes on one set of subcarriers.
-
-    Attributes:
-        filters, places: `[N, modes]` that give the coefficients in all profiles, and their places in J·R.
-        shrink, cost: `[J, R, levels]` s/(1 + s) and `[J, levels]` Σ_r ln(1 + s), for a mode's SNR s.
-    """
-
-    modes: Modes
-    filters: Tensor
-    places: Tensor
-    shrink: Tensor
-    cost: Tensor
-
-
-@lru_cache(maxsize=4)
-def _profile_roots(N: int, spacing: float, fitted: bytes | None) -> Tensor:
-    if fitted is None:
-        return frequency_roots(N, spacing)
-    return torch.frombuffer(bytearray(fitted), dtype=torch.complex128).view(len(PROFILES), N, -1)
-
-
-@lru_cache(maxsize=128)
-def _band(
-    used: tuple[bool, ...],
-    spacing: float,
-    fitted: bytes | None,
-    levels: tuple[float, ...],
-    device: torch.device,
-    dtype: torch.dtype,
-) -> _Band:
-    with torch.inference_mode(False):  # a later call may need the tables in a graph
-        like = torch.zeros((), device=device, dtype=dtype)
-        roots = _profile_roots(len(used), spacing, fitted)
-        points = torch.tensor(used, device="cpu")
-        if fitted is None and all(used):  # on the whole band, the roots' columns are the modes already
-            variance = squared(roots).sum(1)
-            rows = (roots * variance.clamp_min(1e-30).rsqrt()[:, None]).mT
-        else:
-            rows, variance = find_modes(roots, points)
-        places = (roots != 0).any(1).flatten().nonzero()[:, 0]
-        filters, variance = (rows.flatten(0, 1)[places] * points).mH, variance.to(like.real)
-        snr = (
-            variance[..., None]
-            * torch.tensor(levels, dtype=torch.float64, device="cpu").to(variance)
-            / len(used)
-        )
-        modes = Modes(rows.contiguous().to(like), variance)
-        return _Band(
-            modes, filters.resolve_conj().to(like), places.to(device), snr / (1 + snr), snr.log1p().sum(1)
-        )
-
-
-class CovarianceDictionary:
-    """Tables for the device and precision of the complex `like`.
+class CovarianceDictionary(ABC):
+    """The tables that both linear steps need. They are built on the CPU, and moved to the device of `like`.
 
     Args:
-        spacing, symbol_duration: Δf in Hz, and the time from one symbol to the next in s.
-        fitted: Square roots of covariances that replace `PROFILES`, as complex128 `[J, N, rank]`. They are
-            passed as bytes, so that they can be the key of a cache.
+        like: A complex tensor in the precision of the linear step.
+        fitted: Delay profiles that replace `PROFILES`; see `fitted_roots`.
 
     Attributes:
-        used: `[N, T]` bool, the resource elements that carry pilots.
-        times, offsets: `[T]` the symbols' times from their middle, and the offsets that a scan tries.
-        levels: `[L]` the power levels, as a device's energy on one antenna over the noise.
-        supports: `[G, N]` bool, the different sets of subcarriers that devices send on.
-        symbols: `[T]` bool, the symbols that carry pilots.
-        time: `[T, B]` polynomials over those symbols. A channel is held as its B coefficients in them.
+        used, symbols: `[N, T]` and `[T]` bool, the resource elements and the symbols that carry pilots.
+        elements: The number of these elements.
+        supports, support: `[G, N]` bool, the different sets of subcarriers, and `[K]` each device's set.
+        times: `[T]` in symbol durations, from the middle of the symbols.
         doppler: `[C]` float64 largest shift of each Doppler class, in cycles per symbol.
-        doppler_axes, doppler_variance: `[C, B, B]` eigenvectors and `[C, B]` eigenvalues of the coefficients'
-            covariance in each class, if the first coefficient has the variance 1.
-        kriging: `[C, T, B]` float64 weights that give the channel at any symbol; see
-            `interface.trajectories`.
+        offset_observable: `[K]`, as in `PilotAnalysis`.
+        offsets: Those that a scan tries.
+        levels: `[L]` the power levels.
+        kriging: `[C, T, B]` float64 weights that give the channel at any symbol; see `trajectories.Jakes`.
     """
 
-    def __init__(
-        self,
-        pilots: Pilots,
-        spacing: float,
-        symbol_duration: float,
-        ranges: Ranges,
-        s: AdaptiveSettings,
-        like: Tensor,
-        fitted: bytes | None = None,
-    ) -> None:
-        self._fitted = fitted
-        self.T, self.N, self.spacing, self.ranges = pilots.T, pilots.N, spacing, ranges
-        self.offset_span, self.delay_span = 2 * ranges.offset, ranges.latest - ranges.earliest
-        self.symbol_duration, self.used = symbol_duration, pilots.used.T.to(like.device)
-        self._levels = tuple(
-            s.least_level * 10 ** (s.level_step_db * index / 10) for index in range(s.levels)
-        )
-        self._like, self.levels = (
-            like.new_zeros(()),
-            torch.tensor(self._levels, dtype=torch.float64, device="cpu").to(like.real),
-        )
-        if isinstance(pilots, DftPilots):
-            supports, self._support = pilots.used.any(0)[None], None
-        else:
-            used = (pilots.unit(torch.arange(pilots.K, device="cpu")) != 0).any(1)
-            supports, support = used.unique(dim=0, return_inverse=True)
-            self._support = support.to(like.device)
-        self._keys = [tuple(row) for row in supports.tolist()]
-        symbols = pilots.used.any(1)
-        self.supports, self.symbols = supports.to(like.device), symbols.to(like.device)
+    offsets: Tensor
+    levels: Tensor
+    kriging: Tensor
 
-        doppler = ranges.doppler * torch.tensor(DOPPLER_SHARES, dtype=torch.float64, device="cpu")
-        t, count = centred(self.T, doppler), int(symbols.sum())
-        time = polynomials_on(symbols, count)
-        covariance = time.T @ jakes(doppler, t[:, None] - t) @ time
-        held = covariance[-1].diagonal().cumsum(0) / count
-        # The slope is always kept, since the carrier offset is estimated from it.
-        B = min(count, max(2, 1 + int((held < 1 - s.time_basis_loss).sum())))
-        time, covariance = time[:, :B], covariance[:, :B, :B]
-        values, vectors = torch.linalg.eigh(covariance / covariance[:, :1, :1])
-        self.times, self.offsets = (
-            t.to(like.real),
-            even_grid(-ranges.offset, ranges.offset, s.offset_density * self.T, like),
+    def __init__(
+        self, pilots: Pilots, grid: Grid, s: AdaptiveSettings, like: Tensor, fitted: bytes | None = None
+    ) -> None:
+        self.K, self.T, self.N, self.grid, self.ranges = pilots.K, pilots.T, pilots.N, grid, grid.ranges
+        with torch.device("cpu"), torch.no_grad():
+            self.like = torch.zeros((), dtype=like.dtype)
+            self.used, self.symbols, self.elements = pilots.used.T, pilots.used.any(1), int(pilots.used.sum())
+            alike = isinstance(pilots, DftPilots)
+            sends = pilots.used[None] if alike else (pilots.unit(torch.arange(self.K)) != 0).cpu()
+            self.supports, support = sends.any(1).unique(dim=0, return_inverse=True)
+            self.support = support.expand(self.K)
+            times = torch.tensor(grid.times or range(self.T), dtype=torch.float64)
+            self.times = times - times[-1] / 2
+            self.doppler = grid.ranges.doppler * torch.tensor(DOPPLER_SHARES, dtype=torch.float64)
+            self.offset_observable = analyse_pilots(pilots, grid.times).offset_observable
+            self.add_tables(pilots, sends, s, fitted)
+        vars(self).update(
+            {name: x.to(like.device) for name, x in vars(self).items() if isinstance(x, Tensor)}
         )
-        self.time, self.doppler = time.to(like.real), doppler.to(like.device)
-        self.doppler_axes, self.doppler_variance = vectors.to(like.real), values.clamp_min(0).to(like.real)
-        self.kriging = (time @ torch.linalg.pinv(covariance, rtol=1e-10, hermitian=True)).to(like.device)
+
+    @abstractmethod
+    def add_tables(self, pilots: Pilots, sends: Tensor, s: AdaptiveSettings, fitted: bytes | None) -> None:
+        """Set the tables of one linear step. `sends`, `[K or 1, T, N]` bool, is where each device sends."""
 
     @cached_property
     def delay_columns(self) -> Tensor:
         """`[G, columns, N]` the columns of `operators.beams` on each support."""
         with torch.inference_mode(False):  # a later call may need them in a graph
-            return torch.stack([delay_columns(used, self._like) for used in self.supports])
+            return torch.stack([delay_columns(used, self.like) for used in self.supports])
 
-    def support_of(self, devices: Tensor) -> Tensor:
-        """Which of `supports` each device sends on."""
-        return torch.zeros_like(devices) if self._support is None else self._support[devices]
+
+def power_levels(count: int, s: AdaptiveSettings) -> Tensor:
+    """`[count]` float64 levels, as a device's energy on one antenna over the noise."""
+    return s.least_level * 10 ** (s.level_step_db / 10 * torch.arange(count, dtype=torch.float64))
+
+
+class _Band(NamedTuple):
+    """The profiles' modes on one support.
+
+    Attributes:
+        filters, places: `[N, modes]` that give the coefficients in all profiles, and their places in J·R.
+    """
+
+    modes: Modes
+    filters: Tensor
+    places: Tensor
+
+
+@lru_cache(maxsize=128)
+def _band(roots: Tensor, used: tuple[bool, ...], device: torch.device, dtype: torch.dtype) -> _Band:
+    with torch.inference_mode(False):  # a later call may need the tables in a graph
+        points = torch.tensor(used, device="cpu")
+        if all(used):  # on the whole band, the roots' columns are the modes already
+            variance = squared(roots).sum(1)
+            rows = (roots * variance.clamp_min(1e-30).rsqrt()[:, None]).mT
+        else:
+            rotation, variance = orthonormalising(roots[:, points])
+            rows = (roots @ rotation).mT
+        places = (roots != 0).any(1).flatten().nonzero()[:, 0]
+        filters = (rows.flatten(0, 1)[places] * points).mH.resolve_conj().to(device, dtype)
+        modes = Modes(rows.contiguous().to(filters), variance.to(filters.real))
+        return _Band(modes, filters, places.to(device))
+
+
+class AmpDictionary(CovarianceDictionary):
+    """With the tables of AMP. Those of a support are built when a candidate first needs them.
+
+    Attributes:
+        time: `[T, B]` polynomials over the pilot symbols. A channel is held as its B coefficients in them.
+        doppler_axes, doppler_variance: `[C, B, B]` eigenvectors and `[C, B]` eigenvalues of the coefficients'
+            covariance in each class, if the first coefficient has the variance 1.
+    """
+
+    def add_tables(self, pilots: Pilots, sends: Tensor, s: AdaptiveSettings, fitted: bytes | None) -> None:
+        real, count = self.like.real, int(self.symbols.sum())
+        roots = fitted_roots(fitted, self.N) if fitted else frequency_roots(self.N, self.grid.spacing)
+        self._roots_of = [(roots, tuple(used)) for used in self.supports.tolist()]
+        self.levels = power_levels(s.levels, s).to(real)
+        self.offsets = even_grid(-self.ranges.offset, self.ranges.offset, s.offset_density * self.T, real)
+
+        time = polynomials_on(self.symbols, count)
+        covariance = time.T @ jakes(self.doppler, self.times[:, None] - self.times) @ time
+        held = covariance[-1].diagonal().cumsum(0) / count
+        # The slope is always kept, since the carrier offset is estimated from it.
+        B = min(count, max(2, 1 + int((held < 1 - s.time_basis_loss).sum())))
+        time, covariance = time[:, :B], covariance[:, :B, :B]
+        values, vectors = torch.linalg.eigh(covariance / covariance[:, :1, :1])
+        self.time, self.times = time.to(real), self.times.to(real)
+        self.doppler_axes, self.doppler_variance = vectors.to(real), values.clamp_min(0).to(real)
+        self.kriging = time @ torch.linalg.pinv(covariance, rtol=1e-10, hermitian=True)
 
     def mode_energies(self, static: Tensor, support: Tensor) -> Tensor:
         """`[frames, D, M, modes]` |x|² of `static` `[frames, D, M, N]` in the modes of all profiles."""
         return self._per_support(lambda band, static: (squared(static @ band.filters),), support, static)[0]
 
     def posterior(
-        self, energy: Tensor, antennas: Tensor, support: Tensor, profiles: Tensor, levels: Tensor
+        self, energy: Tensor, M: int, support: Tensor, profiles: Tensor, levels: Tensor
     ) -> list[Tensor]:
         """The activity LLR `[frames, D]`, and the posterior shares of the profiles and of the levels.
 
-        A profile and a level have the log-likelihood ratio Σ_r energy_r·s_r/(1 + s_r) − antennas·ln(1 + s_r).
-
         Args:
-            energy, antennas: `mode_energies` summed over the antennas, and their number `[frames]`.
-            profiles, levels: `[frames, D, J]` and `[frames, D, levels]` logs of the prior weights.
+            energy: `mode_energies` summed over the M antennas.
+            profiles, levels: `[frames, D, J]` and `[frames, D, L]` logs of the prior weights.
         """
 
-        def of(band: _Band, energy: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
-            return grid_posterior(energy, band.places, band.shrink, band.cost, *rest)
+        def of(band: _Band, energy: Tensor, profiles: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
+            J, R = band.modes.variance.shape
+            snr = band.modes.variance[:, None] * (self.levels[:, None] / self.N)
+            energy = energy.new_zeros(J * R, len(energy)).index_copy_(0, band.places, energy.T).view(J, R, -1)
+            log_priors = profiles.T.contiguous(), levels.T.contiguous()
+            llr, weights, mass = component_posterior(
+                energy, snr / (1 + snr), M * snr.log1p().sum(2), *log_priors
+            )
+            return llr, (weights.sum(1) / mass).T, (weights.sum(0) / mass).T
 
-        count = antennas[:, None].expand(support.shape)
-        return self._per_support(of, support, energy, count, profiles, levels)
+        return self._per_support(of, support, energy, profiles, levels)
 
     def modes(self, support: Tensor, profile: Tensor, least: Tensor, weight: Tensor) -> list[Tensor]:
         """Each device's `Modes` at the precision `weight` `[frames, N]`: rows, |rows|² and variances.
@@ -178,21 +171,19 @@ class CovarianceDictionary:
         Devices of one frame, support and profile share them. Modes that are weaker than every such device's
         `least` variance, `[frames, D]`, are left out.
         """
-        G, J = len(self._keys), len(PROFILES)
+        G, J = len(self.supports), len(PROFILES)
         frame = torch.arange(len(weight), device=weight.device)[:, None]
         shared, place_of = ((frame * G + support) * J + profile).flatten().unique(return_inverse=True)
-        least = least.new_full(shared.shape, torch.inf).scatter_reduce(
-            0, place_of, least.detach().flatten(), "amin"
-        )
+        unbounded = least.new_full(shared.shape, torch.inf)
+        least = unbounded.scatter_reduce(0, place_of, least.detach().flatten(), "amin")
         frame, on, of = shared // (G * J), (shared // J % G)[None], (shared % J)[None]
         variance = self._per_support(lambda band, j: (band.modes.variance[j],), on, of)[0][0]
         variance = variance * (variance > least[:, None])
         R = max(1, int((variance > 0).sum(1).max()))
         rows = self._per_support(lambda band, j: (band.modes.rows[j, :R],), on, of)[0][0]
         rows, variance = reweighted(Modes(rows, variance[:, :R]), weight[frame] * self.supports[on[0]])
-        return [
-            x.index_select(0, place_of).unflatten(0, support.shape) for x in (rows, squared(rows), variance)
-        ]
+        tables = rows, squared(rows), variance
+        return [x.index_select(0, place_of).unflatten(0, support.shape) for x in tables]
 
     def _per_support(
         self, compute: Callable[..., tuple[Tensor, ...]], support: Tensor, *arguments: Tensor
@@ -200,23 +191,15 @@ class CovarianceDictionary:
         """`compute(band, *arguments)` on the devices of each support, all as `[frames, D, ...]`."""
 
         def band(index: int) -> _Band:
-            return _band(
-                self._keys[index],
-                self.spacing,
-                self._fitted,
-                self._levels,
-                self._like.device,
-                self._like.dtype,
-            )
+            return _band(*self._roots_of[index], self.like.device, self.like.dtype)
 
         rows = [argument.flatten(0, 1) for argument in arguments]
-        if len(self._keys) == 1:
+        if len(self.supports) == 1:
             return [result.unflatten(0, support.shape) for result in compute(band(0), *rows)]
         indices, order = support.flatten().sort(stable=True)
         indices, counts = (values.tolist() for values in indices.unique_consecutive(return_counts=True))
         groups = zip(indices, order.split(counts), strict=True)
-        results = [compute(band(index), *(x[members] for x in rows)) for index, members in groups]
-        return [
-            torch.cat(parts)[order.argsort()].unflatten(0, support.shape)
-            for parts in zip(*results, strict=True)
-        ]
+        results = zip(
+            *(compute(band(index), *(x[some] for x in rows)) for index, some in groups), strict=True
+        )
+        return [torch.cat(parts)[order.argsort()].unflatten(0, support.shape) for parts in results]

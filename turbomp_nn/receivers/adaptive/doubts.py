@@ -35,7 +35,7 @@ def adaptive_doubts(
     doubts |= residual_doubts(estimate, problem, s, exact.leakage if exact else None)
     informative = estimate.residual_share > _NOISELESS
     if exact:
-        doubts |= {OVERLOADED: _overloaded(exact, s), DISTORTION: exact.distortion}
+        doubts |= {OVERLOADED: exact.overloaded, DISTORTION: exact.distortion}
         # A signal that was left out is still in the residual.
         informative &= ~exact.distortion
         # A preamble is often far below the noise.
@@ -51,20 +51,11 @@ def adaptive_doubts(
     return doubts
 
 
-def _overloaded(estimate: ExactEstimate, s: AdaptiveSettings) -> Tensor:
-    assert estimate.noise_var is not None
-    # All candidates together explained most of the noise, but too few of them could be singled out.
-    missed = estimate.lowest_noise < s.least_joint_share * estimate.noise_var
-    return (
-        missed | estimate.common_signal | (estimate.load > s.most_load) | (estimate.overlap > s.most_overlap)
-    )
-
-
 def _beyond_ranges(estimate: Estimate, grid: Grid, s: AdaptiveSettings) -> Tensor:
     """Where a surely active device has been followed to an offset or a delay well outside the ranges."""
     assert estimate.frequency_offset is not None and estimate.mean_delay is not None
     ranges = grid.ranges
-    middle, half_width = (ranges.earliest + ranges.latest) / 2, (ranges.latest - ranges.earliest) / 2
+    middle, half_width = (ranges.earliest + ranges.latest) / 2, ranges.delay_span / 2
     beyond = (estimate.frequency_offset * grid.symbol_duration).abs() > s.range_tolerance * ranges.offset
     beyond |= (estimate.mean_delay * grid.spacing - middle).abs() > s.range_tolerance * half_width
     return (beyond & (estimate.activity_prob > s.sure_prob)).any(1)

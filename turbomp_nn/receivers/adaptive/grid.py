@@ -31,6 +31,11 @@ class Ranges(NamedTuple):
     earliest: float
     latest: float
 
+    @property
+    def delay_span(self) -> float:
+        """The width of the range of delays."""
+        return self.latest - self.earliest
+
 
 class Grid(NamedTuple):
     """The units and ranges of one call.
@@ -56,24 +61,19 @@ def make_grid(problem: Problem, options: Mapping[str, Any]) -> tuple[Grid, Pilot
     """
     spacing = problem.spacing or SPACING
     duration = problem.symbol_duration or NORMAL_SYMBOL / spacing
-    times = _in_symbols(problem.symbol_times, duration)
+    symbol, times = spacing * duration, _in_symbols(problem.symbol_times, duration)
     analysis = analyse_pilots(problem.pilots, times)
 
     def cycles(given: float | None, share: float) -> float:
-        return (
-            min(given * duration, 0.5) if given else min(share * spacing * duration, analysis.offset_span / 2)
-        )
+        return min(given * duration, 0.5) if given else min(share * symbol, analysis.offset_span / 2)
 
     span = analysis.delay_span
     earliest, latest = (1e-6 * spacing * end for end in options["delay_range_us"])
-    if tuple(options["delay_range_us"]) == DELAY_RANGE_US:
-        if not analysis.random_like:
-            # A cyclic shift gives each device a zone of delays, and the device may be anywhere in it.
-            earliest = max(earliest, -_EARLY_SHARE * span)
-            latest = earliest + span if span < 1 else min(max(latest, _LONG_PREFIX), earliest + 1)
-        elif latest - earliest > span and span < 1:
-            earliest = max(earliest, -_EARLY_SHARE * span)
-            latest = earliest + span
+    # A cyclic shift gives each device a zone of delays, and the device may be anywhere in it.
+    zones = not analysis.random_like or (latest - earliest > span and span < 1)
+    if zones and tuple(options["delay_range_us"]) == DELAY_RANGE_US:
+        earliest = max(earliest, -_EARLY_SHARE * span)
+        latest = earliest + span if span < 1 else min(max(latest, _LONG_PREFIX), earliest + 1)
     shrink = min(1, 1 / (latest - earliest))
     earliest, latest = earliest * shrink, latest * shrink
     spare = max(0, span - (latest - earliest))
@@ -92,7 +92,7 @@ def ambiguities(grid: Grid, analysis: PilotAnalysis) -> list[str]:
             "Devices {} and {} (counted from 0) have the same pilot, so one may be taken for the other. "
             "Give each device its own pilot.".format(*analysis.same_pilot)
         )
-    if ranges.latest - ranges.earliest > _SPAN_TOLERANCE * analysis.delay_span:
+    if ranges.delay_span > _SPAN_TOLERANCE * analysis.delay_span:
         found.append(
             f"These pilots confuse two delays that are {1e6 * analysis.delay_span / grid.spacing:.3g} µs "
             "apart, and delay_range_us is wider than that. Narrow it, or leave it out."

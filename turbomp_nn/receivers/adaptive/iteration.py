@@ -1,59 +1,112 @@
-"""One call of the adaptive receiver under AMP, in the form that `unfolding.loop.unfold` runs."""
+"""One call of the adaptive receiver, in the form that `unfolding.loop.unfold` runs."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from turbomp_nn._internal.kernels.reference import mean_power, squared
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.trajectories import Jakes, TrackedEstimate, Trajectories
 from turbomp_nn.operators.modes import centred, wave
-from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
-from turbomp_nn.receivers.adaptive.layer import AdaptiveLayer, PerDevice, PerFrame
-from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
+from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary, CovarianceDictionary
+from turbomp_nn.receivers.adaptive.layer import PerDevice, PerFrame
 from turbomp_nn.unfolding import em
 from turbomp_nn.unfolding.candidates import CandidateIteration, Shortlist, ShortlistState
 from turbomp_nn.unfolding.state import take
 
+if TYPE_CHECKING:
+    from turbomp_nn.receivers.adaptive.receiver import AdaptiveReceiver
+
 
 class AdaptiveIteration(CandidateIteration):
-    """The start, the scans, the layers with EM, and the estimate.
+    """What both linear steps share: the receiver's parts, the candidate set, and the form of the estimate.
 
     Attributes:
         shortlist: The candidate set to run it on.
     """
 
-    linear_step = "amp"
-
     def __init__(
-        self,
-        problem: Problem,
-        layer: AdaptiveLayer,
-        search: nn.Module,
-        dictionary: CovarianceDictionary,
-        settings: AdaptiveSettings,
-        damping: Callable[[int], Tensor | float],
-        max_layers: int,
-        tolerance: float,
+        self, receiver: "AdaptiveReceiver", problem: Problem, dictionary: CovarianceDictionary
     ) -> None:
-        self.problem, self.pilots, self.dictionary, self.settings = (
-            problem,
-            problem.pilots,
-            dictionary,
-            settings,
+        self.receiver, self.problem, self.pilots = receiver, problem, problem.pilots
+        self.dictionary, self.settings = dictionary, receiver.current_settings()
+        self.max_layers, self.tolerance = receiver.options["max_layers"], receiver.options["tolerance"]
+        self.adaptive_damping = self.settings.adaptive_damping
+        self.shortlist = Shortlist(self, self.settings, *self.scan_size())
+
+    def scan_size(self) -> tuple[int, int]:
+        """`extra_candidates` and `capacity` of the `Shortlist`."""
+        raise NotImplementedError
+
+    def without_output(self, state: ShortlistState) -> ShortlistState:
+        return state._replace(output=None)
+
+    def reported(
+        self,
+        state: ShortlistState,
+        coefficients: Tensor,
+        error_var: Tensor,
+        offset: Tensor,
+        own: Any,
+        rate: Tensor,
+        hidden: Tensor | None = None,
+        kind: type[TrackedEstimate] = TrackedEstimate,
+        **others: Any,
+    ) -> Estimate:
+        """The estimate of all K devices, from the candidates' `[frames, D, ...]` values.
+
+        Args:
+            coefficients: `[frames, D, B, M, N]`, without the rotation by `state.output.offset`.
+            offset, own: The carrier offset to report, and a record with `delay` and `doppler_class`.
+            hidden: True where another device hides the offset.
+        """
+        dictionary, K, grid, prob = self.dictionary, self.pilots.K, self.dictionary.grid, state.prob
+        observable = dictionary.offset_observable.repeat(len(prob), 1)
+        if hidden is not None:
+            observable &= ~state.of_all(hidden, K)
+        offset = offset * observable.gather(1, state.devices)
+        doppler, kriging = dictionary.doppler[own.doppler_class], dictionary.kriging[own.doppler_class]
+        motion, times = (state.output.offset.to(prob), doppler, kriging), grid.times or range(dictionary.T)
+        per_device = {
+            "activity_prob": prob,
+            "error_var": error_var,
+            "frequency_offset": offset.to(prob) / grid.symbol_duration,
+            "mean_delay": own.delay.to(prob) / grid.spacing,
+        }
+        # A device that the layers did not weigh keeps the rank of its score, below the prior odds.
+        log_rate = rate.clamp_min(0.5 / K).log()[:, None]
+        llr = state.llr.where(prob > 0, logsigmoid(state.llr) + log_rate)
+        return kind.on_candidates(
+            state.devices,
+            (K, dictionary.T, dictionary.N),
+            Trajectories(coefficients, motion, Jakes(times)),
+            per_device,
+            state.present,
+            times=grid.times,
+            activity_llr=state.ranking(llr, logsigmoid(state.score) + log_rate),
+            activity_rate=rate,
+            residual_share=state.power,
+            offset_observable=observable,
+            **others,
         )
-        self._layer, self._search, self._damping = layer, search, damping
-        self.max_layers, self.tolerance, self.adaptive_damping = (
-            max_layers,
-            tolerance,
-            settings.adaptive_damping,
-        )
-        # The grid cannot resolve more devices than about half its resource elements.
-        self.resolvable = max(settings.extra_candidates, int(self.pilots.used.sum()) // 2, 1)
-        capacity = min(self.resolvable, settings.capacity + settings.capacity_per_symbol * self.pilots.T)
-        self.shortlist = Shortlist(self, settings, settings.extra_candidates, capacity)
+
+
+class AdaptiveAmp(AdaptiveIteration):
+    """Under AMP: the start, the scans, the layers with EM, and the estimate."""
+
+    linear_step = "amp"
+    dictionary: AmpDictionary
+
+    @property
+    def resolvable(self) -> int:
+        """The grid cannot resolve more devices than about half its resource elements."""
+        return max(self.settings.extra_candidates, self.dictionary.elements // 2, 1)
+
+    def scan_size(self) -> tuple[int, int]:
+        s = self.settings
+        return s.extra_candidates, min(self.resolvable, s.capacity + s.capacity_per_symbol * self.pilots.T)
 
     def start(self) -> ShortlistState:
         problem, ones = self.problem, torch.ones_like(self.problem.power)
@@ -69,22 +122,20 @@ class AdaptiveIteration(CandidateIteration):
         return ShortlistState.empty(problem, frame)
 
     def scan(self, state: ShortlistState, frames: Tensor | None) -> tuple[Tensor, list[Tensor]]:
-        candidates = None if state.per_device is None else state.per_device.state
-        state, candidates = take((state._replace(per_device=None), candidates), frames)
-        noise = self._layer.noise(state, self.dictionary.used, self.settings)
-        score, offset, delay = self._search(
-            noise, candidates, state.prob, self.pilots, self.dictionary, self.settings
-        )
-        return score, [offset, delay]
+        own, s = None if state.per_device is None else state.per_device.state, self.settings
+        state, own = take((state._replace(per_device=None), own), frames)
+        noise = self.receiver.layer.noise(state, self.dictionary.used, s)
+        score, *details = self.receiver.search(noise, own, state.prob, self.pilots, self.dictionary, s)
+        return score, details
 
     def enter(self, state: ShortlistState, devices: Tensor, *details: Tensor) -> PerDevice:
-        dictionary, (N, T, M) = self.dictionary, state.y.shape[1:]
-        prior: Any = self._layer.prior
-        own = prior.initial_state(dictionary.support_of(devices), *details)
+        dictionary, (N, _, M) = self.dictionary, state.y.shape[1:]
+        prior: Any = self.receiver.layer.prior
+        own = prior.initial_state(dictionary.support[devices], *details)
         elements = dictionary.supports[own.support].sum(2) * dictionary.symbols.sum()
-        scale = (dictionary.used.sum() / elements).to(state.power).sqrt()
+        scale = (dictionary.elements / elements.to(state.power)).sqrt()
         phase = (
-            wave(-own.delay, centred(N, scale))[..., None] * wave(own.offset, centred(T, scale))[:, :, None]
+            wave(-own.delay, centred(N, scale))[..., None] * wave(own.offset, dictionary.times)[:, :, None]
         )
         pilots = (phase / scale[..., None, None]) * self.pilots.unit(devices).to(phase).mT
         R = 1 if state.per_device is None else state.per_device.modes.shape[2]
@@ -92,12 +143,12 @@ class AdaptiveIteration(CandidateIteration):
         return PerDevice(pilots, scale, mean, pilots.new_zeros(*devices.shape, R, N), own)
 
     def damping(self, depth: int) -> Tensor | float:
-        return self._damping(depth)
+        return self.receiver.damping(depth)
 
     def layer(self, state: ShortlistState, depth: int, damping: Tensor | float) -> ShortlistState:
         # The adaptive damping is below the layer's own once the frame has stopped making progress.
         stalled = torch.as_tensor(damping < 0.999 * self.damping(depth), device=state.y.device).reshape(-1)
-        state = self._layer(state, self.dictionary, self.settings, damping, stalled)
+        state = self.receiver.layer(state, self.dictionary, self.settings, damping, stalled)
         if self.problem.rate is not None:
             return state
         rate = em.estimate_rate(state.prob, self.pilots.K)
@@ -108,28 +159,16 @@ class AdaptiveIteration(CandidateIteration):
         # Without noise the residual is the profiles' own error, which never settles.
         return (change / damping**2).masked_fill(new.power < 2 * self.settings.least_noise, 0)
 
-    def without_output(self, state: ShortlistState) -> ShortlistState:
-        return state._replace(output=None)
-
     def estimate(self, state: ShortlistState, depth: int) -> Estimate:
-        output, own, dictionary, K = state.output, state.per_device, self.dictionary, self.pilots.K
-        delay, doppler_class, symbols = own.state.delay, own.state.doppler_class, dictionary.symbols.sum()
-        modes = own.modes * (wave(-delay, centred(dictionary.N, delay)) / own.scale[..., None])[:, :, None]
-        channel = torch.einsum("fam,fdbmr->fdbar", state.per_frame.axes, output.mean) @ modes[:, :, None]
-        motion = output.offset, dictionary.doppler[doppler_class], dictionary.kriging[doppler_class]
-        return TrackedEstimate.on_candidates(
-            state.devices,
-            (K, dictionary.T, dictionary.N),
-            Trajectories(channel, motion, Jakes(range(dictionary.T))),
-            {
-                "activity_prob": state.prob,
-                "error_var": output.error / (symbols * own.scale.square()),
-                "frequency_offset": own.state.offset / dictionary.symbol_duration,
-                "mean_delay": delay / dictionary.spacing,
-            },
-            state.present,
-            noise_var=output.noise,
-            channel_gain=squared(channel).mean((3, 4)).sum((1, 2)) / (symbols * (state.prob.sum(1) + 1e-6)),
-            activity_rate=state.per_frame.rate,
-            residual_share=state.power,
+        output, own, frame, symbols = (
+            state.output,
+            state.per_device,
+            state.per_frame,
+            self.dictionary.symbols.sum(),
         )
+        ramp = wave(-own.state.delay, centred(self.pilots.N, own.scale)) / own.scale[..., None]
+        mean = torch.einsum("fam,fdbmr->fdbar", frame.axes, output.mean)
+        channel = mean @ (own.modes * ramp[:, :, None])[:, :, None]
+        gain = squared(channel).mean((3, 4)).sum((1, 2)) / (symbols * (state.prob.sum(1) + 1e-6))
+        values = channel, output.error / (symbols * own.scale.square()), own.state.offset, own.state
+        return self.reported(state, *values, frame.rate, noise_var=output.noise, channel_gain=gain)

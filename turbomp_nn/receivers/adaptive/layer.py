@@ -18,9 +18,8 @@ from torch import Tensor, nn
 from turbomp_nn._internal.kernels.reference import mean_power, probability, squared
 from turbomp_nn.operators.candidates import correlate, superpose
 from turbomp_nn.operators.modes import centred, wave
-from turbomp_nn.receivers.adaptive.array import ArrayStep
-from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
-from turbomp_nn.receivers.adaptive.moments import Moments, with_activity
+from turbomp_nn.receivers.adaptive.array import ArrayStep, Moments, StaticPart
+from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
 from turbomp_nn.receivers.adaptive.noise import Noise
 from turbomp_nn.receivers.adaptive.prior import ChannelPosterior, PseudoObservation
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
@@ -99,14 +98,13 @@ class AdaptiveLayer(nn.Module):
 
     def noise(self, state: ShortlistState, used: Tensor, s: AdaptiveSettings) -> Noise:
         """The noise in the residual. `used`, `[N, T]`, marks the resource elements that carry pilots."""
-        return self.noise_estimator(
-            state.residual, state.per_frame.expected, used, state.per_frame.noise_floor, s
-        )
+        frame = state.per_frame
+        return self.noise_estimator(state.residual, frame.expected, used, frame.noise_floor, s)
 
     def forward(
         self,
         state: ShortlistState,
-        dictionary: CovarianceDictionary,
+        dictionary: AmpDictionary,
         s: AdaptiveSettings,
         damping: Tensor | float,
         stalled: Tensor | None = None,
@@ -115,15 +113,14 @@ class AdaptiveLayer(nn.Module):
 
         Where `stalled`, `[frames]` bool, is true, the surely active devices keep their delays.
         """
-        frame, own, used = state.per_frame, state.per_device, dictionary.used
+        frame, own, used, time = state.per_frame, state.per_device, dictionary.used, dictionary.time
 
         # The pseudo-observations, along the axes of the noise.
         noise = self.noise(state, used, s)
         weighted = noise.weighted @ noise.axes.conj()[:, None]
+        matched = correlate(own.pilots.transpose(1, 2), weighted, time)
         u = PseudoObservation(
-            correction=correlate(own.pilots.transpose(1, 2), weighted, dictionary.time).permute(
-                0, 2, 3, 4, 1
-            ),
+            correction=matched.permute(0, 2, 3, 4, 1),
             previous=torch.einsum("fam,fdbmr->fdbar", noise.axes.mH @ frame.axes, own.mean).contiguous(),
             modes=own.modes,
             weight=noise.weight.sum(2) / used.sum(1).clamp_min(1),
@@ -137,68 +134,80 @@ class AdaptiveLayer(nn.Module):
         if stalled is not None:
             held = stalled[:, None] & (state.prob > s.sure_prob)
             new_state = new_state._replace(delay=own.state.delay.where(held, new_state.delay))
-        prob = probability(posterior.llr + frame.rate.logit()[:, None]) * state.present
-        moments = with_activity(posterior, prob, noise.variance)
+        llr = posterior.llr + frame.rate.logit()[:, None]
+        prob = probability(llr) * state.present
+        moments = _with_activity(posterior, prob, noise.variance)
         if self.array is not None:
-            moments = self.array(moments, posterior, new_state.support, prob, noise, dictionary, s)
+            columns = dictionary.delay_columns[new_state.support]
+            moments = _with_static_part(moments, self.array(_static_part(posterior), prob, columns, noise, s))
 
         # The Onsager term. The residual's power is the noise plus b, in units of the noise that u has.
-        diagonal, onsager = _onsager(weighted, own.pilots, posterior, moments, noise, dictionary)
-        mean_divergence = (diagonal * noise.weight).sum((1, 2)) / used.sum()
+        diagonal, onsager = _onsager(weighted, own.pilots, posterior.squared_modes, moments, noise.axes, time)
+        mean_divergence = (diagonal * noise.weight).sum((1, 2)) / dictionary.elements
         noise_share = (1 - mean_divergence).clamp_min(s.least_noise_share)
-        onsager = damped(state.onsager, onsager, damping)
         expected = damped(frame.expected, noise_share[:, None, None] + diagonal, damping)
 
         # The next residual.
         mean = damped(posterior.previous * state.present[..., None, None, None], moments.mean, damping)
         new = _realigned(own._replace(mean=mean, modes=posterior.modes), new_state, dictionary)
         channels = (new.modes.mT @ new.mean.flatten(2, 3).mT).unflatten(3, mean.shape[2:4])
-        reconstruction = superpose(new.pilots.transpose(1, 2), channels.transpose(1, 2), dictionary.time)
-        residual = state.y - reconstruction @ noise.axes.mT[:, None] + onsager
+        reconstruction = superpose(new.pilots.transpose(1, 2), channels.transpose(1, 2), time)
+        signal = reconstruction @ noise.axes.mT[:, None]
+        state = state.updated(signal, onsager, damping, prob=prob, llr=llr, per_device=new)
 
         # Its power is weighted, so that a jammer does not hide the progress of the iteration.
-        weight = noise.weight[..., None] * (used.numel() / used.sum()).sqrt()
-        error = (moments.variance.sum(2) * posterior.squared_modes.mean(3)).sum(
-            2
-        ) + prob * posterior.outside_energy
-        return state._replace(
-            residual=residual,
-            onsager=onsager,
-            power=mean_power(residual * weight),
-            prob=prob,
-            per_frame=frame._replace(
-                axes=noise.axes, expected=expected, mean_divergence=mean_divergence.clamp_max(1)
-            ),
-            per_device=new,
-            output=Output(
-                moments.mean, own.state.offset, error, noise.variance.mean(1) * noise_share, weight
-            ),
+        weight = noise.weight[..., None] * (used.numel() / dictionary.elements) ** 0.5
+        frame = frame._replace(
+            axes=noise.axes, expected=expected, mean_divergence=mean_divergence.clamp_max(1)
         )
+        error = (moments.variance.sum(2) * posterior.squared_modes.mean(3)).sum(2)
+        error = error + prob * posterior.outside_energy
+        output = Output(moments.mean, own.state.offset, error, noise.variance.mean(1) * noise_share, weight)
+        return state._replace(power=mean_power(state.residual * weight), per_frame=frame, output=output)
+
+
+def _with_activity(posterior: ChannelPosterior, prob: Tensor, noise: Tensor) -> Moments:
+    """The mean π·μ and the variance π·Φ + π(1−π)·|μ|². The divergence is that variance over the `noise`."""
+    p = prob[..., None, None, None]
+    variance = p * torch.addcmul(posterior.variance, 1 - p, squared(posterior.mean))
+    divergence = variance / noise[:, None, None, :, None]
+    by_antenna = divergence.sum((1, 2)).sum(2).diag_embed().to(posterior.mean)
+    return Moments(p * posterior.mean, variance.mean(3), divergence.mean(3), by_antenna)
+
+
+def _static_part(posterior: ChannelPosterior) -> StaticPart:
+    mean, variance, noisy = (x[:, :, 0] for x in (posterior.mean, posterior.variance, posterior.noisy))
+    return StaticPart(
+        mean, variance, noisy, posterior.modes, posterior.weight, posterior.static, posterior.energy
+    )
+
+
+def _with_static_part(moments: Moments, more: Moments) -> Moments:
+    """`moments` with `more` added to their first time polynomial."""
+    mean, variance, divergence = (
+        x.select_scatter(x[:, :, 0] + added, 2, 0) for x, added in zip(moments[:3], more[:3], strict=True)
+    )
+    return Moments(mean, variance, divergence, moments.by_antenna + more.by_antenna)
 
 
 def _onsager(
-    weighted: Tensor,
-    pilots: Tensor,
-    posterior: ChannelPosterior,
-    moments: Moments,
-    noise: Noise,
-    dictionary: CovarianceDictionary,
+    weighted: Tensor, pilots: Tensor, squared_modes: Tensor, moments: Moments, axes: Tensor, time: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The Jacobian diagonal b, `[frames, N, T]`, and the Onsager term, `[frames, N, T, M]`.
 
     b[n, t] = Σ_d |p_d[n, t]|²·Σ_{i,r} divergence[d, i, r]·time[t, i]²·|modes[d, r, n]|². The Jacobian is
     taken as b times one matrix over the antennas.
     """
-    by_element = posterior.squared_modes.mT @ (moments.divergence.mT @ dictionary.time.square().T)
+    by_element = squared_modes.mT @ (moments.divergence.mT @ time.square().T)
     diagonal = (squared(pilots) * by_element).sum(1)
     mean_over_antennas = moments.by_antenna.diagonal(dim1=1, dim2=2).real.mean(1)[:, None, None]
-    by_antenna = noise.axes @ moments.by_antenna / (mean_over_antennas + 1e-12)
+    by_antenna = axes @ moments.by_antenna / (mean_over_antennas + 1e-12)
     return diagonal, (weighted * diagonal[..., None]) @ by_antenna.mT[:, None]
 
 
-def _realigned(own: PerDevice, state: Any, dictionary: CovarianceDictionary) -> PerDevice:
+def _realigned(own: PerDevice, state: Any, dictionary: AmpDictionary) -> PerDevice:
     """The same products of pilots and channels, with the offsets and delays of `state` in the pilots."""
-    over_time = wave(state.offset - own.state.offset, centred(dictionary.T, own.pilots))
+    over_time = wave(state.offset - own.state.offset, dictionary.times)
     over_frequency = wave(own.state.delay - state.delay, centred(dictionary.N, own.pilots))
     time = dictionary.time.to(over_time)
     mean = (((time.T * over_time.conj()[:, :, None]) @ time) @ own.mean.flatten(3)).view(own.mean.shape)

@@ -48,7 +48,7 @@ class NoiseEstimator(nn.Module):
             floor: `[frames]` the least variance.
         """
         elements = int(used.sum())
-        weight = used / (expected * jamming(residual, expected, used, s.jammer_threshold))
+        weight = used / (expected * jamming(residual, used, s.jammer_threshold, expected))
         weight = weight * (elements / weight.sum((1, 2), keepdim=True))
         weighted = residual * weight[..., None]
         rows = weighted.flatten(1, 2)
@@ -58,9 +58,9 @@ class NoiseEstimator(nn.Module):
         return Noise(weight, weighted, covariance, axes, variance.maximum(floor[:, None]) + LEAST_NOISE)
 
 
-def jamming(residual: Tensor, expected: Tensor, used: Tensor, threshold: float) -> Tensor:
+def jamming(residual: Tensor, used: Tensor, threshold: float, expected: Tensor | float = 1.0) -> Tensor:
     """`[frames, N, 1]` factor, from 1 up, by which a subcarrier has more power than chance allows."""
-    samples = residual.shape[3] * used.sum(1).to(expected)
+    samples = residual.shape[3] * used.sum(1).to(residual.real)
     power = (squared(residual).sum(3) / expected).sum(2) / samples.clamp_min(1)
     median = power.where(samples > 0, torch.nan).nanquantile(0.5, 1, keepdim=True).clamp_min(_EDGE_ERROR)
     # The cube root of a χ² variable is nearly Gaussian.

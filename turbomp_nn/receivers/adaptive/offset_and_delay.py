@@ -7,9 +7,8 @@ import math
 
 from torch import Tensor
 
-from turbomp_nn._internal.kernels.tracking import match_and_lag, row_products
 from turbomp_nn.operators.modes import centred
-from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
+from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
@@ -37,24 +36,27 @@ def phase_slope(match: Tensor, lagged: Tensor, used: Tensor, span: float) -> Mea
 
 
 def offset_error(
-    noisy: Tensor, mean: Tensor, doppler_class: Tensor, dictionary: CovarianceDictionary, s: AdaptiveSettings
+    noisy: Tensor, mean: Tensor, doppler_class: Tensor, dictionary: AmpDictionary, s: AdaptiveSettings
 ) -> Measurement:
     """The correction to f, from `[frames, D, B, M, R]` whitened coefficients and their filtered form."""
-    frames, D, B, M, _ = mean.shape
-    time = dictionary.time.to(mean)
-    noisy, mean = noisy.reshape(frames * D, B, -1), mean.reshape(frames * D, B, -1)
-    match = row_products(noisy, mean).view(frames, D, -1) @ (time[:, :, None] * time[:, None]).flatten(1).T
-    lagged = row_products(mean, mean).view(frames, D, -1) @ (time[1:].T @ time[:-1]).flatten()
-    slope = phase_slope(match, lagged, dictionary.symbols, dictionary.offset_span)
+    time, noisy, rows = dictionary.time.to(mean), noisy.flatten(3), mean.flatten(3)
+    match = (noisy @ rows.mH).flatten(2) @ (time[:, :, None] * time[:, None]).flatten(1).T
+    lagged = (rows @ rows.mH).flatten(2) @ (time[1:].T @ time[:-1]).flatten()
+    slope = phase_slope(match, lagged, dictionary.symbols, 2 * dictionary.ranges.offset)
     fading = s.doppler_blur * dictionary.doppler[doppler_class].square().to(slope.variance)
-    return Measurement(slope.value, slope.variance + fading / M)
+    return Measurement(slope.value, slope.variance + fading / mean.shape[3])
 
 
 def delay_error(
-    noisy: Tensor, mean: Tensor, support: Tensor, dictionary: CovarianceDictionary
+    noisy: Tensor, mean: Tensor, used: Tensor, span: float, turn: Tensor | float = 1
 ) -> Measurement:
-    """The correction to τ, from `[frames, D, M, N]` responses in unit noise and their filtered form."""
-    sums = match_and_lag(noisy.flatten(0, 1), mean.flatten(0, 1))
-    match, lagged = (part.unflatten(0, support.shape) for part in sums)
-    slope = phase_slope(match, lagged, dictionary.supports[support], dictionary.delay_span)
+    """The correction to τ, from `[frames, D, M, N]` responses in unit noise and their filtered form.
+
+    Args:
+        used, span: As in `phase_slope`.
+        turn: exp(j2π·τ), if the responses still hold the delay τ.
+    """
+    conjugate = mean.conj_physical()
+    lagged = (conjugate[..., :-1] * mean[..., 1:]).sum((2, 3)) * turn
+    slope = phase_slope((conjugate * noisy).sum(2), lagged, used, span)
     return Measurement(-slope.value, slope.variance)

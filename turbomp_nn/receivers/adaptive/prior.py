@@ -14,10 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels.reference import squared
-from turbomp_nn._internal.kernels.tracking import chained
 from turbomp_nn.receivers.adaptive import components
-from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
+from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, on_grid, posterior_mean, prior_weights
+from turbomp_nn.receivers.adaptive.grid import Ranges
 from turbomp_nn.receivers.adaptive.noise import harmonic_mean
 from turbomp_nn.receivers.adaptive.offset_and_delay import delay_error, offset_error
 from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES
@@ -52,7 +52,7 @@ class DeviceState(NamedTuple):
 class PseudoObservation(NamedTuple):
     """u = ĝ + correction: each candidate's channel in Gaussian noise, with f and τ taken out.
 
-    Time is in the B polynomials `CovarianceDictionary.time`, and m counts the axes of the noise.
+    Time is in the B polynomials `AmpDictionary.time`, and m counts the axes of the noise.
 
     Attributes:
         correction: `[frames, D, B, M, N]` weight·(g − ĝ), plus noise of the variance weight·`noise`.
@@ -123,10 +123,8 @@ class ChannelPrior(nn.Module):
 
     def initial_state(self, support: Tensor, offset: Tensor, delay: Tensor) -> DeviceState:
         """For the `[frames, D]` devices that a scan has just found at this offset and delay."""
-        none, unknown = (
-            torch.full_like(support, -1),
-            Measurement(torch.zeros_like(offset), torch.ones_like(offset)),
-        )
+        none = torch.full_like(support, -1)
+        unknown = Measurement(torch.zeros_like(offset), torch.ones_like(offset))
         classes = offset.new_zeros(*offset.shape, len(DOPPLER_SHARES))
         profiles = offset.new_zeros(*offset.shape, len(PROFILES))
         return DeviceState(support, offset, delay, none, none, classes, profiles, unknown, unknown, unknown)
@@ -137,7 +135,7 @@ class ChannelPrior(nn.Module):
         state: DeviceState,
         prob: Tensor,
         gain: Tensor | None,
-        dictionary: CovarianceDictionary,
+        dictionary: AmpDictionary,
         s: AdaptiveSettings,
     ) -> tuple[ChannelPosterior, DeviceState]:
         """The posterior, and the state for the next layer.
@@ -152,7 +150,8 @@ class ChannelPrior(nn.Module):
         # 1. The delay profile and the power, from the mean over the symbols.
         static = (u.previous[:, :, 0] @ u.modes + u.correction[:, :, 0]) * v[:, 0].rsqrt()
         profile_weights = prior_weights(self.log_profile_count.exp(), state.profile_shares, prob)
-        level_weights = self._level_weights(u.noise, state, prob, gain, dictionary, s)
+        log_power = components.log_powers(u.noise, dictionary)
+        level_weights = self._level_weights(log_power, state.measured_power, prob, gain, s)
         profiles = components.profile_posterior(
             static, u.noise, state.support, profile_weights, level_weights, dictionary, s
         )
@@ -160,12 +159,11 @@ class ChannelPrior(nn.Module):
         energy = profiles.log_power.value.exp() * dictionary.T
 
         # 2. The pseudo-observation in the Karhunen-Loève modes of that profile.
-        least_variance = s.least_mode_snr * mean_noise / energy
-        modes, squared_modes, mode_variance = dictionary.modes(
-            state.support, profile, least_variance, u.weight
-        )
-        weight, to_modes = u.weight[:, None] * dictionary.supports[state.support], modes.conj_physical().mT
-        previous = chained(u.previous.flatten(2, 3), u.modes * weight[:, :, None], to_modes).view(shape)
+        least = s.least_mode_snr * mean_noise / energy
+        modes, squared_modes, mode_variance = dictionary.modes(state.support, profile, least, u.weight)
+        used, to_modes = dictionary.supports[state.support], modes.conj_physical().mT
+        weight = u.weight[:, None] * used
+        previous = _chained(u.previous.flatten(2, 3), u.modes * weight[:, :, None], to_modes).view(shape)
         noisy = previous + (u.correction.flatten(2, 3) @ to_modes).view(shape)
         if s.unwhitened_power:
             energy = energy.maximum(components.least_energy(noisy[:, :, 0], mode_variance, u.noise))
@@ -173,17 +171,14 @@ class ChannelPrior(nn.Module):
 
         # 3. The Doppler class.
         doppler_weights = prior_weights(self.log_doppler_count.exp(), state.doppler_shares, prob)
-        dopplers = components.doppler_log_posterior(
-            whitened, signal / mean_noise[..., None], doppler_weights, dictionary
-        )
+        mode_snr = signal / mean_noise[..., None]
+        dopplers = components.doppler_log_posterior(whitened, mode_snr, doppler_weights, dictionary)
         doppler_shares = dopplers.softmax(2)
         doppler_class = components.likeliest(doppler_shares, state.doppler_class, s.hysteresis)
 
         # 4. The Wiener filter snr/(1 + snr), along the eigenvectors of that class.
-        axes, axis_variance = (
-            dictionary.doppler_axes[doppler_class],
-            dictionary.doppler_variance[doppler_class],
-        )
+        axes = dictionary.doppler_axes[doppler_class]
+        axis_variance = dictionary.doppler_variance[doppler_class]
         x = (axes.mT.to(noisy) @ whitened.flatten(3)).view(shape)
         snr = self._rescaled((axis_variance[..., None] * signal[:, :, None])[:, :, :, None] / v, x, s)
         shrink = snr / (1 + snr)
@@ -193,8 +188,8 @@ class ChannelPrior(nn.Module):
 
         # 5. The next offset and delay.
         offset = offset_error(whitened, mean, doppler_class, dictionary, s)
-        delay = delay_error(static, mean[:, :, 0] @ modes, state.support, dictionary)
-        state, log_occam = self._moved(state, offset, delay, prob, dictionary, s)
+        delay = delay_error(static, mean[:, :, 0] @ modes, used, dictionary.ranges.delay_span)
+        state, log_occam = self._moved(state, offset, delay, prob, dictionary.ranges, s)
 
         # 6. The activity LLR, with f and τ integrated out. Inflating the noise lowers its quadratic term.
         inflation = s.variance_inflation * u.mean_divergence[:, None]
@@ -223,22 +218,12 @@ class ChannelPrior(nn.Module):
         )
 
     def _level_weights(
-        self,
-        noise: Tensor,
-        state: DeviceState,
-        prob: Tensor,
-        gain: Tensor | None,
-        dictionary: CovarianceDictionary,
-        s: AdaptiveSettings,
+        self, log_power: Tensor, measured: Measurement, prob: Tensor, gain: Tensor | None, s: AdaptiveSettings
     ) -> Tensor:
-        """`[frames, D, L]` prior weights of the power levels."""
-        log_power, nats_per_db = components.log_powers(noise, dictionary), math.log(10) / 10
-        log_weight = torch.zeros_like(log_power)
-        if gain is not None:
-            deviations = (log_power - gain.log()[:, None, None]) / (s.gain_spread_db * nats_per_db)
-            log_weight = -deviations.square().clamp_max(10) / 2  # no level is ruled out
-        pseudo_counts = self.log_pseudo_count[2].exp() * log_weight.softmax(2)
-        shares = on_grid(state.measured_power, log_power, s.level_step_db * nats_per_db / 2)
+        """`[frames, D, L]` prior weights of the power levels, from the candidates' `measured` ln β."""
+        log_ratio = 0 * log_power if gain is None else log_power - gain.log()[:, None, None]
+        pseudo_counts = self.log_pseudo_count[2].exp() * components.log_gain_prior(log_ratio, s).softmax(2)
+        shares = on_grid(measured, log_power, s.level_step_db * math.log(10) / 10 / 2)
         return prior_weights(pseudo_counts, shares, prob)
 
     def _rescaled(self, snr: Tensor, x: Tensor, s: AdaptiveSettings) -> Tensor:
@@ -259,18 +244,16 @@ class ChannelPrior(nn.Module):
         offset_error: Measurement,
         delay_error: Measurement,
         prob: Tensor,
-        dictionary: CovarianceDictionary,
+        ranges: Ranges,
         s: AdaptiveSettings,
     ) -> tuple[DeviceState, Tensor]:
         """The state with f and τ updated, and what integrating them out adds to the LLR, `[frames, D]`."""
-        counts, ranges = self.log_pseudo_count.exp(), dictionary.ranges
-        offset_span, delay_span = dictionary.offset_span, dictionary.delay_span
+        counts, offset_span, delay_span = self.log_pseudo_count.exp(), 2 * ranges.offset, ranges.delay_span
         measured_offset = Measurement(state.offset + offset_error.value, offset_error.variance)
         measured_delay = Measurement(state.delay + delay_error.value, delay_error.variance)
         variance = state.measured_offset.variance
-        others = Measurement(
-            state.offset, variance.where(state.doppler_class < 2, s.pooled_offset_variance * variance)
-        )
+        variance = variance.where(state.doppler_class < 2, s.pooled_offset_variance * variance)
+        others = Measurement(state.offset, variance)
         offset, offset_occam = posterior_mean(measured_offset, others, prob, offset_span, counts[0])
         delay, delay_occam = posterior_mean(measured_delay, state.measured_delay, prob, delay_span, counts[1])
         # The likelihood was taken at the old f and τ, which lie this far below its peak.
@@ -284,6 +267,11 @@ class ChannelPrior(nn.Module):
             measured_delay=measured_delay,
         )
         return state, offset_occam + delay_occam + below_peak
+
+
+def _chained(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    """a·b·c for a wide b and a tall c, in the cheaper order."""
+    return (a @ b) @ c if 2 * a.shape[-2] < b.shape[-2] else a @ (b @ c)
 
 
 def _rename_parameters(prior: ChannelPrior, weights: dict[str, Any], prefix: str, *_: Any) -> None:

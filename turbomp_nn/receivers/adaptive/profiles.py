@@ -27,26 +27,11 @@ _CLUSTER_LENGTH, _TAIL_LENGTH = 6.0, 4.0
 DOPPLER_SHARES = (0.0, 0.04, 0.085, 0.17, 0.28, 0.45, 0.67, 1.0)
 
 
-def _decay(turn: Tensor, length: float) -> tuple[Tensor, float]:
-    """E[exp(−j·turn·x)] and E[x], for x of density ∝ exp(−x) on [0, length]."""
-    rate, mass = 1 + 1j * turn, 1 - math.exp(-length)
-    return (1 - (-length * rate).exp()) / (rate * mass), 1 - length * math.exp(-length) / mass
-
-
-def frequency_covariances(N: int, spacing: float) -> Tensor:
-    """`[profiles, N, N]` complex128 for subcarriers `spacing` Hz apart, each moved to a mean delay of 0."""
-    cluster, tail, share = torch.tensor(PROFILES, dtype=torch.float64, device="cpu").T[..., None, None]
-    n = torch.arange(N, dtype=torch.float64, device="cpu")
-    turn_per_ns = 2e-9 * math.pi * spacing * (n[:, None] - n)
-    early, early_mean = _decay(turn_per_ns * cluster, _CLUSTER_LENGTH)
-    late, late_mean = _decay(turn_per_ns * tail, _TAIL_LENGTH)
-    mean = (1 - share) * early_mean * cluster + share * late_mean * tail
-    return ((1 - share) * early + share * late) * (1j * turn_per_ns * mean).exp()
-
-
 @lru_cache(maxsize=8)
 def frequency_roots(N: int, spacing: float, longest: float = math.inf, least_share: float = 1e-6) -> Tensor:
-    """`[profiles, N, R]` complex128 square roots of `frequency_covariances`, without forming those.
+    """`[profiles, N, R]` complex128 square roots of the covariances over N subcarriers `spacing` Hz apart.
+
+    Each profile is moved to a mean delay of 0. The columns are orthogonal, and the strongest comes first.
 
     Args:
         longest: Each profile is cut to this length, in cycles per subcarrier.
@@ -55,6 +40,14 @@ def frequency_roots(N: int, spacing: float, longest: float = math.inf, least_sha
     with torch.inference_mode(False), torch.device("cpu"):  # a later call may need them in a graph
         roots = [path_roots(*_paths(profile, N, spacing, longest), N, least_share) for profile in PROFILES]
         return pad_sequence([root.T for root in roots], batch_first=True).mT.contiguous()
+
+
+@lru_cache(maxsize=4)
+def fitted_roots(fitted: bytes, N: int) -> Tensor:
+    """Like `frequency_roots`, from any complex128 `[profiles, N, R]` roots. Bytes can be a cache's key."""
+    with torch.inference_mode(False):
+        roots = torch.frombuffer(bytearray(fitted), dtype=torch.complex128).view(len(PROFILES), N, -1)
+        return roots @ torch.linalg.eigh(roots.mH @ roots).eigenvectors.flip(2)
 
 
 def extents(spacing: float, longest: float) -> tuple[Tensor, Tensor]:
@@ -72,13 +65,9 @@ def _parts(profile: tuple[float, ...], spacing: float, longest: float) -> list[t
     """Of each decay: its time constant in cycles per subcarrier, its length in those, and its power."""
     cluster, tail, share = profile
     room = longest / 2 if tail < 0 else longest
-    parts = (
-        (1e-9 * spacing * cluster, _CLUSTER_LENGTH, 1 - share),
-        (1e-9 * spacing * tail, _TAIL_LENGTH, share),
-    )
-    return [
-        (constant, min(length, room / abs(constant)), power) for constant, length, power in parts if power
-    ]
+    decays = (cluster, _CLUSTER_LENGTH, 1 - share), (tail, _TAIL_LENGTH, share)
+    parts = [(1e-9 * spacing * ns, length, power) for ns, length, power in decays if power]
+    return [(constant, min(length, room / abs(constant)), power) for constant, length, power in parts]
 
 
 def _mean_delay(parts: list[tuple[float, float, float]]) -> float:
@@ -91,9 +80,8 @@ def _paths(profile: tuple[float, ...], N: int, spacing: float, longest: float) -
     for constant, length, power in parts:
         # The quadrature is exact to rounding with π/2 nodes per delay resolution cell, plus a few more.
         cells = abs(constant) * length * N
-        nodes, weights = map(
-            torch.from_numpy, roots_legendre(int(math.pi / 2 * cells + 5 * cells ** (1 / 3)) + 8)
-        )
+        count = int(math.pi / 2 * cells + 5 * cells ** (1 / 3)) + 8
+        nodes, weights = map(torch.from_numpy, roots_legendre(count))
         x = (nodes + 1) * length / 2
         delays.append(constant * x - _mean_delay(parts))
         powers.append(power * (weights.log() - x).softmax(0))

@@ -10,27 +10,34 @@ from torch import Tensor, nn
 
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
+from turbomp_nn.interface.receiver import Footprint
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link.ambiguity import PilotAnalysis, analyse_pilots
-from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
+from turbomp_nn.link.pilots import DftPilots, Pilots
+from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
 from turbomp_nn.receivers.adaptive.doubts import adaptive_doubts
 from turbomp_nn.receivers.adaptive.exact.crowded import with_shared_profiles
-from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.iteration import ExactEstimate, ExactIteration
-from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
-from turbomp_nn.receivers.adaptive.grid import DELAY_RANGE_US, Grid, make_grid
-from turbomp_nn.receivers.adaptive.iteration import AdaptiveIteration
+from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary, segment_count
+from turbomp_nn.receivers.adaptive.exact.iteration import ExactIteration
+from turbomp_nn.receivers.adaptive.exact.layer import matrix_bytes, most_columns
+from turbomp_nn.receivers.adaptive.grid import DELAY_RANGE_US, SPACING, Grid, make_grid
+from turbomp_nn.receivers.adaptive.iteration import AdaptiveAmp
 from turbomp_nn.receivers.adaptive.layer import AdaptiveLayer
 from turbomp_nn.receivers.adaptive.noise import NoiseEstimator
 from turbomp_nn.receivers.adaptive.prior import ChannelPrior
+from turbomp_nn.receivers.adaptive.profiles import PROFILES
 from turbomp_nn.receivers.adaptive.search import GridSearch
-from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings, changed_settings, trainable_names
-from turbomp_nn.receivers.adaptive.sizes import Sizes, amp_sizes, exact_sizes
+from turbomp_nn.receivers.adaptive.settings import (
+    AMP,
+    AdaptiveSettings,
+    changed_settings,
+    marked,
+    trainable_names,
+)
 from turbomp_nn.unfolding.loop import unfold
 
-# Complex numbers of workspace per chunk of frames.
-_CPU_CHUNK, _GPU_CHUNK = 2**24, 2**28
+# More subcarriers than this do not fit into a carrier at 15 kHz that NR commonly uses.
+_WIDE = 1300
 # Layers after the first whose damping has a trained correction.
 _DAMPED_LAYERS = 6
 _DAMPING = 0.9
@@ -85,13 +92,10 @@ class AdaptiveReceiver(Receiver):
             "threshold": self.threshold,
         }
         changed, trainable = changed_settings(settings), trainable_names(trainable)
-        self.options |= {
-            name: value for name, value in (("settings", changed), ("trainable", trainable)) if value
-        }
+        self.options |= {name: x for name, x in (("settings", changed), ("trainable", trainable)) if x}
         self.settings = AdaptiveSettings(**changed)
-        self.layer = AdaptiveLayer(
-            _part("prior", prior, ChannelPrior), _part("noise_estimator", noise_estimator, NoiseEstimator)
-        )
+        prior = _part("prior", prior, ChannelPrior)
+        self.layer = AdaptiveLayer(prior, _part("noise_estimator", noise_estimator, NoiseEstimator))
         self.search = _part("search", search, GridSearch)
         self.log_factors = nn.ParameterDict({name: nn.Parameter(torch.zeros(())) for name in trainable})
         self.register_load_state_dict_pre_hook(_start_new_factors)
@@ -108,86 +112,68 @@ class AdaptiveReceiver(Receiver):
     def coefficient_count(self, N: int) -> int:
         return N
 
-    def sizes(self, pilots: Pilots, M: int) -> Sizes:
-        """The memory that a call needs."""
-        return (
-            exact_sizes(pilots, M, self.settings) if self.takes_exact_step(pilots) else amp_sizes(pilots, M)
-        )
+    def footprint(self, pilots: Pilots, M: int) -> Footprint:
+        """The true need depends on the channels. This is the need at the usual delay spread of 300 ns."""
+        K, T, N, s = pilots.K, pilots.T, pilots.N, self.settings
+        spacing = SPACING if N <= _WIDE else 2 * SPACING  # Δf is not known yet
+        if _needs_exact_step(K, analyse_pilots(pilots)):  # it solves large frames one at a time
+            D, S, elements = (
+                min(K, s.small_book // 4),
+                segment_count(N, spacing, s),
+                N * int(pilots.used.any(1).sum()),
+            )
+            columns = min(most_columns(elements, S, s), D * (4 + int(N // S * spacing * 4e-6)))
+            tables = 4 * len(PROFILES) * (N // S) * min(N // S, 16 + N // S // 5) + N * N
+            layer, shared = 24 * D * M * elements, tables + matrix_bytes(elements, S, columns) // 8
+            graph = 2 * layer + shared
+        else:  # the tables of the profiles grow with N², and are built in double precision
+            D, R = min(K, T * N // 4 + 12, 100), min(N, 12 + N // 5)
+            shared = 7 * len(PROFILES) * N * min(N, 16 + int(N * spacing * 18e-6)) + N * N
+            layer = D * N * (2 * R + 6 * T + 48 * M)
+            graph = 2 * layer
+        scan = K * (16 if isinstance(pilots, DftPilots) else N * (T + 2))
+        return Footprint(scan + layer, 3 * K + D * min(T, 5) * M * N, graph, shared)
 
-    def result_size(self, pilots: Pilots, M: int) -> int:
-        return self.sizes(pilots, M).result
-
-    def workspace(self, pilots: Pilots, M: int) -> int:
-        sizes = self.sizes(pilots, M)
-        return sizes.scan + sizes.layer
-
-    def graph_size(self, pilots: Pilots, M: int, layers: int) -> int:
-        sizes = self.sizes(pilots, M)
-        return layers * (2 * sizes.layer + sizes.shared * self.takes_exact_step(pilots))
-
-    def shared_size(self, pilots: Pilots, M: int) -> int:
-        return self.sizes(pilots, M).shared
-
-    def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
-        budget = _CPU_CHUNK if self.anchor.is_cpu else _GPU_CHUNK
-        return max(1, min(frames, budget // self.workspace(pilots, M), 256))
-
+    @torch.no_grad()
     def theta(self) -> dict[str, float]:
         """The trainable scalars by name, for logs."""
-        with torch.no_grad():
-            s = self.current_settings()
-            values = {name: getattr(s, name) for name in self.log_factors}
-            values |= {
-                f"damping_{depth + 1:02}": self.damping(depth) for depth in range(1, _DAMPED_LAYERS + 1)
-            }
+        s = self.current_settings()
+        values = {name: getattr(s, name) for name in self.log_factors}
+        values |= {f"damping_{depth + 1:02}": self.damping(depth) for depth in range(1, _DAMPED_LAYERS + 1)}
         return {name: float(value) for name, value in values.items()}
 
     def current_settings(self) -> AdaptiveSettings:
         """The settings, with each trainable one as a tensor: its given value times its trained factor."""
-        trained: dict[str, Any] = {
-            name: getattr(self.settings, name) * factor.exp() for name, factor in self.log_factors.items()
-        }
+        trained = {name: getattr(self.settings, name) * x.exp() for name, x in self.log_factors.items()}
         return replace(self.settings, **trained) if trained else self.settings
 
-    def dictionary(self, problem: Problem) -> CovarianceDictionary:
-        """The tables of AMP for these pilots. They are built once, and kept with the pilots."""
-        grid, _ = make_grid(problem, self.options)
-        arguments = grid.spacing, grid.symbol_duration, grid.ranges, self.settings
-        like, fitted = problem.y, self.fitted_profiles()
-        return problem.pilots.cached(
-            ("dictionary", *arguments, fitted, like.device, like.dtype),
-            lambda: CovarianceDictionary(problem.pilots, *arguments, like, fitted),
-        )
-
-    def takes_exact_step(self, pilots: Pilots, times: tuple[float, ...] | None = None) -> bool:
-        """Whether AMP's assumptions fail: it needs other devices whose pilots look random."""
-        return pilots.K == 1 or not analyse_pilots(pilots, times).random_like
-
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        grid, analysis = make_grid(problem, self.options)
-        exact = self.takes_exact_step(problem.pilots, grid.times) and self._allows_exact_step(analysis)
-        iteration = self._exact_iteration(problem, grid) if exact else self._amp_iteration(problem)
+        grid, analysis = self.grid_of(problem)
+        exact = _needs_exact_step(problem.pilots.K, analysis) and self._allows_exact_step(analysis)
+        like = problem.y.new_zeros((), dtype=torch.complex128 if exact else None)
+        tables, fitted = ExactDictionary if exact else AmpDictionary, self.fitted_profiles()
+        dictionary = problem.pilots.cached(
+            (tables, grid, self.settings, fitted, like.device, like.dtype),
+            lambda: tables(problem.pilots, grid, self.settings, like, fitted),
+        )
+        iteration = (ExactIteration if exact else AdaptiveAmp)(self, problem, dictionary)
         estimate = unfold(iteration, layers, history, iteration.shortlist)
         if isinstance(iteration, ExactIteration):
-            assert isinstance(estimate, ExactEstimate)
-            estimate = with_shared_profiles(estimate, iteration, layers)
-        observable = analysis.offset_observable.to(problem.y.device).repeat(len(problem.y), 1)
-        for each in (estimate, *estimate.history):
-            assert each.frequency_offset is not None
-            if each.offset_observable is None:
-                each.offset_observable = observable
-            each.frequency_offset = each.frequency_offset * each.offset_observable
+            return with_shared_profiles(estimate, iteration, layers)
         return estimate
 
     def _allows_exact_step(self, analysis: PilotAnalysis) -> bool:
         """Some options belong to AMP. With one device they keep it, and otherwise they are named."""
-        own_parts = (
-            type(self.layer.prior) is not ChannelPrior
-            or type(self.layer.noise_estimator) is not NoiseEstimator
+        own_parts = (type(self.layer.prior), type(self.layer.noise_estimator)) != (
+            ChannelPrior,
+            NoiseEstimator,
         )
-        tuned = self.options["damping"] != _DAMPING or len(self.log_factors) > 0
+        tuned = ["damping"] * (self.options["damping"] != _DAMPING)
+        tuned += [
+            name for name in marked(AMP) if name in (*self.options.get("settings", ()), *self.log_factors)
+        ]
         if analysis.random_like:
-            return not (own_parts or tuned)
+            return not (own_parts or tuned or self.log_factors)
         if own_parts:
             raise TurboMPError(
                 "Your own prior and noise_estimator run under AMP, which cannot serve these pilots: "
@@ -195,47 +181,27 @@ class AdaptiveReceiver(Receiver):
             )
         if tuned:
             warnings.warn(
-                "The options damping and trainable tune AMP, but these pilots need the exact linear step: "
-                f"{analysis.structure}. That step has no damping, and reads only a few of the settings.",
+                f"These pilots need the exact linear step: {analysis.structure}. That step has no "
+                f"{' and no '.join(tuned)}. Leave out what only tunes AMP.",
                 stacklevel=2,
             )
         return True
 
-    def _amp_iteration(self, problem: Problem) -> AdaptiveIteration:
-        return AdaptiveIteration(
-            problem,
-            self.layer,
-            self.search,
-            self.dictionary(problem),
-            self.current_settings(),
-            self.damping,
-            self.options["max_layers"],
-            self.options["tolerance"],
-        )
-
-    def _exact_iteration(self, problem: Problem, grid: Grid) -> ExactIteration:
-        device, fitted = problem.y.device, self.fitted_profiles()
-        dictionary = problem.pilots.cached(
-            ("exact dictionary", grid, self.settings, fitted, device),
-            lambda: ExactDictionary(problem.pilots, grid, self.settings, device, fitted),
-        )
-        assert isinstance(self.layer.prior, ChannelPrior)
-        layer = ExactLayer(self.layer.prior, dictionary, self.current_settings())
-        return ExactIteration(
-            problem,
-            layer,
-            self.search,
-            self.layer.array,
-            self.options["max_layers"],
-            self.options["tolerance"],
-        )
-
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
-        return adaptive_doubts(estimate, problem, *make_grid(problem, self.options), self.current_settings())
+        return adaptive_doubts(estimate, problem, *self.grid_of(problem), self.current_settings())
+
+    def grid_of(self, problem: Problem) -> tuple[Grid, PilotAnalysis]:
+        """The units and ranges of this call, and what its pilots can tell apart."""
+        return make_grid(problem, self.options)
 
     def fitted_profiles(self) -> bytes | None:
         """For `CovarianceDictionary`, if the receiver has delay profiles of its own."""
         return None
+
+
+def _needs_exact_step(K: int, analysis: PilotAnalysis) -> bool:
+    """Whether AMP's assumptions fail: it needs other devices whose pilots look random."""
+    return K == 1 or not analysis.random_like
 
 
 def _optional(name: str, value: Any) -> float | None:

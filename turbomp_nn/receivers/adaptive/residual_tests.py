@@ -8,12 +8,12 @@ from torch import Tensor
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.doubts import define_doubt
-from turbomp_nn.interface.residual import by_chance
+from turbomp_nn.interface.residual import by_chance, sphericity
 from turbomp_nn.link.motion import leak
 from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.operators.matched import matched_power
 from turbomp_nn.operators.modes import centred, eigen, wave
 from turbomp_nn.receivers.adaptive.noise import jamming
+from turbomp_nn.receivers.adaptive.search import best_match
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
 OUT_OF_RANGE = define_doubt(
@@ -50,10 +50,7 @@ def residual_doubts(
         if leakage is not None and leakage[frame, devices].any():
             signals = leak(signals.flatten(1, 2), leakage[frame, devices]).reshape(signals.shape) * used.T
         residual = (y.unflatten(1, used.shape) - signals.sum(0).mT).permute(1, 2, 0)[None]
-        residual = (
-            residual
-            / jamming(residual, torch.ones_like(residual.real[..., 0]), used, s.jammer_threshold)[..., None]
-        )
+        residual = residual / jamming(residual, used, s.jammer_threshold)[..., None]
         grid = residual[0].permute(2, 1, 0)
         # The filter favours late paths, so each channel gets back its part of the residual first.
         early = _reversed_profiles((channels + own_pilots.conj() * grid).mean(2), s)
@@ -70,8 +67,7 @@ def _own_share(residual: Tensor, own_pilots: Tensor) -> Tensor:
     spectrum = squared(torch.fft.fft2(own_pilots.conj() * residual)).mean((0, 1))
     spectrum = spectrum / (spectrum.mean() + 1e-30)
     # One strong interferer makes all antennas count as one.
-    covariance = residual.flatten(1) @ residual.flatten(1).mH
-    antennas = (covariance.diagonal().real.sum().square() / (squared(covariance).sum() + 1e-30)).clamp(1, M)
+    antennas = M / sphericity(residual.flatten(1) @ residual.flatten(1).mH).clamp(1, M)
     return (spectrum - by_chance(D * antennas)).clamp_min(0).sum() * D / (T * N)
 
 
@@ -80,17 +76,13 @@ def _missed(residual: Tensor, pilots: Pilots, detected: Tensor, margin: float) -
     rows, (N, T) = residual.flatten(0, 2), residual.shape[1:3]
     values, axes = eigen(rows.mT @ rows.conj())
     strongest = residual @ (axes[:, -1:].conj() * (values[-1] + 1e-30).rsqrt())
-    best = rows.real.new_zeros(pilots.K)
     if isinstance(pilots, DftPilots):
-        offsets = wave(centred(T, rows) / T, centred(T, rows))
-        for some in (centred(N, rows) / N).split(max(1, _MATCHES // max(pilots.K, 4 * N))):
-            delays = wave(some, centred(N, rows))
-            for offset in offsets:
-                best = best.maximum(matched_power(pilots, strongest * offset[:, None], delays)[0].amax(0))
-    else:
-        for some in torch.arange(pilots.K, device=rows.device).split(max(1, _MATCHES // (16 * N * T))):
-            spectrum = torch.fft.fft2(pilots.unit(some).to(rows) * strongest[0, :, :, 0].mH)
-            best[some] = squared(spectrum).amax((1, 2))
+        t, n = centred(T, rows), centred(N, rows)
+        best = best_match(pilots, strongest, t, t / T, n / N, (0 * t[None], 0 * n[None]))[0][0]
+    else:  # the same with one FFT per device
+        groups = torch.arange(pilots.K, device=rows.device).split(max(1, _MATCHES // (16 * N * T)))
+        spectra = (torch.fft.fft2(pilots.unit(some).to(rows) * strongest[0, :, :, 0].mH) for some in groups)
+        best = torch.cat([squared(spectrum).amax((1, 2)) for spectrum in spectra])
     return best.index_fill(0, detected, 0).max() > math.log(pilots.K * N * T) + margin
 
 
@@ -105,7 +97,6 @@ def _reversed_profiles(channels: Tensor, s: AdaptiveSettings) -> Tensor:
         return skew.new_zeros((), dtype=torch.bool)
     skew = skew.clamp(-s.most_skew, s.most_skew)
     # Student's t, with Peizer and Pratt's quantile.
-    threshold = math.sqrt(
-        freedom * math.expm1(s.skew_threshold**2 * (freedom - 5 / 6) / (freedom - 2 / 3) ** 2)
-    )
+    exponent = s.skew_threshold**2 * (freedom - 5 / 6) / (freedom - 2 / 3) ** 2
+    threshold = math.sqrt(freedom * math.expm1(exponent))
     return skew.mean() < -threshold * skew.std() / math.sqrt(len(skew)) - s.least_skew

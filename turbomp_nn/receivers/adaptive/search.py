@@ -10,7 +10,6 @@ from turbomp_nn.operators.matched import matched_power
 from turbomp_nn.operators.modes import centred, even_grid, wave
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, on_grid
-from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.noise import Noise, axis_weights
 from turbomp_nn.receivers.adaptive.prior import DeviceState
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
@@ -32,7 +31,7 @@ class GridSearch(nn.Module):
         candidates: DeviceState | None,
         prob: Tensor,
         pilots: Pilots,
-        dictionary: CovarianceDictionary | ExactDictionary,
+        dictionary: CovarianceDictionary,
         s: AdaptiveSettings,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Each device's best score, with its offset f and its delay τ, each `[frames, K]`.
@@ -44,29 +43,50 @@ class GridSearch(nn.Module):
         # Scaled so that noise alone has the energy of Σ weights independent antennas.
         weights = axis_weights(noise.variance, s.noisy_axes_weight)
         weights = weights * weights.sum(1, keepdim=True) / weights.square().sum(1, keepdim=True)
-        whitening = noise.axes.conj() * (weights / (noise.variance * dictionary.used.sum())).sqrt()[:, None]
+        whitening = noise.axes.conj() * (weights / (noise.variance * dictionary.elements)).sqrt()[:, None]
         whitened = noise.weighted @ whitening[:, None]
 
         offsets = dictionary.offsets.to(prob)
         delays = even_grid(ranges.earliest, ranges.latest, s.delay_density * N, like)
         measured = (candidates.measured_offset, candidates.measured_delay) if candidates else (None, None)
-        offset_prior = _log_prior(measured[0], prob, offsets, 1 / T, s.scan_pseudo_count)
-        delay_prior = _log_prior(measured[1], prob, delays, 1 / N, s.scan_pseudo_count)
-
-        score = prob.new_full((len(prob), pilots.K), -torch.inf)
-        best_offset, best_delay = torch.zeros_like(score), torch.zeros_like(score)
-        step = max(1, _SCORES // score.numel())
-        for offset, log_prior in zip(offsets, offset_prior.T, strict=True):
-            without_offset = whitened * wave(-offset, dictionary.times.to(prob))[:, None]
-            for some, their_prior in zip(delays.split(step), delay_prior.split(step, 1), strict=True):
-                energy = matched_power(pilots, without_offset, wave(-some, centred(N, like)))
-                best, place = (energy + (their_prior + log_prior[:, None])[..., None]).max(1)
-                best_offset = offset.where(best > score, best_offset)
-                best_delay = some[place].where(best > score, best_delay)
-                score = best.maximum(score)
+        log_priors = (
+            _log_prior(measured[0], prob, offsets, 1 / T, s.scan_pseudo_count),
+            _log_prior(measured[1], prob, delays, 1 / N, s.scan_pseudo_count),
+        )
+        score, offset, delay = best_match(
+            pilots, whitened, dictionary.times.to(prob), offsets, delays, log_priors
+        )
         points = len(offsets) * len(delays)
         threshold = noise_energy(weights.sum(1, keepdim=True), s.scan_false_alarms / (pilots.K * points))
-        return score - threshold + math.log(points), best_offset, best_delay
+        return score - threshold + math.log(points), offset, delay
+
+
+def best_match(
+    pilots: Pilots,
+    grid: Tensor,
+    times: Tensor,
+    offsets: Tensor,
+    delays: Tensor,
+    log_priors: tuple[Tensor, Tensor],
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`[frames, K]` each device's highest matched energy plus log prior, with its offset and its delay.
+
+    Args:
+        grid, times: `[frames, N, T, M]`, and the `[T]` times of its symbols.
+        log_priors: `[frames, offsets]` and `[frames, delays]`.
+    """
+    score = times.new_full((len(grid), pilots.K), -torch.inf)
+    best_offset, best_delay = torch.zeros_like(score), torch.zeros_like(score)
+    step = max(1, _SCORES // max(score.numel(), 16 * pilots.N))
+    for offset, log_prior in zip(offsets, log_priors[0].T, strict=True):
+        without_offset = grid * wave(-offset, times)[:, None]
+        for some, their_prior in zip(delays.split(step), log_priors[1].split(step, 1), strict=True):
+            energy = matched_power(pilots, without_offset, wave(-some, centred(pilots.N, grid)))
+            best, place = (energy + (their_prior + log_prior[:, None])[..., None]).max(1)
+            best_offset = offset.where(best > score, best_offset)
+            best_delay = some[place].where(best > score, best_delay)
+            score = best.maximum(score)
+    return score, best_offset, best_delay
 
 
 def _log_prior(

@@ -2,15 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Annotated, Any, get_args
 
 from turbomp_nn.errors import TurboMPError, require_choice, require_flag, require_integer, require_number
 from turbomp_nn.unfolding.candidates import ShortlistSettings
+
+# The marks of a setting. A trainable one changes the estimate smoothly, and does not only choose among
+# alternatives.
+AMP, TRAINABLE, MAY_BE_ZERO = "only under AMP", "trainable", "0 switches it off"
 
 
 @dataclass(frozen=True)
 class AdaptiveSettings(ShortlistSettings):
     """The settings. `python -m benchmarks.ablation` shows what each heuristic among them gains."""
+
+    # Of `ShortlistSettings`, which explains them.
+    least_prob: Annotated[float, MAY_BE_ZERO] = ShortlistSettings.least_prob
+    damping_shrink: Annotated[float, TRAINABLE] = ShortlistSettings.damping_shrink
+    least_damping_factor: Annotated[float, TRAINABLE] = ShortlistSettings.least_damping_factor
 
     # The search.
     #: Points per resolution cell 1/T. Halfway between two points, a device loses about 1 dB.
@@ -18,24 +27,24 @@ class AdaptiveSettings(ShortlistSettings):
     #: Points per resolution cell 1/N, for the same loss.
     delay_density: float = 1.6
     #: Devices. A scan expects this many anywhere on its grid, and the others near the candidates.
-    scan_pseudo_count: float = 2.0
+    scan_pseudo_count: Annotated[float, AMP] = 2.0
     #: Devices that a scan adds beyond its threshold, since its score is cruder than the denoiser's LLR.
-    extra_candidates: int = 4
+    extra_candidates: Annotated[int, AMP, MAY_BE_ZERO] = 4
     #: Devices that one scan adds at most: this many, plus `capacity_per_symbol` times T. It does not grow
     #: with N, since a wider band resolves more delays and not more devices.
     capacity: int = 32
     #: Devices per pilot symbol; see `capacity`.
-    capacity_per_symbol: int = 6
+    capacity_per_symbol: Annotated[int, AMP, MAY_BE_ZERO] = 6
     #: λ at the start of EM: that of the reference setting.
-    start_rate: float = 0.05
+    start_rate: Annotated[float, AMP, TRAINABLE] = 0.05
 
     # The noise.
     #: Standard deviations above the median subcarrier from which a subcarrier counts as jammed.
-    jammer_threshold: float = 6.0
+    jammer_threshold: Annotated[float, TRAINABLE] = 6.0
     #: Take the noise as white over the antennas wherever its eigenvalues differ by no more than chance.
-    level_eigenvalues: bool = True
+    level_eigenvalues: Annotated[bool, AMP] = True
     #: Share of the residual that still counts as noise. It keeps the variance positive under overload.
-    least_noise_share: float = 0.15
+    least_noise_share: Annotated[float, TRAINABLE] = 0.15
 
     # The covariance dictionary.
     #: The lowest power level, as a device's energy on one antenna over the noise: −3 dB.
@@ -45,36 +54,36 @@ class AdaptiveSettings(ShortlistSettings):
     #: Power levels. They reach 82 dB, about as far as single precision.
     levels: int = 35
     #: Share of the fastest channel's power that the time polynomials may leave out.
-    time_basis_loss: float = 5e-4
+    time_basis_loss: Annotated[float, AMP] = 5e-4
     #: SNR of a frequency mode, as a ratio, below which it is left out to save time.
-    least_mode_snr: float = 0.05
+    least_mode_snr: Annotated[float, MAY_BE_ZERO] = 0.05
 
     # The denoiser.
     #: Nats. A device is active only at a power whose mean LLR is this high. Less could be noise.
-    least_mean_llr: float = 8.0
+    least_mean_llr: Annotated[float, AMP, TRAINABLE, MAY_BE_ZERO] = 8.0
     #: Factor that favours a device's last profile and Doppler class. Two that fit alike would else alternate.
     hysteresis: float = 3.0
     #: Share of all antennas that is added to the weight of the noisy axes when a profile is chosen.
-    noisy_axes_weight: float = 0.5
+    noisy_axes_weight: Annotated[float, TRAINABLE, MAY_BE_ZERO] = 0.5
     #: Hold a device's power above what its unwhitened signal shows. Whitening hides one along a noisy axis.
-    unwhitened_power: bool = True
+    unwhitened_power: Annotated[bool, AMP] = True
     #: dB. Standard deviation of one device's power around a `channel_gain` that the caller gives.
-    gain_spread_db: float = 10.0
+    gain_spread_db: Annotated[float, TRAINABLE] = 10.0
     #: The LLR takes the noise as higher by this factor times the mean divergence. The other devices' choices
     #: of component follow the noise too, and their divergence does not count that.
-    variance_inflation: float = 0.4
+    variance_inflation: Annotated[float, AMP, TRAINABLE, MAY_BE_ZERO] = 0.4
     #: Fisher scoring lowers a mode's prior variance to no less than this share.
-    least_variance_share: float = 0.05
+    least_variance_share: Annotated[float, AMP, TRAINABLE] = 0.05
     #: Share of a Fisher scoring step on each mode's variance. A whole step would follow the noise.
-    mode_step: float = 0.5
+    mode_step: Annotated[float, AMP, TRAINABLE, MAY_BE_ZERO] = 0.5
     #: Nats that the LLR gains at most when the Newton step shows a better offset or delay.
-    most_newton_gain: float = 2.0
+    most_newton_gain: Annotated[float, TRAINABLE, MAY_BE_ZERO] = 2.0
     #: Variance of one antenna's mean Doppler shift over the squared largest shift. It blurs the offset.
-    doppler_blur: float = 0.25
+    doppler_blur: Annotated[float, AMP, TRAINABLE, MAY_BE_ZERO] = 0.25
     #: Share of its variance that a moving device's offset keeps when it informs the other devices.
-    pooled_offset_variance: float = 0.25
+    pooled_offset_variance: Annotated[float, AMP, TRAINABLE] = 0.25
     #: Share of a range's width by which a candidate is followed beyond it, so that it can be flagged.
-    range_margin: float = 0.2
+    range_margin: Annotated[float, TRAINABLE, MAY_BE_ZERO] = 0.2
     #: Probability below which a candidate skips the array step, to save time.
     least_array_prob: float = 1e-3
 
@@ -165,24 +174,9 @@ class AdaptiveSettings(ShortlistSettings):
     most_skew: float = 0.1
 
 
-#: The continuous settings that the estimate depends on smoothly. The others only choose among alternatives.
-DIFFERENTIABLE = (
-    "jammer_threshold",
-    "least_noise_share",
-    "least_mean_llr",
-    "noisy_axes_weight",
-    "gain_spread_db",
-    "variance_inflation",
-    "least_variance_share",
-    "mode_step",
-    "most_newton_gain",
-    "doppler_blur",
-    "pooled_offset_variance",
-    "range_margin",
-    "start_rate",
-    "damping_shrink",
-    "least_damping_factor",
-)
+def marked(mark: str) -> list[str]:
+    """The names of the settings that have this mark."""
+    return [field.name for field in fields(AdaptiveSettings) if mark in get_args(field.type)]
 
 
 def changed_settings(settings: AdaptiveSettings | Mapping[str, Any] | None) -> dict[str, Any]:
@@ -194,30 +188,15 @@ def changed_settings(settings: AdaptiveSettings | Mapping[str, Any] | None) -> d
     checked: dict[str, Any] = {}
     for name, value in given.items():
         require_choice("setting", name, defaults)
+        may_be_zero = name in marked(MAY_BE_ZERO)
         if isinstance(defaults[name], bool):
             checked[name] = require_flag(name, value)
         elif isinstance(defaults[name], int):
-            checked[name] = require_integer(name, value, 0 if name in _MAY_BE_ZERO else 1)
+            checked[name] = require_integer(name, value, 0 if may_be_zero else 1)
         else:
             highest = 1 if name.endswith(("_share", "_prob", "_rate", "_shrink", "_factor")) else float("inf")
-            checked[name] = require_number(name, value, 0, highest, "[]" if name in _MAY_BE_ZERO else "(]")
+            checked[name] = require_number(name, value, 0, highest, "[]" if may_be_zero else "(]")
     return {name: value for name, value in checked.items() if value != defaults[name]}
-
-
-# Zero switches these off.
-_MAY_BE_ZERO = (
-    "extra_candidates",
-    "capacity_per_symbol",
-    "least_prob",
-    "least_mode_snr",
-    "least_mean_llr",
-    "noisy_axes_weight",
-    "variance_inflation",
-    "mode_step",
-    "most_newton_gain",
-    "doppler_blur",
-    "range_margin",
-)
 
 
 def trainable_names(names: str | Sequence[str] | None) -> list[str]:
@@ -225,9 +204,9 @@ def trainable_names(names: str | Sequence[str] | None) -> list[str]:
     listed = [names] if isinstance(names, str) else list(names or ())
     for name in listed:
         require_choice("setting", name, (field.name for field in fields(AdaptiveSettings)))
-        if name not in DIFFERENTIABLE:
+        if name not in marked(TRAINABLE):
             raise TurboMPError(
                 f"{name} only chooses among alternatives or sizes a table, so it has no gradient. Sweep it "
-                f"instead. These settings can be trained: {', '.join(DIFFERENTIABLE)}."
+                f"instead. These settings can be trained: {', '.join(marked(TRAINABLE))}."
             )
     return listed

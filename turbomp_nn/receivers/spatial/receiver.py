@@ -7,13 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.interface import Estimate, Problem
+from turbomp_nn.interface import Problem
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.interface.sub_bands import other_grid
+from turbomp_nn.link.ambiguity import PilotAnalysis
 from turbomp_nn.link.antennas import as_panel
 from turbomp_nn.priors.beams import BeamPrior
 from turbomp_nn.receivers.adaptive import AdaptiveReceiver
 from turbomp_nn.receivers.adaptive.array import ArrayStep
+from turbomp_nn.receivers.adaptive.grid import Grid
 from turbomp_nn.receivers.adaptive.profiles import PROFILES
 from turbomp_nn.receivers.spatial import fit
 
@@ -78,15 +80,9 @@ class SpatialReceiver(AdaptiveReceiver):
             if message := other_grid(self.kind, (own[0], own[1]), N, subcarrier_spacing, keys):
                 raise TurboMPError(message)
 
-    def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        return super().infer(self._on_own_grid(problem), layers, history)
-
-    def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
-        return super().find_doubts(estimate, self._on_own_grid(problem))
-
-    def _on_own_grid(self, problem: Problem) -> Problem:
+    def grid_of(self, problem: Problem) -> tuple[Grid, PilotAnalysis]:
         own = self.options["own_profiles"]
-        return problem if own is None else problem._replace(spacing=own[1])
+        return super().grid_of(problem if own is None else problem._replace(spacing=own[1]))
 
 
 def _keep_loaded_weights(receiver: SpatialReceiver, _: Any) -> None:

@@ -1,6 +1,7 @@
 """The adaptive receiver on structured pilots, where `unfolding.exact` takes the place of AMP.
 
-    iteration        the start, the scans, the prior odds of activity, and the estimate
+    iteration        the start, the scans, and the estimate
+    conditions       the noise and the prior odds that a layer assumes, with the joint start
     layer            one layer: the priors, the exact linear step, and the offsets
     state            what a layer receives and hands on
     prior            each candidate's delay, delay profile, power and Doppler class

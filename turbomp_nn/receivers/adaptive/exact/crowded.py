@@ -11,9 +11,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from turbomp_nn.interface import Estimate
 from turbomp_nn.receivers.adaptive.exact.covariance_fit import fit_shared_profile
 from turbomp_nn.receivers.adaptive.exact.iteration import ExactEstimate, ExactIteration
-from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
 from turbomp_nn.receivers.adaptive.exact.noise import white_noise
 from turbomp_nn.unfolding.candidates import ShortlistState
 from turbomp_nn.unfolding.loop import unfold
@@ -29,44 +29,39 @@ class SharedProfileIteration(ExactIteration):
     """
 
     def __init__(self, first: ExactIteration, frame: Tensor) -> None:
-        parts = first.exact_layer, first.search, first.array, first.max_layers, first.tolerance
-        super().__init__(take(first.problem, frame), *parts)
-        state, s = super().start(), self.settings
-        y, floor = self.pilot_symbols(state.y)[0], state.per_frame.noise_floor[0]
-        self.fit = fit = fit_shared_profile(y, self.all_pilots, floor, self.dictionary, s)
+        super().__init__(first.receiver, take(first.problem, frame), first.dictionary)
+        self._start, pilots = super().start(), self.dictionary.pilots_of(self.pilots)
+        y, floor = self.dictionary.on_pilot_symbols(self._start.y), self._start.per_frame.noise_floor
+        self.fit = fit = fit_shared_profile(y[0], pilots, floor[0], self.dictionary, self.settings)
+        self._noise = white_noise(y, fit.noise[None], self.dictionary, measured=False)
         self.dictionary = self.dictionary.with_profile(fit.delays, fit.shares)
-        self.exact_layer = ExactLayer(first.exact_layer.prior, self.dictionary, s)
         # Each mode that the strongest device shows counts as one parameter.
         modes = int((fit.power.max() * self.dictionary.variance > fit.noise).sum())
-        self.log_occam = -modes / 2 * math.log(len(y) * self.dictionary.span_size)
+        self.log_occam = -modes / 2 * math.log(y.shape[1] * self.dictionary.span_size)
 
     def start(self) -> ShortlistState:
         """All K devices by falling power, with the powers and the noise of the fit."""
-        state, fit = super().start(), self.fit
+        state, fit, noise = self._start, self.fit, self._noise
         power, devices = fit.power[None].sort(dim=1, descending=True, stable=True)
         zeros = torch.zeros_like(power)
         own = self.enter(state, devices, zeros, zeros + fit.shares @ fit.delays)
-        noise = white_noise(self.pilot_symbols(state.y), fit.noise[None], self.dictionary)
         return state._replace(
             devices=devices,
             present=zeros == 0,
+            score=zeros.to(state.prob),
             prob=(power * self.dictionary.elements > fit.noise).to(state.prob),
             per_device=own._replace(power=power),
-            per_frame=state.per_frame._replace(noise=noise, lowest_noise=fit.noise[None]),
+            per_frame=state.per_frame._replace(noise=noise, lowest_noise=noise.level, keep_power=True),
         )
 
 
-def with_shared_profiles(estimate: ExactEstimate, first: ExactIteration, layers: int | None) -> ExactEstimate:
+def with_shared_profiles(estimate: Estimate, first: ExactIteration, layers: int | None) -> Estimate:
     """The `estimate` of the `first` run, with each crowded frame replaced if its second run is better."""
-    if not first.may_share_profile:
-        return estimate
-    s = first.settings
-    crowded = (estimate.overlap > s.crowded_overlap) | (estimate.load > s.crowded_load)
-    crowded |= estimate.common_signal
-    if first.dictionary.S > 1:  # the second run needs no segments, and so it loses nothing at their edges
-        crowded |= estimate.load > 0
+    assert isinstance(estimate, ExactEstimate)
+    # The second run needs no segments, and so it loses nothing at their edges.
+    crowded = estimate.crowded | ((estimate.load > 0) & (first.dictionary.S > 1))
     better = estimate
-    for frame in crowded.nonzero():
+    for frame in (crowded & first.dictionary.may_share_profile).nonzero():
         second = SharedProfileIteration(first, frame)
         needed = estimate.log_marginal[frame] - second.log_occam
         # On static channels, the marginal likelihood stays below the maximum likelihood of the fit.

@@ -35,9 +35,8 @@ def may_be_distortion(pilots: Tensor, power: Tensor, s: AdaptiveSettings) -> Ten
         points = 2 ** math.ceil(math.log2(2 * pilots.shape[3]))
 
         def matches(copy: Tensor) -> Tensor:
-            return (
-                cross_ambiguity(pilots[frame, weak], copy, times, times[:1], points).amax((1, 2)) > AMBIGUOUS
-            )
+            likeness = cross_ambiguity(pilots[frame, weak], copy, times, times[:1], points)
+            return likeness.amax((1, 2)) > AMBIGUOUS
 
         image = matches(pilots[frame, strong].flip(2).conj()) & (below[weaker] > s.image_rejection_db)
         found[weaker] = image | matches(pilots[frame, strong]) & (below[weaker] > s.spur_rejection_db)

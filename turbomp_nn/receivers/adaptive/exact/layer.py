@@ -4,7 +4,7 @@ All of it is after whitening, so the noise has the variance 1 on every antenna.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,12 +14,12 @@ from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn._internal.memory import require_memory
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators.modes import centred, wave
+from turbomp_nn.receivers.adaptive.exact.conditions import Conditions
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.exact.noise import Fit
 from turbomp_nn.receivers.adaptive.exact.offsets import covered, received, update_offsets
 from turbomp_nn.receivers.adaptive.exact.prior import Gaussians, choose_priors
-from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions, LayerOutput
-from turbomp_nn.receivers.adaptive.prior import ChannelPrior
+from turbomp_nn.receivers.adaptive.exact.state import Candidates, LayerOutput
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 from turbomp_nn.unfolding.exact import Extrinsic, Fitted, JointPosterior
 
@@ -48,13 +48,12 @@ def matrix_bytes(elements: int, S: int, L: int) -> int:
     return 16 * L * (2 * elements + 5 * S * L)
 
 
-class ExactLayer:
-    """The layer of one call. `prior` is the module whose trained pseudo-counts it uses."""
+class ExactLayer(NamedTuple):
+    """The layer. `prior` is the `ChannelPrior` whose trained pseudo-counts it uses."""
 
-    def __init__(self, prior: ChannelPrior, dictionary: ExactDictionary, settings: AdaptiveSettings) -> None:
-        self.prior, self.dictionary, self.settings = prior, dictionary, settings
-        self.times = dictionary.pilot_times
-        self.used = dictionary.used.T[dictionary.symbols]
+    prior: Any
+    dictionary: ExactDictionary
+    settings: AdaptiveSettings
 
     def __call__(
         self, y: Tensor, own: Candidates, present: Tensor, prob: Tensor, conditions: Conditions
@@ -65,23 +64,25 @@ class ExactLayer:
         # 1. Each candidate's prior, from what the last layer's residual says about it.
         y, channel = noise.applied(y), noise.applied(own.channel)
         signals = received(own.pilots[:, :, None] * channel, own.leakage)
-        residual = (y - _sum_active(signals, own.active)) * (noise.weight[:, None, None] * self.used)
-        priors = choose_priors(residual, channel, own, prob, conditions, self.prior, dictionary, s)
+        residual = (y - _sum_active(signals, own.active)) * (
+            noise.weight[:, None, None] * dictionary.pilot_grid
+        )
+        priors = choose_priors(residual, channel, own, prob.double(), conditions, self.prior, dictionary, s)
         # A candidate that is far weaker than another new one waits. It may be only that one's side lobe.
         strongest_new = (priors.profile.energy * (present & ~own.active)).amax(1, keepdim=True)
         admitted = present & (own.active | (priors.profile.energy >= s.admission_share * strongest_new))
         if conditions.keep_power:
-            priors = priors._replace(power=own.power / noise.variance.mean(1, keepdim=True))
+            priors = priors._replace(power=own.power / noise.level[:, None])
             admitted = present
         columns, counts, left_out = self._strong_modes(priors, own, admitted)
 
         # The columns hold the inter-carrier interference of a flat channel. The rest of it is cancelled.
         ramp = wave(-priors.profile.delay, centred(dictionary.N, y))[:, :, None]
-        phase = ramp * wave(own.offset, self.times)[..., None]
+        phase = ramp * wave(own.offset, dictionary.pilot_times)[..., None]
         pilots = received((own.pilots * phase)[:, :, None], own.leakage)[:, :, 0]
         rest = _sum_active(signals - (pilots * phase.conj())[:, :, None] * channel, own.active)
 
-        needed = matrix_bytes(self.used.numel(), dictionary.S, columns.valid.shape[1])
+        needed = matrix_bytes(dictionary.pilot_grid.numel(), dictionary.S, columns.valid.shape[1])
         cure = "Lower the setting most_columns, or pass fewer subcarriers."
         require_memory(needed, "The exact linear step on one frame", cure, y.device)
         arguments, results = (y, rest, pilots, own, priors, columns, counts, left_out, conditions), []
@@ -104,7 +105,10 @@ class ExactLayer:
     ) -> tuple[Candidates, LayerOutput]:
         """Steps 2 and 3, for some of the frames."""
         dictionary, s, noise, M = self.dictionary, self.settings, conditions.noise, y.shape[1]
-        amplitude, observations = noise.weight.sqrt()[:, None, None] * self.used, M * dictionary.elements
+        amplitude, observations = (
+            noise.weight.sqrt()[:, None, None] * dictionary.pilot_grid,
+            M * dictionary.elements,
+        )
         columns = _Columns(*(part[:, : max(1, int(counts.sum(1).max()))] for part in columns))
 
         # 2. The exact linear step.
@@ -113,14 +117,14 @@ class ExactLayer:
             counts,
             dictionary.by_segment((y - rest) * amplitude),
             observations,
-            observations * (noise.shortfall + _ROUNDING / noise.variance.mean(1)),
+            observations * (noise.shortfall + _ROUNDING / noise.level),
             priors.log_occam,
-            conditions.log_odds,
+            conditions.log_odds(counts.shape[1], dictionary.K, s),
             conditions.all_active,
         )
         message = posterior.extrinsic()
         coefficients, error, overlap, inflation = self._channels(posterior, message, priors, columns)
-        B, rotation = coefficients.shape[2], wave(own.offset, self.times)[..., None]
+        B, rotation = coefficients.shape[2], wave(own.offset, dictionary.pilot_times)[..., None]
         over_time = dictionary.time_roots[priors.doppler_class, :, :B] * rotation
         channel = torch.einsum("fdub,fdbmn->fdmun", over_time, coefficients)
         coefficients = noise.undone(coefficients.transpose(2, 3)).transpose(2, 3)
@@ -128,7 +132,7 @@ class ExactLayer:
         # 3. The offsets.
         sent = own.pilots[:, :, None] * channel
         signals = received(sent, own.leakage)
-        residual = (y - _sum_active(signals, posterior.active)) * self.used
+        residual = (y - _sum_active(signals, posterior.active)) * dictionary.pilot_grid
         power = squared(channel).sum((2, 3, 4)) * posterior.active
         own = own._replace(covered=covered(own, power, dictionary), doppler_class=priors.doppler_class)
         offset, leakage, log_occam = update_offsets(
@@ -142,26 +146,25 @@ class ExactLayer:
             return Fit(share, of.freedom.sum(1), (of.freedom * (columns.time_mode == 0)).sum(1))
 
         constant = observations * (math.log(observations) - 1)
+        llr = (message.llr + log_occam).where(counts > 0, priors.profile.llr) + posterior.prior_log_odds()
         output = LayerOutput(
-            log_odds=(message.llr + log_occam + posterior.prior_log_odds()).masked_fill(
-                counts == 0, -math.inf
-            ),
+            log_odds=llr.masked_fill(counts == 0, -math.inf),
+            llr=llr,
             coefficients=pad(coefficients, (0, 0, 0, 0, 0, dictionary.time_roots.shape[2] - B)),
             offset=own.offset,
-            error=(error + left_out) * noise.variance.mean(1, keepdim=True),
+            error=(error + left_out) * noise.level[:, None],
             residual=noise.undone(residual),
             overlap=overlap,
-            fit=fit(of_active),
-            fit_with_all=fit(posterior.fit_with_all),
+            fits=(fit(of_active), fit(posterior.fit_with_all)),
             log_marginal=posterior.log_marginal + constant - noise.log_determinant(dictionary),
         )
         # On average the other devices cannot take more of the pilots' span than the whole fit does.
-        free = 1 - output.fit.static_freedom / (M * dictionary.span_size)
+        free = 1 - output.fits[0].static_freedom / (M * dictionary.span_size)
         moves = (counts > 0) & ~(own.active & conditions.frozen[:, None]) & ~conditions.all_active[:, None]
         own = own._replace(
             offset=offset.where(moves, own.offset),
             delay=priors.mean_delay,
-            power=priors.power * noise.variance.mean(1, keepdim=True),
+            power=priors.power * noise.level[:, None],
             leakage=leakage.where(moves, own.leakage) * posterior.active,
             profile=priors.profile.number,
             profile_shares=priors.profile.shares,
@@ -177,7 +180,7 @@ class ExactLayer:
     ) -> tuple[_Columns, Tensor, Tensor]:
         """The modes that get a column. Then `[frames, D]` their number, and the power of the other modes."""
         dictionary, s = self.dictionary, self.settings
-        by_time = dictionary.time_variance[priors.doppler_class] / len(self.times)
+        by_time = dictionary.time_variance[priors.doppler_class] / len(dictionary.pilot_times)
         by_frequency = dictionary.variance[priors.profile.number] / dictionary.n
         power = priors.power[..., None, None] * by_time[..., None] * by_frequency[:, :, None]
         energy = dictionary.split(squared(own.pilots).sum(2)).sum(3).amax(2)
@@ -215,7 +218,7 @@ class ExactLayer:
         coefficients = torch.einsum("fdbrsm,fdnr->fdbmsn", x, roots).flatten(4)[..., : dictionary.N]
         coefficients = coefficients * wave(-priors.profile.delay, centred(dictionary.N, x))[:, :, None, None]
 
-        share = dictionary.time_variance[priors.doppler_class.gather(1, d), b] / len(self.times)
+        share = dictionary.time_variance[priors.doppler_class.gather(1, d), b] / len(dictionary.pilot_times)
         share = share * dictionary.variance[priors.profile.number.gather(1, d), r] / dictionary.n
         error, error_alone = (
             priors.power * posterior.by_candidate(share * variance.mean(1))

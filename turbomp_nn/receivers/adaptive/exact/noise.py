@@ -12,7 +12,7 @@ from torch import Tensor
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.operators.modes import eigen
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.noise import jamming, levelled
+from turbomp_nn.receivers.adaptive.noise import Noise, jamming, levelled
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
 
@@ -39,6 +39,19 @@ class Whitening(NamedTuple):
     variance: Tensor
     shortfall: Tensor
 
+    @property
+    def level(self) -> Tensor:
+        """`[frames]` the mean variance."""
+        return self.variance.mean(1)
+
+    def of(self, residual: Tensor, used: Tensor) -> Noise:
+        """As AMP holds it, in the precision of `residual` `[frames, N, T, M]`, on the elements `used`."""
+        weight = self.weight[..., None].to(residual.real) * used
+        axes, variance = self.axes.to(residual), self.variance.to(weight)
+        return Noise(
+            weight, residual * weight[..., None], (axes * variance[:, None]) @ axes.mH, axes, variance
+        )
+
     def applied(self, values: Tensor) -> Tensor:
         """`[frames, ..., M, U, N]` along the axes, in units of the noise."""
         return _mixed(self.axes.mH * self.variance.rsqrt()[..., None], values)
@@ -56,18 +69,12 @@ class Whitening(NamedTuple):
         return E * self.variance.log().sum(1) + M * (outside * lower.log() - jammed)
 
 
-def first_noise(y: Tensor, floor: Tensor, dictionary: ExactDictionary) -> Whitening:
-    """Before the first layer all of `y`, `[frames, M, U, N]`, counts as white noise."""
-    nothing = torch.zeros_like(floor)
-    level = _Energy.of(y, dictionary).level(Fit(nothing + 1, nothing, nothing))
-    return white_noise(y, level.maximum(floor), dictionary)
-
-
-def white_noise(y: Tensor, level: Tensor, dictionary: ExactDictionary) -> Whitening:
-    """White noise of the variance `level`, `[frames]`, in the frames `y`."""
-    (frames, M, _, N), shortfall = y.shape, _Energy.of(y, dictionary).shortfall(level)
+def white_noise(y: Tensor, floor: Tensor, dictionary: ExactDictionary, measured: bool = True) -> Whitening:
+    """White noise in `y`, `[frames, M, U, N]`, of the variance `floor`, or of y's if that is `measured`."""
+    (frames, M, _, N), energy, nothing = y.shape, _Energy.of(y, dictionary), torch.zeros_like(floor)
+    level = energy.level(Fit(nothing + 1, nothing, nothing)).maximum(floor) if measured else floor
     axes = torch.eye(M, device=y.device, dtype=y.dtype).expand(frames, M, M)
-    return Whitening(level.new_ones(frames, N), axes, level[:, None].expand(-1, M), shortfall)
+    return Whitening(level.new_ones(frames, N), axes, level[:, None].expand(-1, M), energy.shortfall(level))
 
 
 def measure_noise(
@@ -79,8 +86,8 @@ def measure_noise(
         fit, with_all: Of the active candidates, and of all.
         floor: `[frames]` the least variance.
     """
-    used, grid = dictionary.used[:, dictionary.symbols], residual.permute(0, 3, 2, 1)
-    factor = jamming(grid, torch.ones_like(grid.real[..., 0]), used, s.jammer_threshold)[..., 0]
+    used = dictionary.pilot_grid.T
+    factor = jamming(residual.permute(0, 3, 2, 1), used, s.jammer_threshold)[..., 0]
     # Many loud subcarriers are no jammer, but the comb of a device that has not been found yet.
     narrow = (factor > 1).sum(1, keepdim=True) <= s.most_jammed_share * used.any(1).sum()
     weight = 1 / factor.where(narrow, 1)
@@ -91,10 +98,8 @@ def measure_noise(
     rows = residual.flatten(2)
     values, axes = eigen(rows @ rows.mH / (energy.total / residual.shape[1] + 1e-30)[:, None, None])
     variance = (levelled(values, dictionary.elements) * level[:, None]).maximum(floor[:, None])
-    level = level.maximum(floor)
-    return Whitening(weight, axes, variance, energy.shortfall(level)), energy.level(with_all).maximum(
-        floor
-    ) / level
+    level, left = level.maximum(floor), energy.level(with_all).maximum(floor)
+    return Whitening(weight, axes, variance, energy.shortfall(level)), left / level
 
 
 class _Energy(NamedTuple):

@@ -26,9 +26,8 @@ def received(sent: Tensor, leakage: Tensor) -> Tensor:
     shifted = leakage != 0
     if not shifted.any():
         return sent
-    return sent.index_put(
-        (shifted,), leak(sent[shifted].flatten(1, 2), leakage[shifted]).unflatten(1, sent.shape[2:4])
-    )
+    leaked = leak(sent[shifted].flatten(1, 2), leakage[shifted])
+    return sent.index_put((shifted,), leaked.unflatten(1, sent.shape[2:4]))
 
 
 def update_offsets(
@@ -49,16 +48,14 @@ def update_offsets(
         sent, signals: `[frames, D, M, U, N]` p·ĝ, without and with the inter-carrier interference.
         residual, amplitude: z, and the root of each element's precision.
     """
-    own_residual = (residual[:, None] - signals * ~posterior.active[..., None, None, None]) * amplitude[
-        :, None
-    ]
+    not_subtracted = signals * ~posterior.active[..., None, None, None]
+    own_residual = (residual[:, None] - not_subtracted) * amplitude[:, None]
 
     def likelihood(derivative: Tensor) -> tuple[Tensor, Tensor]:
         derivative = derivative * amplitude[:, None]
         score = torch.linalg.vecdot(derivative.flatten(2), own_residual.flatten(2)).real
         information = posterior.unexplained(dictionary.by_segment(derivative.flatten(1, 2)))
-        information = information.unflatten(1, sent.shape[1:3]).sum(2)
-        return 2 * score, 2 * information
+        return 2 * score, 2 * information.unflatten(1, sent.shape[1:3]).sum(2)
 
     offset, leakage, log_occam = own.offset, own.leakage, torch.zeros_like(own.offset)
     if len(dictionary.pilot_times) > 1:

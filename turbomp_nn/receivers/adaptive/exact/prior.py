@@ -12,11 +12,12 @@ from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.operators.modes import centred, wave
-from turbomp_nn.receivers.adaptive.components import likeliest
+from turbomp_nn.receivers.adaptive.components import likeliest, log_gain_prior
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, posterior_mean, prior_weights
+from turbomp_nn.receivers.adaptive.exact.conditions import Conditions
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions
-from turbomp_nn.receivers.adaptive.offset_and_delay import phase_slope
+from turbomp_nn.receivers.adaptive.exact.state import Candidates
+from turbomp_nn.receivers.adaptive.offset_and_delay import delay_error
 from turbomp_nn.receivers.adaptive.prior import ChannelPrior
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
@@ -24,7 +25,7 @@ from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 _MOST_POWER = 4.0
 
 
-class Profile(NamedTuple):
+class ChosenProfile(NamedTuple):
     """The chosen delay profile of each candidate. Every tensor starts with `[frames, D]`.
 
     Attributes:
@@ -32,7 +33,8 @@ class Profile(NamedTuple):
         delay: The mean delay at which it is placed, in cycles per subcarrier.
         level: The power, in the unit of `ExactDictionary.levels`.
         energy: The energy of u that its Wiener filter keeps.
-        log_occam: ln of the mean likelihood over all profiles and levels, less ln of the chosen one's.
+        llr, log_occam: ln of the mean likelihood ratio over all profiles and levels, and that less ln of the
+            chosen one's.
     """
 
     number: Tensor
@@ -40,13 +42,14 @@ class Profile(NamedTuple):
     delay: Tensor
     level: Tensor
     energy: Tensor
+    llr: Tensor
     log_occam: Tensor
 
 
 class Gaussians(NamedTuple):
     """The candidates' priors, `[frames, D]`: g = √power·exp(j2π(f·t − τ·n))·(time_roots ⊗ roots)·x."""
 
-    profile: Profile
+    profile: ChosenProfile
     doppler_class: Tensor
     doppler_shares: Tensor
     power: Tensor
@@ -71,7 +74,7 @@ def choose_priors(
         prior: Its trained pseudo-counts weigh the profiles, the delays and the Doppler classes.
     """
     noise, gain = conditions.noise, conditions.gain
-    subcarriers = dictionary.subcarriers[own.subcarrier_set]
+    subcarriers = dictionary.supports[own.support]
     symbols = dictionary.own_symbols[own.symbol_set]
     count = symbols.sum(2).to(own.delay)
     # `alone` is the variance for κ = 1. ĝ and p*·z are brought to its unit, and the offset is taken out.
@@ -86,15 +89,15 @@ def choose_priors(
         return values.sum(3) * count.rsqrt()[..., None, None]
 
     static = static_part(fitted) / root + static_part(matched) * root
-    delay = _centred_delay(static, static_part(channel) / root, own.delay, subcarriers, dictionary)
-    frozen = conditions.frozen[:, None] & own.active
-    delay = own.delay.where(frozen, delay)
+    # The mean delay of the last estimate, moved towards u.
+    (first, last), frozen = dictionary.grid.window, conditions.frozen[:, None] & own.active
+    turn = torch.exp(2j * math.pi * own.delay)
+    error = delay_error(static, static_part(channel) / root, subcarriers, last - first, turn)
+    delay = own.delay.where(frozen, (own.delay + error.value).clamp(first, last))
 
-    powers = dictionary.levels * (variance / count * noise.variance.mean(1, keepdim=True))[..., None]
-    levels = torch.zeros_like(dictionary.levels)
-    if gain is not None:
-        levels = -(10 * (powers / gain[:, None, None]).log10() / s.gain_spread_db).square().clamp_max(10) / 2
-    levels = levels.log_softmax(-1)
+    powers = dictionary.levels * (variance / count * noise.level[:, None])[..., None]
+    log_ratio = 0 * dictionary.levels if gain is None else (powers / gain[:, None, None]).log()
+    levels = log_gain_prior(log_ratio, s).log_softmax(-1)
     # The frame's other devices count for a few at most. Many would else hold each other at a poor choice.
     counted = prob / (prob.sum(1, keepdim=True) / s.most_neighbours).clamp_min(1)
     if dictionary.shared:
@@ -103,14 +106,12 @@ def choose_priors(
     else:
         weights = prior_weights(prior.log_profile_count.exp().double(), own.profile_shares, counted)
     log_prior = weights.log()[..., None] + levels.unsqueeze(-2)
-    profile = _choose_profile(
-        static, delay, own.subcarrier_set, log_prior, own.profile, frozen, dictionary, s
-    )
+    profile = _choose_profile(static, delay, own, log_prior, frozen, dictionary, s)
     log_occam = profile.log_occam
     if not dictionary.shared:  # a shared profile has fixed delays
-        log_occam = log_occam + _delay_log_occam(
-            delay, profile.energy, counted, own.subcarrier_set, prior.log_pseudo_count[1].exp(), dictionary
-        )
+        measured = Measurement(delay, _delay_variance(profile.energy, own.support, dictionary))
+        span, pseudo_count = dictionary.ranges.delay_span, prior.log_pseudo_count[1].exp()
+        log_occam = log_occam + posterior_mean(measured, measured, counted, span, pseudo_count)[1]
 
     # A new candidate is static at first. Its u is still full of the other devices, and of gaps if it hops.
     classes = prior_weights(prior.log_doppler_count.exp().double(), own.doppler_shares, counted)
@@ -118,13 +119,8 @@ def choose_priors(
     may_move = own.active & own.offset_observable & ~own.covered & ~conditions.all_active[:, None]
     if may_move.any():
         # κ belongs to the static part. The other devices take far less of the rest.
-        likelihood = _doppler_log_likelihood(
-            fitted + matched,
-            profile._replace(level=profile.level * own.inflation),
-            own.subcarrier_set,
-            own.symbol_set,
-            dictionary,
-        )
+        uninflated = profile._replace(level=profile.level * own.inflation)
+        likelihood = _doppler_log_likelihood(fitted + matched, uninflated, own, dictionary)
         joint = classes.log() + likelihood * may_move[..., None]
         classes = joint.softmax(2)
         doppler_class = likeliest(classes, own.doppler_class, s.hysteresis) * may_move
@@ -148,30 +144,15 @@ def _pooled_levels(levels: Tensor, powers: Tensor, last: Tensor, prob: Tensor, s
     return (s.most_neighbours * levels.exp() + counts).log().log_softmax(2)
 
 
-def _centred_delay(
-    noisy: Tensor, mean: Tensor, delay: Tensor, own: Tensor, dictionary: ExactDictionary
-) -> Tensor:
-    """The mean delay of the last estimate `mean`, moved towards `noisy`. Both are `[frames, D, M, N]`.
-
-    Args:
-        delay, own: The last mean delay, and `[frames, D, N]` bool for the candidates' subcarriers.
-    """
-    first, last = dictionary.grid.window
-    lagged = torch.linalg.vecdot(mean[..., :-1], mean[..., 1:]).sum(2) * torch.exp(2j * math.pi * delay)
-    slope = phase_slope((mean.conj() * noisy).sum(2), lagged, own, last - first)
-    return (delay - slope.value).clamp(first, last)
-
-
 def _choose_profile(
     static: Tensor,
     delay: Tensor,
-    subcarrier_set: Tensor,
+    own: Candidates,
     log_prior: Tensor,
-    last: Tensor,
     frozen: Tensor,
     dictionary: ExactDictionary,
     s: AdaptiveSettings,
-) -> Profile:
+) -> ChosenProfile:
     """A profile and a level have the log-likelihood ratio Σ_r energy_r·s_r/(1 + s_r) − M·ln(1 + s_r).
 
     A profile is centred on the candidate's mean `delay`, and then moved until it lies within the window. So
@@ -180,9 +161,9 @@ def _choose_profile(
     Args:
         static: `[frames, D, M, N]` the normalised sum of u over the candidate's symbols.
         log_prior: `[frames, D, J, L]` of the profiles and levels.
-        last, frozen: `[frames, D]` the last layer's choice, and True where it stays.
+        frozen: `[frames, D]` bool, where the last layer's choice stays.
     """
-    M, segments = static.shape[2], dictionary.segments[subcarrier_set]
+    M, segments = static.shape[2], dictionary.segments[own.support]
     static = dictionary.split(static).transpose(2, 3).contiguous()
     delays = delay[..., None].clamp(dictionary.earliest, dictionary.latest)
     points = centred(dictionary.n, static)
@@ -200,50 +181,38 @@ def _choose_profile(
     likelihood = energy - M * dictionary.cost[segments].sum(2)
     joint = likelihood + log_prior
     shares = joint.logsumexp(3).softmax(2)
-    index = last.where(frozen, likeliest(shares, last, s.hysteresis))
+    index = own.profile.where(frozen, likeliest(shares, own.profile, s.hysteresis))
 
     def chosen(values: Tensor) -> Tensor:
         return values.take_along_dim(index[..., None, None], 2)[:, :, 0]
 
     best = chosen(joint).argmax(2, keepdim=True)
     energy, likelihood = (chosen(values).gather(2, best)[..., 0] for values in (energy, likelihood))
-    log_occam = joint.logsumexp((2, 3)) - likelihood
+    llr, delay = joint.logsumexp((2, 3)), delays.gather(2, index[..., None])[..., 0]
     level = (chosen(joint).softmax(2) @ dictionary.levels.log()).exp()
-    return Profile(index, shares, delays.gather(2, index[..., None])[..., 0], level, energy, log_occam)
+    return ChosenProfile(index, shares, delay, level, energy, llr, llr - likelihood)
 
 
-def _delay_log_occam(
-    delay: Tensor,
-    energy: Tensor,
-    prob: Tensor,
-    subcarrier_set: Tensor,
-    pseudo_count: Tensor,
-    dictionary: ExactDictionary,
-) -> Tensor:
-    """`[frames, D]` ln of the delay's Occam factor, for its Cramér-Rao variance 1/(8π²·var(n)·energy)."""
-    share = dictionary.subcarriers / dictionary.subcarriers.sum(1, keepdim=True).to(energy)
+def _delay_variance(energy: Tensor, support: Tensor, dictionary: ExactDictionary) -> Tensor:
+    """`[frames, D]` the Cramér-Rao bound 1/(8π²·var(n)·energy), limited by the range of delays."""
+    share = dictionary.supports / dictionary.supports.sum(1, keepdim=True).to(energy)
     points = centred(dictionary.N, energy)
-    spread = (share @ points.square() - (share @ points).square())[subcarrier_set]
-    span = dictionary.ranges.latest - dictionary.ranges.earliest
-    measured = Measurement(delay, 1 / (8 * math.pi**2 * spread * energy + 2 * math.pi / span**2))
-    return posterior_mean(measured, measured, prob, span, pseudo_count)[1]
+    spread = (share @ points.square() - (share @ points).square())[support]
+    return 1 / (8 * math.pi**2 * spread * energy + 2 * math.pi / dictionary.ranges.delay_span**2)
 
 
 def _doppler_log_likelihood(
-    u: Tensor, profile: Profile, subcarrier_set: Tensor, symbol_set: Tensor, dictionary: ExactDictionary
+    u: Tensor, profile: ChosenProfile, own: Candidates, dictionary: ExactDictionary
 ) -> Tensor:
     """`[frames, D, C]` of each Doppler class, from `[frames, D, M, U, N]` with the offset taken out."""
-    M, j, segments = u.shape[2], profile.number, dictionary.segments[subcarrier_set]
-    R = max(dictionary.ranks[index] for index in j.unique().tolist())
-    filters = (
-        dictionary.roots[..., :R][j] * wave(-profile.delay, centred(dictionary.n, u))[..., None]
-    ).conj()
-    x = dictionary.split(u).movedim(4, 2).flatten(2, 4) @ filters
-    x = x.unflatten(2, (dictionary.S, -1)) @ dictionary.rotation[..., :R, :R][segments, j[..., None]].conj()
-    over_time = dictionary.time_filters[symbol_set].to(x)
+    M, (roots, rotation, by_frequency) = u.shape[2], dictionary.profile_modes(own.support, profile.number)
+    filters = roots * wave(-profile.delay, centred(dictionary.n, u))[..., None]
+    x = dictionary.split(u).movedim(4, 2).flatten(2, 4) @ filters.conj()
+    x = x.unflatten(2, (dictionary.S, -1)) @ rotation.conj()
+    over_time = dictionary.time_filters[own.symbol_set].to(x)
     energy = squared(torch.einsum("fdcub,fdsmur->fdcsmbr", over_time, x.unflatten(3, (M, -1)))).sum(4)
     static = dictionary.static_share * dictionary.own_symbols.sum(1, keepdim=True)
-    by_time = (dictionary.time_eigenvalues / static[..., None])[symbol_set] * profile.level[..., None, None]
-    by_frequency = dictionary.eigenvalues[..., :R][segments, j[..., None]]
+    by_time = (dictionary.time_eigenvalues / static[..., None])[own.symbol_set]
+    by_time = by_time * profile.level[..., None, None]
     snr = by_time[:, :, :, None, :, None] * by_frequency[:, :, None, :, None]
     return (energy * snr / (1 + snr) - M * snr.log1p()).sum((3, 4, 5))

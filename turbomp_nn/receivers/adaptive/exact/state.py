@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from turbomp_nn.receivers.adaptive.exact.noise import Fit, Whitening
+from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
+from turbomp_nn.receivers.adaptive.exact.noise import Fit
 
 
 class Candidates(NamedTuple):
@@ -12,7 +14,7 @@ class Candidates(NamedTuple):
 
     Attributes:
         pilots: `[frames, D, U, N]`.
-        subcarrier_set, symbol_set: Their rows in the tables of `ExactDictionary`.
+        support, symbol_set: Their rows in the tables of `ExactDictionary`.
         offset_observable: As in `PilotAnalysis`.
         covered: See `offsets.covered`.
         offset, delay: f in cycles per symbol, and the mean delay τ in cycles per subcarrier.
@@ -25,7 +27,7 @@ class Candidates(NamedTuple):
     """
 
     pilots: Tensor
-    subcarrier_set: Tensor
+    support: Tensor
     symbol_set: Tensor
     offset_observable: Tensor
     covered: Tensor
@@ -41,45 +43,58 @@ class Candidates(NamedTuple):
     active: Tensor
     inflation: Tensor
 
-
-class Conditions(NamedTuple):
-    """What a layer needs to know of each frame.
-
-    Attributes:
-        log_odds, all_active: `log_odds` and `keep_all` of `JointPosterior`.
-        gain: `[frames]` the mean power of an active device, if the caller gave it.
-        frozen: `[frames]` bool, where active candidates keep their delays, offsets and components. Choices
-            that fit alike can otherwise alternate for ever.
-        keep_power: Whether all candidates keep `Candidates.power`, since a fit has given it.
-    """
-
-    noise: Whitening
-    log_odds: Tensor
-    gain: Tensor | None
-    all_active: Tensor
-    frozen: Tensor
-    keep_power: bool
+    @classmethod
+    def new(
+        cls,
+        devices: Tensor,
+        pilots: Tensor,
+        M: int,
+        dictionary: ExactDictionary,
+        offset: Tensor,
+        delay: Tensor,
+    ) -> "Candidates":
+        """Static and not yet active, at the offset and the delay where a scan has found them."""
+        zeros, no = torch.zeros_like(offset, dtype=torch.float64), torch.zeros_like(devices, dtype=torch.bool)
+        return cls(
+            pilots=pilots,
+            support=dictionary.support[devices],
+            symbol_set=dictionary.symbol_set[devices],
+            offset_observable=dictionary.offset_observable[devices],
+            covered=no,
+            offset=offset.double(),
+            delay=delay.double(),
+            power=zeros + 1,
+            leakage=zeros,
+            profile=torch.full_like(devices, -1),
+            doppler_class=torch.zeros_like(devices),
+            profile_shares=zeros.new_zeros(*devices.shape, len(dictionary.ranks)),
+            doppler_shares=zeros.new_zeros(*devices.shape, len(dictionary.doppler)),
+            channel=pilots.new_zeros(*devices.shape, M, *pilots.shape[2:]),
+            active=no,
+            inflation=zeros + 1,
+        )
 
 
 class LayerOutput(NamedTuple):
-    """The result of `ExactLayer`.
+    """The result of `ExactLayer`. The first five fields belong to the candidates.
 
     Attributes:
-        log_odds: `[frames, D]` posterior log-odds of activity.
+        log_odds: `[frames, D]` posterior log-odds of activity; −∞ for a candidate that got no column.
+        llr: The same, but such a candidate has the log-odds that its pseudo-observation gives.
         coefficients, offset: `[frames, D, B, M, N]` of `time_roots`, and the offset that they go with.
         error: `[frames, D]` the posterior variance on one resource element, if the candidate is active.
         residual: `[frames, M, U, N]`.
         overlap: `[frames]` the active candidates' error, over their error if each were alone.
-        fit, fit_with_all: Of the active candidates, and of all.
+        fits: Of the active candidates, and of all.
         log_marginal: `[frames]` ln of the joint probability of y and the active set, without the term in π.
     """
 
     log_odds: Tensor
+    llr: Tensor
     coefficients: Tensor
     offset: Tensor
     error: Tensor
     residual: Tensor
     overlap: Tensor
-    fit: Fit
-    fit_with_all: Fit
+    fits: tuple[Fit, Fit]
     log_marginal: Tensor
