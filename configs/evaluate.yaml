@@ -6,7 +6,7 @@ defaults:
   - launcher: null
 
 # Each takes one value or a list. With neither a receiver nor a checkpoint, turbo_mp_nn runs.
-receiver: null  # a name, or {_target_: ..., name: ...}
+receiver: null  # a name, {name: ..., OPTION: ...}, or {_target_: ..., name: ...}
 checkpoint: null  # replaces the shipped receiver of the same kind
 baseline: null
 options: {}  # per receiver: +options.turbo_mp_em.noise_update=printed
@@ -49,9 +49,19 @@ ofdm:
   adc_bits: null  # null is an ideal ADC
 
 replot: false  # only draw results.csv again
+# The figure and the LaTeX table; see docs/publishing.md.
 plot:
   x: null  # by default the last swept key
   y: null  # by default nmse_db, or per with measure=packets
+  size: null  # column (3.5 inches), page (7.16 inches), a width, or [width,height] in inches
+  xlabel: null
+  ylabel: null
+  xlim: null  # [low,high]; one end may be null
+  ylim: null
+  labels: null  # the legend: {turbo_mp_nn:Proposed}, or a list in the order of the curves
+  order: null  # the receivers that come first
+  style: null  # a Matplotlib style, by name or file
+  columns: null  # the scores of results.tex, such as [nmse_db,pe]
 
 hydra:
   job:

@@ -11,8 +11,8 @@ from omegaconf import OmegaConf
 
 import turbomp_nn
 from turbomp_nn import load, save, simulate
+from turbomp_nn._internal.record import flatten
 from turbomp_nn.cli import app, train  # noqa: F401  (train registers its recipes with Hydra)
-from turbomp_nn.cli.identity import flatten
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.evaluation.monte_carlo import Trial, run_point
 from turbomp_nn.evaluation.plots.curves import STYLES, plot_curves
@@ -188,7 +188,7 @@ def test_own_sweep_config_rerun_and_replot(command, tmp_path, monkeypatch):
 KILLER = """
 import os, signal, sys
 from turbomp_nn.cli.evaluate import main
-from turbomp_nn.cli.identity import flatten
+from turbomp_nn._internal.record import flatten
 from turbomp_nn.evaluation import monte_carlo
 
 monte_carlo._SAVE_SECONDS = 0

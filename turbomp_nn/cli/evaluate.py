@@ -1,41 +1,39 @@
 """`turbomp-evaluate`."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import asdict, fields
 from itertools import product
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from omegaconf import DictConfig, OmegaConf
-from tqdm import tqdm
 
-from turbomp_nn._internal.atomic import digest, write_record
+from turbomp_nn._internal.atomic import digest, write_record, write_text
+from turbomp_nn._internal.progress import progress
+from turbomp_nn._internal.record import flatten
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn._internal.version import __version__
-from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.cli import upgrade
 from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, make_scenario, plain
-from turbomp_nn.cli.identity import flatten
 from turbomp_nn.cli.jobs import TALLIES_FILE, Job, data_digest, override_key
+from turbomp_nn.cli.pilots_file import given_pilots
 from turbomp_nn.cli.receiver_list import ReceiverSpec, receiver_list
 from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
 from turbomp_nn.evaluation.channel_model import model_rows
-from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
+from turbomp_nn.evaluation.latex import latex_table
+from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, radio, run_point
 from turbomp_nn.evaluation.plots.channel_model import plot_model
-from turbomp_nn.evaluation.plots.curves import plot_curves
+from turbomp_nn.evaluation.plots.curves import plot_curves, usual_axes
 from turbomp_nn.evaluation.plots.figures import save_figure
+from turbomp_nn.evaluation.plots.settings import PlotSettings
 from turbomp_nn.evaluation.state_evolution import state_evolution
-from turbomp_nn.evaluation.table import Row, distinct, format_table, read_rows, write_rows
+from turbomp_nn.evaluation.table import INNER_KEYS, Row, distinct, format_table, read_rows, write_rows
 from turbomp_nn.interface import Receiver
-from turbomp_nn.link import ChannelModel, Scenario, make_generator
-from turbomp_nn.radio.decoding import PacketSettings
-from turbomp_nn.radio.waveform import evaluation_layout
-from turbomp_nn.unfolding import TurboMP
-
-# The columns along which one receiver at one setting has several rows.
-INNER_KEYS = ("layer", "threshold", "llr_threshold", "symbol")
+from turbomp_nn.link import ChannelModel, Pilots, Scenario, make_generator
 
 
 class Point(NamedTuple):
@@ -45,6 +43,7 @@ class Point(NamedTuple):
     settings: Settings
     scenario: Scenario
     channel: ChannelModel
+    pilots: Pilots | None
     trial: Trial
     specs: list[ReceiverSpec]
 
@@ -81,8 +80,13 @@ def _group(settings: Settings, name: str, example: str) -> Settings:
     return settings[name] or {}
 
 
-def _packets(settings: Settings) -> PacketSettings:
-    return construct("packets", PacketSettings, _group(settings, "packets", "payload_bytes=20"))
+def _packets(settings: Settings) -> Any:
+    """The `PacketSettings`, or None if no key asks for them."""
+    keys = _group(settings, "packets", "payload_bytes=20")
+    usual = OmegaConf.load(shipped("configs") / "evaluate.yaml").packets
+    if settings["measure"] != "packets" and all(key in usual and keys[key] == usual[key] for key in keys):
+        return None
+    return construct("packets", radio("decoding:PacketSettings"), keys)
 
 
 def _ofdm(settings: Settings) -> Settings | None:
@@ -103,22 +107,28 @@ def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
         s, key = make_scenario(settings), digest(settings["channel"])
         channel = channels[key] = channels.get(key) or make_channel(settings)
         channel.draw(1, s.M, s.N, s.subcarrier_spacing, make_generator(0))
-        specs = receiver_list(settings, ChannelStatistics(channel, s.subcarrier_spacing))
+        specs = receiver_list(settings, channel)
         for receiver in (spec.build() for spec in specs):
             if isinstance(receiver, Receiver):
                 receiver.check_grid(s.N, s.subcarrier_spacing)
                 receiver.coefficient_count(s.N)
         swept = {
-            key: str(value) if isinstance(value, list | dict) else value for key, value in values.items()
+            key: str(value) if isinstance(value, list | dict) else value
+            for key, value in values.items()
+            if key not in ("receiver", "baseline")  # each row names its own receiver
         }
+        pilots = given_pilots(settings)
         labels = asdict(s) | {"Q": settings["Q"], "seed": settings["seed"]} | swept
+        if pilots is not None:
+            labels["pilots"] = str(settings["pilots_file"])
         trial = _trial(settings)
-        evaluation_layout(trial.ofdm, s)
+        if trial.ofdm:
+            radio("waveform:evaluation_layout")(trial.ofdm, s)
         if trial.packets:
             packets = trial.packets.packets(s.T)
             packets.sent_bits(s.N)
             labels = labels | flatten({"packets": asdict(trial.packets)}) | swept
-        yield Point(labels, settings, s, channel, trial, specs)
+        yield Point(labels, settings, s, channel, pilots, trial, specs)
 
 
 def _identity(point: Point, spec: ReceiverSpec, device: torch.device) -> Settings:
@@ -132,54 +142,59 @@ def _identity(point: Point, spec: ReceiverSpec, device: torch.device) -> Setting
 
 def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
     rows: list[Row] = []
-    records = []
+    records: dict[str, Settings] = {}
     total = sum(len(point.trial.batches) for point in points)
-    with tqdm(total=total, unit="batch", disable=not job.settings["progress"], mininterval=1) as bar:
+    with progress(total, "batch", job.settings["progress"]) as bar:
         for point in points:
             receivers = [spec.build() for spec in point.specs]
             receivers = [r.to(device).eval() if isinstance(r, torch.nn.Module) else r for r in receivers]
             identities = [_identity(point, spec, device) for spec in point.specs]
             files = [job.directory / "points" / f"{digest(identity)}.json" for identity in identities]
             tallies = run_point(
-                receivers, point.scenario, point.channel, point.trial, files, device, bar.update
+                receivers, point.scenario, point.channel, point.trial, files, device, bar.update, point.pilots
             )
             for spec, identity, tally in zip(point.specs, identities, tallies, strict=True):
                 labels = {"receiver": spec.label} | point.labels
+                if (key := digest([labels, identity])) in records:  # a baseline beside swept receivers
+                    continue
                 own = [labels | row for row in labelled_rows(tally, point.trial.measure)]
                 rows += _with_prediction(own, point, spec)
-                records.append({"labels": labels, "identity": identity, "tally": tally.to_record()})
+                records[key] = {"labels": labels, "identity": identity, "tally": tally.to_record()}
             write_rows(job.directory / "results.csv", rows)
-    write_record(job.directory / TALLIES_FILE, POINT_VERSION, {"points": records})
+    write_record(job.directory / TALLIES_FILE, POINT_VERSION, {"points": list(records.values())})
     return rows
 
 
 def _with_prediction(rows: list[Row], point: Point, spec: ReceiverSpec) -> list[Row]:
     trial = point.trial
     wanted = trial.measure == "layers" and point.settings["state_evolution"]
-    if wanted and not (trial.blind or trial.ofdm) and isinstance(receiver := spec.build(), TurboMP):
+    if wanted and not (trial.blind or trial.ofdm or point.pilots):
         with suppress(TurboMPError):  # where it does not hold, the column stays empty
-            curve = state_evolution(receiver, point.scenario, point.channel, len(rows), point.trial.seed)
+            curve = state_evolution(spec.build(), point.scenario, point.channel, len(rows), point.trial.seed)
             return [row | {"state_evolution_db": level} for row, level in zip(rows, curve, strict=True)]
     return rows
 
 
-def _present(job: Job, rows: list[Row], swept: list[str]) -> None:
-    """Print the table and draw the figure."""
+def _present(folder: Path, rows: list[Row], swept: list[str], plot: PlotSettings) -> None:
+    """Print the table, and write the figure and the LaTeX table."""
+    written = f"Results: {folder / 'results.csv'}\nPlot: {folder / 'results.png'}"
     if "tap_power_db" in rows[0]:
-        figure = plot_model(rows)
+        if plot != PlotSettings(size=plot.size, style=plot.style):
+            warnings.warn("Only plot.size and plot.style apply to measure=channel_model.", stacklevel=1)
+        figure = plot_model(rows, plot)
     else:
-        inner: list[str] = [key for key in INNER_KEYS if key in rows[0]]
-        varying = [
-            key for key in dict.fromkeys([*swept, *asdict(Scenario()), "Q"]) if len(distinct(rows, key)) > 1
-        ]
-        print(format_table(rows, varying + inner or ["M", "T", "Q", "snr_db"]))
-        x = job.settings["plot"]["x"] or [*inner, *varying[::-1], "receiver"][0]
-        y = job.settings["plot"]["y"] or ("per" if "per" in rows[0] else "nmse_db")
-        if x == "llr_threshold":
-            x, y = "false_alarm_per_inactive", "miss_per_active"
-        figure = plot_curves(rows, x, y, [key for key in varying if key not in (x, "receiver")])
-    save_figure(figure, job.directory / "results.png", job.directory / "results.pdf")
-    print(f"Results: {job.directory / 'results.csv'}\nPlot: {job.directory / 'results.png'}")
+        hidden = ("receiver", "pilots" if "pilots_file" in swept else None)
+        known = dict.fromkeys([*swept, *asdict(Scenario()), "Q"])
+        varying = [key for key in known if key not in hidden and len(distinct(rows, key)) > 1]
+        keys = varying + [key for key in INNER_KEYS if distinct(rows, key)]
+        x, y = usual_axes(rows, varying, plot)
+        print(format_table(rows, keys or ["M", "T", "Q", "snr_db"], y))
+        figure = plot_curves(rows, x, y, [key for key in varying if key != x], plot)
+        write_text(folder / "results.tex", latex_table(rows, keys, y, plot))
+        written += f"\nLaTeX table: {folder / 'results.tex'}"
+    with plot.applied():
+        save_figure(figure, folder / "results.png", folder / "results.pdf")
+    print(written)
 
 
 def run(config: DictConfig) -> float | None:
@@ -190,7 +205,8 @@ def run(config: DictConfig) -> float | None:
     require_choice("budget", config.budget, map(str, config.budgets))
     settings = plain(config)
     del settings["budgets"]
-    settings["plot"] = settings["plot"] or {"x": None, "y": None}  # a bare `plot:` in an experiment
+    keys = _group(settings, "plot", "size=column")  # `launch` has warned of any unknown one
+    plot = PlotSettings(**{field.name: keys.get(field.name) for field in fields(PlotSettings)})
     job = Job("evaluate", settings)
     with job.tracked():
         grid = _grid(config, job.overrides)
@@ -198,9 +214,10 @@ def run(config: DictConfig) -> float | None:
             rows = read_rows(job.directory / "results.csv")
         elif settings["measure"] == "channel_model":
             require_integer("frames", settings["frames"])
-            if _ofdm(settings) or _packets(settings) != PacketSettings():
+            if _ofdm(settings) or _packets(settings) or settings["false_alarm_rate"]:
                 raise TurboMPError(
-                    "measure=channel_model sends no frames. Leave out the ofdm and packets keys."
+                    "measure=channel_model sends no frames. Leave out the ofdm and packets keys, and "
+                    "false_alarm_rate."
                 )
             scenario, channel = make_scenario(settings), make_channel(settings)
             rows = model_rows(channel, scenario, settings["Q"], settings["frames"], settings["seed"])
@@ -217,7 +234,7 @@ def run(config: DictConfig) -> float | None:
                 if job.release != __version__:
                     upgrade.set_aside(job)
                 rows = _measure(job, points, device)
-        _present(job, rows, [*grid, *upgrade.swept_keys(job)])
+        _present(job.directory, rows, [*grid, *upgrade.swept_keys(job)], plot)
     return job.score(rows)
 
 

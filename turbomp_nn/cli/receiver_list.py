@@ -4,12 +4,13 @@ import inspect
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 import torch
 
 from turbomp_nn._internal.atomic import digest
-from turbomp_nn.baselines.statistics import ChannelStatistics
+from turbomp_nn._internal.nested import listed
 from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.catalog import registry
 from turbomp_nn.catalog.checkpoint import KEY, read
@@ -18,6 +19,7 @@ from turbomp_nn.catalog.registry import INFORMED, NAMES
 from turbomp_nn.cli.app import Settings, instantiate
 from turbomp_nn.cli.targets import factory_of, label_of
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
+from turbomp_nn.link import ChannelModel
 from turbomp_nn.training.start import seeded
 
 
@@ -30,7 +32,8 @@ class ReceiverSpec(NamedTuple):
 
 
 def _listed(value: Any) -> list[Any]:
-    return [] if value is None else value if isinstance(value, list) else [value]
+    """Unlike `nested.listed`, it takes a dict for one entry."""
+    return [value] if isinstance(value, dict) else listed(value)
 
 
 def _has_target(entry: Any) -> bool:
@@ -108,7 +111,12 @@ def _saved(label: str, path: Path, options: Settings) -> ReceiverSpec:
     return ReceiverSpec(label, {"checkpoint": digest(path), **options}, partial(load, path, **options))
 
 
-def receiver_list(settings: Settings, statistics: ChannelStatistics) -> list[ReceiverSpec]:
+def _statistics(channel: ChannelModel, settings: Settings) -> Any:
+    statistics = resolve_name("turbomp_nn.baselines.statistics:ChannelStatistics")
+    return statistics(channel, settings["subcarrier_spacing"])
+
+
+def receiver_list(settings: Settings, channel: ChannelModel) -> list[ReceiverSpec]:
     """The receivers at one setting. A checkpoint replaces the shipped receiver of its kind."""
     Q, options = settings["Q"], settings["options"] or {}
     require_integer("Q", Q)
@@ -160,11 +168,11 @@ def receiver_list(settings: Settings, statistics: ChannelStatistics) -> list[Rec
             elif name in registry.TRAINED:
                 found = [_saved(name, shipped_checkpoint(name, Q), own)]
             else:
-                told = {"statistics": statistics} if name in INFORMED else {}
+                told = {"statistics": _statistics(channel, settings)} if name in INFORMED else {}
                 found = [ReceiverSpec(name, {"name": name, **own}, partial(load, name, **own, **told))]
             if variant:
-                listed = ", ".join(f"{key}={value}".lower() for key, value in variant.items())
-                found = [spec._replace(label=f"{spec.label} ({listed})") for spec in found]
+                shown = ", ".join(f"{key}={value}".lower() for key, value in variant.items())
+                found = [spec._replace(label=f"{spec.label} ({shown})") for spec in found]
         specs |= {spec.label: spec for spec in found}
     if not specs:
         raise TurboMPError("There is nothing to evaluate. Set receiver, checkpoint or baseline.")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 # Fewer errors than this are too few to estimate how strongly the errors of a frame are correlated.
-ENOUGH_ERRORS = 20
+_ENOUGH_ERRORS = 20
 
 
 def rate_interval(count: Any, variance: Any, trials: float, frames: float, burst: Any) -> tuple[Any, Any]:
@@ -23,23 +23,25 @@ def rate_interval(count: Any, variance: Any, trials: float, frames: float, burst
     unseen = np.maximum(cluster, burst)
     scale = (cluster * seen + unseen**2) / (seen + unseen)
     high = scale * special.gammaincinv((seen + unseen) / scale, 0.975)
-    high = np.where(count, high, burst * frames * none_in(frames))
+    none_in = -math.expm1(math.log(0.025) / frames)  # bounds the share of failed frames, if none was seen
+    high = np.where(count, high, burst * frames * none_in)
     return np.where(count, low, 0) / trials, np.minimum(high / trials, 1)
-
-
-def none_in(frames: float) -> float:
-    """The upper end of the interval of a probability per frame, if none of the frames had the event."""
-    return -math.expm1(math.log(0.025) / frames)
 
 
 def unseen_burst(count: Any, burst: float) -> Any:
     """The `burst` to allow for: a failed frame while the errors are few, and otherwise a single error."""
-    return np.where(count < ENOUGH_ERRORS, burst, 1)
+    return np.where(count < _ENOUGH_ERRORS, burst, 1)
 
 
 def failed_frame(active: float, devices: float, frames: float) -> tuple[float, float]:
     """The misses and the false alarms that a failed frame is assumed to have: all active devices, 5% of K."""
     return max(1, active / max(frames, 1)), max(1, 0.05 * devices / max(frames, 1))
+
+
+def pe_bound(frames: int, K: int, activity_rate: float) -> dict[str, Any]:
+    """The columns of Pe for `frames` frames in which no error was seen."""
+    burst = max(failed_frame(activity_rate * K, K, 1))
+    return with_interval("pe", 0, *rate_interval(0, 0, frames * K, frames, burst)) | {"pe_is_bound": True}
 
 
 def with_interval(name: str, *value_low_high: Any) -> dict[str, Any]:

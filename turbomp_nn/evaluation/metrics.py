@@ -26,6 +26,11 @@ def _per_frame(x: Tensor, frame: Tensor, count: int) -> Tensor:
     return flat.new_zeros(count).index_add(0, frame, (flat * flat).sum(1) / symbols)
 
 
+def _active(frames: Frames) -> Tensor:
+    """`[2, D]` the frames and numbers of the active devices. D is known, so nothing is read from a GPU."""
+    return torch.nonzero_static(frames.active, size=len(frames.response)).T
+
+
 def _symbols(frames: Frames, symbols: Any) -> Any:
     """The symbols to average over, or None if the channel is the same on all pilot symbols."""
     return range(frames.scenario.T) if symbols is None and frames.changes else symbols
@@ -38,7 +43,7 @@ def squared_error(estimate: Estimate, frames: Frames, symbols: Any = None) -> Te
     """
     symbols = _symbols(frames, symbols)
     truth = frames.response if symbols is None else frames.response_at(symbols)
-    frame, device = frames.active.nonzero(as_tuple=True)
+    frame, device = _active(frames)
     error = _per_frame(estimate.channels_of(frame, device, symbols) - truth, frame, len(frames))
     silent = (~frames.active & ~(estimate.activity_prob <= _SILENT)).nonzero()
     for frame, device in (piece.T for piece in silent.split(_PIECE) if len(piece)):
@@ -49,7 +54,7 @@ def squared_error(estimate: Estimate, frames: Frames, symbols: Any = None) -> Te
 def channel_energy(frames: Frames, symbols: Any = None) -> Tensor:
     """`[frames]` Σ_k ‖G_k‖², averaged over the symbols as `squared_error` is."""
     truth = frames.response_at(_symbols(frames, symbols)) if frames.changes else frames.response
-    return _per_frame(truth, frames.active.nonzero()[:, 0], len(frames))
+    return _per_frame(truth, _active(frames)[0], len(frames))
 
 
 def nmse_db(estimate: Estimate, frames: Frames) -> float:

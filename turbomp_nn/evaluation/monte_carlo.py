@@ -2,34 +2,42 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
-from typing import Any
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from turbomp_nn._internal.atomic import read_record, write_record
-from turbomp_nn.baselines.oracle import Oracle
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
+from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.roc import Roc
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.evaluation.tally import Tally, score
-from turbomp_nn.interface import Estimate, Receiver
+from turbomp_nn.interface import Receiver
+from turbomp_nn.interface.calling import call_on_frames, takes
 from turbomp_nn.link import ChannelModel, Frames, Scenario, as_pilots, make_pilots, simulate
-from turbomp_nn.radio.decoding import PacketSettings
-from turbomp_nn.radio.decoding.counts import count_packets, receive_frames
-from turbomp_nn.radio.waveform import as_evaluated
+
+if TYPE_CHECKING:
+    from turbomp_nn.radio.decoding import PacketSettings
 
 POINT_VERSION = 4
 _SAVE_SECONDS = 2.0
 _WITH_ROC = ("final", "roc")
 # Equal steps in the LLR. Beyond ±14, single precision rounds a probability to nearly 1.
 THRESHOLDS = torch.arange(-14.0, 14.5, 1.0, dtype=torch.float64).sigmoid()
+
+
+def radio(name: str) -> Any:
+    """A "module:name" under `turbomp_nn.radio`, which is loaded only if the packets or ofdm keys need it."""
+    return resolve_name(f"turbomp_nn.radio.{name}")
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,7 @@ class Trial:
     layers: int | None = None
     blind: bool = False
     predicted_symbols: int = 6
-    packets: PacketSettings | None = None
+    packets: "PacketSettings | None" = None
     ofdm: dict[str, Any] | None = None
     false_alarm_rate: float | None = None
 
@@ -82,13 +90,14 @@ class Trial:
             require_number("false_alarm_rate", self.false_alarm_rate, 0, 1)
             if self.measure not in _WITH_ROC:
                 raise TurboMPError("false_alarm_rate needs measure=final or measure=roc.")
-        if self.measure != "packets" and self.packets not in (None, PacketSettings()):
-            raise TurboMPError(
-                f"The packets keys have no effect on measure={self.measure}. Set measure=packets."
-            )
-        object.__setattr__(
-            self, "packets", self.packets or PacketSettings() if self.measure == "packets" else None
-        )
+        if self.measure == "packets":
+            object.__setattr__(self, "packets", self.packets or radio("decoding:PacketSettings")())
+        elif self.packets is not None:
+            if self.packets != type(self.packets)():
+                raise TurboMPError(
+                    f"The packets keys have no effect on measure={self.measure}. Set measure=packets."
+                )
+            object.__setattr__(self, "packets", None)
         if self.layers is not None or self.measure == "layers":
             require_integer("layers", self.layers)
         if self.errors is not None:
@@ -136,15 +145,7 @@ def labelled_rows(tally: Tally, measure: str) -> list[Row]:
 def _scores(receiver: Any, frames: Frames, trial: Trial) -> tuple[Tensor, Roc | None]:
     if trial.packets:
         return _packet_scores(receiver, frames, trial), None
-    if isinstance(receiver, Receiver):
-        estimate = receiver.on_frames(
-            frames, trial.blind, layers=trial.layers, history=trial.measure == "layers"
-        )
-    else:
-        told = {} if trial.blind else {"noise_var": frames.noise_var, "channel_gain": 1.0}
-        estimate = receiver(frames.y, frames.pilots.dense().to(frames.y), **told)
-    if not isinstance(estimate, Estimate) or estimate.activity_prob.shape != frames.active.shape:
-        raise TurboMPError("A receiver must return a turbomp_nn.Estimate whose activity_prob is [frames, K].")
+    estimate = call_on_frames(receiver, frames, trial.blind, trial.layers, trial.measure == "layers")
     if trial.measure == "symbols":
         symbols = range(frames.scenario.T + trial.predicted_symbols)
         return torch.cat([score(estimate, frames, symbol=symbol) for symbol in symbols]), None
@@ -156,27 +157,36 @@ def _scores(receiver: Any, frames: Frames, trial: Trial) -> tuple[Tensor, Roc | 
 
 def _packet_scores(receiver: Any, frames: Frames, trial: Trial) -> Tensor:
     """`score` of the last estimate, with the packets' columns too."""
-    assert trial.packets
-    got = receive_frames(receiver, frames, trial.packets, trial.layers)
-    counts, (_, _, symbols, N) = count_packets(got, frames), frames.slot.shape
+    got = radio("decoding.counts:receive_frames")(receiver, frames, trial.packets, trial.layers)
+    counts, (_, _, symbols, N) = radio("decoding.counts:count_packets")(got, frames), frames.slot.shape
     bits = 8 * got.payload.shape[1] * (counts.sent - counts.lost)
     columns = torch.stack([*counts, bits, torch.full_like(bits, symbols * N)], 1)
     return torch.cat([score(got.estimate, frames), columns[None].double()], 2)
 
 
 def _is_told_gains(receiver: Any, frames: Frames, trial: Trial) -> bool:
-    wanted = "device_gains" in getattr(receiver, "side_information", ())
-    return wanted and frames.device_gains is not None and not (trial.blind or trial.packets)
+    return (
+        takes(receiver, "device_gains")
+        and frames.device_gains is not None
+        and not (trial.blind or trial.packets)
+    )
+
+
+def _at_pilot_power(scenario: Scenario, pilots: Any) -> Scenario:
+    """The simulator takes P = 1 in snr_db = P/σ². A user's pilots may have any power."""
+    level = round(decibels(float(pilots.power)), 3)
+    return replace(scenario, snr_db=scenario.snr_db - level) if level else scenario
 
 
 def _notes(receiver: Any, channel: ChannelModel, trial: Trial) -> Row:
     """The columns that say under which conditions a receiver's results hold."""
-    if trial.packets and isinstance(receiver, Oracle):
+    oracle = getattr(receiver, "is_oracle", False)
+    if trial.packets and oracle:
         return {"oracle_is_bound": True, "true_channel": True}
     notes = {
         "trained_on": trained_on(receiver),
         "own_pilots": getattr(receiver, "own_pilots", None) is not None or None,
-        "oracle_is_bound": channel.oracle_is_bound if isinstance(receiver, Oracle) else None,
+        "oracle_is_bound": channel.oracle_is_bound if oracle else None,
     }
     return {key: value for key, value in notes.items() if value is not None}
 
@@ -190,6 +200,7 @@ def run_point(
     files: Sequence[Path] = (),
     device: torch.device | str = "cpu",
     advance: Callable[[int], object] = lambda batches: None,
+    pilots: Any = None,
 ) -> list[Tally]:
     """One tally per receiver.
 
@@ -199,6 +210,7 @@ def run_point(
         files: One per receiver, where its progress is saved and resumed from. The caller names them
             by everything that determines the result.
         advance: Is called with the number of batches that were just finished, for a progress bar.
+        pilots: `[K, T, N]` array or `Pilots`, in place of the scenario's family.
     """
     tallies = [Tally(notes=_notes(receiver, channel, trial)) for receiver in receivers]
     for index, path in enumerate(files):
@@ -215,7 +227,9 @@ def run_point(
                 saved[index] = tallies[index].batches
 
     packets = trial.packets.packets(scenario.T) if trial.packets else None
-    pilots, last_save = None, time.monotonic()
+    if trial.layers and trial.measure != "layers" and not all(takes(r, "layers") for r in receivers):
+        warnings.warn("layers has no effect on a receiver whose forward has no such argument.", stacklevel=2)
+    pilots, last_save = None if pilots is None else as_pilots(pilots), time.monotonic()
     for position, batch in enumerate(trial.batches):
         if all(map(trial.complete, tallies)):
             advance(len(trial.batches) - position)
@@ -236,9 +250,17 @@ def run_point(
                     receiver.quickest(used).require_room(size, scenario.M, used)
             for used in dict.fromkeys(sent):
                 frames = simulate(
-                    scenario, size, channel, used, trial.seed, "test", (batch,), device, packets
+                    _at_pilot_power(scenario, used),
+                    size,
+                    channel,
+                    used,
+                    trial.seed,
+                    "test",
+                    (batch,),
+                    device,
+                    packets,
                 )
-                frames = as_evaluated(frames, trial.ofdm)
+                frames = radio("waveform:as_evaluated")(frames, trial.ofdm) if trial.ofdm else frames
                 for receiver, tally in compress(due, (own is used for own in sent)):
                     tally.add(*_scores(receiver, frames, trial))
                     if _is_told_gains(receiver, frames, trial):

@@ -1,4 +1,4 @@
-"""What a shipped receiver was trained on, in a few words for tables and legends."""
+"""What a shipped receiver was trained on, in a few words for tables."""
 
 from functools import cache
 from pathlib import Path

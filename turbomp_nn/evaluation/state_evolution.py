@@ -44,7 +44,7 @@ class _Sample:
     def __init__(self, system: System, scenario: Scenario, channel: ChannelModel, seed: int) -> None:
         s, generator = scenario, make_generator(seed, "state evolution")
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-        deviation = math.sqrt(s.activity_rate * (1 - s.activity_rate) / s.K)
+        deviation = 0 if s.fixed_count else math.sqrt(s.activity_rate * (1 - s.activity_rate) / s.K)
         self.size = min(math.ceil(_ACTIVE_SAMPLES / s.activity_rate), 40_000)
         counts = (self.size * (s.activity_rate + deviation * torch.tensor(nodes))).round().clamp(1, self.size)
         rate = (counts / self.size).float()
@@ -124,7 +124,9 @@ def state_evolution(
     It needs DFT pilots whose rows are distinct where the basis couples them, and θ updates that work on the
     messages alone.
     """
-    s, schedule = scenario, receiver.schedule
+    if not isinstance(receiver, TurboMP):
+        raise TurboMPError("State evolution covers only receivers on the turbo loop, such as turbo_mp_nn.")
+    s, schedule = channel.operating_point(scenario), receiver.schedule
     if receiver.anchor.dtype != torch.float32:
         receiver = deepcopy(receiver).float()
     pilots = make_pilots(s.pilots, s.K, s.T, s.N, seed)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -11,10 +12,16 @@ from turbomp_nn._internal.atomic import write_text
 from turbomp_nn.errors import TurboMPError
 
 Row = dict[str, Any]
-_PER = ("per", "per_low", "per_high", "bits_per_resource_element")
-_SCORE_TITLES = ["NMSE (dB)", "95% interval", "Pe", "95% interval"]
-_PACKET_TITLES = ["packets", "packet error rate", "95% interval", "wrong", "bits per element", "NMSE (dB)"]
-_EXTRAS = {"frame_error_rate": "frame error rate", "frequency_offset_rmse_hz": "offset error (Hz)"}
+RATES: tuple[str, ...] = ("pe", "per", "equal_error_rate", "miss_at_false_alarm", "frame_error_rate")
+RATES += ("miss_per_active", "false_alarm_per_inactive")
+# The columns along which one receiver at one setting has several rows.
+INNER_KEYS = ("layer", "threshold", "llr_threshold", "symbol")
+# The scores of the printed table, with their titles.
+_SCORES = {"nmse_db": "NMSE (dB)", "pe": "Pe", "equal_error_rate": "equal-error rate"}
+_SCORES |= {"miss_at_false_alarm": "misses at false_alarm_rate", "frame_error_rate": "frame error rate"}
+_SCORES |= {"frequency_offset_rmse_hz": "offset error (Hz)"}
+_PACKET_SCORES = {"packets": "packets", "per": "packet error rate", "wrong_packets": "wrong"}
+_PACKET_SCORES |= {"bits_per_resource_element": "bits per element", "nmse_db": "NMSE (dB)"}
 
 
 def write_rows(path: Path, rows: Sequence[Row]) -> None:
@@ -50,7 +57,11 @@ def read_rows(path: Path) -> list[Row]:
         rows = [dict(zip(header, map(parse, line), strict=True)) for line in body]
         if not rows or "receiver" not in header:
             raise ValueError("it has no rows under a column named receiver")
-        for key in ("frames", "nmse_db", "nmse_db_low", "nmse_db_high", "pe", "pe_low", "pe_high", *_PER):
+        for key in (
+            score + end
+            for score in ("frames", *_SCORES, *_PACKET_SCORES, *RATES)
+            for end in ("", "_low", "_high")
+        ):
             if words := [value for value in distinct(rows, key) if isinstance(value, str)]:
                 raise ValueError(f"{key} holds {words[0]!r}, which is not a plain number")
     except (ValueError, csv.Error) as error:
@@ -72,68 +83,63 @@ def is_false_bound(row: Row) -> bool:
     return row["receiver"] == "oracle" and "channel.path" in row  # release 0.1 has no such column
 
 
-def _scores(row: Row) -> list[str]:
-    if row.get("nmse_db") is None:
-        return ["", "", "", ""]
-    interval = (
-        "" if row.get("nmse_db_low") is None else f"[{row['nmse_db_low']:.2f}, {row['nmse_db_high']:.2f}]"
-    )
-    if "pe" not in row:
-        return [f"{row['nmse_db']:.2f}", interval, "", ""]
-    if row.get("pe_is_bound"):
-        return [f"{row['nmse_db']:.2f}", interval, f"< {row['pe_high']:.1e}", ""]
-    spread = "" if row.get("pe_low") is None else f"[{row['pe_low']:.1e}, {row['pe_high']:.1e}]"
-    return [f"{row['nmse_db']:.2f}", interval, f"{row['pe']:.1e}", spread]
+def is_bound(row: Row, key: str) -> bool:
+    """Whether `key` is an error rate of which no error was seen. Only its upper bound is then known."""
+    return key in RATES and row.get(key) == 0
 
 
-def _packet_scores(row: Row) -> list[str]:
-    nmse = "" if row.get("nmse_db") is None else f"{row['nmse_db']:.2f}"
-    if row.get("per") is None:
-        return ["", "", "", "", "", nmse]
-    return [
-        str(row["packets"]),
-        f"{row['per']:.4f}",
-        f"[{row['per_low']:.4f}, {row['per_high']:.4f}]",
-        str(row["wrong_packets"]),
-        f"{row['bits_per_resource_element']:.2f}",
-        nmse,
-    ]
+def per_setting(rows: Sequence[Row]) -> list[Row]:
+    """The rows with only one for each ROC, since a table shows what its thresholds have in common."""
+    return [row for row in rows if row.get("llr_threshold") in (None, math.inf)]
 
 
-def _extra(row: Row, key: str) -> str:
-    if row.get(key) is None:
-        return ""
-    if key == "frame_error_rate":
-        return f"{row[key]:.1e}" if row[key] else f"< {row['frame_error_rate_high']:.1e}"
-    return f"{row[key]:.1f}"
+def _number(key: str, value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.1e}" if key in RATES else f"{value:.2f}"
+    return "" if value is None else str(value)
+
+
+def _cells(row: Row, key: str) -> tuple[str, str]:
+    """A score and its interval."""
+    value, low, high = (_number(key, row.get(key + end)) for end in ("", "_low", "_high"))
+    if is_bound(row, key):
+        return f"< {high}" if high else "no error", ""
+    return value, f"[{low}, {high}]" if low else ""
 
 
 def _name(row: Row) -> str:
     if row.get("true_channel"):
         return f"{row['receiver']} (true channel)"
-    remark = " (not a bound)" if is_false_bound(row) else " (own pilots)" if row.get("own_pilots") else ""
-    return f"{row['receiver']}{remark}"
+    remarks = {"not a bound": is_false_bound(row), "own pilots": row.get("own_pilots")}
+    remarks["known gains"] = row.get("known_gains")
+    return str(row["receiver"]) + "".join(f" ({remark})" for remark, holds in remarks.items() if holds)
 
 
-def format_table(rows: Sequence[Row], keys: Sequence[str]) -> str:
-    """Receiver, the settings `keys`, NMSE and Pe with their 95% intervals, in aligned columns.
+def format_table(rows: Sequence[Row], keys: Sequence[str], main: str | None = None) -> str:
+    """Receiver, the settings `keys` and the scores that the rows have, in aligned columns.
 
-    The frame error rate and the error of the carrier offsets follow, where any row has them. Rows
-    with packets show the packet error rate, the wrong deliveries, the delivered bits and the NMSE instead.
+    NMSE, Pe, the packet error rate and the score `main` have their 95% intervals. The last lines say what the
+    receivers were trained on.
     """
+    rows = per_setting(rows)
     keys = [*keys, "symbol"] if distinct(rows, "symbol") and "symbol" not in keys else keys
-    labels = [*(key for key in keys if key not in ("receiver", "frames")), "frames"]
-    extras = {key: title for key, title in _EXTRAS.items() if distinct(rows, key)}
-    titles, scores = _SCORE_TITLES, _scores
-    if distinct(rows, "per"):
-        titles, scores, extras = _PACKET_TITLES, _packet_scores, {}
-    lines = [["receiver", *labels, *titles, *extras.values()]]
-    for row in rows:
-        values = (row.get(key) for key in labels)
-        cells = ["" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v) for v in values]
-        lines.append([_name(row), *cells, *scores(row), *(_extra(row, key) for key in extras)])
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
+    columns = [["receiver", *map(_name, rows)]]
+    for key in (*(key for key in keys if key not in ("receiver", "frames", "llr_threshold")), "frames"):
+        values = (row.get(key) for row in rows)
+        columns.append(
+            [key, *("" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v) for v in values)]
+        )
+    packets = bool(distinct(rows, "per"))
+    for key, title in (_PACKET_SCORES if packets else _SCORES).items():
+        scores, intervals = zip((title, "95% interval"), *(_cells(row, key) for row in rows), strict=True)
+        wanted = key in ("pe", "per", "miss_at_false_alarm", main) or (key == "nmse_db" and not packets)
+        columns += [list(cells) for cells in (scores, intervals)[: 1 + wanted] if any(cells[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    lines = [
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
-        for line in lines
+        for line in zip(*columns, strict=True)
+    ]
+    notes = (
+        f"{row['receiver']} was trained on {row['trained_on']}." for row in rows if row.get("trained_on")
     )
+    return "\n".join([*lines, *dict.fromkeys(notes)])

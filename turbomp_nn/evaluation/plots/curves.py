@@ -1,266 +1,228 @@
 """Curves from result rows."""
 
 import math
-import textwrap
-import zlib
+import warnings
 from collections.abc import Sequence
-from itertools import product
 from typing import Any
 
+import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
-from matplotlib.transforms import offset_copy
 
 from turbomp_nn.errors import TurboMPError, require_choice
-from turbomp_nn.evaluation.intervals import ENOUGH_ERRORS
-from turbomp_nn.evaluation.plots.figures import panels
-from turbomp_nn.evaluation.plots.words import axis_label, range_ends, setting_text, value_text
-from turbomp_nn.evaluation.table import Row, distinct, is_false_bound
+from turbomp_nn.evaluation.plots.figures import add_legend
+from turbomp_nn.evaluation.plots.settings import PlotSettings
+from turbomp_nn.evaluation.plots.styles import STYLES, row_style, style
+from turbomp_nn.evaluation.plots.words import axis_label, field_term, range_ends, setting_text, value_text
+from turbomp_nn.evaluation.table import INNER_KEYS, RATES, Row, distinct, is_bound, per_setting
 
-# Label, colour, marker and line. Each receiver has its own, so that curves can be told apart where they
-# coincide, and in greyscale print.
-STYLES: dict[str, tuple[str, str, str, Any]] = {
-    "turbo_mp_nn": ("Turbo-MP-NN", "#0072B2", "o", "-"),
-    "turbo_mp_em": ("Turbo-MP-EM", "#56B4E9", "x", (0, (3, 3))),
-    "turbo_mp_subspace": ("Turbo-MP subspace", "#B8860B", "s", (0, (9, 2))),
-    "turbo_mp_mixture": ("Turbo-MP mixture", "#009E73", "D", (0, (6, 1.5))),
-    "turbo_mp_adaptive": ("Turbo-MP adaptive", "#D55E00", "v", (0, (14, 2))),
-    "turbo_mp_lite": ("Turbo-MP lite", "#CC79A7", "P", (0, (5, 1, 1, 1))),
-    "turbo_mp_spatial": ("Turbo-MP spatial", "#7B3294", "h", (0, (10, 2, 2, 2))),
-    "td_gturbo_mmv": ("TD-Gturbo-MMV, exact profile", "#AA4499", "^", (0, (7, 2, 1, 2))),
-    "td_gturbo_mmv_flat": ("TD-Gturbo-MMV, flat profile", "#CC3311", "<", (0, (4, 1.5))),
-    "td_vector_amp": ("TD-Vector AMP, exact profile", "#E69F00", "1", (0, (2, 3))),
-    "td_vector_amp_flat": ("TD-Vector AMP, flat profile", "#117733", "+", (0, (1, 2.5))),
-    "fd_gmmv_amp": ("FD-GMMV-AMP", "#777777", "p", ":"),
-    "covariance_ml": ("Covariance ML", "#332288", "*", (0, (3, 2, 1, 2, 1, 2))),
-    "oracle": ("Oracle", "black", "", (0, (4, 4))),
-}
-# For each error rate, the columns that count its errors.
-_RATES = {
-    "pe": ("misses", "false_alarms"),
-    "miss_per_active": ("misses",),
-    "false_alarm_per_inactive": ("false_alarms",),
-    "frame_error_rate": ("frame_errors",),
-    "equal_error_rate": ("",),
-    "miss_at_false_alarm": ("",),
-}
-# Points at one x are moved apart by this much, in typographic points, where they would hide each other.
-_APART = 8
+__all__ = ["STYLES", "plot_curves", "style"]
+
 _GAP = "above_oracle_db"
+# A curve with more points has a band in place of bars, and a marker on some of its points.
+_MOST_BARS = 16
 
 
-def style(name: str) -> tuple[str, dict[str, Any]]:
-    """A receiver's label and line properties, the same in every figure."""
-    code = zlib.crc32(name.encode())
-    colour = ("#882255", "#6699CC", "#999933", "#44AA99", "#661100")[code % 5]
-    other = (name, colour, "PXHd>8"[code // 5 % 6], (0, (5 + code // 30 % 7, 1)))
-    label, colour, marker, line = STYLES.get(name, other)
-    return label, {
-        "color": colour,
-        "marker": marker,
-        "linestyle": line,
-        "markerfacecolor": "none",
-        "linewidth": 1.2,
-    }
-
-
-def _legend_entry(row: Row) -> tuple[str, dict[str, Any]]:
-    label, look = style(str(row["receiver"]))
-    if row.get("true_channel"):
-        return "True channel", look
-    if is_false_bound(row):
-        return "LMMSE on the true active set (not a bound)", look | {"color": "0.35", "linestyle": "-."}
-    if row.get("trained_on"):
-        label += ",\n" + textwrap.fill(f"trained on {row['trained_on']}", 42)
-    return label, look
-
-
-def _is_bound(row: Row, key: str) -> bool:
-    """Whether a rate has too few errors to be drawn as a measurement."""
-    if key not in _RATES:
-        return False
-    counts = [row.get(column) for column in _RATES[key]]
-    return row[key] == 0 or (None not in counts and sum(filter(None, counts)) < ENOUGH_ERRORS)
-
-
-def _few_lost(row: Row, key: str) -> bool:
-    """Whether too few packets were lost for a useful interval of the packet error rate."""
-    return key == "per" and (row.get("lost_packets") or 0) < ENOUGH_ERRORS
-
-
-def _value(row: Row, key: str) -> Any:
-    """Where a row is drawn: NaN for a bound whose file gives no interval."""
-    return (row.get(f"{key}_high") or math.nan) if _is_bound(row, key) else row[key]
-
-
-def _aside(axis: Any, points: float) -> Any:
-    return offset_copy(axis.transData, axis.figure, points, units="points")
-
-
-def _curve(axis: Any, rows: list[Row], x: str, y: str, aside: dict[Any, float]) -> None:
-    """One receiver's rows. `aside` says, for each x, how far its point is moved to make room."""
-    label, look = _legend_entry(rows[0])
-    if rows[0].get(x) is None:
-        axis.axhline(_value(rows[0], y), label=label, **look | {"marker": ""})
-        return
-    named = isinstance(rows[0][x], str)
-    if x in _RATES:  # leave out the thresholds with too few errors, unless there are no others
-        sound = [row for row in rows if not (_is_bound(row, x) or _is_bound(row, y))]
-        rows = sound or [min(rows, key=lambda row: _value(row, x) * _value(row, y))]
-    elif named:  # points above names are not joined by a line
-        look |= {"linestyle": "", "marker": look["marker"] or "_"}
-    else:
-        rows = sorted(rows, key=lambda row: row[x])
-    xs, ys = [_value(row, x) for row in rows], [_value(row, y) for row in rows]
-    # The line passes only through measurements, and not through upper bounds.
-    bound = [_is_bound(row, y) or _is_bound(row, x) for row in rows]
-    line = [math.nan if alone or named else level for alone, level in zip(bound, ys, strict=True)]
-    axis.plot(xs, line, label=label, markevery=max(1, len(xs) // 10) if x == "layer" else 1, **look)
-    for row, at, level, is_bound in zip(rows, xs, ys, bound, strict=True):
-        place = _aside(axis, aside.get(row[x], 0))
-        if is_bound or named:
-            axis.plot([at], [level], **look, alpha=0)  # for the limits of the axes
-            axis.plot([at], [level], transform=place, **look)
-        arrow = {"arrowstyle": "<-", "color": look["color"], "shrinkA": 3, "shrinkB": 0}
-        for key, tip in ((y, (0, -16)), (x, (-16, 0))):
-            if _is_bound(row, key) and math.isfinite(_value(row, key)):
-                point = (float(axis.convert_xunits(at)), level)
-                axis.annotate("", point, tip, place, "offset points", arrow, annotation_clip=False)
-        has_bar = not (is_bound or _few_lost(row, y))
-        if has_bar and x not in (*_RATES, "layer") and math.isfinite(row.get(f"{y}_high") or math.nan):
-            ends = [row[f"{y}_low"] or level / 10, row[f"{y}_high"]]
-            axis.plot(
-                [at, at],
-                ends,
-                color=look["color"],
-                linewidth=0.8,
-                transform=place if named else axis.transData,
-            )
-    if y == "nmse_db" and rows[0].get("state_evolution_db") is not None:
-        label = f"{style(str(rows[0]['receiver']))[0]}: state evolution"
-        small = {"linestyle": "", "markersize": 3.2, "markerfacecolor": look["color"]}
-        axis.plot(xs, [row["state_evolution_db"] for row in rows], label=label, **look | small)
-
-
-def _panel(axis: Any, rows: list[Row], x: str, y: str) -> None:
-    # Upper bounds from equally many frames coincide, and points above a name may too. They are moved apart.
-    crowded: dict[Any, list[Any]] = {}
-    for row in rows:
-        if x not in _RATES and (_is_bound(row, y) or isinstance(row.get(x), str)):
-            crowded.setdefault(row.get(x), []).append(row["receiver"])
-    # Where other receivers have a measurement at the same x, the bounds are drawn to its right.
-    taken = {row.get(x) for row in rows if row["receiver"] not in crowded.get(row.get(x), ())}
-    for name in distinct(rows, "receiver"):
-        aside = {
-            at: _APART * (names.index(name) + (1.25 if at in taken else (1 - len(names)) / 2))
-            for at, names in crowded.items()
-            if name in names
-        }
-        own = [row for row in rows if row["receiver"] == name]
-        for kind in dict.fromkeys(map(is_false_bound, own)):
-            _curve(axis, [row for row in own if is_false_bound(row) == kind], x, y, aside)
-    for key, scale in ((x, axis.set_xscale), (y, axis.set_yscale)):
-        if key in _RATES and any(_value(row, key) > 0 for row in rows):
-            scale("log")
-    if y == "per":  # linear near 0, so that a point with no lost packet has a place
-        linear = 10.0 ** -max(1, math.floor(math.log10(max(distinct(rows, "packets"), default=1) or 1)))
-        axis.set_yscale("symlog", linthresh=linear, linscale=0.4, subs=range(2, 10))
-        axis.set_ylim(-0.15 * linear, 1.3)
-    values = distinct(rows, x)
-    if x == "M" and values and max(values) >= 8 * min(values):
-        axis.set_xscale("log", base=2)
-        axis.set_xticks(values, map(str, values))
-    elif x in ("T", "M", "Q", "layer", "symbol"):
-        axis.xaxis.set_major_locator(MaxNLocator(integer=True))
-    elif x == "activity_rate" and not any(isinstance(value, str) for value in values):
-        axis.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))  # its labels are long
-    if x == "symbol" and len(pilots := distinct(rows, "T")) == 1:
-        axis.axvspan(-0.5, pilots[0] - 0.5, color="0.93", zorder=0, label="Pilot symbols")
-    if x == "name":
-        axis.tick_params("x", labelrotation=30, labelsize=8)
-    named = any(isinstance(value, str) for value in values)
-    axis.margins(0.15 if named else 0.1 if crowded else 0.04, 0.12 if crowded else 0.08)
-
-
-def _on_an_axis(rows: list[Row], x: str) -> tuple[list[Row], bool]:
-    """The rows with their positions under `x`, and whether those are the half-widths of ranges about 0."""
-    values = distinct(rows, x)
-    if not any(isinstance(value, str) for value in values):
-        return rows, False
-    ends = {value: range_ends(value) or (value, value) for value in values}
-    symmetric = all(not isinstance(high, str) and low == -high for low, high in ends.values())
-    if symmetric:
-        places: dict[Any, Any] = {value: high for value, (_, high) in ends.items()}
-    else:
-        places = {value: style(value)[0] if x == "receiver" else value_text(x, value) for value in values}
-    column = "name" if x == "receiver" else x
-    return [row | {column: places.get(row.get(x))} for row in rows], symmetric
-
-
-def _above_oracle(rows: Sequence[Row], keys: Sequence[str]) -> list[Row]:
-    """The rows with their NMSE less that of the oracle's row with the same values of `keys`."""
-    keys = [key for key in keys if key not in ("receiver", "layer")]
-    oracle = {tuple(map(row.get, keys)): row["nmse_db"] for row in rows if row["receiver"] == "oracle"}
-    if not oracle:
-        raise TurboMPError(f"{_GAP} needs the oracle's results. Add baseline=oracle, or set plot.y=nmse_db.")
-    return [row | {_GAP: row["nmse_db"] - oracle.get(tuple(map(row.get, keys)), math.nan)} for row in rows]
-
-
-def plot_curves(rows: Sequence[Row], x: str, y: str, split: Sequence[str] = ()) -> Figure:
+def plot_curves(
+    rows: Sequence[Row], x: str, y: str, split: Sequence[str] = (), plot: PlotSettings | None = None
+) -> Figure:
     """`y` against `x`: one curve per receiver, and one panel per combination of the keys in `split`.
 
-    Vertical bars are 95% intervals. An error rate with fewer than 20 errors is drawn at the
-    upper end of its interval, with an arrow. The packet error rate is always drawn as measured, on an axis
-    that includes 0. Rows of several symbols are drawn against the symbol.
+    Every measured value is drawn where it is, with its 95% interval as a bar or a band. An error rate of zero
+    has no place on a logarithmic axis: its marker is on the frame, and an arrow comes from its upper bound.
+    A row that cannot be drawn is named in a warning. Rows of several symbols are drawn against the symbol.
     Beside the rows' columns, `y` may be "above_oracle_db", which separates curves close to the oracle.
     """
-    if y == _GAP:
-        rows = _above_oracle(rows, [x, *split, "symbol"])
+    plot = plot or PlotSettings()
+    if {x, y}.isdisjoint(("miss_per_active", "false_alarm_per_inactive", "misses", "false_alarms")):
+        rows = per_setting(rows)
+    rows = with_gap(plot.ordered(rows), y, [x, *split])
     for key in (x, y):
         require_choice("column to plot", key, dict.fromkeys(key for row in rows for key in row))
     if len(distinct(rows, "symbol")) > 1 and "symbol" not in (x, *split):
         x, split = "symbol", [*split, *([] if x == "receiver" else [x])]
-    rows, symmetric = _on_an_axis([row for row in rows if row.get(y) is not None], x)
-    if not rows:
+    if not distinct(rows, y):
         raise TurboMPError(f"None of these receivers has a value of {y}. Choose another plot.y.")
-    settings = product(*(distinct(rows, key) for key in split))
-    groups = [dict(zip(split, values, strict=True)) for values in settings]
-    figure, axes = panels(len(groups), width=4.8 if len(groups) > 1 else 6.8, height=4.2, sharey=True)
-    for axis, group in zip(axes, groups, strict=True):
-        shown = [row for row in rows if all(row.get(key) == value for key, value in group.items())]
-        _panel(axis, shown, "name" if x == "receiver" else x, y)
-        axis.set(xlabel=axis_label(x), ylabel=axis_label(y) if axis.get_subplotspec().is_first_col() else "")
-        axis.set_title(", ".join(setting_text(*setting) for setting in group.items()), fontsize=10)
-        if symmetric:
-            axis.xaxis.set_major_formatter(FuncFormatter(lambda at, _: f"±{at:g}" if at > 0 else "0"))
-    remarks = []
-    if any(_is_bound(row, y) and math.isnan(_value(row, y)) for row in rows):
-        remarks.append("Not drawn: too few errors, and no interval")
-    if any(_few_lost(row, y) for row in rows):
-        remarks.append(f"No bar: fewer than {ENOUGH_ERRORS} lost packets")
-    _legend(figure, axes, remarks)
+    rows, groups = _drawable(rows, x, y), panel_settings(rows, split)
+    with plot.applied():
+        figure, axes = plot.panels(len(groups), sharey=True)
+        looks = _looks(rows)
+        for axis, group in zip(axes, groups, strict=True):
+            # A row without a value of a key does not depend on that key.
+            _panel(
+                axis, [r for r in rows if all(r.get(k) in (v, None) for k, v in group.items())], x, y, looks
+            )
+            axis.set_title(", ".join(setting_text(field_term(k, rows), v) for k, v in group.items()))
+            axis.set_xlabel(plot.xlabel or axis_label(field_term(x, rows)))
+            if axis.get_subplotspec().is_first_col():
+                axis.set_ylabel(plot.ylabel or axis_label(y))
+        for axis in axes:
+            _limit(axis, x, y, plot)
+        bound = Line2D([], [], color="0.3", marker=r"$\downarrow$", markersize=8, linestyle="")
+        remarks = {"No error seen: upper bound": bound} if any(axis.texts for axis in axes) else {}
+        add_legend(figure, axes, remarks, grow=len(plot.inches) < 2)
     return figure
 
 
-def _legend(figure: Figure, axes: list[Any], remarks: list[str]) -> None:
-    """One legend below all panels. The figure grows by its height."""
-    entries = {
-        label: handle
-        for axis in axes
-        for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
-    }
-    if any(axis.texts for axis in axes):
-        label = f"Upper bound: fewer than {ENOUGH_ERRORS} errors"
-        entries[label] = Line2D([], [], color="0.3", marker=r"$\downarrow$", markersize=9, linestyle="")
-    entries |= {remark: Line2D([], [], linestyle="") for remark in remarks}
-    options: dict[str, Any] = {"fontsize": 8, "frameon": False, "handlelength": 3.5}
-    for columns in range(min(len(entries), 5), 0, -1):  # as many as fit
-        legend = figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=columns, **options
+def usual_axes(rows: Sequence[Row], varying: Sequence[str], plot: PlotSettings) -> tuple[str, str]:
+    """The columns for x and y: those of `plot`, or else those that the measure and the swept keys suggest."""
+    if distinct(rows, "llr_threshold") and plot.y in (None, "miss_per_active"):
+        return plot.x or "false_alarm_per_inactive", "miss_per_active"
+    inner = [key for key in INNER_KEYS if key != "llr_threshold" and distinct(rows, key)]
+    x = plot.x or [*inner, *varying[::-1], "receiver"][0]
+    return x, plot.y or ("per" if distinct(rows, "per") else "nmse_db")
+
+
+def panel_settings(rows: Sequence[Row], split: Sequence[str]) -> list[Row]:
+    """The combinations of the keys in `split` that the rows have."""
+    split = [key for key in split if distinct(rows, key)]
+    found = dict.fromkeys(tuple(map(row.get, split)) for row in rows)
+    whole = [values for values in found if None not in values] or list(found)
+    return [dict(zip(split, values, strict=True)) for values in whole]
+
+
+def with_gap(rows: Sequence[Row], y: str, keys: Sequence[str]) -> list[Row]:
+    """If `y` asks for it, the rows with their NMSE less that of the oracle at the same values of `keys`."""
+    if y != _GAP:
+        return list(rows)
+    oracle = [row for row in rows if row["receiver"] == "oracle"]
+    if not oracle:
+        raise TurboMPError(f"{_GAP} needs the oracle's results. Add baseline=oracle, or set plot.y=nmse_db.")
+    keys = [key for key in (*keys, "symbol") if key != "receiver" and distinct(oracle, key)]
+    level = {tuple(map(row.get, keys)): row["nmse_db"] for row in oracle}
+    return [row | {_GAP: row["nmse_db"] - level.get(tuple(map(row.get, keys)), math.nan)} for row in rows]
+
+
+def _value(row: Row, key: str) -> Any:
+    """A row's value, or the upper end of its interval if it is a bound."""
+    return row.get(f"{key}_high" if is_bound(row, key) else key)
+
+
+def _drawable(rows: list[Row], x: str, y: str) -> list[Row]:
+    def has_place(row: Row) -> bool:
+        values = [_value(row, key) for key in (x, y) if key in (y, *RATES)]
+        return all(isinstance(value, int | float) and math.isfinite(value) for value in values)
+
+    # The true channel has no NMSE.
+    if lost := [row for row in rows if not has_place(row) and not row.get("true_channel")]:
+        names = ", ".join(map(str, distinct(lost, "receiver")))
+        warnings.warn(f"{len(lost)} point(s) of {names} have no finite {y} and are not drawn.", stacklevel=3)
+    return list(filter(has_place, rows))
+
+
+def _looks(rows: list[Row]) -> dict[Any, dict[str, Any]]:
+    """The colours of the user's style for each receiver, if it has any. They replace the receivers' own."""
+    cycle = matplotlib.rcParams["axes.prop_cycle"]
+    own = cycle != matplotlib.rcParamsDefault["axes.prop_cycle"]
+    return dict(zip(distinct(rows, "receiver"), cycle(), strict=False)) if own else {}
+
+
+def _panel(axis: Any, rows: list[Row], x: str, y: str, looks: dict[Any, dict[str, Any]]) -> None:
+    curves: dict[tuple[Any, str], list[Row]] = {}
+    for row in rows:
+        curves.setdefault((row["receiver"], row_style(row)[0]), []).append(row)
+    places, named = _places(axis, rows, x)
+    for index, own in enumerate(curves.values()):
+        label, look = row_style(own[0])
+        label, look = str(own[0]["label"] or label), look | looks.get(own[0]["receiver"], {})
+        if own[0].get(x) is None:
+            axis.axhline(_value(own[0], y), label=label, **look | {"marker": ""})
+            continue
+        if named:  # points above names are not joined, and stand side by side
+            look |= {"linestyle": "", "marker": look["marker"] or "_"}
+        aside = named * (x != "receiver") * 0.5 * (index - (len(curves) - 1) / 2) / len(curves)
+        _curve(axis, [row | {x: places.get(row[x], row[x]) + aside} for row in own], x, y, label, look)
+    for key, scale in ((x, axis.set_xscale), (y, axis.set_yscale)):
+        if key in RATES and rows:
+            scale("log")
+    if x == "symbol" and len(pilots := distinct(rows, "T")) == 1:
+        axis.axvspan(-0.5, pilots[0] - 0.5, color="0.93", zorder=0, label="Pilot symbols")
+    axis.margins(0.15 if named else 0.04, 0.15 if axis.texts and x not in RATES else 0.06)
+
+
+def _places(axis: Any, rows: list[Row], x: str) -> tuple[dict[Any, float], bool]:
+    """Set the ticks of x. Returns the positions of values that are no numbers, and whether they are names."""
+    values = distinct(rows, x)
+    if not any(isinstance(value, str | bool) for value in values):
+        if x == "M" and values and max(values) >= 8 * min(values):
+            axis.set_xscale("log", base=2)
+            axis.set_xticks(values, map(str, values))
+        elif x not in RATES and x != "threshold":
+            whole = all(isinstance(value, int) for value in values)
+            axis.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
+        return {}, False
+    ends = {value: range_ends(value) or (value, value) for value in values}
+    if all(not isinstance(high, str) and low == -high for low, high in ends.values()):
+        axis.xaxis.set_major_formatter(FuncFormatter(lambda at, _: f"±{at:g}" if at > 0 else "0"))
+        return {value: high for value, (_, high) in ends.items()}, False
+    if x == "receiver":  # the legend has the names
+        axis.set_xticks([])
+    else:
+        axis.set_xticks(range(len(values)), [value_text(x, value) for value in values])
+    return {value: place for place, value in enumerate(values)}, True
+
+
+def _curve(axis: Any, rows: list[Row], x: str, y: str, label: str, look: dict[str, Any]) -> None:
+    """One receiver's measured points with their intervals, and its bounds."""
+    rows = sorted(rows, key=lambda row: (row[x], -row[y]))
+    xs, ys = (_with_ends(rows, key) for key in (x, y))
+    bound = np.array([is_bound(row, x) or is_bound(row, y) for row in rows])
+    xs[:, bound & (x in RATES)], ys[:, bound] = math.nan, math.nan
+    many = len(rows) > _MOST_BARS
+    axis.plot(xs[0], ys[0], label=label, markevery=len(rows) // 8 if many else 1, **look)
+    xs, ys = (ends[:, np.isfinite(ys).all(0)] for ends in (xs, ys))
+    if many:
+        outline = (np.append(ends[1], ends[2, ::-1]) for ends in (xs, ys))
+        axis.fill(*outline, color=look["color"], alpha=0.12, linewidth=0)
+    else:
+        bars = abs(ys[1:] - ys[0]), abs(xs[1:] - xs[0]) if x in RATES else None
+        axis.errorbar(xs[0], ys[0], *bars, fmt="none", color=look["color"], elinewidth=0.7, capthick=0.7)
+    for row in rows:
+        # On a ROC, a threshold with no error says nothing new if another is as good in both rates.
+        beaten = x in RATES and any(
+            r[x] <= row[x] and r[y] <= row[y] and (r[x], r[y]) != (row[x], row[y]) for r in rows
         )
-        width, height = (length / figure.dpi for length in legend.get_window_extent().size)
-        if width < 0.97 * figure.get_figwidth() or columns == 1:
-            break
-        legend.remove()
-    figure.set_figheight(figure.get_figheight() + height)
+        if not beaten and (is_bound(row, x) or is_bound(row, y)):
+            _bound(axis, row, x, y, look)
+    if y == "nmse_db" and rows[0].get("state_evolution_db") is not None:
+        small = {"linestyle": "", "markersize": 3.2, "markerfacecolor": look["color"]}
+        levels = [row["state_evolution_db"] for row in rows]
+        axis.plot([row[x] for row in rows], levels, label=f"{label}: state evolution", **look | small)
+
+
+def _with_ends(rows: list[Row], key: str) -> Any:
+    """`[3, rows]` the values and the ends of their intervals. Without an interval, the ends are the value."""
+    keys = (key, f"{key}_low", f"{key}_high")
+    values = np.array([[row.get(k) for row in rows] for k in keys], float)
+    return np.where(np.isfinite(values), values, values[0])
+
+
+def _bound(axis: Any, row: Row, x: str, y: str, look: dict[str, Any]) -> None:
+    """An arrow from the upper bound to the frame of the axes, where the receiver's marker stands for zero."""
+    start = _value(row, x), _value(row, y)
+    zero = is_bound(row, x), is_bound(row, y)
+    end = tuple(0 if is_zero else at for is_zero, at in zip(zero, start, strict=True))
+    place = {(False, True): axis.get_xaxis_transform(), (True, False): axis.get_yaxis_transform()}.get(
+        zero, axis.transAxes
+    )
+    arrow = {"arrowstyle": "->", "color": look["color"], "linewidth": 0.7, "shrinkA": 0, "shrinkB": 3}
+    axis.plot(*start, marker="_" if zero[1] else "|", color=look["color"])
+    axis.annotate("", end, start, place, "data", arrow).set_in_layout(False)
+    axis.add_artist(Line2D(*([at] for at in end), transform=place, clip_on=False, in_layout=False, **look))
+
+
+def _limit(axis: Any, x: str, y: str, plot: PlotSettings) -> None:
+    """Set the user's limits. The axis of a rate otherwise ends at 1."""
+    for name, key, ends in (("xlim", x, plot.xlim), ("ylim", y, plot.ylim)):
+        if key in RATES and any(end is not None and end <= 0 for end in ends or ()):
+            raise TurboMPError(f"The axis of {key} is logarithmic, so plot.{name} must be above 0.")
+        if key in RATES and getattr(axis, f"get_{name}")()[1] > 1.2:
+            axis.set(**{name: (None, 1.2)})
+        if ends:
+            axis.set(**{name: ends})
+    left, right = sorted(axis.get_xlim())
+    for mark in [*axis.texts, *(line for line in axis.lines if not line.get_clip_on())] if plot.xlim else ():
+        at = mark.xy[0] if mark in axis.texts else mark.get_xdata()[0]
+        mark.set_visible(left <= at <= right or (x in RATES and at == 0))

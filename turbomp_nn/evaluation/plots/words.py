@@ -1,8 +1,11 @@
 """Config keys and result columns as the words of an axis or a title."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
+
+from turbomp_nn.evaluation.table import Row, distinct
 
 # A quantity and its unit. The prefix "channel." is left off the keys.
 _QUANTITIES = {
@@ -10,6 +13,9 @@ _QUANTITIES = {
     "above_oracle_db": ("NMSE above the oracle's", "dB"),
     "predicted_nmse_db": ("Predicted NMSE", "dB"),
     "pe": ("Detection error probability", ""),
+    "equal_error_rate": ("Equal-error rate", ""),
+    "miss_at_false_alarm": ("Misses per active device", ""),
+    "false_alarm_rate": ("False-alarm rate", ""),
     "per": ("Packet error rate", ""),
     "bits_per_resource_element": ("Delivered bits per resource element", ""),
     "adc_bits": ("ADC bits", ""),
@@ -20,33 +26,42 @@ _QUANTITIES = {
     "frequency_offset_rmse_hz": ("RMS error of the carrier offsets", "Hz"),
     "snr_db": ("SNR", "dB"),
     "T": ("Pilot symbols T", ""),
+    "L": ("Pilot length L", ""),
     "M": ("Antennas M", ""),
     "K": ("Devices K", ""),
     "N": ("Subcarriers N", ""),
     "Q": ("Sub-blocks Q", ""),
     "layer": ("Layer or iteration", ""),
     "symbol": ("Symbol, counted from the first pilot", ""),
-    "activity_rate": ("Activity rate λ", ""),
+    "activity_rate": (r"Activity rate $\lambda$", ""),
     "subcarrier_spacing": ("Subcarrier spacing", "Hz"),
     "symbol_duration": ("Symbol duration", "s"),
     "frequency_offset_hz": ("Carrier offset", "Hz"),
     "doppler_hz": ("Doppler shift", "Hz"),
     "gain_db": ("Spread of the devices' powers", "dB"),
     "interference_db": ("Interference above the noise", "dB"),
+    "path_loss_exponent": ("Path-loss exponent", ""),
+    "edge_m": ("Distance of the edge", "m"),
+    "side_m": ("Side of the area", "m"),
     "path": ("Channel file", ""),
 }
-_UNITS = {"db": "dB", "hz": "Hz", "ns": "ns", "us": "µs", "kmh": "km/h", "deg": "degrees"}
+_UNITS = {"db": "dB", "m": "m", "hz": "Hz", "ns": "ns", "us": "µs", "kmh": "km/h", "deg": "degrees"}
 _COUNTED = {
     "M": "antenna",
     "T": "pilot symbol",
     "K": "device",
     "N": "subcarrier",
     "Q": "sub-block",
+    "L": "pilot symbol",
+    "access_points": "access point",
     "interferers": "interferer",
     "jammed_subcarriers": "jammed subcarrier",
 }
 _NAMES: dict[str, dict[Any, str]] = {
     "packets.data_aided": {False: "Channels from the pilots alone", True: "Data-aided"},
+    "blind": {False: "With side information", True: "Blind"},
+    "fixed_count": {False: "Random number of active devices", True: "Fixed number of active devices"},
+    "channel.power_control": {False: "No power control", True: "Power control"},
     "packets.modulation": {"qpsk": "QPSK", "16qam": "16-QAM"},
     "channel": {f"tdl_{letter}": f"TDL-{letter.upper()}" for letter in "abcde"}
     | {
@@ -55,6 +70,10 @@ _NAMES: dict[str, dict[Any, str]] = {
         "uplink": "Uplink with offsets and motion",
         "clustered": "Clustered rays",
         "blend": "Blend of channels",
+        "rayleigh": "Rayleigh fading",
+        "beam_sparse": "Beam-sparse channel",
+        "cell": "One cell",
+        "cell_free": "Cell-free",
         "cdl": "CDL",
         "uma": "Urban macro cell",
         "umi": "Urban micro cell",
@@ -65,6 +84,7 @@ _NAMES: dict[str, dict[Any, str]] = {
         "dft": "DFT pilots",
         "gaussian": "Gaussian pilots",
         "qpsk": "QPSK pilots",
+        "random_phase": "Random-phase pilots",
         "hadamard": "Hadamard pilots",
         "zadoff_chu": "Zadoff-Chu pilots",
         "half_band": "Pilots on half the band",
@@ -83,6 +103,11 @@ def _quantity(key: str) -> tuple[str, str]:
     stem, _, suffix = last.rpartition("_")
     name, unit = (stem, _UNITS[suffix]) if stem and suffix in _UNITS else (last, "")
     return name.replace("_", " ").capitalize(), unit
+
+
+def field_term(key: str, rows: Sequence[Row]) -> str:
+    """The key by which to name a column. On one carrier, the field calls T the pilot length L."""
+    return "L" if key == "T" and distinct(rows, "N") == [1] else key
 
 
 def axis_label(key: str) -> str:
