@@ -74,8 +74,8 @@ def test_no_errors_give_an_upper_bound_that_is_drawn_as_one():
     assert row["pe"] == 0 and row["pe_is_bound"]
     assert (1 - row["frame_error_rate_high"]) ** 10 == pytest.approx(0.025)
     assert row["pe_high"] == pytest.approx(0.05 * row["frame_error_rate_high"], rel=0.2)
-    (axis,) = plot_curves([row | {"receiver": "x", "T": 2}], "T", "pe").axes
-    assert axis.lines[1].get_ydata()[0] == row["pe_high"] and axis.texts[0].arrow_patch is not None
+    (arrow,) = plot_curves([row | {"receiver": "x", "T": 2}], "T", "pe").axes[0].texts
+    assert arrow.xyann == (2, row["pe_high"])
 
 
 def test_a_receiver_stops_at_its_error_count_and_all_see_the_same_frames():
@@ -130,6 +130,7 @@ def test_every_experiment_writes_its_table_and_figures(experiment, command, tmp_
     command("evaluate", f"experiment={experiment}", *keys, "output_dir=out")
     rows = rows_of(tmp_path / "out/results.csv")
     assert (tmp_path / "out/results.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "out/results.tex").exists() == (experiment != "channel_model")
     assert (tmp_path / "out/results.pdf").read_bytes().startswith(b"%PDF")
     if experiment == "channel_model":
         assert float(rows[0]["block_wise_error_db"]) < float(rows[0]["eight_tap_error_db"])
@@ -245,6 +246,13 @@ def test_merged_shards_equal_the_unsplit_run(command, tmp_path):
         ("+receiver._target_=no.such.Class", "PYTHONPATH"),
         ("K=1000000000", "GB of memory"),
         ("replot=true", "without replot"),
+        ("plot.size=colum", "Did you mean 'column'"),
+        ("plot.size=[89,60]", "inches"),
+        ("plot.ylim=3", "[low, high]"),
+        ("plot.style=mine", "ggplot"),
+        (r"plot.xlabel='$\nosuch$'", "cannot typeset"),
+        ("packets.rounds=3", "measure=packets"),
+        ("baseline={name:td_gturbo}", "Did you mean 'td_gturbo_mmv'"),
     ],
 )
 def test_bad_settings_are_named(command, overrides, cause):

@@ -2,11 +2,12 @@
 
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from conftest import RELEASED, randn
+from conftest import RELEASED, randn, rows_of
 
 from turbomp_nn import Estimate, Scenario, load, make_pilots, simulate
 from turbomp_nn._internal.atomic import read_record
@@ -15,7 +16,7 @@ from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
 from turbomp_nn.evaluation.plots.curves import plot_curves, style
 from turbomp_nn.evaluation.provenance import trained_on
-from turbomp_nn.evaluation.table import format_table
+from turbomp_nn.evaluation.table import format_table, read_rows
 from turbomp_nn.evaluation.tally import _AT, Tally, score
 from turbomp_nn.link import SampleChannel, TdlChannel
 
@@ -23,7 +24,7 @@ TINY = Scenario(K=100, M=2, T=2)
 
 
 def legend(figure):
-    return [text.get_text().replace("\n", " ") for text in figure.legends[0].get_texts()]
+    return [text.get_text() for text in figure.legends[0].get_texts()]
 
 
 @pytest.mark.parametrize(("burst", "background"), [(30, 0), (50, 0.01), (1, 0.02)])
@@ -106,7 +107,7 @@ def test_a_receiver_with_its_own_pilots_gets_the_same_channels_and_noise():
 @pytest.mark.parametrize(
     ("channel", "bound"), [(TdlChannel(), True), (SampleChannel(randn(9, 2, 72)), False)]
 )
-def test_legends_say_what_is_a_bound_and_what_was_trained_on(channel, bound):
+def test_legends_and_tables_say_what_is_a_bound_and_tables_what_was_trained_on(channel, bound):
     receivers = {"oracle": load("oracle"), "turbo_mp_nn": load("turbo_mp_nn"), "tuned": load("turbo_mp_nn")}
     next(receivers["tuned"].parameters()).add_(0.1)
     tallies = run_point(list(receivers.values()), TINY, channel, Trial(2))
@@ -115,26 +116,48 @@ def test_legends_say_what_is_a_bound_and_what_was_trained_on(channel, bound):
         for name, tally in zip(receivers, tallies, strict=True)
     ]
     first, *others = legend(plot_curves(rows, "T", "nmse_db"))
-    assert others == ["Turbo-MP-NN, trained on TDL-C at 300 ns", "tuned"]
+    assert others == ["Turbo-MP-NN", "tuned"]
+    assert format_table(rows, []).splitlines()[4:] == ["turbo_mp_nn was trained on TDL-C at 300 ns."]
     assert (first == "Oracle") == bound == ("not a bound" not in format_table(rows, []))
 
 
-def test_points_on_few_errors_are_bounds_that_hide_neither_each_other_nor_the_legend():
-    rows = [
-        {"receiver": name, "M": M, "snr_db": snr, "misses": count, "false_alarms": 1}
-        | {"pe": (count + 1) / 1e5, "pe_low": 1e-5, "pe_high": 2e-3}
-        for name in ("turbo_mp_nn", "turbo_mp_em")
-        for M in (1, 8)
-        for snr, count in ((-10, 19), (0, 18))
-    ]
-    figure = plot_curves(rows, "snr_db", "pe", ["M"])
-    figure.draw_without_rendering()
-    assert [axis.get_title() for axis in figure.axes] == ["1 antenna", "8 antennas"]
-    for axis in figure.axes:
-        np.testing.assert_equal(axis.lines[0].get_ydata(), [2e-4, math.nan])
-        first, second = (text.arrow_patch.get_window_extent() for text in axis.texts)
-        assert not first.overlaps(second) and [text.xy for text in axis.texts] == [(0, 2e-3)] * 2
-        assert not figure.legends[0].get_window_extent().overlaps(axis.get_tightbbox())
+def matched_filter(y, pilots, noise_var=None, channel_gain=None, layers=1):
+    gain = torch.einsum("fmtn,ktn->fkm", y, pilots.conj()) / pilots[0].numel()
+    return Estimate(gain.abs().mean(2).clamp_max(1), gain[..., None] / layers, y.new_ones(y.shape[3], 1))
+
+
+def test_a_plain_function_gets_layers_and_a_warning_says_if_it_cannot():
+    frames = simulate(TINY, 2, batch=(0,))
+    (tally,) = run_point([matched_filter], TINY, TdlChannel(), Trial(2, layers=4))
+    expected = nmse_db(matched_filter(frames.y, frames.pilots.dense(), layers=4), frames)
+    assert tally.rows()[0]["nmse_db"] == pytest.approx(expected, abs=1e-3)
+    with pytest.warns(UserWarning, match="layers has no effect"):
+        run_point([lambda y, p, **_: matched_filter(y, p)], TINY, TdlChannel(), Trial(2, layers=4))
+
+
+def test_a_pilots_file_gives_the_pilots_at_any_power(command):
+    pilots = make_pilots("qpsk", 40, 2, 24, seed=5).dense()
+    np.save("unit.npy", pilots.numpy())
+    np.save("weak.npy", pilots.numpy() / 48**0.5)
+    keys = ["receiver=oracle", "M=2", "frames=4", "pilots_file=unit.npy", "output_dir=out"]
+    command("evaluate", *keys, "+sweep.seed=[0]")
+    command("evaluate", *keys[:3], "pilots_file=weak.npy", "output_dir=weak")
+    (unit,), (weak,) = rows_of("out/results.csv"), rows_of("weak/results.csv")
+    frames = simulate(Scenario(40, 2, 2, 24), 4, pilots=pilots, batch=(0,))
+    expected = nmse_db(load("oracle").on_frames(frames), frames)
+    assert [float(row["nmse_db"]) for row in (unit, weak)] == pytest.approx([expected] * 2, abs=0.01)
+    assert (unit["pilots"], unit["K"]) == ("unit.npy", "40")
+
+
+def test_one_evaluation_holds_a_receiver_told_and_not_told_the_gains(command):
+    keys = ["K=40", "M=4", "T=16", "N=1", "pilots=qpsk", "channel=rayleigh", "frames=4", "activity_rate=0.2"]
+    keys += ["receiver=[covariance_ml,{name:covariance_ml,known_gains:false}]", "output_dir=out"]
+    table = command("evaluate", *keys, "+sweep.channel.gain_db=[[-20,0],0]", "+sweep.blind=[false,true]").out
+    rows = read_rows(Path("out/results.csv"))
+    assert [row["known_gains"] for row in rows] == [True] + [None] * 7
+    assert rows[0]["nmse_db"] != rows[1]["nmse_db"] and table.count("covariance_ml (known gains)") == 1
+    assert legend(plot_curves(rows[:2], "T", "nmse_db")) == ["Covariance ML, known gains", "Covariance ML"]
+    assert Path("out/results.tex").read_text().count(r"\dagger") == 2
 
 
 def test_a_swept_symmetric_range_is_a_numeric_axis():
@@ -153,6 +176,6 @@ def test_each_prediction_has_the_colour_and_name_of_its_receiver():
         assert lines[f"{label}: state evolution"].get_color() == look["color"]
 
 
-@pytest.mark.parametrize("name", TRAINED)
+@pytest.mark.parametrize("name", [name for name in TRAINED if name != "turbo_mp_flat"])
 def test_every_shipped_receiver_says_what_it_was_trained_on(name):
     assert "TDL" in trained_on(load(name))

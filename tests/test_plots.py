@@ -4,6 +4,7 @@ import math
 import re
 import runpy
 
+import numpy as np
 import pytest
 import torch
 from conftest import ROOT
@@ -12,15 +13,49 @@ from turbomp_nn import TurboMPError
 from turbomp_nn.evaluation.plots.curves import plot_curves
 
 
-@pytest.mark.parametrize("x", ["T", "receiver"])
-def test_a_rate_of_zero_without_an_interval_is_left_out_and_the_legend_says_so(x):
-    rows = [{"receiver": "a", "T": 2, "pe": 0.1}, {"receiver": "b", "T": 3, "pe": 0.0}]
+def rate_row(name, at, count, key="pe"):
+    low = count / 4e5
+    return {"receiver": name, "snr_db": at, key: count / 1e5, f"{key}_low": low, f"{key}_high": 0.03}
+
+
+@pytest.mark.parametrize("key", ["pe", "per", "equal_error_rate"])
+def test_measured_rates_stand_where_they_are_and_only_a_zero_is_a_bound(key):
+    counts = {"good": (60, 1, 0), "bad": (2000, 19, 0)}
+    rows = [rate_row(name, 5 * i, n, key) for name in counts for i, n in enumerate(counts[name])]
+    figure = plot_curves(rows, "snr_db", key)
+    figure.draw_without_rendering()
+    (axis,) = figure.axes
+    for name, bars in zip(counts, axis.containers, strict=True):
+        (line,) = (line for line in axis.lines if line.get_label() == name)
+        first, second, _ = counts[name]
+        np.testing.assert_equal(line.get_xydata(), [[0, first / 1e5], [5, second / 1e5], [10, math.nan]])
+        expected = [[[0, first / 4e5], [0, 0.03]], [[5, second / 4e5], [5, 0.03]]]
+        np.testing.assert_allclose(bars.lines[2][0].get_segments(), expected)
+    assert [arrow.xyann for arrow in axis.texts] == [(10, 0.03)] * 2 and axis.get_yscale() == "log"
+    for arrow in axis.texts:  # it is not moved aside, and it ends below every measured value
+        box, (x, lowest) = arrow.arrow_patch.get_window_extent(), axis.transData.transform((10, 1e-5))
+        assert (box.x0 + box.x1) / 2 == pytest.approx(x, abs=1) and box.y0 < lowest
+    assert not figure.legends[0].get_window_extent().overlaps(axis.get_tightbbox())
+
+
+@pytest.mark.parametrize(("x", "y", "value"), [("T", "pe", 0.0), ("receiver", "nmse_db", math.nan)])
+def test_a_point_that_cannot_be_drawn_is_named(x, y, value):
+    rows = [{"receiver": "a", "T": 2, y: 0.1}, {"receiver": "b", "T": 3, y: value}]
     for shown in (rows, rows[1:]):
-        figure = plot_curves(shown, x, "pe")
-        figure.draw_without_rendering()
-        levels = {level for line in figure.axes[0].lines for level in line.get_ydata()}
-        assert {level for level in levels if not math.isnan(level)} == {row["pe"] for row in shown} - {0}
-        assert figure.legends[0].texts[-1].get_text().startswith("Not drawn")
+        with pytest.warns(UserWarning, match="1 point.* of b"):
+            plot_curves(shown, x, y).draw_without_rendering()
+
+
+def test_a_roc_has_one_bound_at_each_end_and_a_perfect_one_has_one_in_the_corner():
+    x, y = "false_alarm_per_inactive", "miss_per_active"
+    curves = {"a": [(1, 0), (0.3, 0), (0.1, 0.01), (0, 0.2), (0, 1)], "b": [(1, 0), (0, 0), (0, 1)]}
+    rows = [
+        {"receiver": name, x: alarm, y: miss, f"{x}_high": alarm + 0.05, f"{y}_high": miss + 0.07}
+        for name in curves
+        for alarm, miss in curves[name]
+    ]
+    (axis,) = plot_curves(rows, x, y).axes
+    assert [arrow.xyann for arrow in axis.texts] == [(0.05, 0.2), (0.3, 0.07), (0.05, 0.07)]
 
 
 def test_a_plane_wave_peaks_at_its_angle_and_delay():
@@ -40,18 +75,6 @@ def test_every_figure_and_table_of_the_results_has_its_command():
     assert not [name for name in runs if f"`{name}`" not in page]
 
 
-def test_a_bound_does_not_cover_a_measured_point():
-    rows = [
-        {"receiver": name, "T": 2, "pe": count / 1e5, "pe_low": 1e-6, "pe_high": 5e-4}
-        | {"misses": count, "false_alarms": 0}
-        for name, count in (("measured", 45), ("bounded", 1))
-    ]
-    figure = plot_curves(rows, "T", "pe")
-    figure.draw_without_rendering()
-    (axis,) = figure.axes
-    assert axis.texts[0].arrow_patch.get_window_extent().x0 > axis.lines[0].get_window_extent().x1
-
-
 def test_the_distance_from_the_oracle_is_taken_at_the_same_setting():
     rows = [
         {"receiver": name, "M": M, "T": T, "nmse_db": -M * T + excess * (M + T)}
@@ -65,22 +88,7 @@ def test_the_distance_from_the_oracle_is_taken_at_the_same_setting():
         plot_curves(rows[:4], "T", "above_oracle_db", ["M"])
 
 
-def test_a_legend_of_long_entries_stays_inside_the_figure():
-    trained = {"trained_on": "TDL-A/B/C/D/E at 20 to 1000 ns with timing, offsets, Doppler"}
-    rows = [{"receiver": name, "T": 2, "nmse_db": -9} | trained for name in ("a", "b", "c", "d")]
-    figure = plot_curves(rows, "T", "nmse_db")
-    figure.draw_without_rendering()
-    (legend,) = figure.legends
-    assert all(figure.bbox.contains(*corner) for corner in legend.get_window_extent().corners())
-
-
-def test_a_packet_error_rate_of_zero_is_drawn_as_measured():
-    rows = [
-        {"receiver": "oracle", "true_channel": True, "T": T, "packets": 500, "lost_packets": lost}
-        | {"per": lost / 500, "per_low": lost / 1000, "per_high": 0.3}
-        for T, lost in ((2, 50), (4, 0))
-    ]
-    figure = plot_curves(rows, "T", "per")
-    assert [list(line.get_ydata()) for line in figure.axes[0].lines] == [[0.1, 0], [0.05, 0.3]]
-    assert figure.axes[0].get_ylim()[0] < 0
-    assert [text.get_text()[:12] for text in figure.legends[0].texts] == ["True channel", "No bar: fewe"]
+def test_on_one_carrier_the_pilot_symbols_are_the_pilot_length():
+    for N, label in ((1, "Pilot length L"), (72, "Pilot symbols T")):
+        (axis,) = plot_curves([{"receiver": "a", "T": 8, "N": N, "nmse_db": -9}], "T", "nmse_db").axes
+        assert axis.get_xlabel() == label

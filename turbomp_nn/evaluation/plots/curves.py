@@ -21,8 +21,7 @@ from turbomp_nn.evaluation.table import INNER_KEYS, RATES, Row, distinct, is_bou
 __all__ = ["STYLES", "plot_curves", "style"]
 
 _GAP = "above_oracle_db"
-# A curve with more points has a band in place of bars, and a marker on some of its points.
-_MOST_BARS = 16
+_THIN: dict[str, Any] = {"linewidth": 0.7, "alpha": 0.55}
 
 
 def plot_curves(
@@ -30,7 +29,7 @@ def plot_curves(
 ) -> Figure:
     """`y` against `x`: one curve per receiver, and one panel per combination of the keys in `split`.
 
-    Every measured value is drawn where it is, with its 95% interval as a bar or a band. An error rate of zero
+    Every measured value is drawn where it is, with its 95% interval as a bar. An error rate of zero
     has no place on a logarithmic axis: its marker is on the frame, and an arrow comes from its upper bound.
     A row that cannot be drawn is named in a warning. Rows of several symbols are drawn against the symbol.
     Beside the rows' columns, `y` may be "above_oracle_db", which separates curves close to the oracle.
@@ -167,27 +166,22 @@ def _places(axis: Any, rows: list[Row], x: str) -> tuple[dict[Any, float], bool]
 def _curve(axis: Any, rows: list[Row], x: str, y: str, label: str, look: dict[str, Any]) -> None:
     """One receiver's measured points with their intervals, and its bounds."""
     rows = sorted(rows, key=lambda row: (row[x], -row[y]))
-    xs, ys = (_with_ends(rows, key) for key in (x, y))
-    bound = np.array([is_bound(row, x) or is_bound(row, y) for row in rows])
-    xs[:, bound & (x in RATES)], ys[:, bound] = math.nan, math.nan
-    many = len(rows) > _MOST_BARS
-    axis.plot(xs[0], ys[0], label=label, markevery=len(rows) // 8 if many else 1, **look)
-    xs, ys = (ends[:, np.isfinite(ys).all(0)] for ends in (xs, ys))
-    if many:
-        outline = (np.append(ends[1], ends[2, ::-1]) for ends in (xs, ys))
-        axis.fill(*outline, color=look["color"], alpha=0.12, linewidth=0)
-    else:
-        bars = abs(ys[1:] - ys[0]), abs(xs[1:] - xs[0]) if x in RATES else None
-        axis.errorbar(xs[0], ys[0], *bars, fmt="none", color=look["color"], elinewidth=0.7, capthick=0.7)
+    measured = [row for row in rows if not (is_bound(row, x) or is_bound(row, y))]
+    # A ROC and a curve over the layers have too many points for a marker and a bar on each.
+    every = max(1, len(measured) // 8) if x in (*RATES, "layer") else 1
+    line = [row[y] if row in measured else math.nan for row in rows]
+    marked = [rows.index(row) for row in measured[::every]]
+    axis.plot([row[x] for row in rows], line, label=label, markevery=marked, **look)
+    xs, ys = (_with_ends(measured[::every], key) for key in (x, y))
+    bars = abs(ys[1:] - ys[0]), abs(xs[1:] - xs[0]) if x in RATES else None
+    axis.errorbar(xs[0], ys[0], *bars, fmt="none", color=look["color"], **_THIN)
     for row in rows:
-        # On a ROC, a threshold with no error says nothing new if another is as good in both rates.
-        beaten = x in RATES and any(
-            r[x] <= row[x] and r[y] <= row[y] and (r[x], r[y]) != (row[x], row[y]) for r in rows
-        )
-        if not beaten and (is_bound(row, x) or is_bound(row, y)):
+        # On a ROC, a threshold says nothing new if another is as good in both rates.
+        rivals = (other for other in rows if x in RATES and (other[x], other[y]) != (row[x], row[y]))
+        if row not in measured and not any(other[x] <= row[x] and other[y] <= row[y] for other in rivals):
             _bound(axis, row, x, y, look)
     if y == "nmse_db" and rows[0].get("state_evolution_db") is not None:
-        small = {"linestyle": "", "markersize": 3.2, "markerfacecolor": look["color"]}
+        small = {"linestyle": "", "markersize": 2.5, "markerfacecolor": look["color"]}
         levels = [row["state_evolution_db"] for row in rows]
         axis.plot([row[x] for row in rows], levels, label=f"{label}: state evolution", **look | small)
 
@@ -207,7 +201,7 @@ def _bound(axis: Any, row: Row, x: str, y: str, look: dict[str, Any]) -> None:
     place = {(False, True): axis.get_xaxis_transform(), (True, False): axis.get_yaxis_transform()}.get(
         zero, axis.transAxes
     )
-    arrow = {"arrowstyle": "->", "color": look["color"], "linewidth": 0.7, "shrinkA": 0, "shrinkB": 3}
+    arrow = {"arrowstyle": "->", "color": look["color"], "shrinkA": 0, "shrinkB": 3} | _THIN
     axis.plot(*start, marker="_" if zero[1] else "|", color=look["color"])
     axis.annotate("", end, start, place, "data", arrow).set_in_layout(False)
     axis.add_artist(Line2D(*([at] for at in end), transform=place, clip_on=False, in_layout=False, **look))
