@@ -11,6 +11,7 @@ from turbomp_nn.catalog import load, save
 from turbomp_nn.catalog.registry import NAMES
 from turbomp_nn.errors import ModelFitWarning, TurboMPError
 from turbomp_nn.interface import Estimate, Receiver
+from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link import DftPilots, Scenario, as_pilots, make_pilots, simulate
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ __all__ = [
     "Ofdm",
     "Packets",
     "Receiver",
+    "Recipe",
     "Scenario",
     "TurboMPError",
     "as_pilots",

@@ -88,7 +88,6 @@ MOVED: dict[str, list[str]] = {
     "training": [],
     "training.fit": ["receivers.fitted", "receivers.static.fit"],
     "training.fit_beams": ["receivers.fitted", "receivers.spatial.fit"],
-    "training.fit_lite": ["receivers.lite.fit"],
     "unfolding": ["interface", "operators", "priors", "receivers"],
     "unfolding.array": ["receivers.adaptive.array"],
     "unfolding.basis": ["operators.basis"],

@@ -4,8 +4,8 @@ import pkgutil
 from functools import partial
 from typing import Any
 
-# Each is shipped as `checkpoints/<name>.ckpt`. Its class has the attributes `kind`, which is its name, and
-# `options`, the plain arguments from which the class builds a receiver that takes the same state dict.
+# Each class has the attributes `kind`, which is its name, and `options`, the plain arguments from which it
+# builds a receiver that takes the same state dict. All but `lista` are shipped as `checkpoints/<name>.ckpt`.
 TRAINED = {
     "turbo_mp_nn": "receivers.paper:TurboMPNN",
     "turbo_mp_subspace": "receivers.static.receiver:SubspaceReceiver",
@@ -13,6 +13,8 @@ TRAINED = {
     "turbo_mp_adaptive": "receivers.adaptive:AdaptiveReceiver",
     "turbo_mp_spatial": "receivers.spatial.receiver:SpatialReceiver",
     "turbo_mp_lite": "receivers.lite:LiteReceiver",
+    "turbo_mp_flat": "receivers.flat:FlatReceiver",
+    "lista": "baselines.group_lasso:Lista",
 }
 # These take `statistics`, the channel population that they are told about.
 INFORMED = {
@@ -26,6 +28,9 @@ UNTRAINED = {
     "turbo_mp_em": "receivers.paper:TurboMPEM",
     "fd_gmmv_amp": "baselines.amp:FrequencyDomainAmp",
     **INFORMED,
+    "mmv_amp": "baselines.amp:MmvAmp",
+    "somp": "baselines.somp:Somp",
+    "group_lasso": "baselines.group_lasso:GroupLasso",
     "oracle": "baselines.oracle:Oracle",
 }
 NAMES = (*TRAINED, *UNTRAINED)

@@ -6,7 +6,9 @@ from turbomp_nn._internal.lazy import lazy_names
 
 if TYPE_CHECKING:
     from turbomp_nn.receivers.adaptive import AdaptiveReceiver as AdaptiveReceiver
+    from turbomp_nn.receivers.flat import FlatReceiver as FlatReceiver
     from turbomp_nn.receivers.lite import LiteReceiver as LiteReceiver
+    from turbomp_nn.receivers.moving import MovingReceiver as MovingReceiver
     from turbomp_nn.receivers.paper import TurboMPEM as TurboMPEM
     from turbomp_nn.receivers.paper import TurboMPNN as TurboMPNN
     from turbomp_nn.receivers.spatial.receiver import SpatialReceiver as SpatialReceiver
@@ -15,7 +17,9 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "AdaptiveReceiver": "adaptive",
+    "FlatReceiver": "flat",
     "LiteReceiver": "lite",
+    "MovingReceiver": "moving",
     "MixtureReceiver": "static.receiver",
     "SpatialReceiver": "spatial.receiver",
     "SubspaceReceiver": "static.receiver",

@@ -1,0 +1,108 @@
+"""The receiver `turbo_mp_flat`: its options, its recipe and its doubts."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from turbomp_nn.errors import TurboMPError, require_integer
+from turbomp_nn.interface import Estimate, Problem, Receiver
+from turbomp_nn.interface.diagnosis import REAL_Y, UNDECIDED, UNEXPLAINED
+from turbomp_nn.interface.receiver import Footprint
+from turbomp_nn.interface.recipe import Recipe
+from turbomp_nn.interface.residual import by_chance
+from turbomp_nn.link import Pilots
+from turbomp_nn.receivers.flat import systems
+from turbomp_nn.receivers.flat.denoiser import FlatDenoiser
+from turbomp_nn.receivers.flat.layer import FlatIteration
+from turbomp_nn.unfolding.loop import unfold
+
+# A frame is doubtful if Σπ(1 − π) is above this share of Σπ. About one active device in ten is then wrong.
+_UNDECIDED_SHARE = 0.1
+# So is a frame in which the active devices have less than this share of the power above the noise.
+_EXPLAINED_SHARE = 0.5
+
+
+class FlatReceiver(Receiver):
+    """Turbo-MP for flat fading on one carrier, with one trained denoiser for any K, L and M.
+
+    It uses `noise_var`, `activity_rate` and `device_gains` if it gets them, and otherwise estimates them.
+    In training mode it is told each of the three in only some calls, so that it learns both cases.
+
+    Args:
+        layers: The number of layers.
+        known_gains: False tells it only the noise in an evaluation, and refuses `device_gains`.
+        width, memory: The sizes of the denoiser's hidden layers, and of its state for each device.
+    """
+
+    kind = "turbo_mp_flat"
+    recipe = Recipe(
+        frames=12_000,
+        layers=12,
+        first_depth=4,
+        batch_size=2,
+        learning_rate=6e-3,
+        loss=systems.detection_loss,
+        loss_layers="all",
+        validation_frames=128,
+        save_every=500,
+    )
+    training_frames = staticmethod(systems.random_frames)
+
+    def __init__(
+        self,
+        layers: int = 12,
+        known_gains: bool = True,
+        width: int = 48,
+        memory: int = 8,
+        threshold: float = 0.5,
+    ) -> None:
+        super().__init__(threshold)
+        self.layers = require_integer("layers", layers)
+        self.options: dict[str, Any] = {"layers": layers, "known_gains": known_gains}
+        self.options |= {
+            "width": require_integer("width", width),
+            "memory": require_integer("memory", memory),
+        }
+        self.side_information = ("noise_var", "activity_rate", "device_gains")[: 3 if known_gains else 1]
+        self.denoiser = FlatDenoiser(width, memory)
+
+    def coefficient_count(self, N: int) -> int:
+        return 1
+
+    def footprint(self, pilots: Pilots, M: int) -> Footprint:
+        K, L = pilots.K, pilots.T
+        return Footprint(K * (3 * L + 4 * M + 3 * self.options["width"]) + 16 * L * L, K * M)
+
+    def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
+        if N != 1:
+            raise TurboMPError(
+                f"turbo_mp_flat is for one carrier, not for N={N}. For OFDM, use turbo_mp_adaptive. "
+                "If the channel is flat, give y as [frames, M, L] and the pilots as [K, L], or set N=1."
+            )
+
+    def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
+        if self.training:
+            problem = _partly_told(problem)
+        return unfold(FlatIteration(self.denoiser, problem), layers or self.layers, history)
+
+    def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
+        prob, y = estimate.activity_prob, problem.y.flatten(1)
+        assert estimate.error_var is not None and estimate.noise_var is not None
+        power = estimate.coefficients.abs().square().mean((2, 3)) + estimate.error_var
+        signal = problem.power - estimate.noise_var
+        above_noise = problem.power > estimate.noise_var * by_chance(y.shape[1], surprise=5)
+        undecided = (prob * (1 - prob)).sum(1) > _UNDECIDED_SHARE * prob.sum(1) + 1
+        return {
+            UNEXPLAINED: above_noise & ((prob * power).sum(1) < _EXPLAINED_SHARE * signal),
+            UNDECIDED: undecided,
+            REAL_Y: (y.imag == 0).all(1) & (problem.power > 0) & (not problem.pilots.real),
+        }
+
+
+def _partly_told(problem: Problem) -> Problem:
+    """The problem with a random part of its side information. Several access points keep their gains."""
+    noise, rate, gains = torch.rand(3, device="cpu").tolist()
+    one_point = problem.device_gains is not None and problem.device_gains.shape[2] == 1
+    dropped = {"noise": noise < 0.25, "rate": rate < 0.6, "device_gains": one_point and gains < 0.7}
+    return problem._replace(**{name: None for name, drop in dropped.items() if drop})
