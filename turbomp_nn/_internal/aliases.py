@@ -100,7 +100,6 @@ MOVED: dict[str, list[str]] = {
     "unfolding.leftovers": ["receivers.adaptive.residual_tests"],
     "unfolding.linear": ["priors.contract"],
     "unfolding.mixture": ["priors.mixture"],
-    "unfolding.moments": ["receivers.adaptive.moments"],
     "unfolding.operator": ["operators.operator"],
     "unfolding.paper": ["receivers.paper"],
     "unfolding.priors": ["priors.contract", "priors.bernoulli_gaussian"],
