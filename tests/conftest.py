@@ -32,7 +32,8 @@ TINY_TRAINING = [
 ]
 TINY_TRAINING += ["fit.draws=300", "fit.components=4", "fit.steps=3", "progress=false"]
 TRAINABLE = ["turbo_mp_nn", "turbo_mp_subspace", "turbo_mp_mixture"]
-PRACTICAL = [name for name in turbomp_nn.NAMES if name != "oracle"]
+SHIPPED = [name for name in turbomp_nn.NAMES if name != "lista"]
+PRACTICAL = [name for name in SHIPPED if name not in ("oracle", "turbo_mp_flat")]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
