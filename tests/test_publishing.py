@@ -132,6 +132,12 @@ def test_a_report_has_one_row_for_each_receiver_and_setting(command, figures):
     assert len(entries(figures[0])) == 3 and Path("out/report.tex").read_text().count("\n{}") == 4
 
 
+def test_a_users_checkpoint_says_what_it_was_trained_on(command, figures):
+    path = RELEASED / "turbo_mp_nn/checkpoints/best.ckpt"
+    table = command("evaluate", *TINY, f"checkpoint={path}").out
+    assert "turbo_mp_nn was trained on TDL-C at 300 ns." in table
+
+
 def test_a_baseline_beside_swept_receivers_keeps_its_name(command, figures):
     command(
         "evaluate", *TINY, "+sweep.receiver=[fd_gmmv_amp,td_vector_amp]", "baseline=oracle", "output_dir=out"

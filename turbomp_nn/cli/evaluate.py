@@ -13,15 +13,18 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 from turbomp_nn._internal.atomic import digest, write_record, write_text
+from turbomp_nn._internal.devices import choose_device
 from turbomp_nn._internal.progress import progress
 from turbomp_nn._internal.record import flatten
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn._internal.version import __version__
 from turbomp_nn.cli import upgrade
-from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, make_scenario, plain
-from turbomp_nn.cli.jobs import TALLIES_FILE, Job, data_digest, override_key
+from turbomp_nn.cli.app import Settings, launch, make_channel, make_scenario, plain
+from turbomp_nn.cli.jobs import TALLIES_FILE, Job, data_digest
+from turbomp_nn.cli.names import channel_presets
 from turbomp_nn.cli.pilots_file import given_pilots
 from turbomp_nn.cli.receiver_list import ReceiverSpec, receiver_list
+from turbomp_nn.cli.sweep import override_key
 from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
 from turbomp_nn.evaluation.channel_model import model_rows
 from turbomp_nn.evaluation.latex import latex_table
@@ -30,6 +33,7 @@ from turbomp_nn.evaluation.plots.channel_model import plot_model
 from turbomp_nn.evaluation.plots.curves import plot_curves, usual_axes
 from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.evaluation.plots.settings import PlotSettings
+from turbomp_nn.evaluation.provenance import training_channel
 from turbomp_nn.evaluation.state_evolution import state_evolution
 from turbomp_nn.evaluation.table import INNER_KEYS, Row, distinct, format_table, read_rows, write_rows
 from turbomp_nn.interface import Receiver
@@ -66,7 +70,7 @@ def _settings_at(config: DictConfig, values: Settings) -> Settings:
     config = deepcopy(config)
     for key, value in values.items():
         if key == "channel" and isinstance(value, str):
-            presets = {path.stem: path for path in sorted((shipped("configs") / "channel").glob("*.yaml"))}
+            presets = channel_presets()
             require_choice("channel", value, presets)
             value = OmegaConf.load(presets[value])
         OmegaConf.update(config, key, value, merge=False, force_add=True)
@@ -157,6 +161,8 @@ def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
                 labels = {"receiver": spec.label} | point.labels
                 if (key := digest([labels, identity])) in records:  # a baseline beside swept receivers
                     continue
+                if spec.checkpoint and (channel := training_channel(spec.checkpoint)):
+                    tally.notes["trained_on"] = channel
                 own = [labels | row for row in labelled_rows(tally, point.trial.measure)]
                 rows += _with_prediction(own, point, spec)
                 records[key] = {"labels": labels, "identity": identity, "tally": tally.to_record()}

@@ -24,11 +24,12 @@ from turbomp_nn.training.start import seeded
 
 
 class ReceiverSpec(NamedTuple):
-    """A receiver's label, everything that determines it, and a function that builds it."""
+    """A receiver's label, everything that determines it, a function that builds it, and its file if any."""
 
     label: str
     identity: Settings
     build: Callable[[], Any]
+    checkpoint: Path | None = None
 
 
 def _listed(value: Any) -> list[Any]:
@@ -70,7 +71,7 @@ def _external(node: Settings, label: str, path: Path | None = None) -> ReceiverS
     source = inspect.getsourcefile(inspect.unwrap(factory_of("receiver", node).func))
     identity = {key: value for key, value in node.items() if key != "name"}
     identity |= {"source": source and digest(Path(source))} | ({"checkpoint": digest(path)} if path else {})
-    return ReceiverSpec(label, identity, partial(build_receiver, node, path))
+    return ReceiverSpec(label, identity, partial(build_receiver, node, path), path)
 
 
 def _fits(node: Settings, path: Path) -> bool:
@@ -108,7 +109,7 @@ def _share_out(nodes: list[Settings], paths: list[Path]) -> list[list[Path]]:
 
 
 def _saved(label: str, path: Path, options: Settings) -> ReceiverSpec:
-    return ReceiverSpec(label, {"checkpoint": digest(path), **options}, partial(load, path, **options))
+    return ReceiverSpec(label, {"checkpoint": digest(path), **options}, partial(load, path, **options), path)
 
 
 def _statistics(channel: ChannelModel, settings: Settings) -> Any:
@@ -171,7 +172,7 @@ def receiver_list(settings: Settings, channel: ChannelModel) -> list[ReceiverSpe
                 told = {"statistics": _statistics(channel, settings)} if name in INFORMED else {}
                 found = [ReceiverSpec(name, {"name": name, **own}, partial(load, name, **own, **told))]
             if variant:
-                shown = ", ".join(f"{key}={value}".lower() for key, value in variant.items())
+                shown = ", ".join(f"{key}={str(value).lower()}" for key, value in variant.items())
                 found = [spec._replace(label=f"{spec.label} ({shown})") for spec in found]
         specs |= {spec.label: spec for spec in found}
     if not specs:

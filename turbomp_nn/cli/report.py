@@ -34,7 +34,7 @@ _TROUBLE = {
 # More than this many panels make an unreadable figure.
 _MAX_PANELS = 24
 # Overrides that are no setting of a row: they split the frames, or choose which rows there are.
-_NO_SETTING = ("shard", "shards", "receiver", "baseline", "sweep")
+_NO_SETTING = ("shard", "shards", "receiver", "baseline")
 
 
 @dataclass
@@ -72,9 +72,8 @@ def _joined_across_releases(points: list[_Point]) -> list[_Point]:
 
 def _overrides(job: Settings) -> Row:
     pairs = (override.partition("=") for override in job["overrides"])
-    return {
-        key: parse(text.strip("'\"")) for key, _, text in pairs if key.partition(".")[0] not in _NO_SETTING
-    }
+    values = {key: parse(text.strip("'\"")) for key, _, text in pairs}
+    return {key: values[key] for key in values if key not in _NO_SETTING and not key.startswith("sweep")}
 
 
 def _finished_jobs(root: Path, trouble: list[str]) -> dict[Path, Settings]:

@@ -1,4 +1,4 @@
-"""What a shipped receiver was trained on, in a few words for tables."""
+"""What a receiver was trained on, in a few words for tables."""
 
 from functools import cache
 from pathlib import Path
@@ -13,6 +13,7 @@ from turbomp_nn.link.ranges import as_list
 
 _MODELS = {
     "ClusteredChannel": "clustered rays",
+    "RayleighChannel": "Rayleigh fading",
     "CdlChannel": "CDL",
     "UmaChannel": "UMa",
     "UmiChannel": "UMi",
@@ -27,11 +28,16 @@ def trained_on(receiver: Any) -> str | None:
     if not isinstance(receiver, torch.nn.Module) or not isinstance(kind := getattr(receiver, "kind", 0), str):
         return None
     own = {name: value.cpu() for name, value in receiver.state_dict().items()}
-    for entry in map(_entry, sorted(shipped("checkpoints").glob(f"{kind}*.ckpt"))):
-        weights, channel = entry["weights"], entry.get("training", {}).get("channel")
-        if channel and all(name in own and torch.equal(own[name], weights[name]) for name in weights):
-            return describe_channel(channel)
+    for path in sorted(shipped("checkpoints").glob(f"{kind}*.ckpt")):
+        if all(name in own and torch.equal(own[name], value) for name, value in _weights(path).items()):
+            return training_channel(path)
     return None
+
+
+def training_channel(checkpoint: Path) -> str | None:
+    """The channel that a checkpoint was trained on, if it says so."""
+    channel = read(checkpoint)[KEY].get("training", {}).get("channel")
+    return describe_channel(channel) if isinstance(channel, dict) and "_target_" in channel else None
 
 
 def describe_channel(settings: dict[str, Any]) -> str:
@@ -52,6 +58,6 @@ def _model(settings: dict[str, Any]) -> str:
 
 
 @cache
-def _entry(path: Path) -> dict[str, Any]:
-    """With the weights as a receiver holds them, since loading renames those of an earlier release."""
-    return read(path)[KEY] | {"weights": load(path).state_dict()}
+def _weights(path: Path) -> dict[str, Any]:
+    """As a receiver holds them, since loading renames those of an earlier release."""
+    return load(path).state_dict()

@@ -154,7 +154,7 @@ class Roc:
         edges = self.bins << self.shift
         thresholds = np.append(np.sign(edges) * np.abs(edges).view(np.float64), np.inf)
         along = np.log1p(misses.count) - np.log1p(alarms.count)
-        _, chosen = np.unique(np.floor(_STEPS * (along - along[0]) / np.ptp(along)), return_index=True)
+        _, chosen = np.unique(np.floor((along - along[0]) / np.ptp(along) * _STEPS), return_index=True)
         miss, alarm = misses.rates(misses.count), alarms.rates(alarms.count)
         return [
             {"llr_threshold": float(thresholds[i])}

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -89,8 +88,12 @@ def is_bound(row: Row, key: str) -> bool:
 
 
 def per_setting(rows: Sequence[Row]) -> list[Row]:
-    """The rows with only one for each ROC, since a table shows what its thresholds have in common."""
-    return [row for row in rows if row.get("llr_threshold") in (None, math.inf)]
+    """The rows with only the last of each ROC, since a table shows what its thresholds have in common."""
+    return [
+        r
+        for r in rows
+        if r.get("llr_threshold") is None or (r["miss_per_active"], r["false_alarms"]) == (1, 0)
+    ]
 
 
 def _number(key: str, value: Any) -> str:

@@ -126,8 +126,11 @@ def _panel(axis: Any, rows: list[Row], x: str, y: str, looks: dict[Any, dict[str
     for index, own in enumerate(curves.values()):
         label, look = row_style(own[0])
         label, look = str(own[0]["label"] or label), look | looks.get(own[0]["receiver"], {})
-        if own[0].get(x) is None:
+        if own[0].get(x) is None:  # the result does not depend on x
+            label += ": upper bound" if is_bound(own[0], y) else ""
             axis.axhline(_value(own[0], y), label=label, **look | {"marker": ""})
+            if not is_bound(own[0], y):
+                axis.axhspan(*_with_ends(own, y)[1:, 0], color=look["color"], alpha=0.1, linewidth=0)
             continue
         if named:  # points above names are not joined, and stand side by side
             look |= {"linestyle": "", "marker": look["marker"] or "_"}

@@ -41,8 +41,6 @@ _QUANTITIES = {
     "gain_db": ("Spread of the devices' powers", "dB"),
     "interference_db": ("Interference above the noise", "dB"),
     "path_loss_exponent": ("Path-loss exponent", ""),
-    "edge_m": ("Distance of the edge", "m"),
-    "side_m": ("Side of the area", "m"),
     "path": ("Channel file", ""),
 }
 _UNITS = {"db": "dB", "m": "m", "hz": "Hz", "ns": "ns", "us": "µs", "kmh": "km/h", "deg": "degrees"}
