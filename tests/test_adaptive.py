@@ -5,13 +5,14 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from conftest import channel_keys, rows_of
+from conftest import channel_keys, randn, rows_of
 from torch import nn
 from torch.func import functional_call
 
 from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, save, simulate
 from turbomp_nn.evaluation.metrics import channel_energy, decibels, nmse_db, squared_error
 from turbomp_nn.link import ClusteredChannel, SampleChannel, TdlChannel
+from turbomp_nn.radio.nr_pilots import prach_pilots
 from turbomp_nn.receivers import AdaptiveReceiver, SpatialReceiver
 from turbomp_nn.receivers.fitted import fit_spatial
 
@@ -120,6 +121,53 @@ def test_data_beyond_its_ranges_are_flagged(channel, change, cure):
         assert load("turbo_mp_adaptive")(
             change(frames.y) if change else frames.y, frames.pilots
         ).doubtful.all()
+
+
+def test_a_noise_far_above_the_given_one_is_a_doubt_but_the_offsets_own_interference_is_not():
+    frames = frames_of({"frequency_offset_hz": [-600, 600]}, 1, K=200, M=4, T=4, snr_db=30)
+    receiver, noise = load("turbo_mp_adaptive"), frames.scenario.noise_var
+    estimate = receiver(frames.y, frames.pilots, noise_var=noise)
+    assert estimate.noise_var > 5 * noise and not estimate.doubtful
+    with pytest.warns(ModelFitWarning, match="far above noise_var"):
+        receiver(frames.y + 0.4 * randn(*frames.y.shape).to(frames.y), frames.pilots, noise_var=noise)
+
+
+def test_flat_fading_with_path_loss_does_not_fail_silently():
+    K, L, M, receiver = 400, 40, 8, load("turbo_mp_adaptive")
+    pilots, amplitude = randn(K, L), 10 ** torch.linspace(2, 0, 36).double()
+
+    def frame(count):
+        return ((amplitude[:count] * randn(M, count, seed=1)) @ pilots[:count] + randn(M, L, seed=2))[None]
+
+    for given in ({"noise_var": 1.0}, {}):
+        with pytest.warns(ModelFitWarning, match="gains spread widely.*turbo_mp_flat") as caught:
+            assert not receiver(frame(36), pilots, **given).active[0, :36].all()
+        assert "max_offset_hz" not in str(caught[0].message)
+    light = receiver(frame(3), pilots, noise_var=1.0)
+    assert light.active.nonzero()[:, 1].tolist() == [0, 1, 2] and not light.doubtful
+
+
+@pytest.mark.parametrize(
+    ("name", "pilots", "K"), [(BOTH[0], "dft", 400), (BOTH[1], "dft", 400), (BOTH[0], "zc", 200)]
+)
+def test_the_llr_ranks_the_devices_that_the_probabilities_leave_at_zero(name, pilots, K):
+    book = prach_pilots(139, 13, preambles=K) if pilots == "zc" else None
+    T, N, snr_db = (1, 139, -17) if pilots == "zc" else (4, 24, -13)
+    frames = simulate(Scenario(K, 4, T, N, snr_db=snr_db, activity_rate=0.03), 6, pilots=book, seed=1)
+    estimate = load(name).on_frames(frames)
+    llr, prob = estimate.activity_llr, estimate.activity_prob
+    assert estimate.linear_step == ("exact" if pilots == "zc" else "amp")
+    assert llr.isfinite().all() and llr.unique().numel() > 0.99 * llr.numel()
+    torch.testing.assert_close(llr.sigmoid()[prob > 0], prob[prob > 0])
+    missed, silent = llr[(prob == 0) & frames.active], llr[(prob == 0) & ~frames.active]
+    assert len(missed) > 10 and missed.max() < 0 and (missed[:, None] > silent).float().mean() > 0.7
+
+
+def test_the_llr_does_not_saturate():
+    frames = frames_of({"gain_db": [-10, 10]}, 1, K=200, M=4, T=4)
+    estimate = load("turbo_mp_adaptive").on_frames(frames)
+    llr, power = estimate.activity_llr[frames.active], frames.response.abs().square().sum((1, 2))
+    assert llr.min() > 50 and np.corrcoef(llr, power)[0, 1] > 0.9
 
 
 def test_wider_ranges_are_the_cure():

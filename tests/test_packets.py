@@ -1,6 +1,8 @@
 """The packet receiver, its measure and its loss."""
 
+import math
 import sys
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -24,8 +26,8 @@ from turbomp_nn.catalog.registry import INFORMED
 from turbomp_nn.cli import report
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import SampleChannel, TdlChannel
-from turbomp_nn.radio.decoding import Delivered
-from turbomp_nn.radio.decoding.counts import count_packets, receive_with_true_channels
+from turbomp_nn.radio.decoding import Delivered, PacketSettings
+from turbomp_nn.radio.decoding.counts import count_packets, receive_frames, receive_with_true_channels
 from turbomp_nn.radio.decoding.ldpc import decoder_for
 from turbomp_nn.training.losses import Loss
 
@@ -144,6 +146,26 @@ def test_the_search_finds_a_missed_device_and_drops_a_false_alarm(adaptive):
     calls.clear()
     got = PACKETS.receive(receiver, frames.slot, frames.pilots)
     assert lost(got, frames) == 0 and torch.equal(got.estimate.active, frames.active)
+
+
+def test_a_delivered_packet_adds_its_crc_to_the_activity_llr(frames, adaptive):
+    first = adaptive(frames.y, frames.pilots, diagnose=False).activity_llr
+    got = PACKETS.receive(adaptive, frames.slot, frames.pilots, diagnose=False)
+    llr, delivered = got.estimate.activity_llr, (got.frame, got.device)
+    torch.testing.assert_close(llr[delivered], first[delivered].clamp_min(0) + 24 * math.log(2))
+    assert torch.equal(llr > 0, frames.active) and llr.unique().numel() > 0.9 * llr.numel()
+
+
+def test_a_plain_module_gets_the_layers_and_the_grid_in_an_evaluation(frames):
+    calls = []
+
+    def receiver(y, pilots, layers=None, subcarrier_spacing=None):
+        calls.append((layers, subcarrier_spacing))
+        return static_truth(frames)
+
+    with warnings.catch_warnings(action="ignore"):
+        receive_frames(receiver, frames, PacketSettings(10, 8, data_aided=False, rounds=1), 3)
+    assert calls == [(3, 15e3)]
 
 
 def test_cancellation_carries_more_devices_than_antennas(frames):

@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from turbomp_nn.link.seeding import phasor
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.operators.conjugate_gradients import Solution, conjugate_gradients
-from turbomp_nn.operators.modes import polynomials
-from turbomp_nn.radio.decoding.noise import NOISE_FLOOR, Noise, energy, measure_noise
+from turbomp_nn.operators.modes import centred, polynomials, wave
+from turbomp_nn.radio.decoding.noise import NOISE_FLOOR, SlotNoise, measure_noise
 from turbomp_nn.radio.packets import SLOT_SYMBOLS
 
 # The basis covers exponential delay profiles with these RMS spreads in 1/Δf: 30 ns to 2 µs at 15 kHz.
@@ -70,9 +70,10 @@ def bases_for(L: int, N: int, device: torch.device) -> Bases:
     )
 
 
-def _wave(frequency: Tensor, length: int) -> Tensor:
-    """`[D, length]` exp(j2π·frequency·i), with i counted from the middle."""
-    return phasor(frequency[:, None] * (torch.arange(length, device=frequency.device) - (length - 1) / 2))
+def channels_at(L: int, symbols: Tensor, modes: Tensor, offset: Tensor) -> Tensor:
+    """`[D, M, S, N]` the channels of a `ChannelFit` on a slot of L symbols, at any S `symbols`."""
+    time = wave(offset, symbols - (L - 1) / 2)[..., None] * time_polynomials(L, symbols)
+    return torch.einsum("dsq,dqmn->dmsn", time.to(modes), modes)
 
 
 def _cycles_per_step(x: Tensor, axis: int) -> Tensor:
@@ -106,12 +107,11 @@ class ChannelFit(NamedTuple):
         offset = _cycles_per_step(channel, 2)
         modes = torch.einsum("dsq,dmsn->dqmn", _time_functions(bases, offset).conj() / L, channel)
         _, coefficients = _in_basis(modes, bases)
-        found = energy(coefficients).sum(1).mean(1)
+        found = squared(coefficients).sum(1).mean(1)
         missed = error_var + _LEAST_FIRST_ERROR * found.sum(1) + NOISE_FLOOR
         time_var = _TIME_DECAY ** torch.arange(modes.shape[1]).to(found).expand(D, -1)
-        return cls(
-            modes, offset, found + missed[:, None] * bases.shares, time_var, error_var[:, None].expand(D, L)
-        )
+        frequency_var = found + missed[:, None] * bases.shares
+        return cls(modes, offset, frequency_var, time_var, error_var[:, None].expand(D, L))
 
     @property
     def bases(self) -> Bases:
@@ -123,30 +123,21 @@ class ChannelFit(NamedTuple):
         """`[D]` τ, in units of 1/Δf."""
         return -_cycles_per_step(self.modes[:, 0], 2)
 
-    def select(self, rows: Tensor) -> "ChannelFit":
-        """Some of the devices."""
-        return ChannelFit(*(part[rows] for part in self))
-
-    def joined(self, other: "ChannelFit") -> "ChannelFit":
-        """These devices, and then the other's."""
-        return ChannelFit(*map(torch.cat, zip(self, other, strict=True)))
-
-    def at(self, symbols: slice) -> Tensor:
-        """`[D, M, S, N]` channels at some symbols of the slot."""
-        return torch.einsum(
-            "dsq,dqmn->dmsn", _time_functions(self.bases, self.offset)[:, symbols], self.modes
-        )
+    def at(self, rows: Tensor, symbols: slice) -> Tensor:
+        """`[D, M, S, N]` channels of some devices, at some symbols of the slot."""
+        time = _time_functions(self.bases, self.offset[rows])[:, symbols]
+        return torch.einsum("dsq,dqmn->dmsn", time, self.modes[rows])
 
 
 def _time_functions(bases: Bases, offset: Tensor) -> Tensor:
     """`[D, L, Q]` polynomial[s, q]·exp(j2π·f·s)."""
-    return _wave(offset, len(bases.polynomials))[:, :, None] * bases.polynomials
+    return wave(offset, centred(len(bases.polynomials), offset))[:, :, None] * bases.polynomials
 
 
 def _in_basis(modes: Tensor, bases: Bases) -> tuple[Tensor, Tensor]:
     """`[D, N]` exp(−j2π·τ·n) for the mean delays τ of the modes, and their `[D, Q, M, R]` coefficients."""
     N = modes.shape[3]
-    ramp = _wave(_cycles_per_step(modes[:, 0], 2), N)
+    ramp = wave(_cycles_per_step(modes[:, 0], 2), centred(N, modes))
     return ramp, (modes * ramp.conj()[:, None, None]) @ (bases.basis.conj() / N)
 
 
@@ -160,14 +151,14 @@ class Refitted(NamedTuple):
     """
 
     channels: ChannelFit
-    noise: Noise
+    noise: SlotNoise
     extra_noise: Tensor
     residual: Tensor
 
 
 def refit(
     channels: ChannelFit,
-    noise: Noise,
+    noise: SlotNoise,
     extra_noise: Tensor,
     y: Tensor,
     mean: Tensor,
@@ -184,11 +175,11 @@ def refit(
     bases = channels.bases
     (D, Q, M, N), L, T = channels.modes.shape, y.shape[1], len(used)
     ramp, coefficients = _in_basis(channels.modes, bases)
-    power = energy(channels.modes).sum(1).mean(1)
+    power = squared(channels.modes).sum(1).mean(1)
     uncertain = (variance * (power[:, None] + channels.error_var[:, :, None])).sum(0)
     weight = 1 / (noise.level + extra_noise[:, None] + uncertain)
     weight[:T] *= used
-    symbol_snr = energy(mean) * weight
+    symbol_snr = squared(mean) * weight
     snr, rotation, error_var = _posterior(channels, bases, symbol_snr.sum(2))
 
     # The unknowns ξ, `[R, D, Q, M]`, are c in coordinates where prior and noise are white.
@@ -209,7 +200,7 @@ def refit(
     shrinkage = 1 + (symbol_snr * error_var[:, :, None]).sum(0)
     colouring = noise.axes * noise.excess.sqrt()
     amplitude = weight.rsqrt().where(weight > 0, 0.0)
-    left = energy(residual).mean(2).T * amplitude.square() * shrinkage - uncertain
+    left = squared(residual).mean(2).T * amplitude.square() * shrinkage - uncertain
     residual = (residual @ colouring.T).permute(2, 1, 0) * amplitude
     noise = measure_noise((residual * shrinkage.sqrt())[:, :T], used)
     extra_noise = (left - noise.level).mean(1).clamp_min(0)
@@ -273,9 +264,9 @@ def _variances(
     def ratio(found: Tensor, predicted: Tensor) -> Tensor:
         return (found + _PSEUDO_COUNT) / (predicted + _PSEUDO_COUNT)
 
-    found = energy(unknowns).sum((2, 3))
+    found = squared(unknowns).sum((2, 3))
     frequency_var = channels.frequency_var * ratio(found, expected.sum((2, 3))).T
-    found = energy(rotation.to(unknowns) @ unknowns.permute(1, 2, 0, 3).flatten(2)).sum(2)
+    found = squared(rotation.to(unknowns) @ unknowns.permute(1, 2, 0, 3).flatten(2)).sum(2)
     predicted = (rotation.square() * expected.sum((0, 3))[:, None]).sum(2)
     time_var = channels.time_var * ratio(found, predicted)
     return frequency_var, (time_var / time_var[:, :1]).clamp(NOISE_FLOOR, 1)

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from turbomp_nn.baselines.oracle import Oracle
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.interface import Receiver
+from turbomp_nn.interface.calling import takes
 from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
 from turbomp_nn.link import Frames
-from turbomp_nn.radio.decoding import Delivered, Packets, PacketSettings
+from turbomp_nn.radio.decoding.packets import Delivered, Packets
+from turbomp_nn.radio.decoding.settings import PacketSettings
 
 
 class PacketCounts(NamedTuple):
@@ -77,9 +78,7 @@ def receive_frames(receiver: Any, frames: Frames, settings: PacketSettings, laye
     s = frames.scenario
     if isinstance(receiver, Oracle):
         return receive_with_true_channels(settings.packets(s.T), frames, rounds=settings.rounds)
-    options: dict[str, Any] = {}
-    if isinstance(receiver, Receiver):
-        options = {"subcarrier_spacing": s.subcarrier_spacing, "layers": layers, "diagnose": False}
-        if s.symbol_duration is not None:
-            options["symbol_duration"] = s.symbol_duration
+    grid = {"subcarrier_spacing": s.subcarrier_spacing, "symbol_duration": s.symbol_duration}
+    offered = grid | {"layers": layers, "diagnose": False}
+    options = {name: value for name, value in offered.items() if value is not None and takes(receiver, name)}
     return settings.receive(receiver, frames.slot, frames.pilots, **options)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn._internal.memory import require_memory
 from turbomp_nn._internal.precision import full_precision
 from turbomp_nn.errors import TurboMPError, require_choice
 from turbomp_nn.link.pilots import as_tensor
-from turbomp_nn.radio.decoding.noise import NOISE_FLOOR, energy
+from turbomp_nn.radio.decoding.noise import NOISE_FLOOR
 from turbomp_nn.radio.modulation import BITS_PER_SYMBOL, demodulate, soft_symbols
 
 
@@ -62,7 +63,7 @@ def equalise(y: Tensor, channel: Tensor, mean: Tensor, variance: Tensor, noise: 
     gain = (torch.view_as_real(channel @ inverse.mT) * torch.view_as_real(channel)).sum((3, 4))
     gain = gain.clamp_min(0).permute(2, 0, 1)
     others = (1 - variance * gain).clamp_min(NOISE_FLOOR)
-    score = energy(weighted).sum((1, 2, 3)) - inverse.diagonal(dim1=2, dim2=3).real.sum((1, 2))
+    score = squared(weighted).sum((1, 2, 3)) - inverse.diagonal(dim1=2, dim2=3).real.sum((1, 2))
     information = torch.view_as_real(inverse).square().sum((1, 2, 3, 4))
     return Equalised((filtered + gain * mean) / others, gain / others, score / information)
 
@@ -104,7 +105,7 @@ def bit_llrs(
         raise TurboMPError("noise_var must be positive, and error_var must not be negative.")
 
     mean, variance = soft_symbols(prior)
-    noise_var = noise_var + ((energy(mean) + variance) * error_var[:, None, None]).sum(0)
+    noise_var = noise_var + ((squared(mean) + variance) * error_var[:, None, None]).sum(0)
     # In units of the noise, nothing overflows at any scale of y.
     unit = noise_var.rsqrt()
     y, channel = (y * unit).permute(1, 2, 0), by_element(channel * unit)

@@ -3,14 +3,17 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
+
+from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn.interface.residual import by_chance
+from turbomp_nn.operators.modes import eigen
 
 # Single precision resolves nothing below this share of the received power.
 NOISE_FLOOR = 1e-6
 
 
-class Noise(NamedTuple):
+class SlotNoise(NamedTuple):
     """On subcarrier n, the covariance across the antennas is level[n] · axes · diag(excess) · axesᴴ.
 
     Attributes:
@@ -29,13 +32,11 @@ class Noise(NamedTuple):
         return (self.axes * self.excess) @ self.axes.mH
 
 
-def energy(x: Tensor) -> Tensor:
-    """|x|², with a gradient that is finite at 0."""
-    return x.real.square() + x.imag.square()
-
-
-def measure_noise(residual: Tensor, used: Tensor) -> Noise:
+def measure_noise(residual: Tensor, used: Tensor) -> SlotNoise:
     """White noise, except for subcarriers and directions that stand out.
+
+    These count in full, since the LLRs of the bits depend on them. AMP's `NoiseEstimator` counts only what
+    exceeds a threshold, so that its iteration stays smooth.
 
     Args:
         residual: `[M, T, N]` complex, in units where the frame has power 1.
@@ -44,18 +45,16 @@ def measure_noise(residual: Tensor, used: Tensor) -> Noise:
     M = len(residual)
     residual = residual * used
     samples = (M * used.sum(0)).clamp_min(1)
-    power = energy(residual).sum((0, 1)) / samples
+    power = squared(residual).sum((0, 1)) / samples
     ratio = power / power[used.any(0)].median().clamp_min(NOISE_FLOOR)
-    # The mean of k exponential variables exceeds 1 + √(2x/k) + x/k with a probability below exp(−x).
-    surprise = 18 / samples
-    jamming = ratio.where(ratio > 1 + (2 * surprise).sqrt() + surprise, 1.0)
+    jamming = ratio.where(ratio > by_chance(samples, surprise=18), 1.0)
 
     levelled = (residual * jamming.rsqrt()).flatten(1)
     count = int(used.sum())
-    values, axes = torch.linalg.eigh(levelled @ levelled.mH / count)
+    values, axes = eigen(levelled @ levelled.mH / count)
     values = values.clamp_min(NOISE_FLOOR)
     # White noise has its eigenvalues below the upper edge of the Marchenko-Pastur law.
     edge = (1 + math.sqrt(M / count)) ** 2
     interfered = values > 2 * edge * values[-min(M, count) :].median()
     white = values[~interfered].mean()
-    return Noise(white * jamming, axes, (values / white).clamp_min(1).where(interfered, 1.0))
+    return SlotNoise(white * jamming, axes, (values / white).clamp_min(1).where(interfered, 1.0))

@@ -11,13 +11,14 @@ from turbomp_nn._internal.memory import COMPLEX_BYTES, friendly_out_of_memory, r
 from turbomp_nn._internal.precision import full_precision
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer
 from turbomp_nn.interface import Estimate, Receiver
+from turbomp_nn.interface.calling import call_receiver
 from turbomp_nn.interface.doubts import Doubts, define_doubt, describe
 from turbomp_nn.interface.problem import require_finite
 from turbomp_nn.link.pilots import Pilots, as_pilots, as_tensor
 from turbomp_nn.link.scenario import Scenario
 from turbomp_nn.link.symbols import NORMAL_SYMBOL
-from turbomp_nn.radio.decoding.estimate import EstimateCollector
-from turbomp_nn.radio.decoding.turbo import Candidates, TurboDecoder
+from turbomp_nn.radio.decoding.estimate import DataAidedChannels
+from turbomp_nn.radio.decoding.turbo import FoundDevices, TurboDecoder
 from turbomp_nn.radio.packets import PacketFormat
 
 ROUNDS = 40
@@ -28,8 +29,8 @@ NOTHING_DECODED = define_doubt(
     "devices were detected, but no packet passed its check (check payload_bytes, symbols, modulation, "
     "crc_bits and the devices' numbers; the frame may also be overloaded, or the SNR too low)",
 )
-# These options describe all active devices. They are wrong once the delivered devices are subtracted.
-_FIRST_RUN_ONLY = ("noise_var", "channel_gain", "activity_rate", "history")
+# These options concern the whole frame, and not what is left once the delivered devices are subtracted.
+_FIRST_RUN_ONLY = ("noise_var", "channel_gain", "activity_rate", "history", "diagnose")
 
 
 class Delivered(NamedTuple):
@@ -98,11 +99,10 @@ class Packets(PacketFormat):
         if order == "fft":
             y, pilots = torch.fft.fftshift(y, -1), pilots.reordered(torch.fft.fftshift(subcarriers))
 
-        first = _estimate(receiver, y[:, :, : pilots.T], pilots, options)
+        first = call_receiver(receiver, y[:, :, : pilots.T], pilots, **options)
         with full_precision(), friendly_out_of_memory():
-            got = self._decode(
-                receiver, y.to(first.activity_prob.device), pilots, first, data_aided, rounds, options
-            )
+            y = y.to(first.activity_prob.device)
+            got = self._decode(receiver, y, pilots, first, data_aided, rounds, options)
         estimate = got.estimate
         if order == "fft":
             estimate = estimate.reordered(torch.fft.ifftshift(subcarriers).to(got.frame.device))
@@ -142,7 +142,7 @@ class Packets(PacketFormat):
     ) -> Delivered:
         spacing = options.get("subcarrier_spacing") or Scenario.subcarrier_spacing
         duration = options.get("symbol_duration") or NORMAL_SYMBOL / spacing
-        collector = EstimateCollector(first, y, pilots.T, spacing, duration)
+        collector = DataAidedChannels(first, y, pilots.T, spacing, duration)
         none = torch.zeros(0, dtype=torch.int64, device=y.device)
         parts = [(none, none, none.new_zeros(0, self.payload_bytes, dtype=torch.uint8))]
         occupied = (first.active.any(1) & y.flatten(1).any(1)).nonzero()[:, 0].tolist()
@@ -150,64 +150,52 @@ class Packets(PacketFormat):
         for start in range(0, len(occupied), size):
             group = {}
             for frame in occupied[start : start + size]:
-                found = _candidates(first, frame, y)
-                group[frame] = TurboDecoder(self, pilots, y[frame], found, data_aided)
+                group[frame] = TurboDecoder(self, pilots, y[frame], _found(first, frame, y), data_aided)
                 group[frame].run(rounds)
-            probabilities = _search(receiver, group, pilots, rounds, options)
+            last = _search(receiver, group, pilots, rounds, options)
             for frame, turbo in group.items():
                 if data_aided:
-                    collector.add(frame, turbo, probabilities.get(frame, first.activity_prob[frame]))
-                words = turbo.words
-                devices, order = words.devices[words.delivered].sort()
+                    collector.add(frame, turbo, *last.get(frame, (first, frame)))
+                delivered = turbo.words.delivered
+                devices, order = turbo.words.devices[delivered].sort()
                 parts.append(
-                    (torch.full_like(devices, frame), devices, words.payload[words.delivered][order])
+                    (torch.full_like(devices, frame), devices, turbo.words.payload[delivered][order])
                 )
         frames, devices, payload = map(torch.cat, zip(*parts, strict=True))
         return Delivered(frames, devices, payload, collector.result() if data_aided else first)
 
 
-def _estimate(receiver: Any, y: Tensor, pilots: Pilots, options: dict[str, Any]) -> Estimate:
-    if not callable(receiver):
-        raise TurboMPError(f"The receiver must be callable, not {receiver!r}. Get one from turbomp_nn.load.")
-    estimate = receiver(y, pilots if isinstance(receiver, Receiver) else pilots.dense().to(y), **options)
-    if not isinstance(estimate, Estimate) or estimate.activity_prob.shape != (len(y), pilots.K):
-        raise TurboMPError("A receiver must return a turbomp_nn.Estimate whose activity_prob is [frames, K].")
-    return estimate
-
-
-def _candidates(estimate: Estimate, frame: int, y: Tensor) -> Candidates:
+def _found(estimate: Estimate, frame: int, y: Tensor) -> FoundDevices:
     """The active devices of one frame, with their channels at all symbols of the slots y."""
     devices = estimate.active[frame].nonzero()[:, 0]
     D, (M, L, N) = len(devices), y.shape[1:]
     cure = "Raise the receiver's threshold, or use fewer antennas."
     require_memory(COMPLEX_BYTES * 6 * L * N * M * (D + M), f"Decoding {D} devices", cure, y.device)
     if D == 0:
-        return Candidates(devices, y.new_zeros(0, M, L, N), y.real.new_zeros(0))
+        return FoundDevices(devices, y.new_zeros(0, M, L, N), y.real.new_zeros(0))
     channel = estimate.channels_of(torch.full_like(devices, frame), devices, range(L))
     error_var = y.real.new_zeros(D) if estimate.error_var is None else estimate.error_var[frame, devices]
     if not (channel.sum() + error_var.sum()).isfinite():
         raise TurboMPError("The receiver's channels or error_var hold NaN or Inf, so nothing can be decoded.")
-    return Candidates(devices, channel, error_var)
+    return FoundDevices(devices, channel, error_var)
 
 
 def _search(
     receiver: Any, group: dict[int, TurboDecoder], pilots: Pilots, rounds: int, options: dict[str, Any]
-) -> dict[int, Tensor]:
+) -> dict[int, tuple[Estimate, int]]:
     """Run the receiver on the cleaned pilots and decode again, until no more packets are delivered.
 
-    Returns the `[K]` activity probabilities of its last run, for each frame that it ran on.
+    Returns, for each frame that it ran on, the estimate of its last run and the frame's place in that.
     """
     options = {key: value for key, value in options.items() if key not in _FIRST_RUN_ONLY}
-    probabilities = {}
+    last = {}
     while group := {frame: turbo for frame, turbo in group.items() if turbo.worth_a_search}:
         cleaned = torch.stack([turbo.cleaned_pilots() for turbo in group.values()])
-        if isinstance(receiver, Receiver):
-            options["diagnose"] = False
-            if "noise_var" in receiver.side_information:
-                options["noise_var"] = torch.stack([turbo.noise_var for turbo in group.values()])
-        estimate = _estimate(receiver, cleaned, pilots, options)
+        if isinstance(receiver, Receiver) and "noise_var" in receiver.side_information:
+            options["noise_var"] = torch.stack([turbo.noise_var for turbo in group.values()])
+        estimate = call_receiver(receiver, cleaned, pilots, {"diagnose": False}, **options)
         for place, (frame, turbo) in enumerate(group.items()):
-            turbo.relist(_candidates(estimate, place, turbo.y[None]))
+            turbo.relist(_found(estimate, place, turbo.y[None]))
             turbo.run(rounds)
-            probabilities[frame] = estimate.activity_prob[place]
-    return probabilities
+            last[frame] = estimate, place
+    return last

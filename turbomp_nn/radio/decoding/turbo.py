@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.radio.decoding.channel_fit import ChannelFit, refit
 from turbomp_nn.radio.decoding.detector import by_element, equalise, superposed
 from turbomp_nn.radio.decoding.ldpc import decoder_for
-from turbomp_nn.radio.decoding.noise import energy, measure_noise
+from turbomp_nn.radio.decoding.noise import measure_noise
 from turbomp_nn.radio.modulation import demodulate, soft_symbols
 from turbomp_nn.radio.packets import PacketFormat, to_bytes
 
@@ -25,7 +27,7 @@ _LEAST_FITS = 3
 _PATIENCE, _LEAST_PROGRESS = 3, 0.02
 
 
-class Candidates(NamedTuple):
+class FoundDevices(NamedTuple):
     """D devices that a receiver has detected in one frame, in the units of y.
 
     Attributes:
@@ -79,18 +81,13 @@ class TurboDecoder:
     """
 
     def __init__(
-        self,
-        packets: PacketFormat,
-        pilots: Pilots,
-        y: Tensor,
-        found: Candidates,
-        data_aided: bool,
+        self, packets: PacketFormat, pilots: Pilots, y: Tensor, found: FoundDevices, data_aided: bool
     ) -> None:
         self.packets, self.pilots, self.data_aided = packets, pilots, data_aided
         self.T, self.N = pilots.T, pilots.N
         self.decoder = decoder_for(packets.code(self.N), y.device)
         self.used = pilots.used.to(y.device)
-        self.scale = energy(y.to(torch.complex128)).mean().sqrt()
+        self.scale = squared(y.to(torch.complex128)).mean().sqrt()
         self._given = y.dtype
         self.y = (y / self.scale).to(torch.complex64)
         channel, error_var = self._normalised(found)
@@ -105,13 +102,11 @@ class TurboDecoder:
         self._open_y = self.y[:, self.T :].permute(1, 2, 0)
         self._channel_error = error_var.sum().expand(packets.symbols)
         self._extra_noise = error_var.new_zeros(packets.symbols)
-        self._rounds = 0
-        self._fits = 0
-        self._removed = 0
+        self._rounds = self._fits = self._removed = 0
         self._fresh = False
         self._detect(torch.arange(len(found.devices), device=y.device))  # only to measure the extra noise
 
-    def _normalised(self, found: Candidates) -> tuple[Tensor, Tensor]:
+    def _normalised(self, found: FoundDevices) -> tuple[Tensor, Tensor]:
         return (found.channel / self.scale).to(self.y), (found.error_var / self.scale.square()).float()
 
     def _pilot_part(self, channel: Tensor, devices: Tensor) -> Tensor:
@@ -151,7 +146,7 @@ class TurboDecoder:
         if self._rounds < _PLAIN_ROUNDS or self._fresh:
             return False
         variance = self.words.variance[~self.words.delivered].mean((1, 2))
-        interference = variance @ energy(self._open_channel[0]).mean((0, 2)) + self.noise.level.median()
+        interference = variance @ squared(self._open_channel[0]).mean((0, 2)) + self.noise.level.median()
         errors = (self._channel_error + self._extra_noise).mean()
         return idle > 0 or bool(errors > _ERROR_SHARE * interference)
 
@@ -213,7 +208,7 @@ class TurboDecoder:
         self._fits += 1
         self._extra_noise = fit.extra_noise[T:]
         self._channel_error = fit.channels.error_var[:, T:].sum(0)
-        self._open_channel = by_element(fit.channels.select(~words.delivered).at(slice(T, None)))
+        self._open_channel = by_element(fit.channels.at(~words.delivered, slice(T, None)))
         open_part = superposed(self._open_channel, words.mean[~words.delivered])
         self._open_y = fit.residual[:, T:].permute(1, 2, 0) + open_part
 
@@ -235,25 +230,23 @@ class TurboDecoder:
         delivered = self.words.delivered
         self._removed = int(delivered.sum())
         explained = self._pilot_part(
-            self.channels.select(delivered).at(slice(self.T)), self.words.devices[delivered]
+            self.channels.at(delivered, slice(self.T)), self.words.devices[delivered]
         )
         return (self.y[:, : self.T] - explained).to(self._given) * self.scale
 
-    def relist(self, found: Candidates) -> None:
+    def relist(self, found: FoundDevices) -> None:
         """List the delivered devices and those `found` in the cleaned pilots. The rest were false alarms."""
         assert self.channels is not None
         words = self.words
         kept = words.delivered | torch.isin(words.devices, found.devices)
         is_new = ~torch.isin(found.devices, words.devices)
-        new = Candidates(*(part[is_new] for part in found))
-        self.words = Words(
-            *(
-                torch.cat([old[kept], added])
-                for old, added in zip(words, self._new_words(new.devices), strict=True)
-            )
-        )
-        self.channels = self.channels.select(kept)
-        if len(new.devices):
-            self.channels = self.channels.joined(ChannelFit.start(*self._normalised(new)))
+        new = FoundDevices(*(part[is_new] for part in found))
+
+        def joined(old: Tensor, *added: Tensor) -> Tensor:
+            return torch.cat([old[kept], *added])
+
+        self.words = map_tensors(joined, words, self._new_words(new.devices))
+        started = [ChannelFit.start(*self._normalised(new))] if len(new.devices) else []
+        self.channels = map_tensors(joined, self.channels, *started)
         if not self.words.delivered.all():
             self.estimate_channels()

@@ -1,14 +1,17 @@
 """The adaptive receiver's doubts: those of any receiver, and tests of the residual and the ranges."""
 
+import math
 import warnings
 
+import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.errors import ModelFitWarning
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.diagnosis import UNEXPLAINED, general_doubts
 from turbomp_nn.interface.doubts import define_doubt
-from turbomp_nn.link.ambiguity import PilotAnalysis
+from turbomp_nn.link.ambiguity import OWN_COMBS, PilotAnalysis
 from turbomp_nn.receivers.adaptive.exact.distortion import DISTORTION
 from turbomp_nn.receivers.adaptive.exact.iteration import ExactEstimate
 from turbomp_nn.receivers.adaptive.grid import AMBIGUOUS_PILOTS, Grid, ambiguities
@@ -20,7 +23,24 @@ OVERLOADED = define_doubt(
     "the pilots hardly separate the active devices, so their channels are less exact and some may be wrong "
     "(use fewer devices, larger cyclic shifts, or more subcarriers)",
 )
+OFFSET_LEAKAGE = define_doubt(
+    "offset_leakage",
+    "a very weak detection may be only what the carrier offset of a strong device leaks onto another comb "
+    "(use more pilot symbols, or fewer ports at once)",
+)
+EXCESS_NOISE = define_doubt(
+    "excess_noise",
+    "the estimated noise is far above noise_var, so weak devices may be hidden in it (check that noise_var is "
+    "in the units of |y|²; other causes are interference, fast fading at a high SNR, and an overloaded frame)",
+)
+FLAT_FADING = define_doubt(
+    "flat_fading",
+    "weak devices may have been taken for noise, as happens on one carrier if the gains spread widely or many "
+    "devices are active (use turbo_mp_flat)",
+)
 
+# The estimated noise may exceed the given one, with the inter-carrier interference, by this factor.
+_MOST_EXCESS = 3.0
 # A residual below this share of the received power is the error of the profiles, and not of the data.
 _NOISELESS = 1e-6
 
@@ -36,6 +56,9 @@ def adaptive_doubts(
     informative = estimate.residual_share > _NOISELESS
     if exact:
         doubts |= {OVERLOADED: exact.overloaded, DISTORTION: exact.distortion}
+        if OWN_COMBS in analysis.structures:
+            power, leaked = _leakage(exact, grid, grid.ranges.offset / grid.symbol_duration)
+            doubts[OFFSET_LEAKAGE] = (exact.active & (power < leaked)).any(1)
         # A signal that was left out is still in the residual.
         informative &= ~exact.distortion
         # A preamble is often far below the noise.
@@ -45,10 +68,35 @@ def adaptive_doubts(
         doubts[OUT_OF_RANGE] &= exact.load <= s.most_load
     doubts[FAST_VARIATION] &= informative
     doubts[OUT_OF_RANGE] = (doubts[OUT_OF_RANGE] & informative) | _beyond_ranges(estimate, grid, s)
+    if problem.noise is not None:
+        expected = problem.noise + math.pi**2 / 3 * _leakage(estimate, grid, 0.0)[1][:, 0]
+        doubts[EXCESS_NOISE] = informative & (estimate.noise_var > _MOST_EXCESS * expected)
+    if (
+        problem.pilots.N == 1
+    ):  # missed devices look like white noise here, so only a given noise rules them out
+        flat = doubts.pop(EXCESS_NOISE, informative)
+        doubts = (
+            {FLAT_FADING: flat}
+            | doubts
+            | {key: doubts[key] & ~flat for key in (OUT_OF_RANGE, FAST_VARIATION)}
+        )
     if found := ambiguities(grid, analysis):
         warnings.warn(ModelFitWarning(" ".join(found)), stacklevel=2)
         doubts[AMBIGUOUS_PILOTS] = problem.power > 0
     return doubts
+
+
+def _leakage(estimate: Estimate, grid: Grid, hidden_hz: float) -> tuple[Tensor, Tensor]:
+    """The detected devices' powers `[frames, K]`, and `[frames, 1]` what they leak to the next subcarrier.
+
+    An offset of ε subcarriers leaks ε² of the power to each neighbour, and (π·ε)²/3 in all. An offset that
+    the pilots do not show is taken as `hidden_hz`.
+    """
+    assert estimate.frequency_offset is not None and estimate.offset_observable is not None
+    shift = estimate.frequency_offset.where(estimate.offset_observable, hidden_hz) / grid.spacing
+    found = estimate.detected()
+    power = torch.zeros_like(shift).index_put(found[:2], squared(found.channel).mean((1, 2)))
+    return power, (power * shift.square()).sum(1, keepdim=True)
 
 
 def _beyond_ranges(estimate: Estimate, grid: Grid, s: AdaptiveSettings) -> Tensor:
