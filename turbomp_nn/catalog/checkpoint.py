@@ -25,14 +25,14 @@ _KINDS_1 = ("turbo_mp_nn", "turbo_mp_subspace", "turbo_mp_mixture")
 _OPTIONS_1 = {"Q", "N", "subcarrier_spacing", "h_updates", "rank", "components", "screen", "damped_layers"}
 _OPTIONS_1 |= {"threshold", "order", "variance_per", "damping", "residual_rule", "abstain", "max_layers"}
 _OPTIONS_1 |= {"tolerance", "theta_every", "gain_per_group", "noise_update"}
-# A reader of version 2 knows none of these.
-_KINDS_3 = ("turbo_mp_lite",)
+# The kinds that a reader of version 2 understands, and weights that it does not.
+_KINDS_2 = (*_KINDS_1, "turbo_mp_adaptive", "turbo_mp_spatial", "custom")
 _WEIGHTS_3 = ("damping_amp_logit", "log_pseudo_count")
 
 
 def least_version(entry: dict[str, Any]) -> int:
     """The oldest version whose readers rebuild this receiver correctly."""
-    if entry["kind"] in _KINDS_3 or any(name.endswith(_WEIGHTS_3) for name in entry["weights"]):
+    if entry["kind"] not in _KINDS_2 or any(name.endswith(_WEIGHTS_3) for name in entry["weights"]):
         return 3
     known = entry["kind"] in _KINDS_1 and entry["options"].keys() <= _OPTIONS_1
     return 1 if known and "pilots" not in entry else 2

@@ -28,7 +28,12 @@ def shipped_checkpoint(name: str, Q: int = 4) -> Path:
     """The file of a trained receiver. `turbo_mp_nn` has one for each of several Q."""
     folder = shipped("checkpoints")
     if name != "turbo_mp_nn" or Q == 4:
-        return folder / f"{name}.ckpt"
+        if not (path := folder / f"{name}.ckpt").is_file():
+            raise TurboMPError(
+                f"No trained {name} is shipped. Train one for your setting and your pilots with "
+                f"turbomp-train receiver={name}, and pass that checkpoint."
+            )
+        return path
     if not (path := folder / f"{name}_q{Q}.ckpt").is_file():
         others = sorted(
             [4, *(int(other.stem.rpartition("q")[2]) for other in folder.glob(f"{name}_q*.ckpt"))]
@@ -134,8 +139,15 @@ def restore(path: Path, *, factory: Factory | None = None, **options: Any) -> An
                 f"{path} was trained for {name}={own[name]}, not {options[name]}. Set {name}={own[name]}, or "
                 f"train another: turbomp-train {receiver_key} {name}={options[name]}"
             )
+    if kind == CUSTOM and factory is None and any(map(callable, options.values())):
+        factory = _ours(classes[0])  # the options give the user's parts
     if factory is not None:
         receiver = factories.rebuild(path, entry | {"classes": classes}, factory, options)
+    elif kind == CUSTOM and _ours(classes[0]) and (parts := entry.get("unsaved_arguments")):
+        raise TurboMPError(
+            f"{path} holds a {what}, and loading never imports your code. Name that part again: "
+            f"turbomp_nn.load(path, {parts[0]}=…), or in a command '+options.{parts[0]}={{_target_:…}}'."
+        )
     elif kind == CUSTOM:
         raise TurboMPError(
             f"{path} holds a receiver of your own, a {what}, and loading never imports your code. Name "
@@ -147,7 +159,7 @@ def restore(path: Path, *, factory: Factory | None = None, **options: Any) -> An
     try:
         fill(receiver, entry, path)
     except RuntimeError as error:
-        if factory is None and not options:
+        if factory is None and not options and not entry.get("unsaved_arguments"):
             raise _damaged(path, "its weights do not fit its receiver") from error
         detail = str(error).splitlines()[-1].strip(" \t.")
         raise TurboMPError(
@@ -163,8 +175,17 @@ def fill(receiver: nn.Module, entry: dict[str, Any], path: Path) -> None:
     if any(isinstance(value, Tensor) and is_bad(value).any() for value in entry["weights"].values()):
         raise _damaged(path, "its weights hold NaN or Inf")
     receiver.load_state_dict(entry["weights"])
+    if hasattr(receiver, "initial_fit"):
+        vars(receiver)["was_fitted"] = True
     if "pilots" in entry:
         vars(receiver)["own_pilots"] = as_pilots(torch.view_as_complex(entry["pilots"]))
+
+
+def _ours(class_name: str) -> Factory | None:
+    """The class that a checkpoint names as "module:Class", if it is one of our trained receivers."""
+    module, _, name = class_name.partition(":")
+    kinds = [kind for kind, home in TRAINED.items() if home.endswith(f":{name}")]
+    return constructor(kinds[0]) if kinds and module.startswith("turbomp_nn.") else None
 
 
 def _in_lower_case(source: str | os.PathLike[str]) -> str | os.PathLike[str]:

@@ -1,42 +1,58 @@
-"""Put the registry's recipes into the config of `turbomp-train`."""
+"""Give the keys of `turbomp-train` the defaults in the receiver's recipe."""
 
-from dataclasses import asdict
+from contextlib import suppress
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
+from turbomp_nn.catalog.checkpoint import plain
 from turbomp_nn.catalog.loading import CUSTOM
 from turbomp_nn.catalog.registry import TRAINED, constructor
-from turbomp_nn.interface.recipe import Recipe
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.interface.recipe import FIT, Recipe
+from turbomp_nn.training.optimizer import rates_of
+from turbomp_nn.training.plan import BOUND_TO_PILOTS
+
+# The value of a key whose default is an object, which a config cannot hold.
+OBJECT = "the recipe's"
 
 
-def _default(key: str, otherwise: Any = None, *, _root_: DictConfig) -> Any:
-    """`${turbomp.recipe:KEY,OTHERWISE}`: the default of a key for the receiver that is being trained.
+def defaults_of(recipe: Recipe) -> dict[str, Any]:
+    """The recipe as plain values, under the names that `recipes.<receiver>.<name>` has."""
+    rates = {f"{group}_learning_rate".removeprefix("theta_"): x for group, x in rates_of(recipe).items()}
+    values = FIT | dict(recipe.fit) | dict(recipe.options) | vars(recipe) | rates
+    defaults = dict.fromkeys(values, OBJECT)
+    for name, value in values.items():
+        with suppress(TurboMPError):
+            defaults[name] = plain(list(value) if isinstance(value, tuple) else value)
+    return defaults
 
-    `OTHERWISE` is used if the receiver's recipe has no such field.
-    """
-    if key in ("T_range", "pilot_families") and _root_.learn_pilots:  # there is one set of learned pilots
+
+def _default(name: str, *, _root_: DictConfig) -> Any:
+    """`${turbomp.recipe:NAME}`: a default for the receiver that is being trained."""
+    if name in ("damping", "residual_rule") and _root_.checkpoint:  # it keeps its own options
         return None
-    if key in ("damping", "residual_rule") and _root_.checkpoint:  # it keeps its own options
+    if name in BOUND_TO_PILOTS and (_root_.learn_pilots or _root_.pilots_file):
         return None
     known = isinstance(_root_.receiver, str) and _root_.receiver in TRAINED
-    return _root_.recipes[_root_.receiver if known else CUSTOM].get(key, otherwise)
+    defaults = defaults_of(constructor(_root_.receiver).recipe if known else Recipe())
+    defaults |= _root_.recipes.get(_root_.receiver if known else CUSTOM, {})
+    return defaults.get(name)
 
 
-def has_default(node: DictConfig, key: str) -> bool:
-    """Whether the user has left this key to the recipe."""
-    return str(OmegaConf.to_container(node)[key]).startswith("${turbomp.recipe:")  # type: ignore[call-overload, index]
+def chosen_keys(config: DictConfig, prefix: str = "") -> set[str]:
+    """The dotted keys that have a value of their own, and not the recipe's."""
+    chosen = set()
+    for key, raw in OmegaConf.to_container(config).items():  # type: ignore[union-attr]
+        if not str(raw).startswith("${turbomp.recipe:"):
+            chosen |= {f"{prefix}{key!s}"}
+            chosen |= chosen_keys(config[key], f"{prefix}{key!s}.") if isinstance(raw, dict) else set()
+    return chosen
 
 
 def register() -> None:
-    """Make `recipes.<receiver>.<key>` and the resolver known to Hydra."""
-    recipes = {kind: constructor(kind).recipe for kind in TRAINED} | {CUSTOM: Recipe()}
-    node = {kind: asdict(recipe) for kind, recipe in recipes.items()}
-    for keys in node.values():
-        keys |= keys.pop("options") | keys.pop("fit")
-        if isinstance(rates := keys["learning_rate"], dict):
-            keys |= {f"{name}_learning_rate": rate for name, rate in rates.items()}
-            keys["learning_rate"] = keys.pop("theta_learning_rate", 1e-3)
-    ConfigStore.instance().store("recipes", {"recipes": node}, provider="turbomp_nn")
+    """Make the resolver known to Hydra, and the node `recipes`, in which a user may set any default."""
+    node = DictConfig({}, flags={"struct": False})
+    ConfigStore.instance().store("recipes", node, package="recipes", provider="turbomp_nn")
     OmegaConf.register_new_resolver("turbomp.recipe", _default, replace=True)

@@ -5,9 +5,9 @@ import sys
 from functools import partial
 from typing import Any
 
+from turbomp_nn._internal.nested import listed
 from turbomp_nn.catalog.factories import signature
 from turbomp_nn.cli.app import Settings, instantiate
-from turbomp_nn.training.controls import listed
 
 
 def factory_of(what: str, node: Settings) -> "partial[Any]":
@@ -54,4 +54,9 @@ def function_of(what: str, node: Any) -> Any:
         signature(function).bind()
     except TypeError:
         return function
-    return function()
+    return function if node.get("_partial_") else function()
+
+
+def options_of(options: Settings) -> Settings:
+    """A receiver's options, with each `_target_` among them resolved by `function_of`."""
+    return {name: function_of(f"option {name}", value) for name, value in options.items()}

@@ -1,189 +1,208 @@
 """`turbomp-train`."""
 
-import inspect
-import warnings
-from dataclasses import asdict
+import shutil
+from dataclasses import asdict, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
-from turbomp_nn._internal.atomic import digest, replacing
-from turbomp_nn.catalog import checkpoint, factories, registry
+from turbomp_nn._internal.atomic import digest, replacing, write_text
+from turbomp_nn._internal.devices import choose_device
+from turbomp_nn._internal.nested import listed
+from turbomp_nn._internal.resources import shipped
+from turbomp_nn.catalog import factories, registry
 from turbomp_nn.catalog import loading as catalog
+from turbomp_nn.catalog.checkpoint import KEY, read
 from turbomp_nn.cli import recipes
-from turbomp_nn.cli.app import Settings, choose_device, launch, make_channel, make_scenario, plain
-from turbomp_nn.cli.identity import essential
-from turbomp_nn.cli.jobs import Job, data_digest, override_key
-from turbomp_nn.cli.targets import factory_of, function_of, label_of, object_of, objects_of
-from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
-from turbomp_nn.evaluation.table import Row, write_rows
-from turbomp_nn.training import cluster
-from turbomp_nn.training.controls import Controls
-from turbomp_nn.training.losses import Loss
-from turbomp_nn.training.optimizer import LearningRates, choose_optimizer
-from turbomp_nn.training.plan import Batches, Plan
-from turbomp_nn.training.session import Session
-from turbomp_nn.training.start import note_training, seeded, start, start_function
+from turbomp_nn.cli.app import Settings, launch, make_channel, make_scenario, plain
+from turbomp_nn.cli.jobs import Job, data_digest, essential, folder_name, override_key
+from turbomp_nn.cli.pilots_file import given_pilots
+from turbomp_nn.cli.targets import factory_of, function_of, label_of, object_of, objects_of, options_of
+from turbomp_nn.errors import TurboMPError, construct, require_choice
+from turbomp_nn.evaluation.table import Row, parse, write_rows
+from turbomp_nn.interface.recipe import Recipe, recipe_of
+from turbomp_nn.link import Scenario
+from turbomp_nn.training import cluster, start
+from turbomp_nn.training.board import Board
+from turbomp_nn.training.session import Session, began_without_recipe
 
 recipes.register()
 
 
-def _session(settings: Settings, directory: Path, theta_given: bool) -> Session:
-    ranks = require_integer("devices", settings["devices"]) * require_integer(
-        "num_nodes", settings["num_nodes"]
-    )
-    for key in ("untied", "undamped"):
-        if settings[key] not in (True, False):
-            raise TurboMPError(f"{key} must be true or false, not {settings[key]!r}.")
-    first_depth = settings["first_depth"]
-    if first_depth is None:  # shallow depths would undo what a checkpoint has learned
-        first_depth = settings["layers"] if settings["checkpoint"] and not settings["untied"] else 1
-    sizes = (
-        "frames",
-        "batch_size",
-        "layers",
-        "save_every",
-        "undamped",
-        "accumulate_grad_batches",
-        "num_nodes",
-    )
-    draws = ("T_range", "snr_db_range", "M_range", "activity_rate_range", "pilot_families")
-    plan = Plan(
-        ranks=ranks, first_depth=first_depth, greedy=settings["untied"], **{k: settings[k] for k in sizes}
-    )
-    batches = Batches(
-        make_scenario(settings),
-        make_channel(settings),
-        **{key: settings[key] for key in ("seed", "validation_frames", *draws)},
-    )
-    controls = Controls(
-        settings["gradient_clip_val"],
-        settings["gradient_clip_algorithm"],
-        function_of("scheduler", settings["scheduler"]),
-        object_of("early_stopping", settings["early_stopping"]),
-        objects_of("callback", settings["callbacks"]),
-        objects_of("logger", settings["loggers"], save_dir=str(directory)),
-    )
-    return Session(
-        plan,
-        batches,
-        construct("learning_rate", LearningRates, settings["learning_rate"]),
-        Loss(function_of("loss", settings["loss"]), settings["loss_layers"]),
-        choose_optimizer(function_of("optimizer", settings["optimizer"])),
-        settings["freeze"],
-        settings["learn_pilots"],
-        essential(settings),
-        controls,
-        theta_given,
-    )
+class _Source:
+    """Where the receiver comes from: a name or a `_target_`, and a checkpoint to fine-tune, if any.
 
+    Making it completes the config: with the checkpoint's receiver, or with the recipe of a `_target_`.
 
-def _receiver(settings: Settings, batches: Batches, source: Path | None) -> torch.nn.Module:
-    """The receiver in `source`, or a new one."""
-    node = settings["receiver"]
-    factory = factory_of("receiver", node) if isinstance(node, dict) else None
-    unset = [name for name in ("damping", "residual_rule") if settings["options"].get(name) is None]
-    options = {name: value for name, value in settings["options"].items() if name not in unset}
-    if source is None and factory is None:
-        return start(node, batches, settings["layers"], settings["Q"], settings["fit"], options)
-    with seeded(batches.seed, "start"):
-        if source is None:
-            return factories.build(factory, options)  # type: ignore[arg-type]
-        return catalog.restore(source, factory=factory, **options)
+    Attributes:
+        example: The receiver's class, or else a receiver from its factory. It tells how it is trained.
+        recipe: Its recipe, or None if the defaults of `Recipe` apply.
+    """
 
+    def __init__(self, config: DictConfig, typed: set[str], earlier: dict[str, Any]) -> None:
+        chosen = recipes.chosen_keys(config.options)
+        options = {name: value for name, value in plain(config.options).items() if name in chosen}
+        unset = [name for name in ("damping", "residual_rule") if options.get(name) is None]
+        self.options = options_of({name: value for name, value in options.items() if name not in unset})
+        named = isinstance(config.receiver, str)
+        self.factory = None if named else factory_of("receiver", plain(config.receiver))
+        self.path = None if config.checkpoint is None else catalog.locate(str(config.checkpoint), config.Q)
+        if self.factory is None:
+            if self.path:
+                self._take_receiver(config, self.path, "receiver" in typed)
+            self.example = registry.constructor(config.receiver)
+        elif recipe_of(self.factory.func):
+            self.example = self.factory.func
+        else:
+            with start.seeded(0):
+                self.example = self.restore(self.path) if self.path else self._make({})
+        self.kind = config.receiver if named else None
+        self.recipe = None if not named and began_without_recipe(earlier) else recipe_of(self.example)
+        if self.recipe and not named:
+            users = plain(config.recipes).get(catalog.CUSTOM, {})
+            config.recipes[catalog.CUSTOM] = recipes.defaults_of(self.recipe) | users
 
-def _fine_tuned(config: DictConfig) -> Path | None:
-    """The checkpoint to start from. Unless the command names a receiver, the checkpoint decides it."""
-    if config.checkpoint is None:
-        return None
-    path = catalog.locate(str(config.checkpoint), config.Q)
-    entry = checkpoint.read(path)[checkpoint.KEY]
-    if isinstance(config.receiver, str):
+    def restore(self, path: Path, **grid: Any) -> Any:
+        """The receiver in a checkpoint."""
+        return catalog.restore(path, factory=self.factory, **grid | self.options)
+
+    def new(self, session: Session, Q: int) -> torch.nn.Module:
+        """The receiver that the training starts from, before any initial fit."""
+        if self.path or not self.recipe:
+            with start.seeded(session.batches.seed, "start"):
+                return self.restore(self.path) if self.path else self._make({})
+        cls = self.example if isinstance(self.example, type) else type(self.example)
+        return start.build(self._make, cls, session.recipe, session.known | {"Q": Q})
+
+    def _make(self, offered: dict[str, Any]) -> torch.nn.Module:
+        if self.factory is not None:
+            unbound = {name: value for name, value in offered.items() if name not in self.factory.keywords}
+            return factories.build(self.factory, unbound | self.options)
+        receiver = construct(self.kind, self.example, offered | self.options)
+        if any(map(callable, self.options.values())):  # a checkpoint then says which parts to name again
+            receiver.factory_arguments = self.options
+        return receiver
+
+    def _take_receiver(self, config: DictConfig, path: Path, named: bool) -> None:
+        """Unless the command names a receiver, the checkpoint decides it."""
+        options = read(path)[KEY]["options"]
         # This refuses a user's receiver, whose factory is not given, and a receiver for another grid.
-        grid = {key: config[key] for key in ("Q", "N", "subcarrier_spacing") if key in entry["options"]}
-        kind = catalog.restore(path, **grid).kind
-        named = "receiver" in map(override_key, HydraConfig.get().overrides.task)
+        grid = {key: config[key] for key in ("Q", "N", "subcarrier_spacing") if key in options}
+        kind = self.restore(path, **grid).kind
         if kind != config.receiver and (named or config.receiver != "turbo_mp_nn"):
             raise TurboMPError(f"{path} holds a {kind}, not a {config.receiver}. Set receiver={kind}.")
         config.receiver = kind
-        if "layers" in entry["options"] and recipes.has_default(config, "layers"):  # its depth is fixed
-            config.layers = entry["options"]["layers"]
-    return path
+        if "layers" in options and "layers" not in recipes.chosen_keys(config):  # its depth is fixed
+            config.layers = options["layers"]
+
+
+def _chosen(config: DictConfig, typed: set[str]) -> set[str]:
+    """The keys that the user has set, on the command line or in a config file."""
+    usual = asdict(Scenario()) | {"pilots_file": None}
+    usual["channel"] = OmegaConf.load(shipped("configs") / "channel/tdl_c.yaml")
+    chosen = {key for key in recipes.chosen_keys(config) if key not in usual or config[key] != usual[key]}
+    return chosen | typed | {key.partition(".")[0] for key in typed}
+
+
+def _session(job: Job, source: _Source, chosen: set[str]) -> Session:
+    s = job.settings
+    keys = {key.name: s[key.name] for key in fields(Recipe) if s[key.name] != recipes.OBJECT}
+    keys |= {name: function_of(name, s[name]) for name in keys.keys() & {"loss", "optimizer", "scheduler"}}
+    keys |= {name: object_of(name, s[name]) for name in keys.keys() & {"early_stopping"}}
+    own = source.recipe or Recipe()
+    keys["callbacks"] = objects_of("callback", s["callbacks"]) or listed(own.callbacks)
+    keys["loggers"] = objects_of("logger", s["loggers"], save_dir=str(job.directory)) or listed(own.loggers)
+    keys["options"] = {name: x for name, x in s["options"].items() if name in own.options and x is not None}
+    if s["first_depth"] is None and s["checkpoint"] and not s["untied"]:
+        keys["first_depth"] = s["layers"]  # shallow depths would undo what the checkpoint has learned
+    link = (make_scenario(s), make_channel(s), given_pilots(s), s["seed"])
+    placed = (choose_device(s["accelerator"], s["devices"]), s["devices"], s["num_nodes"])
+    return Session(own.updated(**keys), *link, *placed, chosen, essential(s) | {"own_recipe": own is source.recipe})
+
+
+def _board(job: Job) -> Board:
+    """A sweep keeps its jobs' events in one folder, under the names of their swept keys."""
+    own = job.directory / "tensorboard"
+    if not job.swept or own.exists():
+        return Board(own)
+    folder = job.directory.parent / "tensorboard" / folder_name(",".join(job.swept))
+    owner = folder / "job.txt"
+    if owner.exists() and owner.read_text("utf-8") != job.directory.name:  # a job of another sweep
+        folder = folder.with_name(f"{folder.name}-{digest(job.directory.name)[:8]}")
+    if job.leads and job.discards:
+        shutil.rmtree(folder, ignore_errors=True)
+    if job.leads and not job.finished:
+        write_text(folder / owner.name, job.directory.name)
+    return Board(folder, {override_key(one): parse(one.partition("=")[2]) for one in job.swept})
 
 
 def _row(job: Job, session: Session, scores: dict[str, float]) -> Row:
     node = job.settings["receiver"]
-    row = {"receiver": label_of(node) if isinstance(node, dict) else node, **asdict(session.batches.scenario)}
-    return row | {"Q": job.settings["Q"], "frames": session.batches.validation_frames} | scores
+    row = {"receiver": label_of(node) if isinstance(node, dict) else node}
+    row |= {} if session.batches.source else asdict(session.scenario) | {"Q": job.settings["Q"]}
+    return row | {"frames": session.batches.validation_frames} | scores
 
 
-def _report(job: Job, session: Session, best: Path) -> None:
-    entry, last = checkpoint.read(best)[checkpoint.KEY], checkpoint.read(best.with_name("last.ckpt"))
-    scores = entry.get("validation", {})
+def _report(job: Job, session: Session, board: Board, best: Path) -> None:
+    entry, last = read(best)[KEY], read(best.with_name("last.ckpt"))
+    scores, done = entry.get("validation", {}), last.get("global_step")
     write_rows(job.directory / "results.csv", [_row(job, session, scores)])
     if last.get("stopped_early"):
-        print(f"Stopped early, after {last['global_step']} of {session.plan.steps} steps.")
+        print(f"Stopped early, after {done} of {session.plan.steps} steps.")
+    if job.paused:
+        print(f"The Timer ran out after {done} of {session.plan.steps} steps. The same command resumes.")
     if skipped := last.get("skipped_steps", [0])[0]:
-        print(
-            f"{skipped} of {last['global_step']} steps were skipped, because their gradient was not finite."
-        )
+        print(f"{skipped} of {done} steps were skipped, because their gradient was not finite.")
     if scores:
-        levels = f"NMSE {scores['nmse_db']:.2f} dB, Pe {scores['pe']:.1e}"
-        print(f"Validation after {session.plan.layers} layers: {levels}")
-        print(f"TensorBoard: tensorboard --logdir {job.directory}")
+        errors = f"Pe {scores['pe']:.1e}" if scores["pe"] else "no detection error"
+        print(f"Validation after {session.plan.layers} layers: NMSE {scores['nmse_db']:.2f} dB, {errors}")
+        print(f"TensorBoard: tensorboard --logdir {board.folder.parent}")
     pilots = best.with_name("pilots.npy")
     if "pilots" in entry:
         with replacing(pilots) as stream:
             np.save(stream, torch.view_as_complex(entry["pilots"]).numpy())
         print(f"Pilots: {pilots}")
-    else:  # an overwritten run may have left them
+    else:  # an overwritten training may have left them
         pilots.unlink(missing_ok=True)
     print(f"Checkpoint: {best}")
 
 
-def _warn_of_unused_fit(job: Job) -> None:
-    """Warn of `fit.*` keys that the receiver's start function does not take."""
-    node, taken = job.settings["receiver"], set()
-    if isinstance(node, str) and not job.settings["checkpoint"]:
-        taken = set(inspect.signature(start_function(node)).parameters)
-    keys = [key for key in map(override_key, job.overrides) if key.startswith("fit.")]
-    if unused := [key for key in keys if key.removeprefix("fit.") not in taken]:
-        warnings.warn(f"This training does not read {', '.join(unused)}: it makes no such fit.", stacklevel=1)
-
-
-def _train(job: Job, session: Session, source: Path | None, device: torch.device) -> None:
+def _train(job: Job, session: Session, source: _Source, best: Path) -> None:
     """Train in the job's directory, unless the training there is finished."""
-    best, last = (job.directory / "checkpoints" / name for name in ("best.ckpt", "last.ckpt"))
+    last, s, board = best.with_name("last.ckpt"), job.settings, _board(job)
     # With overwrite=true, a further process may still see files that the first is about to remove.
     resume = last.exists() and (job.leads or not job.discards)
-    users_code = any(
-        isinstance(job.settings[k], dict) for k in ("receiver", "loss", "optimizer", "scheduler")
-    )
+    users_code = "_target_" in str([s[key] for key in ("receiver", "options", "loss", "optimizer", "scheduler")])
     if resume and users_code and session.plan.frames:  # the code may have changed under the same settings
-        new = _receiver(
-            job.settings, session.batches, source if isinstance(job.settings["receiver"], dict) else last
-        )
+        new = source.new(session, s["Q"]) if source.factory else source.restore(last)
+        session.begin(new, None, resumes=True)
         session.prepare(new)
-        if difference := session.difference(new, checkpoint.read(last)):
+        if difference := session.identity(new).difference(read(last)):
             raise job.occupied(difference)
     if job.finished:
         print(f"Already finished: {best}")
         return
-    receiver = _receiver(job.settings, session.batches, last if resume else source)
+    receiver = source.restore(last) if resume else source.new(session, s["Q"])
+    if resume and session.plan.frames:
+        print(f"Resuming from step {read(last)['global_step']}.", flush=True)
+    session.begin(receiver, board, resume)
+    session.prepare(receiver)
     if session.plan.frames:
-        if resume:
-            print(f"Resuming from step {checkpoint.read(last)['global_step']}.", flush=True)
-        session.prepare(receiver)
-        session.run(receiver, job.directory, device, job.settings["progress"], resume)
+        session.run(receiver, job.directory, board, s["progress"], resume)
+        job.paused = not session.plan.is_finished(read(last))
     elif job.leads:
-        note_training(receiver, session.batches)
         for path in (best, last):
             catalog.save(receiver, path, session.settings)
     if job.leads:
-        _report(job, session, best)
+        _report(job, session, board, best)
+
+
+def _settings(config: DictConfig) -> Settings:
+    return {key: value for key, value in plain(config).items() if key != "recipes"}
 
 
 def run(config: DictConfig) -> float | None:
@@ -194,26 +213,25 @@ def run(config: DictConfig) -> float | None:
         raise TurboMPError(
             f"learning_rate has several parts. Set learning_rate.theta={config.learning_rate}."
         )
-    source = _fine_tuned(config)
-    settings = plain(config)
-    del settings["recipes"]
-    job = Job("train", settings)
+    job, typed = Job("train", _settings(config)), set(map(override_key, HydraConfig.get().overrides.task))
+    best, last = (job.directory / "checkpoints" / name for name in ("best.ckpt", "last.ckpt"))
     with job.tracked():
-        session = _session(settings, job.directory, not recipes.has_default(config.learning_rate, "theta"))
-        device = choose_device(settings["accelerator"], settings["devices"])
-        cluster.require_all_processes(session.plan.devices, session.plan.num_nodes)
-        if settings["objective"] is not None:
-            scored = ["nmse_db", "pe"] if session.loss.is_nmse else ["nmse_db", "pe", "loss"]
-            require_choice("objective", settings["objective"], scored)
-        best = job.directory / "checkpoints" / "best.ckpt"
-        if source and source.resolve().parent == best.resolve().parent:
-            raise TurboMPError(f"Fine-tuning would overwrite {source}. Choose another output_dir.")
-        _warn_of_unused_fit(job)
-        job.claim(data_digest(settings) | ({"checkpoint_file": digest(source)} if source else {}))
-        _train(job, session, source, device)
+        source = _Source(config, typed, read(last) if last.exists() and not job.discards else {})
+        job.settings = _settings(config)
+        session = _session(job, source, _chosen(config, typed))
+        cluster.require_all_processes(session.devices, session.num_nodes)
+        if config.objective is not None:
+            require_choice("objective", config.objective, ["nmse_db", "pe"] + ["loss"] * (not session.loss.is_nmse))
+        if source.path and source.path.resolve().parent == best.resolve().parent:
+            raise TurboMPError(f"Fine-tuning would overwrite {source.path}. Choose another output_dir.")
+        inputs = data_digest(job.settings) | ({"checkpoint_file": digest(source.path)} if source.path else {})
+        if hasattr(source.example, "training_frames"):
+            inputs["own_frames"] = session.takes_own_frames(source.example)
+        job.claim(inputs)
+        _train(job, session, source, best)
     if not session.plan.frames:  # a fit alone is not validated
         return None
-    return job.score([_row(job, session, checkpoint.read(best)[checkpoint.KEY]["validation"])])
+    return job.score([_row(job, session, read(best)[KEY]["validation"])])
 
 
 def main() -> None:

@@ -39,25 +39,22 @@ class BadSteps:
     def __init__(self, steps: int) -> None:
         self.limit = min(steps, _MOST_IN_A_ROW)
         self.skipped = self.in_a_row = 0
-        self._cause = _GRADIENT
+        self._batches: list[tuple[Tensor, Estimate, Frames]] = []
         self._buffers: dict[str, Tensor] = {}
 
     def begin_step(self, model: nn.Module) -> None:
         """Remember the buffers, which the forward pass may change."""
-        self._cause = _GRADIENT
         self._buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}
 
-    @torch.no_grad()
     def note(self, loss: Tensor, estimate: Estimate, frames: Frames) -> None:
-        """If the loss of a batch is not finite, find out whether the receiver or the loss is the cause."""
-        if not loss.isfinite():
-            total = squared_error(estimate, frames).sum() + estimate.activity_prob.sum()
-            self._cause = _LOSS if total.isfinite() else _ESTIMATE
+        """Keep a batch of this step. It is looked at only if the step fails, so that a GPU need not wait."""
+        self._batches.append((loss, estimate, frames))
 
     @torch.no_grad()
     def check(self, model: nn.Module, step: int, warn: bool) -> None:
         """Undo the step if a gradient is not finite. All ranks have the same gradients, so all agree."""
         finite = [p.grad.isfinite().all() for p in model.parameters() if p.grad is not None]
+        batches, self._batches = self._batches, []
         if not finite or torch.stack(finite).all():
             self.in_a_row = 0
             return
@@ -65,10 +62,15 @@ class BadSteps:
         for name, buffer in model.named_buffers():
             if name in self._buffers and buffer.shape == self._buffers[name].shape:
                 buffer.copy_(self._buffers[name])
+        cause = _GRADIENT
+        for loss, estimate, frames in batches:
+            if not loss.isfinite():
+                total = squared_error(estimate, frames).sum() + estimate.activity_prob.sum()
+                cause = _LOSS if total.isfinite() else _ESTIMATE
         self.skipped += 1
         self.in_a_row += 1
         if self.in_a_row >= self.limit:
-            raise TurboMPError(f"Training failed in {self.in_a_row} steps in a row, because {self._cause}.")
+            raise TurboMPError(f"Training failed in {self.in_a_row} steps in a row, because {cause}.")
         if warn and self.skipped == 1:
             counted = "TensorBoard's train/skipped_steps counts such steps."
-            warnings.warn(f"Step {step} was skipped, because {self._cause}. {counted}", stacklevel=1)
+            warnings.warn(f"Step {step} was skipped, because {cause}. {counted}", stacklevel=1)

@@ -9,14 +9,28 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback, EarlyStopping
+from lightning.pytorch import callbacks as lightnings
+from lightning.pytorch.callbacks import Callback, EarlyStopping, Timer
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
-from tqdm import tqdm
 
+from turbomp_nn._internal.nested import listed
+from turbomp_nn._internal.progress import progress
 from turbomp_nn.errors import TurboMPError, construct
+from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.training import cluster
-from turbomp_nn.training.controls import Controls, listed
 from turbomp_nn.training.process_state import quieten
+
+_ONE_EPOCH = "It acts between epochs, and the whole training is one epoch."
+# Lightning's callbacks that cannot work here, and what to do instead.
+_REFUSED = {
+    lightnings.GradientAccumulationScheduler: "Set accumulate_grad_batches.",
+    lightnings.BatchSizeFinder: "Set batch_size. A batch that does not fit in memory is refused at the start.",
+    lightnings.LearningRateFinder: "Sweep learning_rate with turbomp-train -m.",
+    lightnings.StochasticWeightAveraging: f"{_ONE_EPOCH} Use EMAWeightAveraging.",
+    lightnings.BaseFinetuning: f"{_ONE_EPOCH} Use freeze, and then fine-tune the checkpoint without it.",
+    lightnings.ModelPruning: "A checkpoint cannot hold its masks. Prune the trained receiver.",
+    lightnings.BasePredictionWriter: "A training predicts nothing. Use turbomp-detect.",
+}
 
 
 class Rounds(Callback):
@@ -35,6 +49,9 @@ class Rounds(Callback):
         if trainer.world_size > 1 and cluster.in_notebook():
             torch.set_num_threads(1)  # a forked process would wait for its parent's OpenMP threads
 
+    def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        trainer.should_stop = False  # however short a Timer is, a start makes one step and saves it
+
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         # Lightning would turn SIGTERM into a clean exit, which a scheduler takes for success.
         if threading.current_thread() is threading.main_thread():
@@ -42,20 +59,27 @@ class Rounds(Callback):
         self.step = trainer.global_step
         if not trainer.strategy.reduce_boolean_decision(trainer.strategy.broadcast(self.step) == self.step):
             raise TurboMPError("The nodes see different checkpoints. Put output_dir on a shared file system.")
-        hidden = not (self.progress and trainer.is_global_zero)
-        self.bar = tqdm(
-            total=module.plan.steps, initial=self.step, unit="step", disable=hidden, mininterval=1
-        )
+        self.bar = progress(module.plan.steps, "step", self.progress and trainer.is_global_zero, self.step)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, module: Any, *args: Any) -> None:
         stepped = trainer.global_step > self.step  # not while gradients are being accumulated
         if stepped:
             self.step = trainer.global_step
             depth = f"{module.plan.depth(self.step - 1)}/{module.plan.layers}"
             self.bar.set_postfix(depth=depth, val_nmse_db=f"{module.scores['nmse_db']:.2f}", refresh=False)
             self.bar.update()
+        # A Timer only pauses the training. So it waits for the step's end, and it causes no validation.
+        left = [timer.time_remaining() for timer in trainer.callbacks if isinstance(timer, Timer)]
+        paused = trainer.should_stop and trainer.strategy.broadcast(any((x or 0) < 0 for x in left))
+        trainer.should_stop &= not paused
         if trainer.should_stop or (stepped and self.step % module.plan.steps_per_round == 0):
             self._end_round(trainer, module)
+        elif paused and stepped:
+            if module.best == math.inf:  # no round has ended, and a caller needs some result
+                module.validate(pictures=False)
+                trainer.save_checkpoint(self.folder / "best.ckpt")
+            trainer.save_checkpoint(self.folder / "last.ckpt")
+        trainer.should_stop |= paused and stepped
 
     def _end_round(self, trainer: lightning.Trainer, module: Any) -> None:
         if not all(parameter.isfinite().all() for parameter in module.parameters()):
@@ -99,7 +123,7 @@ class Rounds(Callback):
         self.bar.close()
 
 
-def users_callbacks(controls: Controls, metrics: list[str]) -> list[Callback]:
+def users_callbacks(controls: Recipe, metrics: list[str]) -> list[Callback]:
     """The user's callbacks, with the one for `early_stopping`. That watches `metrics[0]` by default."""
     stopping = controls.early_stopping
     if isinstance(stopping, int):
@@ -108,27 +132,32 @@ def users_callbacks(controls: Controls, metrics: list[str]) -> list[Callback]:
         stopping = construct("early_stopping", EarlyStopping, {"monitor": metrics[0], **stopping})
     callbacks = listed(controls.callbacks) + listed(stopping)
     for callback in callbacks:
-        if not isinstance(callback, Callback):
-            raise TurboMPError(
-                f"A callback must be an object of a subclass of lightning.Callback, not {callback!r}."
-            )
-        if isinstance(callback, EarlyStopping) and callback.monitor.startswith("val"):
-            require_metric(callback.monitor, metrics)
+        _require_usable(callback, metrics)
     return callbacks
 
 
-def require_metric(name: str, metrics: list[str]) -> None:
-    """Refuse a name that validation does not log, such as Lightning's usual "val_loss"."""
-    if name not in metrics and not name.startswith("val_layer/"):
-        raise TurboMPError(f"Validation logs no {name}. Set monitor to one of: {', '.join(metrics)}.")
+def _require_usable(callback: Any, metrics: list[str]) -> None:
+    """Refuse a callback that would fail or do nothing."""
+    if not isinstance(callback, Callback):
+        raise TurboMPError(
+            f"A callback must be an object of a subclass of lightning.Callback, not {callback!r}."
+        )
+    cause = next((cure for kind, cure in _REFUSED.items() if isinstance(callback, kind)), None)
+    own = vars(callback)
+    by_epoch = own.get("_check_on_train_epoch_end") or own.get("_save_on_train_epoch_end")
+    if by_epoch or own.get("_interval") == "epoch" or (own.get("_every_n_epochs") or 0) > 1:
+        cause = f"{_ONE_EPOCH} Let it act on steps or on validations."
+    monitor = str(own.get("monitor"))
+    if monitor.startswith(("val", "train_")) and monitor not in metrics and "val_layer/" not in monitor:
+        cause = f"Nothing logs {monitor}. Set monitor to one of: {', '.join(metrics)}, train/loss."
+    if cause:
+        raise TurboMPError(f"{type(callback).__name__} cannot work in this training. {cause}")
 
 
-def all_loggers(controls: Controls, output_dir: Path, first_step: int) -> list[Logger]:
+def all_loggers(controls: Recipe, output_dir: Path, events: Path, first_step: int) -> list[Logger]:
     """TensorBoard's logger, and then the user's."""
     loggers: list[Logger] = [
-        TensorBoardLogger(
-            output_dir, name="tensorboard", version="", default_hp_metric=False, purge_step=first_step
-        )
+        TensorBoardLogger(events.parent, events.name, "", default_hp_metric=False, purge_step=first_step)
     ]
     for logger in listed(controls.loggers):
         name = logger.lower() if isinstance(logger, str) else None

@@ -3,6 +3,8 @@
 import os
 import sys
 
+import torch
+
 from turbomp_nn.errors import TurboMPError
 
 
@@ -21,6 +23,16 @@ def is_first_process(devices: int, num_nodes: int) -> bool:
     if starter == "user":
         return num_nodes == 1 or _number("NODE_RANK", 0) == 0
     return _number("RANK" if starter == "torchrun" else "SLURM_PROCID", 0) == 0
+
+
+def own_device(device: torch.device, ranks: int) -> torch.device:
+    """Where this process works before Lightning has placed it. It must not touch another rank's GPU."""
+    if device.type != "cuda":
+        return device
+    if (starter := started_by(ranks)) == "user":
+        # Once CUDA has started, a notebook cannot fork its ranks.
+        return torch.device("cpu") if ranks > 1 and in_notebook() else torch.device("cuda", 0)
+    return torch.device("cuda", _number("LOCAL_RANK" if starter == "torchrun" else "SLURM_LOCALID", 0))
 
 
 def in_notebook() -> bool:

@@ -5,8 +5,10 @@ from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from itertools import chain
 
+import torch
 from torch import nn
 
+from turbomp_nn._internal.nested import listed
 from turbomp_nn.errors import TurboMPError
 
 
@@ -22,7 +24,7 @@ def freeze(receiver: nn.Module, parts: str | Sequence[str] | None) -> None:
             parameter.requires_grad_(name not in fixed)
     names = {name: name for name, _ in chain(parameters.items(), receiver.named_buffers())}
     names |= renamed_parameters(receiver)
-    for part in _listed(parts):
+    for part in listed(parts):
         matches = {name for spelling, name in names.items() if _is_in(spelling, part)}
         if not matches:
             known = ", ".join(parameters)
@@ -51,7 +53,7 @@ def set_training_mode(receiver: nn.Module, parts: str | Sequence[str] | None = N
         receiver.train()
     for name, module in receiver.named_modules():
         learns = [parameter.requires_grad for parameter in module.parameters()]
-        if (learns and not any(learns)) or any(_is_in(name, part) for part in _listed(parts)):
+        if (learns and not any(learns)) or any(_is_in(name, part) for part in listed(parts)):
             module.eval()
     receiver.training = True
 
@@ -68,6 +70,11 @@ def evaluating(receiver: nn.Module) -> Iterator[None]:
             module.training = mode
 
 
+def device_of(receiver: nn.Module) -> torch.device | None:
+    """The device of the receiver's tensors, if it has any."""
+    return next((tensor.device for tensor in chain(receiver.parameters(), receiver.buffers())), None)
+
+
 @contextmanager
 def state_kept(receiver: nn.Module) -> Iterator[None]:
     """Restore the receiver's device, its `requires_grad` flags and its submodules' modes at the end.
@@ -75,8 +82,7 @@ def state_kept(receiver: nn.Module) -> Iterator[None]:
     A new PyTorch module has every flag set and is in training mode. These are defaults and not a choice of
     the user. So such a receiver is returned ready to infer: with its flags cleared, in evaluation mode.
     """
-    tensor = next(chain(receiver.parameters(), receiver.buffers()), None)
-    device = None if tensor is None else tensor.device
+    device = device_of(receiver)
     flags = {name: parameter.requires_grad for name, parameter in receiver.named_parameters()}
     modes = {module: module.training for module in receiver.modules()}
     finished = False
@@ -95,9 +101,5 @@ def state_kept(receiver: nn.Module) -> Iterator[None]:
             receiver.eval()
 
 
-def _listed(parts: str | Sequence[str] | None) -> list[str]:
-    return [parts] if isinstance(parts, str) else [str(part) for part in parts or ()]
-
-
 def _is_in(name: str, part: str) -> bool:
-    return fnmatchcase(name, part) or fnmatchcase(name, f"{part}.*")
+    return fnmatchcase(name, str(part)) or fnmatchcase(name, f"{part}.*")

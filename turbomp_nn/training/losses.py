@@ -1,8 +1,10 @@
 """What training minimises. A loss maps an estimate and the simulated frames to one number."""
 
 import math
+import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,9 +12,8 @@ from torch import Tensor
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.evaluation.metrics import channel_energy, squared_error
 from turbomp_nn.interface import Estimate
+from turbomp_nn.interface.trajectories import TrackedEstimate
 from turbomp_nn.link import Frames
-from turbomp_nn.radio.decoding import bit_llrs
-from turbomp_nn.radio.modulation import BITS_PER_SYMBOL, modulate
 
 Term = Callable[[Estimate, Frames], Tensor]
 # Added to error and energy alike, so that a batch with no active device has a finite loss.
@@ -25,9 +26,33 @@ _CERTAIN = 30.0
 
 def nmse(estimate: Estimate, frames: Frames) -> Tensor:
     """ln(Σ‖Ĝ − G‖² / Σ‖G‖²). The logarithm gives batches of every SNR the same weight."""
-    return (
-        (squared_error(estimate, frames).sum() + EPSILON) / (channel_energy(frames).sum() + EPSILON)
-    ).log()
+    if frames.y.is_cpu:
+        error, energy = squared_error(estimate, frames).sum(), channel_energy(frames).sum()
+    else:
+        error, energy = _in_fixed_shapes(estimate, frames)
+    return ((error + EPSILON) / (energy + EPSILON)).log()
+
+
+def _in_fixed_shapes(estimate: Estimate, frames: Frames) -> tuple[Tensor, Tensor]:
+    """The same two sums. A GPU would have to wait if a shape depended on the estimate."""
+    symbols = range(frames.scenario.T) if frames.changes else None
+    truth = frames.response_at(symbols) if symbols else frames.response
+
+    def energy(x: Tensor) -> Tensor:
+        return (x * x.conj()).real.sum() / len(symbols or [0])
+
+    frame, device = torch.nonzero_static(frames.active, size=len(truth)).T
+    error = energy(estimate.channels_of(frame, device, symbols) - truth)
+    if isinstance(estimate, TrackedEstimate):
+        stored = len(estimate.trajectories.coefficients)
+        frame, device = torch.nonzero_static((estimate.row >= 0) & ~frames.active, size=stored).T
+        silent = estimate.channels_of(frame, device, symbols).flatten(1)
+        return error + energy(silent * (frame >= 0)[:, None]), energy(truth)
+    if type(estimate).channels_of is not Estimate.channels_of:
+        return squared_error(estimate, frames).sum(), energy(truth)
+    # ‖Ψx‖² from the Gram matrix needs no dense channel.
+    x, basis = estimate.coefficients * ~frames.active[..., None, None], estimate.basis
+    return error + (x @ (basis.T @ basis.conj()) * x.conj()).real.sum(), energy(truth)
 
 
 def activity(estimate: Estimate, frames: Frames) -> Tensor:
@@ -62,21 +87,21 @@ class BitLoss:
 
     def __post_init__(self) -> None:
         require_integer("symbols", self.symbols)
-        require_choice("modulation", self.modulation, BITS_PER_SYMBOL)
+        require_choice("modulation", self.modulation, _radio("modulation:BITS_PER_SYMBOL"))
 
     def __call__(self, estimate: Estimate, frames: Frames) -> Tensor:
         s, (frame, device) = frames.scenario, frames.active.nonzero(as_tuple=True)
         if len(frame) == 0:
             return 0 * estimate.activity_prob.sum()
-        shape = (len(frame), self.symbols, s.N, BITS_PER_SYMBOL[self.modulation])
+        shape = (len(frame), self.symbols, s.N, _radio("modulation:BITS_PER_SYMBOL")[self.modulation])
         bits = torch.randint(2, shape, generator=frames.generator("bits"), device=frame.device)
-        x = modulate(bits)
+        x = _radio("modulation:modulate")(bits)
         y = frames.transmit(x)
         channel = estimate.channels_of(frame, device, range(s.T, s.T + self.symbols))
         if not channel.isfinite().all():  # the trainer deals with a loss that is not finite
             return channel.abs().sum()
         element = torch.arange(self.symbols * s.N, device=frame.device).view(self.symbols, s.N)
-        llrs = []
+        llrs, bit_llrs = [], _radio("decoding:bit_llrs")
         for index in frame.unique().tolist():
             own = frame == index
             # What remains after cancelling the true symbols is the noise and the channels' errors.
@@ -90,7 +115,17 @@ class BitLoss:
         return torch.nn.functional.binary_cross_entropy_with_logits(llr, bits.to(llr))
 
 
-TERMS: dict[str, Term] = {"nmse": nmse, "activity": activity, "activity_llr": activity_llr, "bits": BitLoss()}
+def bits(estimate: Estimate, frames: Frames) -> Tensor:
+    """`BitLoss` with its defaults."""
+    return BitLoss()(estimate, frames)
+
+
+def _radio(name: str) -> Any:
+    """The radio code is loaded only for a user who names this loss."""
+    return pkgutil.resolve_name(f"turbomp_nn.radio.{name}")
+
+
+TERMS: dict[str, Term] = {term.__name__: term for term in (nmse, activity, activity_llr, bits)}
 
 
 class Loss:
@@ -103,7 +138,7 @@ class Loss:
 
     def __init__(self, terms: str | Mapping[str, float] | Term = "nmse", layers: str = "last") -> None:
         require_choice("loss_layers", layers, ["last", "all"])
-        self.all_layers = layers == "all"
+        self.given, self.all_layers = terms, layers == "all"
         self.terms: list[tuple[float, Term]] = []
         if callable(terms):
             self.terms.append((1.0, terms))

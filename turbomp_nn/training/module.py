@@ -1,9 +1,10 @@
 """The Lightning module that trains any receiver layer by layer."""
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import lightning
@@ -17,12 +18,14 @@ from turbomp_nn._internal.precision import full_precision
 from turbomp_nn.catalog import checkpoint
 from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.evaluation.plots.figures import draw_channel, panels
-from turbomp_nn.link import Pilots, as_pilots
-from turbomp_nn.training import definition, validation
+from turbomp_nn.interface import Receiver
+from turbomp_nn.interface.calling import call_on_frames
+from turbomp_nn.interface.recipe import Recipe
+from turbomp_nn.link import Pilots, as_pilots, make_pilots
+from turbomp_nn.training import board, validation
 from turbomp_nn.training.bad_steps import BadSteps
-from turbomp_nn.training.controls import Controls
 from turbomp_nn.training.freezing import evaluating, freeze, set_training_mode
+from turbomp_nn.training.identity import Identity, weights_digest
 from turbomp_nn.training.learned_pilots import LearnedPilots
 from turbomp_nn.training.losses import EPSILON, Loss
 from turbomp_nn.training.optimizer import (
@@ -32,15 +35,20 @@ from turbomp_nn.training.optimizer import (
     build_scheduler,
     parameter_groups,
 )
-from turbomp_nn.training.plan import Batches, Plan
+from turbomp_nn.training.plan import LESS_MEMORY, Batches, Plan
 from turbomp_nn.training.start import seeded
+
+# A step that logs must wait for a GPU, so most steps do not.
+_STEPS_PER_LOG = 5
 
 
 class UnfoldedTraining(lightning.LightningModule):
     """Minimises the loss, by default ln NMSE, after `plan.depth(step)` layers.
 
     Attributes:
-        settings: Plain record of the run, for the checkpoint and the HParams tab.
+        settings: Plain record of the training, for the checkpoint.
+        hparams_shown: The part of it that TensorBoard's HParams table shows.
+        controls: The recipe, for its scheduler, clipping, callbacks and loggers.
         pilots: The pilots that are learned with the receiver, if any.
         criterion: The name of the score by which the best checkpoint is chosen.
         scores: The latest validation's `nmse_db` and `pe` after `plan.layers` layers, and its `loss` if that
@@ -53,12 +61,12 @@ class UnfoldedTraining(lightning.LightningModule):
         receiver: Any,
         plan: Plan,
         batches: Batches,
-        rates: LearningRates | None = None,
+        rates: LearningRates | Mapping[str, float] | None = None,
         settings: dict[str, Any] | None = None,
         loss: Loss | None = None,
         optimizer: MakeOptimizer = torch.optim.Adam,
         pilots: LearnedPilots | None = None,
-        controls: Controls | None = None,
+        controls: Recipe | None = None,
     ) -> None:
         super().__init__()
         self.receiver, self.pilots = receiver, pilots
@@ -66,18 +74,19 @@ class UnfoldedTraining(lightning.LightningModule):
             freeze(receiver, None)
         set_training_mode(receiver)
         self.plan, self.batches = plan, batches
-        self.rates = rates or LearningRates()
-        self.settings = checkpoint.plain(settings or {})
+        self.rates = rates if isinstance(rates, Mapping) else asdict(rates or LearningRates())
+        self.settings = self.hparams_shown = checkpoint.plain(settings or {})
         self.loss = loss or Loss()
         self.make_optimizer = optimizer
-        self.controls = controls or Controls()
+        self.controls = controls or Recipe()
         self.criterion = "nmse_db" if self.loss.is_nmse else "loss"
         self.scores: dict[str, float] = {}
         self.best = math.inf
         self.validation_size = batches.validation_size
         self.bad_steps = BadSteps(plan.steps)
-        self._first_definition = self._definition()
-        self._start_weights = definition.weights_digest(receiver.state_dict())
+        self.identity = Identity(receiver, {})
+        self._groups = getattr(receiver, "learning_rate_groups", ())
+        self._start_weights = weights_digest(receiver.state_dict())
         self._plateau: ReduceLROnPlateau | None = None
         self._plateau_state: dict[str, Any] = {}
 
@@ -88,7 +97,7 @@ class UnfoldedTraining(lightning.LightningModule):
         return DataLoader(batches, batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]
 
     def configure_optimizers(self) -> Any:
-        groups = parameter_groups(self.receiver, self.pilots, self.rates)
+        groups = parameter_groups(self.receiver, self.pilots, self.rates, self._groups)
         optimizer = build_optimizer(self.make_optimizer, groups)
         scheduler = build_scheduler(self.controls.scheduler, optimizer, self.plan)
         if not isinstance(scheduler, ReduceLROnPlateau):
@@ -101,7 +110,8 @@ class UnfoldedTraining(lightning.LightningModule):
 
     def adapt_rates(self, score: float) -> None:
         """Tell a `ReduceLROnPlateau` scheduler the latest validation's score."""
-        if self._plateau is not None:
+        # While layers are still being added, a constant score is no plateau.
+        if self._plateau is not None and not self.plan.is_growing(self.global_step - 1):
             self._plateau.step(score)
 
     def training_step(self, batch: int, index: int) -> Tensor:
@@ -113,7 +123,9 @@ class UnfoldedTraining(lightning.LightningModule):
             self.bad_steps.begin_step(self)
         frames = self.batches.training(step, stream, plan.batch_size, self.device, self._current_pilots())
         with self._damping_as_planned(), seeded(self.batches.seed, "step", stream, step, device=self.device):
-            estimate = validation.estimate_of(self.receiver, frames, plan.depth(step), self.loss.all_layers)
+            estimate = call_on_frames(
+                self.receiver, frames, layers=plan.depth(step), history=self.loss.all_layers
+            )
             loss = self.loss(estimate, frames)
         if not loss.requires_grad and plan.depth(step) == plan.layers and frames.active.any():
             raise TurboMPError(
@@ -121,9 +133,14 @@ class UnfoldedTraining(lightning.LightningModule):
                 "between them, or freeze fewer parts."
             )
         self.bad_steps.note(loss, estimate, frames)
-        if step % 5 == 0 and part == 0:
+        # A callback may monitor these values at any time, also just after the training has resumed.
+        due = step % _STEPS_PER_LOG == 0 or (step + 1) % plan.steps_per_round == 0
+        if part == 0 and (due or "train/loss" not in self.trainer.callback_metrics):
             shared = self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean")
-            self._record({"train/loss": float(shared), "train/depth": plan.depth(step), **self._theta()})
+            groups = self.trainer.optimizers[0].param_groups
+            rate = next((group for group in groups if group.get("name") == "theta"), groups[0])["lr"]
+            scalars = {"loss": float(shared), "depth": plan.depth(step), "learning_rate": rate}
+            self._record({f"train/{name}": value for name, value in scalars.items()} | self._theta())
         # DDP wants a gradient for every parameter, and shallow depths use only some.
         return loss + 0 * sum(parameter.sum().real for parameter in self.parameters())
 
@@ -147,13 +164,25 @@ class UnfoldedTraining(lightning.LightningModule):
         if not self.bad_steps.in_a_row:  # a skipped step has no gradient
             super().configure_gradient_clipping(*args, **kwargs)
 
+    def on_fit_start(self) -> None:
+        """Refuse a step that would not fit into the memory of this rank's device."""
+        if not isinstance(self.receiver, Receiver) or self.batches.source:
+            return
+        s, layers = self.batches.largest, self.plan.layers
+        pilots = self._current_pilots() or make_pilots(s.pilots, s.K, s.T, s.N)
+        try:
+            estimates = 1 + layers * self.loss.all_layers
+            self.receiver.require_room(self.plan.batch_size, s.M, pilots, estimates, layers)
+        except TurboMPError as error:
+            raise TurboMPError(re.sub("Pass fewer frames.*", LESS_MEMORY, str(error))) from None
+
     def on_train_start(self) -> None:
         self.validate(pictures=False)
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
                 # TensorBoard shows only the metrics that come with the first record of hyper-parameters.
                 metrics = {f"val/{name}": value for name, value in self.scores.items()}
-                logger.log_hyperparams(self.settings, metrics, self.global_step)
+                logger.log_hyperparams(self.hparams_shown, metrics, self.global_step)
             else:
                 logger.log_hyperparams(self.settings)
 
@@ -178,7 +207,7 @@ class UnfoldedTraining(lightning.LightningModule):
             sums, example = validation.score(self.receiver, share, plan.layers, self.loss, self.device)
         sums = validation.Sums(*(self.trainer.strategy.reduce(part, reduce_op="sum") for part in sums))
         curve = (10 * ((sums.errors + EPSILON) / (sums.energy + EPSILON)).log10()).tolist()
-        self.scores = {"nmse_db": curve[-1], "pe": float(sums.wrong) / (count * self.batches.scenario.K)}
+        self.scores = {"nmse_db": curve[-1], "pe": float(sums.wrong / sums.decisions)}
         self.scores.setdefault(self.criterion, float(sums.loss) / count)
         by_layer = {
             f"val_layer/nmse_db_{depth:02}": value
@@ -191,16 +220,8 @@ class UnfoldedTraining(lightning.LightningModule):
 
     def draw(self, curve: list[float], example: tuple[Tensor, Tensor] | None) -> None:
         """Show NMSE against layer, and a true channel with its estimate, in TensorBoard."""
-        if not isinstance(self.logger, TensorBoardLogger):
-            return
-        figure, (axis,) = panels(1)
-        axis.plot(range(1, len(curve) + 1), curve, "o-")
-        axis.set(xlabel="Layer", ylabel="NMSE (dB)")
-        self.logger.experiment.add_figure("val/nmse_vs_layer", figure, self.global_step)
-        if example is not None:
-            figure, (axis,) = panels(1)
-            draw_channel(axis, *example, "estimate")
-            self.logger.experiment.add_figure("val/channel", figure, self.global_step)
+        if isinstance(self.logger, TensorBoardLogger):
+            board.draw(self.logger.experiment, self.global_step, curve, example)
 
     def on_save_checkpoint(self, contents: dict[str, Any]) -> None:
         contents[checkpoint.KEY] = catalog.describe(self.receiver, self.settings)
@@ -209,9 +230,7 @@ class UnfoldedTraining(lightning.LightningModule):
         contents["stopped_early"] = self.trainer.should_stop
         contents["skipped_steps"] = [self.bad_steps.skipped, self.bad_steps.in_a_row]
         contents["start_weights"] = self._start_weights
-        # An attribute that has changed during the training, such as a counter, does not define it.
-        now = self._definition()
-        contents["definition"] = {k: v for k, v in self._first_definition.items() if now.get(k) == v}
+        self.identity.save(contents)
         if self._plateau is not None:
             contents["plateau"] = self._plateau.state_dict()
 
@@ -222,10 +241,9 @@ class UnfoldedTraining(lightning.LightningModule):
         self.bad_steps.skipped, self.bad_steps.in_a_row = contents.get("skipped_steps", (0, 0))
         self._start_weights = contents.get("start_weights", "")
         self._plateau_state = contents.get("plateau", {})
-
-    def _definition(self) -> definition.Definition:
-        parts = (self.loss, self.make_optimizer, self.controls.scheduler, self.batches.channel)
-        return definition.of_training(self.receiver, *parts)
+        # Before release 0.4, a subclass did not inherit every group.
+        saved = {group.get("name") for group in contents["optimizer_states"][0]["param_groups"]}
+        self._groups = [name for name in self._groups if name in saved or None in saved]
 
     def _current_pilots(self) -> Pilots | None:
         """The receiver's own pilots, or None if it works with any pilots."""
@@ -258,3 +276,6 @@ class UnfoldedTraining(lightning.LightningModule):
         self.trainer.callback_metrics.update({name: torch.tensor(float(x)) for name, x in scalars.items()})
         for logger in self.loggers:
             logger.log_metrics(scalars, self.global_step)
+        if isinstance(self.logger, TensorBoardLogger):
+            first = {board.OVERVIEW[name]: x for name, x in scalars.items() if name in board.OVERVIEW}
+            self.logger.log_metrics(first, self.global_step)

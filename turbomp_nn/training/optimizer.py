@@ -1,8 +1,8 @@
 """The optimiser, the learning rate of each group of parameters, and the scheduler of those rates."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
@@ -10,10 +10,9 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from turbomp_nn.catalog.loading import CUSTOM, kind_of
-from turbomp_nn.errors import TurboMPError, require_choice, require_number
+from turbomp_nn.errors import TurboMPError, require_choice
+from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.training.plan import Plan
-from turbomp_nn.unfolding import TurboMP
 
 MakeOptimizer = Callable[..., Optimizer]
 MakeScheduler = Callable[..., LRScheduler]
@@ -23,7 +22,6 @@ OPTIMIZERS: dict[str, MakeOptimizer] = {
     "rmsprop": torch.optim.RMSprop,
     "sgd": torch.optim.SGD,
 }
-SCHEDULERS = ("cosine", "constant")
 # PyTorch's schedulers ask for the length of the training under these names.
 _LENGTHS = ("total_steps", "T_max")
 
@@ -44,13 +42,21 @@ class LearningRates:
     basis: float = 1e-6
     pilots: float = 0.03
 
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            require_number(f"learning_rate.{name}", value, 0, ends="[)")
+
+def rates_of(recipe: Recipe) -> dict[str, float]:
+    """The rate of each usual group, and of each further group that the recipe names."""
+    return asdict(LearningRates(**Recipe().learning_rate)) | recipe.learning_rate
 
 
-def choose_optimizer(optimizer: str | MakeOptimizer) -> MakeOptimizer:
-    """A function from parameter groups to an optimiser."""
+def choose_optimizer(optimizer: str | MakeOptimizer, scheduler: str | MakeScheduler) -> MakeOptimizer:
+    """A function from parameter groups to an optimiser. Both arguments are checked."""
+    if hasattr(scheduler, "optimizer"):
+        raise TurboMPError(
+            "The training builds the scheduler itself. Pass a class or a function of the optimiser, such "
+            "as scheduler=functools.partial(torch.optim.lr_scheduler.StepLR, step_size=100)."
+        )
+    if not callable(scheduler):
+        require_choice("scheduler", scheduler, ["cosine", "constant"])
     if isinstance(optimizer, Optimizer):
         raise TurboMPError(
             "The training builds the optimiser itself. Pass a class or a function of the parameter groups, "
@@ -63,15 +69,16 @@ def choose_optimizer(optimizer: str | MakeOptimizer) -> MakeOptimizer:
 
 
 def parameter_groups(
-    receiver: nn.Module, pilots: nn.Module | None, rates: LearningRates
+    receiver: nn.Module, pilots: nn.Module | None, rates: Mapping[str, float], named: Collection[str]
 ) -> list[dict[str, Any]]:
-    """The optimiser's groups. A resumed checkpoint depends on their order."""
-    # A user's own module may call a parameter "basis" without needing the very small rate.
-    ours = isinstance(receiver, TurboMP) or kind_of(receiver) != CUSTOM
+    """The optimiser's groups, for a receiver whose `learning_rate_groups` are `named`.
+
+    A group with no rate of its own has that of theta. A resumed checkpoint depends on the groups' order.
+    """
     groups: dict[str, list[nn.Parameter]] = {}
     for name, parameter in receiver.named_parameters():
         if parameter.requires_grad:
-            group = next((part for part in ("basis", "damping") if ours and name.startswith(part)), "theta")
+            group = next((part for part in named if name.startswith(part)), "theta")
             groups.setdefault(group, []).append(parameter)
     if pilots is not None:
         groups["pilots"] = list(pilots.parameters())
@@ -81,7 +88,7 @@ def parameter_groups(
             "nn.Parameter, freeze fewer parts, or set learn_pilots=power."
         )
     return [
-        {"params": group, "lr": float(getattr(rates, name)), "name": name} for name, group in groups.items()
+        {"params": group, "lr": float(rates.get(name, rates["theta"])), "name": name} for name, group in groups.items()
     ]
 
 
@@ -94,8 +101,8 @@ def build_optimizer(make: MakeOptimizer, groups: list[dict[str, Any]]) -> Optimi
 
 
 def with_own_rate(
-    rates: LearningRates, make: MakeOptimizer, groups: list[dict[str, Any]], theta_given: bool
-) -> LearningRates:
+    rates: dict[str, float], make: MakeOptimizer, groups: list[dict[str, Any]], theta_given: bool
+) -> dict[str, float]:
     """`rates`, with the `lr` that the user has given to the optimiser, if any, as `theta`."""
     optimizer = build_optimizer(make, groups)
     own = optimizer.defaults.get("lr")
@@ -103,14 +110,14 @@ def with_own_rate(
     usual = next((parameters["lr"].default for parameters in signatures if "lr" in parameters), None)
     if own is None or (own == usual and "lr" not in getattr(make, "keywords", {})):
         return rates
-    if theta_given and own != rates.theta:
+    if theta_given and own != rates["theta"]:
         raise TurboMPError(
-            f"The optimizer has lr={own}, but learning_rate is {rates.theta}. Give only one of the two."
+            f"The optimizer has lr={own}, but learning_rate is {rates['theta']}. Give only one of the two."
         )
     if all(group["name"] != "theta" for group in groups):
         key = f"learning_rate.{groups[0]['name']}"
         raise TurboMPError(f"The optimizer's lr applies to none of the parameters that learn. Set {key}.")
-    return replace(rates, theta=float(own))
+    return rates | {"theta": float(own)}
 
 
 def build_scheduler(scheduler: str | MakeScheduler, optimizer: Optimizer, plan: Plan) -> LRScheduler:

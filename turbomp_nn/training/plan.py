@@ -13,6 +13,10 @@ from turbomp_nn.link import ChannelModel, Frames, Pilots, Scenario, make_generat
 from turbomp_nn.link.pilot_families import FAMILIES, NR_FAMILIES
 
 LESS_MEMORY = "Lower batch_size, layers, K or M."
+# The keys from which a batch draws its setting, and the field of the scenario that each replaces.
+DRAWS = {f"{key}_range": key for key in ("T", "snr_db", "M", "activity_rate")} | {"pilot_families": "pilots"}
+# These cannot be drawn if the pilots are given or learned.
+BOUND_TO_PILOTS = ("T_range", "pilot_families")
 _RANGES: dict[str, Callable[[str, Any], object]] = {
     "T_range": require_integer,
     "M_range": require_integer,
@@ -54,16 +58,9 @@ class Plan:
 
     def __post_init__(self) -> None:
         require_integer("frames", self.frames, 0)
-        for name in (
-            "batch_size",
-            "layers",
-            "save_every",
-            "first_depth",
-            "accumulate_grad_batches",
-            "num_nodes",
-            "ranks",
-        ):
-            require_integer(name, getattr(self, name))
+        for name, value in vars(self).items():
+            if name not in ("frames", "undamped", "greedy"):
+                require_integer(name, value)
         if self.first_depth > self.layers:
             raise TurboMPError(f"first_depth={self.first_depth} exceeds layers={self.layers}. Lower it.")
 
@@ -126,6 +123,7 @@ class Batches:
         T_range, snr_db_range, M_range, activity_rate_range: If given, each training batch draws its T, SNR,
             M or activity rate uniformly from [low, high]. The activity rate may start at 0.
         pilot_families: If given, each training batch draws its pilot family from this list.
+        source: A receiver's `training_frames`, which then makes all frames.
     """
 
     scenario: Scenario
@@ -137,6 +135,7 @@ class Batches:
     M_range: tuple[int, int] | None = None
     activity_rate_range: tuple[float, float] | None = None
     pilot_families: Sequence[str] | None = None
+    source: Callable[..., Frames] | None = None
 
     def __post_init__(self) -> None:
         require_integer("seed", self.seed, 0)
@@ -178,6 +177,8 @@ class Batches:
         pilots: Pilots | None = None,
     ) -> Frames:
         """The batch of one step on one rank. Without `pilots`, it draws new ones."""
+        if self.source:
+            return self.source(self.seed, "train", rank * 2**32 + step, size, device)
         s, generator = self.scenario, make_generator(self.seed, "setting", rank, step)
 
         def whole(low: int, high: int) -> int:
@@ -198,7 +199,8 @@ class Batches:
             s = replace(s, activity_rate=max(_LEAST_ACTIVITY_RATE, real(*self.activity_rate_range)))
         if self.pilot_families:
             s = replace(s, pilots=self.pilot_families[whole(0, len(self.pilot_families) - 1)])
-        pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, pilot_seed)
+        s = _at_power_of(pilots, s)
+        pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, pilot_seed, device)
         return simulate(s, size, self.channel, pilots, self.seed, "train", (rank, step), device)
 
     @property
@@ -210,12 +212,22 @@ class Batches:
         self, rank: int, ranks: int, device: torch.device | str, pilots: Pilots | None, size: int
     ) -> Iterator[Frames]:
         """This rank's share of the validation set, which is the same for any number of ranks."""
-        s, total = self.scenario, self.validation_frames
+        s, total = _at_power_of(pilots, self.scenario), self.validation_frames
         pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, self.seed + 2**62)
         for start in range(0, total, size)[rank::ranks]:
             count = min(size, total - start)
-            yield simulate(s, count, self.channel, pilots, self.seed, "validation", (start,), device)
+            if self.source:
+                yield self.source(self.seed, "validation", start // size, count, device)
+            else:
+                yield simulate(s, count, self.channel, pilots, self.seed, "validation", (start,), device)
 
     def validation(self, rank: int = 0, ranks: int = 1, device: torch.device | str = "cpu") -> list[Frames]:
         """All of that share at once."""
         return list(self.each_validation(rank, ranks, device, None, self.validation_size))
+
+
+def _at_power_of(pilots: Pilots | None, s: Scenario) -> Scenario:
+    """The scenario that has the SNR `s.snr_db` with the user's pilots. The simulator assumes power 1."""
+    if pilots is None or pilots.differentiable or math.isclose(pilots.power, 1, rel_tol=1e-3):
+        return s
+    return replace(s, snr_db=s.snr_db - 10 * math.log10(pilots.power))

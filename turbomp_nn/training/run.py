@@ -13,6 +13,7 @@ from turbomp_nn._internal.memory import friendly_out_of_memory
 from turbomp_nn.catalog import checkpoint
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.training import process_state
+from turbomp_nn.training.board import Board
 from turbomp_nn.training.callbacks import Rounds, all_loggers, users_callbacks
 from turbomp_nn.training.module import UnfoldedTraining
 from turbomp_nn.training.plan import LESS_MEMORY
@@ -24,7 +25,9 @@ class _AtomicIO(TorchCheckpointIO):
         checkpoint.write(contents, Path(path))
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return torch.load(path, map_location="cpu", weights_only=True)
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+        contents.get("callbacks", {}).pop("Timer", None)  # each start gets the whole duration
+        return contents
 
 
 def train(
@@ -33,17 +36,19 @@ def train(
     accelerator: str = "auto",
     progress: bool = True,
     resume: bool = True,
+    board: Board | None = None,
 ) -> None:
     """Train on `module.plan.ranks` devices. With `resume`, continue from any `checkpoints/last.ckpt`."""
     plan, last = module.plan, output_dir / "checkpoints" / "last.ckpt"
     earlier = checkpoint.read(last) if resume and last.exists() else {}
     if plan.is_finished(earlier):
         return
-    done = earlier.get("global_step", 0)
+    done, board = earlier.get("global_step", 0), board or Board(output_dir / "tensorboard")
+    module.hparams_shown = board.hparams or module.settings
     with process_state.kept(), starting_ranks(plan.ranks, plan.num_nodes):
         process_state.quieten()
         try:
-            trainer = _trainer(module, output_dir, accelerator, progress, done)
+            trainer = _trainer(module, output_dir, board, accelerator, progress, done)
             with friendly_out_of_memory(LESS_MEMORY):
                 trainer.fit(module, ckpt_path=last if done else None)
         except MisconfigurationException as error:
@@ -56,7 +61,7 @@ def train(
 
 
 def _trainer(
-    module: UnfoldedTraining, output_dir: Path, accelerator: str, progress: bool, done: int
+    module: UnfoldedTraining, output_dir: Path, board: Board, accelerator: str, progress: bool, done: int
 ) -> lightning.Trainer:
     plan, controls = module.plan, module.controls
     strategy, environment = placement(plan.devices, plan.num_nodes)
@@ -83,7 +88,7 @@ def _trainer(
         # These two tell callbacks such as EarlyStopping to act after a validation, and not after an epoch.
         check_val_every_n_epoch=None,
         val_check_interval=plan.steps_per_round * plan.accumulate_grad_batches,
-        logger=all_loggers(controls, output_dir, done),
+        logger=all_loggers(controls, output_dir, board.folder, done),
         callbacks=[*callbacks, Rounds(output_dir / "checkpoints", progress and not has(ProgressBar))],
         default_root_dir=output_dir,
         log_every_n_steps=1,

@@ -1,88 +1,113 @@
-"""The receiver that a training starts from."""
+"""The receiver that a training starts from: how it is built, fitted and untied."""
 
 import inspect
-import pkgutil
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import nn
 
-from turbomp_nn.catalog.registry import constructor
-from turbomp_nn.errors import TurboMPError, construct
+from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link import make_generator
-from turbomp_nn.training.plan import Batches
+from turbomp_nn.training.freezing import device_of
 
 
-def start_function(kind: str) -> Any:
-    """The function or class that makes a receiver of this kind before its training."""
-    cls = constructor(kind)
-    if not isinstance(name := getattr(cls, "initial_fit", None), str):
-        return cls
-    return pkgutil.resolve_name(name.replace("static.fit", "fitted").replace("spatial.fit", "fitted"))
-
-
-def start(
-    kind: str, batches: Batches, layers: int, Q: int, fit: dict[str, Any], options: dict[str, Any]
+def build(
+    make: Callable[[dict[str, Any]], nn.Module], cls: type, recipe: Recipe, known: Mapping[str, Any]
 ) -> nn.Module:
-    """One of our receivers at its start values, or with a prior fitted to the channel.
+    """A receiver with the sizes of this training.
 
-    The entry's `start` is passed all `options`, and whichever of these its signature names: the keys of
-    `fit`, `channel`, `scenario` and its fields, `seed`, `Q`, `layers` and `damped_layers`.
+    Args:
+        make: Builds it from constructor arguments. An argument that it refuses is left out, because a
+            subclass or a factory may set that itself.
+        cls: The class that `make` builds.
+        known: What `initial_options` may ask for.
     """
-    function = start_function(kind)
-    offered = asdict(batches.scenario) | {"channel": batches.channel, "scenario": batches.scenario}
     # The first layer has no old message, and the last one's damped message would go to a further layer.
-    offered |= {"seed": batches.seed, "Q": Q, "layers": layers, "damped_layers": max(0, layers - 2)}
-    named = inspect.signature(function).parameters
-    usual = {field.name for field in fields(Recipe)}
-    arguments = {name: value for name, value in offered.items() if name in named}
-    arguments |= {name: value for name, value in fit.items() if name in named or name not in usual}
-    if "draws" in arguments:
-        print(f"Fitting the prior to {arguments['draws']} channel draws.", flush=True)
-
-    def call(method: Any) -> Any:
-        known = offered | fit | {"device": torch.device("cpu")}
-        return method(**{name: known[name] for name in inspect.signature(method).parameters if name in known})
-
-    with seeded(batches.seed, "start"):
-        if hasattr(function, "initial_options"):
-            arguments |= call(function.initial_options)
-        receiver = construct(kind, function, arguments | options)
-        if callable(getattr(receiver, "initial_fit", None)):
-            call(receiver.initial_fit)
-        return receiver
+    sizes = asdict(known["scenario"]) | {"damped_layers": max(0, recipe.layers - 2)}
+    sizes |= {name: known[name] for name in ("seed", "Q", "layers")}
+    if hasattr(cls, "initial_options"):
+        sizes |= {name: known[name] for name in ("rank", "components") if known[name] is not None}
+    named = {name for base in cls.__mro__ for name in _arguments(base.__init__)}  # type: ignore[misc]
+    offered = {name: value for name, value in sizes.items() if name in named} | dict(recipe.options)
+    if hasattr(cls, "initial_options"):
+        offered |= _call(cls.initial_options, known)
+    while True:
+        try:
+            with seeded(known["seed"], "start"):
+                return make(offered)
+        except (TypeError, TurboMPError) as error:
+            refused = next((name for name in offered if repr(name) in str(error)), None)
+            if refused is None:
+                raise
+            del offered[refused]
 
 
-def note_training(receiver: nn.Module, batches: Batches) -> None:
-    """Tell a receiver what it is trained for, if it has a method `note_training`."""
-    if callable(note := getattr(receiver, "note_training", None)):
-        note(batches.channel, batches.scenario, batches.T_range, batches.snr_db_range)
+def fit(receiver: Any, known: Mapping[str, Any]) -> None:
+    """Run the receiver's `initial_fit` on `known["device"]`, unless it has its weights already."""
+    if not will_fit(receiver):
+        return
+    if "draws" in _arguments(receiver.initial_fit):
+        print(f"Fitting the prior to {known['draws']} channel draws.", flush=True)
+    home = device_of(receiver)
+    try:
+        with seeded(known["seed"], "fit", device=known["device"]):
+            _call(receiver.to(known["device"]).initial_fit, known)
+    finally:
+        receiver.to(home)
+    receiver.was_fitted = True
 
 
-def untie(receiver: nn.Module, layers: int) -> None:
+def will_fit(receiver: Any) -> bool:
+    """Whether the receiver has an initial fit, and still needs it."""
+    new = not getattr(receiver, "was_fitted", False)
+    return new and callable(getattr(receiver, "initial_fit", None)) and getattr(receiver, "needs_fit", True)
+
+
+def warn_of_unread_fit(receiver: Any, keys: Mapping[str, Any]) -> None:
+    """Name the `fit` keys that are neither arguments of the initial fit nor sizes of the receiver."""
+    taken: Collection[str] = _arguments(receiver.initial_fit) if will_fit(receiver) else ()
+    options = getattr(receiver, "options", None)
+    sizes = options if isinstance(options, dict) and taken else {}
+    unread = [f"fit.{k}" for k, x in keys.items() if k not in taken and x is not None and sizes.get(k) != x]
+    if unread:
+        cause = "the receiver's fit has no such argument" if taken else "it makes no such fit"
+        warnings.warn(f"This training does not read {', '.join(unread)}: {cause}.", stacklevel=5)
+
+
+def untie(receiver: Any, layers: int) -> None:
     """Give each layer parameters of its own, unless it has them."""
     if hasattr(receiver, "untie") and getattr(receiver, "untied_layers", 0) < layers:
-        receiver.untie(layers)  # type: ignore[operator]
+        receiver.untie(layers)
     if not hasattr(receiver, "parameters_by_layer"):
         raise TurboMPError(
             f"untied=true needs each layer's parameters, and {type(receiver).__name__} does not list them. "
             "Give it a method parameters_by_layer(), or train with untied=false."
         )
-    if (own := len(receiver.parameters_by_layer())) != layers:  # type: ignore[operator]
+    if (own := len(receiver.parameters_by_layer())) != layers:
         raise TurboMPError(f"The receiver has {own} untied layers, not layers={layers}. Set layers={own}.")
 
 
 @contextmanager
 def seeded(seed: int, *labels: object, device: torch.device | str = "cpu") -> Iterator[None]:
-    """Seed PyTorch's global random streams, for start values and dropout. Restore them at the end."""
+    """Seed the global random streams of the CPU and of this one device. Restore them at the end."""
     device, number = torch.device(device), make_generator(seed, *labels).initial_seed()
     gpus = [device] if device.type == "cuda" else []
     with torch.random.fork_rng(gpus):
         torch.default_generator.manual_seed(number)
         for gpu in gpus:
-            torch.cuda.default_generators[gpu.index or 0].manual_seed(number)
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(number)
         yield
+
+
+def _arguments(function: Any) -> Collection[str]:
+    return inspect.signature(function).parameters
+
+
+def _call(function: Any, known: Mapping[str, Any]) -> Any:
+    return function(**{name: known[name] for name in _arguments(function) if name in known})

@@ -1,6 +1,7 @@
 """Fit a basis and a prior to channel draws."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -25,9 +26,9 @@ class _Subspace(NamedTuple):
     coefficients: Tensor  # [draws, M, R]
 
 
-def _resolution(scenario: Scenario, snr_db: float) -> float:
+def _resolution(s: Scenario) -> float:
     """σ²/(T·N): the error of one coefficient of a single active device."""
-    return 10 ** (-snr_db / 10) / (scenario.T * scenario.N)
+    return s.noise_var / (s.T * s.N)
 
 
 def _fit_basis(
@@ -51,7 +52,7 @@ def _fit_basis(
     power, vectors = (values.flip(0) / s.N).clamp_min(0), vectors.flip(1)
     left_out = power.sum() - power.cumsum(0)
     if rank is None:
-        v = _resolution(s, max_snr_db)
+        v = _resolution(channel.operating_point(replace(s, snr_db=max_snr_db)))
         rank = 1 + int((left_out > _TRUNCATION * (power * v / (power + v)).sum()).sum())
     basis = math.sqrt(s.N) * vectors[:, :rank]
     coefficients = torch.cat([piece @ basis.conj().to(piece) / s.N for piece in pieces])
@@ -59,7 +60,7 @@ def _fit_basis(
     return _Subspace(basis, power[:rank].clamp_min(_LEAST_VARIANCE), mismatch, coefficients)
 
 
-def _precision(root: Tensor, scenario: Scenario, snr_db: float) -> Tensor:
+def _precision(root: Tensor, scenario: Scenario) -> Tensor:
     """Γ, the `[R, R]` precision of the converged layers' observation of x ~ CN(0, I), where g = root·x.
 
     It is the fixed point of Γ = T·Σ_n ψ_nᴴ ψ_n / S_n and S_n = K·λ·ψ_n (I + Γ)⁻¹ ψ_nᴴ + σ², for rows ψ_n.
@@ -68,7 +69,7 @@ def _precision(root: Tensor, scenario: Scenario, snr_db: float) -> Tensor:
     precision = 0 * identity
     for _ in range(100):
         error = (root * torch.linalg.solve(identity + precision, root.mH).T).real.sum(1)
-        level = scenario.K * scenario.activity_rate * error + 10 ** (-snr_db / 10)
+        level = scenario.K * scenario.activity_rate * error + scenario.noise_var
         precision = scenario.T * root.mH @ (root / level[:, None])
     return precision
 
@@ -78,7 +79,8 @@ def _install(receiver: torch.nn.Module, subspace: _Subspace, rate: float, prior:
     state["basis.matrix"] = torch.view_as_real(subspace.basis)
     state["log_mismatch"] = torch.tensor(subspace.mismatch).log()
     state["rate_logit"] = torch.tensor(rate).logit()
-    own = receiver.state_dict()
+    # Untied layers that get no weights copy those of the first layer.
+    own = {name: x for name, x in receiver.state_dict().items() if not name.startswith("later_layers.")}
     # A prior of the user's keeps its start values.
     receiver.load_state_dict(own | {name: value for name, value in state.items() if name in own})
 
@@ -124,7 +126,8 @@ def subspace(
     """
     space = _fit_basis(channel, scenario, draws, max_snr_db, receiver.options["rank"], seed, device)
     root = space.basis * space.variances.sqrt()
-    columns = root @ torch.linalg.eigh(_precision(root, scenario, max_snr_db)).eigenvectors.flip(1)
+    clearest = channel.operating_point(replace(scenario, snr_db=max_snr_db))
+    columns = root @ torch.linalg.eigh(_precision(root, clearest)).eigenvectors.flip(1)
     variances = columns.abs().square().mean(0)
     space = space._replace(basis=columns / variances.sqrt())
     _install(receiver, space, scenario.activity_rate, {"log_variance": variances.log()})
@@ -138,7 +141,7 @@ def gaussians_of(coefficients: Tensor, s: Scenario, components: int, steps: int)
     """
     R = coefficients.shape[2]
     scatter = torch.cat([pack(x.mT @ x.conj()) / s.M for x in coefficients.split(_PIECE)]).double()
-    blur = _resolution(s, s.snr_db) * torch.eye(R, dtype=torch.float64, device=scatter.device)
+    blur = _resolution(s) * torch.eye(R, dtype=torch.float64, device=scatter.device)
     average = scatter.mean(0)
     # The draws are independent, so the first ones are a random start.
     covariances, weights = scatter[:components] + 0.01 * average, scatter.new_ones(components)
@@ -172,7 +175,7 @@ def mixture(
     if (components := receiver.options["components"]) > draws:
         raise TurboMPError(f"components={components} exceeds draws={draws}. Draw more channels.")
     space = _fit_basis(channel, scenario, draws, max_snr_db, receiver.options["rank"], seed, device)
-    weights, covariances = gaussians_of(space.coefficients, scenario, components, steps)
+    weights, covariances = gaussians_of(space.coefficients, channel.operating_point(scenario), components, steps)
     values, vectors = torch.linalg.eigh(covariances)
     prior = {
         "log_weight": (weights / weights.sum()).log(),
