@@ -4,6 +4,7 @@ defaults:
   - recipes  # recipes.<receiver>.<key>=… replaces a default for one receiver of a sweep
   - _self_
   - channel: tdl_c
+  - hardware: null  # gpu: larger batches and rates
   - launcher: null
 
 receiver: turbo_mp_nn  # a trainable receiver's name, or {_target_: my_module.make, ...}

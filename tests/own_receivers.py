@@ -3,10 +3,12 @@
 import torch
 from torch import nn
 
-from turbomp_nn import Estimate, Receiver
+from turbomp_nn import Estimate, Receiver, Scenario, simulate
+from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.operators import BlockLinearBasis
 from turbomp_nn.priors import BernoulliGaussian
-from turbomp_nn.receivers import TurboMPNN
+from turbomp_nn.receivers import LiteReceiver, TurboMPNN
+from turbomp_nn.receivers.lite.denoiser import Denoiser
 from turbomp_nn.unfolding import TurboMP
 
 CALLS = []
@@ -73,3 +75,30 @@ def on_engine(Q=2):
 def estimate_power(estimate, frames, sign=1.0):
     """A loss that is least where the estimate is smallest, or with sign=-1 largest."""
     return sign * estimate.coefficients.abs().square().mean().log()
+
+
+class Ranged(Scaled):
+    recipe = Recipe(frames=4, batch_size=2, learning_rate=0.01, T_range=(1, 2), M_range=(1, 2), snr_db_range=(0, 5), activity_rate_range=(0, 0.1))
+
+
+class Complete(Scaled):
+    """A plain module that says everything about its training."""
+
+    recipe = Recipe(3, 3, batch_size=1, learning_rate={"theta": 0, "steps": 0.5}, loss=estimate_power, fit={"bias": 0})
+    learning_rate_groups = ("steps",)
+
+    @torch.no_grad()
+    def initial_fit(self, bias):
+        self.basis_bias.fill_(bias)
+
+    def training_frames(self, seed, split, step, size, device):
+        scenario = Scenario(K=20 + step, M=1 + step if split == "train" else 4, T=2, N=4)
+        return simulate(scenario, size, seed=seed, split=split, batch=(step,), device=device)
+
+
+class OwnDenoiser(Denoiser):
+    pass
+
+
+def lite_variant(**options):
+    return LiteReceiver(denoiser=OwnDenoiser, **options)

@@ -6,6 +6,7 @@ import own_receivers
 import pytest
 import torch
 from conftest import TINY_TRAINING
+from lightning.pytorch import Callback
 
 from turbomp_nn import Scenario, train
 
@@ -26,3 +27,12 @@ def no_pictures():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("turbomp_nn.training.module.UnfoldedTraining.draw", lambda *_: None)
         yield
+
+
+class Interrupt(Callback):
+    def __init__(self, step):
+        self.step = step
+
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step == self.step:
+            raise KeyboardInterrupt

@@ -11,12 +11,13 @@ from functools import partial
 import pytest
 import torch
 from conftest import python, rows_of
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, callbacks
 from lightning.pytorch.callbacks import EarlyStopping, EMAWeightAveraging, ModelCheckpoint
 from quick_training import (
     KEYS,
     SCALED,
     TINY,
+    Interrupt,
     no_pictures,  # noqa: F401
     quick,
     scaled,
@@ -123,6 +124,65 @@ def test_early_stopping_waits_for_the_full_depth():
     stopping = EarlyStopping("val/nmse_db", patience=1, min_delta=9)
     quick(scaled(), frames=48, save_every=1, callbacks=[rates := Rates(), stopping])
     assert len(rates.seen) == 4 + 4 + 2
+
+
+def test_a_plateau_counts_only_at_the_full_depth():
+    scheduler = partial(ReduceLROnPlateau, factor=0.5, patience=0, threshold=9, threshold_mode="abs")
+    quick(scaled(), frames=48, save_every=1, scheduler=scheduler, callbacks=(rates := Rates()))
+    assert rates.seen == pytest.approx([1e-3] * 10 + [5e-4, 2.5e-4])
+
+
+@pytest.mark.parametrize("monitor", ["train/loss", "train/learning_rate", "theta/basis_bias"])
+def test_a_value_of_the_steps_can_be_monitored_after_resuming(monitor, tmp_path):
+    keys = {"frames": 48, "layers": 2, "save_every": 3, "output_dir": tmp_path}
+    keys["early_stopping"] = {"monitor": monitor, "patience": 5}
+    with pytest.raises(KeyboardInterrupt):
+        quick(scaled(), callbacks=Interrupt(7), **keys)
+    quick(scaled(), **keys)
+    assert last(tmp_path)["global_step"] == 12
+
+
+def test_a_training_that_a_timer_paused_ends_like_an_uninterrupted_one(tmp_path):
+    keys = {"frames": 32, "layers": 1, "save_every": 2, "accumulate_grad_batches": 2}
+    whole = quick(scaled(), **keys)
+    for step in (1, 2, 3):
+        quick(scaled(), output_dir=tmp_path, callbacks=callbacks.Timer({"microseconds": 1}), **keys)
+        assert last(tmp_path)["global_step"] == step
+    assert torch.equal(flat(quick(scaled(), output_dir=tmp_path, **keys)), flat(whole))
+
+
+def test_the_same_command_continues_after_its_timer(command):
+    timer = "callbacks={_target_:lightning.pytorch.callbacks.Timer,duration:{microseconds:1}}"
+    run = partial(command, "train", *KEYS, SCALED, "frames=8", "layers=1", timer)
+    assert "The Timer ran out after 1 of 2 steps" in run().out
+    assert "Resuming from step 1" in run().out
+    assert "Already finished" in run().out
+
+
+@pytest.mark.parametrize(
+    ("callback", "cure"),
+    [
+        (callbacks.GradientAccumulationScheduler({0: 4}), "accumulate_grad_batches"),
+        (callbacks.BatchSizeFinder(), "batch_size"),
+        (callbacks.LearningRateFinder(), "learning_rate"),
+        (callbacks.StochasticWeightAveraging(0.1), "EMAWeightAveraging"),
+        (callbacks.BackboneFinetuning(), "freeze"),
+        (callbacks.ModelPruning("l1_unstructured"), "Prune"),
+        (callbacks.Timer("00:01:00:00", interval="epoch"), "one epoch"),
+        (ModelCheckpoint(every_n_epochs=2), "one epoch"),
+        (EarlyStopping("val/pe", check_on_train_epoch_end=True), "one epoch"),
+        (ModelCheckpoint(monitor="val_loss"), "val/nmse_db"),
+    ],
+)
+def test_a_callback_that_cannot_work_is_refused_by_name(callback, cure):
+    with pytest.raises(TurboMPError, match=f"{type(callback).__name__} cannot work.*{cure}"):
+        quick(scaled(), callbacks=callback)
+
+
+def test_lightnings_other_callbacks_leave_the_result_alone(tmp_path):
+    others = [callbacks.ModelSummary(), callbacks.TQDMProgressBar(), callbacks.LambdaCallback()]
+    others += [callbacks.OnExceptionCheckpoint(tmp_path), callbacks.ThroughputMonitor(lambda batch: 4)]
+    assert torch.equal(flat(quick(scaled(), callbacks=others)), flat(quick(scaled())))
 
 
 def test_lightnings_own_callbacks_see_the_validation(tmp_path):

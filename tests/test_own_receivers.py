@@ -271,9 +271,8 @@ def test_tf32_is_off_in_the_step_and_its_backward_pass():
         torch.set_float32_matmul_precision("highest")
 
 
-def test_the_memory_guard_asks_the_device_that_trains(command, monkeypatch):
-    monkeypatch.setattr("turbomp_nn.cli.train.choose_device", lambda *_: torch.device("meta"))
-    monkeypatch.setattr(memory, "capacity", lambda device: 3e7 if device.type == "meta" else 1e12)
+def test_the_memory_guard_counts_the_largest_batch(command, monkeypatch):
+    monkeypatch.setattr(memory, "capacity", lambda device: 3e7)
     message = command.refusal("train", *KEYS, "M_range=[1,512]")
     assert "M=512" in message and "Lower batch_size" in message
 

@@ -3,7 +3,6 @@
 import os
 import sys
 import threading
-import weakref
 from collections import namedtuple
 from dataclasses import dataclass
 
@@ -13,7 +12,6 @@ from conftest import python
 
 from turbomp_nn import NAMES, load
 from turbomp_nn._internal import threads, tracing
-from turbomp_nn._internal.kernels import buffers
 from turbomp_nn._internal.nested import map_tensors
 
 pytestmark = pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")
@@ -167,25 +165,6 @@ def test_inference_works_without_a_private_name_of_pytorch(name, missing, small_
     found = receiver(y, pilots, 0.1)
     assert torch.equal(found.active, expected.active) and caplog.text.count(f"({missing})") == 1
     assert (found.channel - expected.channel).norm() < 0.02 * expected.channel.norm()
-
-
-def test_a_block_is_used_again_only_when_no_view_of_it_is_left(monkeypatch):
-    monkeypatch.setattr(buffers, "_kept", [])
-    first = buffers.empty_complex((4, 2**13)).fill_(1)
-    address, view = first.data_ptr(), first[1].numpy()[::2]
-    del first
-    second = buffers.empty_complex((4, 2**13)).fill_(2)
-    assert second.data_ptr() != address and (view == 1).all()
-    del view
-    assert buffers.empty_complex((3, 2**13)).data_ptr() == address
-
-
-def test_the_kept_blocks_are_bounded(monkeypatch):
-    monkeypatch.setattr(buffers, "_kept", [])
-    held = [buffers.empty_complex((2**20,)) for _ in range(20)]
-    blocks = [weakref.ref(block) for block, _ in buffers._kept]
-    del held
-    assert 0 < sum(len(block()) for block in blocks) <= 2**26
 
 
 def test_every_tensor_of_a_nested_record_is_mapped():

@@ -61,7 +61,7 @@ def test_training_learns_and_tensorboard_shows_it(command, tmp_path):
         "validation_frames=8",
     ]
     output = command("train", *keys, "learning_rate.theta=0.1", "output_dir=run")
-    assert "depth=4/4" in output.err
+    assert "Validation after 4 layers" in output.out
     events = EventAccumulator(str(tmp_path / "run/tensorboard")).Reload()
     names = {
         "train/loss",

@@ -7,7 +7,7 @@ from conftest import SMALL, TRAINABLE
 import turbomp_nn
 from turbomp_nn.evaluation.metrics import squared_error
 from turbomp_nn.link import TdlChannel
-from turbomp_nn.receivers.static.fit import fit_mixture, fit_subspace
+from turbomp_nn.receivers.fitted import fit_mixture, fit_subspace
 
 
 @pytest.mark.parametrize("name", TRAINABLE)

@@ -29,8 +29,8 @@ def defaults_of(recipe: Recipe) -> dict[str, Any]:
     return defaults
 
 
-def _default(name: str, *, _root_: DictConfig) -> Any:
-    """`${turbomp.recipe:NAME}`: a default for the receiver that is being trained."""
+def _default(name: str, factor: int | None = None, *, _root_: DictConfig) -> Any:
+    """`${turbomp.recipe:NAME,FACTOR}`: a default of the receiver that is being trained, times any factor."""
     if name in ("damping", "residual_rule") and _root_.checkpoint:  # it keeps its own options
         return None
     if name in BOUND_TO_PILOTS and (_root_.learn_pilots or _root_.pilots_file):
@@ -38,7 +38,7 @@ def _default(name: str, *, _root_: DictConfig) -> Any:
     known = isinstance(_root_.receiver, str) and _root_.receiver in TRAINED
     defaults = defaults_of(constructor(_root_.receiver).recipe if known else Recipe())
     defaults |= _root_.recipes.get(_root_.receiver if known else CUSTOM, {})
-    return defaults.get(name)
+    return defaults.get(name) if factor is None else factor * defaults[name]
 
 
 def chosen_keys(config: DictConfig, prefix: str = "") -> set[str]:

@@ -54,9 +54,16 @@ def function_of(what: str, node: Any) -> Any:
         signature(function).bind()
     except TypeError:
         return function
-    return function if node.get("_partial_") else function()
+    return function()
 
 
 def options_of(options: Settings) -> Settings:
-    """A receiver's options, with each `_target_` among them resolved by `function_of`."""
-    return {name: function_of(f"option {name}", value) for name, value in options.items()}
+    """A receiver's options, with each `_target_` among them resolved by `function_of`.
+
+    `_partial_: true` keeps a class that needs no arguments from being built.
+    """
+    resolved = {}
+    for name, node in options.items():
+        resolve = factory_of if isinstance(node, dict) and node.get("_partial_") else function_of
+        resolved[name] = resolve(f"option {name}", node)
+    return resolved
