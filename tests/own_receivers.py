@@ -78,13 +78,23 @@ def estimate_power(estimate, frames, sign=1.0):
 
 
 class Ranged(Scaled):
-    recipe = Recipe(frames=4, batch_size=2, learning_rate=0.01, T_range=(1, 2), M_range=(1, 2), snr_db_range=(0, 5), activity_rate_range=(0, 0.1))
+    recipe = Recipe(
+        frames=4,
+        batch_size=2,
+        learning_rate=0.01,
+        T_range=(1, 2),
+        M_range=(1, 2),
+        snr_db_range=(0, 5),
+        activity_rate_range=(0, 0.1),
+    )
 
 
 class Complete(Scaled):
     """A plain module that says everything about its training."""
 
-    recipe = Recipe(3, 3, batch_size=1, learning_rate={"theta": 0, "steps": 0.5}, loss=estimate_power, fit={"bias": 0})
+    recipe = Recipe(
+        3, 3, batch_size=1, learning_rate={"theta": 0, "steps": 0.5}, loss=estimate_power, fit={"bias": 0}
+    )
     learning_rate_groups = ("steps",)
 
     @torch.no_grad()

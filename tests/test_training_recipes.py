@@ -157,6 +157,7 @@ def test_a_subclass_that_an_earlier_release_began_resumes_with_the_defaults_it_h
 
 
 @pytest.mark.parametrize(("key", "value"), [("snr_db", 10), ("T", 4), ("activity_rate", 0.02)])
+@pytest.mark.filterwarnings("always")
 def test_a_value_that_the_recipes_range_overrides_gets_a_warning(key, value, command):
     keys = [*(k for k in SHORT if not k.startswith("T=")), "receiver={_target_:own_receivers.Ranged}"]
     assert f"set {key}_range=null" in command("train", *keys, f"{key}={value}").err
@@ -271,5 +272,7 @@ def test_the_papers_training_loads_no_other_receiver_and_no_radio_code(tmp_path)
     result = python("-c", LOADED, *SHORT, cwd=tmp_path)
     lines, *files = result.stdout.splitlines()[-1].split("|")
     parts = ("radio", "baselines", "files", "lite", "adaptive", "static", "spatial", "flat")
-    assert [file for file in files if any(f"/{part}/" in file.partition("turbomp_nn")[2] for part in parts)] == []
+    assert [
+        file for file in files if any(f"/{part}/" in file.partition("turbomp_nn")[2] for part in parts)
+    ] == []
     assert int(lines) <= 15_000

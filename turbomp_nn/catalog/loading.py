@@ -146,7 +146,7 @@ def restore(path: Path, *, factory: Factory | None = None, **options: Any) -> An
     elif kind == CUSTOM and _ours(classes[0]) and (parts := entry.get("unsaved_arguments")):
         raise TurboMPError(
             f"{path} holds a {what}, and loading never imports your code. Name that part again: "
-            f"turbomp_nn.load(path, {parts[0]}=…), or in a command '+options.{parts[0]}={{_target_:…}}'."
+            f"turbomp_nn.load(path, {parts[0]}=…), or in a command 'options.{parts[0]}={{_target_:…}}'."
         )
     elif kind == CUSTOM:
         raise TurboMPError(

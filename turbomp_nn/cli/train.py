@@ -19,7 +19,9 @@ from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.catalog.checkpoint import KEY, read
 from turbomp_nn.cli import recipes
 from turbomp_nn.cli.app import Settings, launch, make_channel, make_scenario, plain
-from turbomp_nn.cli.jobs import Job, data_digest, essential, folder_name, override_key
+from turbomp_nn.cli.jobs import Job, data_digest, essential
+from turbomp_nn.cli.folders import folder_name
+from turbomp_nn.cli.sweep import override_key
 from turbomp_nn.cli.pilots_file import given_pilots
 from turbomp_nn.cli.targets import factory_of, function_of, label_of, object_of, objects_of, options_of
 from turbomp_nn.errors import TurboMPError, construct, require_choice
@@ -121,7 +123,9 @@ def _session(job: Job, source: _Source, chosen: set[str]) -> Session:
         keys["first_depth"] = s["layers"]  # shallow depths would undo what the checkpoint has learned
     link = (make_scenario(s), make_channel(s), given_pilots(s), s["seed"])
     placed = (choose_device(s["accelerator"], s["devices"]), s["devices"], s["num_nodes"])
-    return Session(own.updated(**keys), *link, *placed, chosen, essential(s) | {"own_recipe": own is source.recipe})
+    return Session(
+        own.updated(**keys), *link, *placed, chosen, essential(s) | {"own_recipe": own is source.recipe}
+    )
 
 
 def _board(job: Job) -> Board:
@@ -176,7 +180,9 @@ def _train(job: Job, session: Session, source: _Source, best: Path) -> None:
     last, s, board = best.with_name("last.ckpt"), job.settings, _board(job)
     # With overwrite=true, a further process may still see files that the first is about to remove.
     resume = last.exists() and (job.leads or not job.discards)
-    users_code = "_target_" in str([s[key] for key in ("receiver", "options", "loss", "optimizer", "scheduler")])
+    users_code = "_target_" in str(
+        [s[key] for key in ("receiver", "options", "loss", "optimizer", "scheduler")]
+    )
     if resume and users_code and session.plan.frames:  # the code may have changed under the same settings
         new = source.new(session, s["Q"]) if source.factory else source.restore(last)
         session.begin(new, None, resumes=True)
@@ -221,7 +227,9 @@ def run(config: DictConfig) -> float | None:
         session = _session(job, source, _chosen(config, typed))
         cluster.require_all_processes(session.devices, session.num_nodes)
         if config.objective is not None:
-            require_choice("objective", config.objective, ["nmse_db", "pe"] + ["loss"] * (not session.loss.is_nmse))
+            require_choice(
+                "objective", config.objective, ["nmse_db", "pe"] + ["loss"] * (not session.loss.is_nmse)
+            )
         if source.path and source.path.resolve().parent == best.resolve().parent:
             raise TurboMPError(f"Fine-tuning would overwrite {source.path}. Choose another output_dir.")
         inputs = data_digest(job.settings) | ({"checkpoint_file": digest(source.path)} if source.path else {})

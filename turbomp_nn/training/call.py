@@ -85,7 +85,9 @@ def train(
         if book or keys.get("learn_pilots") or getattr(receiver, "own_pilots", None) is not None:
             recipe = recipe.updated(**dict.fromkeys(BOUND_TO_PILOTS))
         placed = (choose_device(accelerator, devices), devices, num_nodes)
-        session = Session(recipe.updated(**keys), scenario, channel or TdlChannel(), book, seed, *placed, chosen)
+        session = Session(
+            recipe.updated(**keys), scenario, channel or TdlChannel(), book, seed, *placed, chosen
+        )
         session.settings = _settings(session, receiver) | {"own_recipe": own is not None}
         board = Board(directory / "tensorboard")
         session.begin(receiver, board if output_dir else None, resumes=bool(earlier))

@@ -24,7 +24,7 @@ _ONE_EPOCH = "It acts between epochs, and the whole training is one epoch."
 # Lightning's callbacks that cannot work here, and what to do instead.
 _REFUSED = {
     lightnings.GradientAccumulationScheduler: "Set accumulate_grad_batches.",
-    lightnings.BatchSizeFinder: "Set batch_size. A batch that does not fit in memory is refused at the start.",
+    lightnings.BatchSizeFinder: "Set batch_size. One that is too large is refused at the start.",
     lightnings.LearningRateFinder: "Sweep learning_rate with turbomp-train -m.",
     lightnings.StochasticWeightAveraging: f"{_ONE_EPOCH} Use EMAWeightAveraging.",
     lightnings.BaseFinetuning: f"{_ONE_EPOCH} Use freeze, and then fine-tune the checkpoint without it.",

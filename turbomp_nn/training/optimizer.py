@@ -88,7 +88,8 @@ def parameter_groups(
             "nn.Parameter, freeze fewer parts, or set learn_pilots=power."
         )
     return [
-        {"params": group, "lr": float(rates.get(name, rates["theta"])), "name": name} for name, group in groups.items()
+        {"params": group, "lr": float(rates.get(name, rates["theta"])), "name": name}
+        for name, group in groups.items()
     ]
 
 

@@ -200,7 +200,7 @@ class Batches:
         if self.pilot_families:
             s = replace(s, pilots=self.pilot_families[whole(0, len(self.pilot_families) - 1)])
         s = _at_power_of(pilots, s)
-        pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, pilot_seed, device)
+        pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, pilot_seed)
         return simulate(s, size, self.channel, pilots, self.seed, "train", (rank, step), device)
 
     @property

@@ -160,5 +160,11 @@ class Session:
                     f"{key}={value} sets only the validation, because the receiver's recipe trains on "
                     f"{name}={drawn}. To train on {key}={value}, set {name}=null (None in Python). To keep "
                     f"the range without this warning, set {name} yourself.",
-                    stacklevel=5,
+                    stacklevel=4,
                 )
+
+
+def __getattr__(name: str) -> Any:
+    from turbomp_nn._internal.lazy import lazy_names
+
+    return lazy_names("turbomp_nn", {"train": "training.call"})(name)

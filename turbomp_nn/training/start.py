@@ -76,7 +76,7 @@ def warn_of_unread_fit(receiver: Any, keys: Mapping[str, Any]) -> None:
     unread = [f"fit.{k}" for k, x in keys.items() if k not in taken and x is not None and sizes.get(k) != x]
     if unread:
         cause = "the receiver's fit has no such argument" if taken else "it makes no such fit"
-        warnings.warn(f"This training does not read {', '.join(unread)}: {cause}.", stacklevel=5)
+        warnings.warn(f"This training does not read {', '.join(unread)}: {cause}.", stacklevel=4)
 
 
 def untie(receiver: Any, layers: int) -> None:

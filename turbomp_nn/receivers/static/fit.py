@@ -175,7 +175,9 @@ def mixture(
     if (components := receiver.options["components"]) > draws:
         raise TurboMPError(f"components={components} exceeds draws={draws}. Draw more channels.")
     space = _fit_basis(channel, scenario, draws, max_snr_db, receiver.options["rank"], seed, device)
-    weights, covariances = gaussians_of(space.coefficients, channel.operating_point(scenario), components, steps)
+    weights, covariances = gaussians_of(
+        space.coefficients, channel.operating_point(scenario), components, steps
+    )
     values, vectors = torch.linalg.eigh(covariances)
     prior = {
         "log_weight": (weights / weights.sum()).log(),
