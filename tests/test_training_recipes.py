@@ -22,7 +22,6 @@ from turbomp_nn.training.plan import Batches
 
 SHORT = [*KEYS, "frames=2", "batch_size=1", "layers=2", "validation_frames=1", "fit.steps=1", "fit.draws=50"]
 one_step = partial(quick, frames=1, batch_size=1, layers=2, first_depth=2, validation_frames=1)
-pytestmark = pytest.mark.filterwarnings("ignore:.*sets only the validation")
 
 
 def contents(folder):
@@ -157,7 +156,6 @@ def test_a_subclass_that_an_earlier_release_began_resumes_with_the_defaults_it_h
 
 
 @pytest.mark.parametrize(("key", "value"), [("snr_db", 10), ("T", 4), ("activity_rate", 0.02)])
-@pytest.mark.filterwarnings("always")
 def test_a_value_that_the_recipes_range_overrides_gets_a_warning(key, value, command):
     keys = [*(k for k in SHORT if not k.startswith("T=")), "receiver={_target_:own_receivers.Ranged}"]
     assert f"set {key}_range=null" in command("train", *keys, f"{key}={value}").err

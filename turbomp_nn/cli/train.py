@@ -19,10 +19,10 @@ from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.catalog.checkpoint import KEY, read
 from turbomp_nn.cli import recipes
 from turbomp_nn.cli.app import Settings, launch, make_channel, make_scenario, plain
-from turbomp_nn.cli.jobs import Job, data_digest, essential
 from turbomp_nn.cli.folders import folder_name
-from turbomp_nn.cli.sweep import override_key
+from turbomp_nn.cli.jobs import Job, data_digest, essential
 from turbomp_nn.cli.pilots_file import given_pilots
+from turbomp_nn.cli.sweep import override_key
 from turbomp_nn.cli.targets import factory_of, function_of, label_of, object_of, objects_of, options_of
 from turbomp_nn.errors import TurboMPError, construct, require_choice
 from turbomp_nn.evaluation.table import Row, parse, write_rows
@@ -133,7 +133,7 @@ def _board(job: Job) -> Board:
     own = job.directory / "tensorboard"
     if not job.swept or own.exists():
         return Board(own)
-    folder = job.directory.parent / "tensorboard" / folder_name(",".join(job.swept))
+    folder = job.directory.parent / "tensorboard" / folder_name(",".join(sorted(job.swept)))
     owner = folder / "job.txt"
     if owner.exists() and owner.read_text("utf-8") != job.directory.name:  # a job of another sweep
         folder = folder.with_name(f"{folder.name}-{digest(job.directory.name)[:8]}")
