@@ -87,12 +87,14 @@ def _given(settings: Settings, found: Settings, receiver: Any, from_samples: boo
         file = ArrayFile(path, settings["max_input_gb"])
         typed["device_gains"] = file.read(file.main(["device_gains"], "Call it device_gains."))
     given = typed | found if from_samples else found | typed
-    asked_for = "device_gains" in typed or (settings["names"] or {}).get("device_gains")
-    if "device_gains" in given and not asked_for and not takes(receiver, "device_gains"):
-        warnings.warn("The variable device_gains is not used: this receiver does not take it.", stacklevel=1)
-        del given["device_gains"]
-    optional = ("activity_rate", *GRID_KEYS)  # a plain module need not have these arguments
-    return {key: value for key, value in given.items() if key not in optional or takes(receiver, key)}
+    # A plain module need not have these arguments. Any other that a receiver lacks is refused when it runs.
+    optional = {"activity_rate", *GRID_KEYS}
+    if "device_gains" not in typed and not (settings["names"] or {}).get("device_gains"):
+        optional.add("device_gains")
+    unused = [key for key in given if key in optional and not takes(receiver, key)]
+    for key in (key for key in unused if key in typed or key == "device_gains"):
+        warnings.warn(f"{key} is not used, because this receiver does not take it.", stacklevel=1)
+    return {key: value for key, value in given.items() if key not in unused}
 
 
 def _destination(config: DictConfig, key: str) -> Path:
