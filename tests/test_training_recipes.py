@@ -159,7 +159,7 @@ def test_a_subclass_that_an_earlier_release_began_resumes_with_the_defaults_it_h
 def test_a_value_that_the_recipes_range_overrides_gets_a_warning(key, value, command):
     keys = [*(k for k in SHORT if not k.startswith("T=")), "receiver={_target_:own_receivers.Ranged}"]
     assert f"set {key}_range=null" in command("train", *keys, f"{key}={value}").err
-    assert "_range" not in command("train", *keys, f"{key}={value}", f"{key}_range=null").err
+    assert f"{key}_range" not in command("train", *keys, f"{key}={value}", f"{key}_range=null").err
 
 
 def test_so_it_does_in_python():

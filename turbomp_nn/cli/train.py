@@ -119,7 +119,7 @@ def _session(job: Job, source: _Source, chosen: set[str]) -> Session:
     keys["callbacks"] = objects_of("callback", s["callbacks"]) or listed(own.callbacks)
     keys["loggers"] = objects_of("logger", s["loggers"], save_dir=str(job.directory)) or listed(own.loggers)
     keys["options"] = {name: x for name, x in s["options"].items() if name in own.options and x is not None}
-    if s["first_depth"] is None and s["checkpoint"] and not s["untied"]:
+    if s["checkpoint"] and not s["untied"] and (s["first_depth"] is None or "first_depth" not in chosen):
         keys["first_depth"] = s["layers"]  # shallow depths would undo what the checkpoint has learned
     link = (make_scenario(s), make_channel(s), given_pilots(s), s["seed"])
     placed = (choose_device(s["accelerator"], s["devices"]), s["devices"], s["num_nodes"])

@@ -59,6 +59,8 @@ class Session:
         r = self.recipe
         ranks = require_integer("devices", self.devices) * require_integer("num_nodes", self.num_nodes)
         first_depth = 1 if r.first_depth is None else r.first_depth
+        if "first_depth" not in self.chosen:  # the recipe's may exceed the user's layers
+            first_depth = min(first_depth, require_integer("layers", r.layers))
         sizes = (r.frames, r.batch_size, r.layers, r.save_every, ranks)
         self.plan = Plan(*sizes, r.undamped, first_depth, r.untied, r.accumulate_grad_batches, self.num_nodes)
         draws = {name: plain(getattr(r, name)) for name in ("validation_frames", *DRAWS)}
