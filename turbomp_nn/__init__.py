@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from turbomp_nn.files.exporting import export
     from turbomp_nn.radio.decoding import Packets
     from turbomp_nn.radio.ofdm import Ofdm
-    from turbomp_nn.training.session import train
+    from turbomp_nn.training.call import train
 
 __all__ = [
     "NAMES",
@@ -44,6 +44,6 @@ _HOMES = {
     "Ofdm": "radio.ofdm",
     "Packets": "radio.decoding",
     "export": "files.exporting",
-    "train": "training.session",
+    "train": "training.call",
 }
 __getattr__ = aliases.with_released_names(__name__, lazy_names(__name__, _HOMES))

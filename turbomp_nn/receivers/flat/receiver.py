@@ -37,7 +37,7 @@ class FlatReceiver(Receiver):
 
     kind = "turbo_mp_flat"
     recipe = Recipe(
-        frames=12_000,
+        frames=16_000,
         layers=12,
         first_depth=4,
         batch_size=2,
