@@ -13,7 +13,7 @@ from turbomp_nn.evaluation.state_evolution import state_evolution
 from turbomp_nn.link import ChannelModel, Draw, SampleChannel, TdlChannel, make_generator
 from turbomp_nn.link.seeding import complex_normal
 from turbomp_nn.receivers import TurboMPNN
-from turbomp_nn.receivers.static.fit import fit_mixture, fit_subspace
+from turbomp_nn.receivers.fitted import fit_mixture, fit_subspace
 from turbomp_nn.unfolding import safeguards
 
 MIXED = TdlChannel("C", [30, 1000], [0, 2], [-10, 10])

@@ -8,7 +8,7 @@ from torch.autograd import forward_ad
 from turbomp_nn import DftPilots, Scenario, TurboMPError, as_pilots, load, simulate
 from turbomp_nn.link import DensePilots, TdlChannel
 from turbomp_nn.receivers import TurboMPNN
-from turbomp_nn.receivers.static.fit import fit_mixture, fit_subspace
+from turbomp_nn.receivers.fitted import fit_mixture, fit_subspace
 
 TINY = Scenario(K=8, M=2, T=2, N=6, activity_rate=0.25, snr_db=3, subcarrier_spacing=1e5, pilots="gaussian")
 

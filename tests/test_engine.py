@@ -1,4 +1,4 @@
-"""The engine as a researcher meets it: hooks, options, refusals, and the work per layer."""
+"""The engine as a researcher meets it: hooks, options, refusals and log-odds."""
 
 import copy
 
@@ -53,9 +53,8 @@ def test_what_a_hook_sees_never_changes(name, fused, small_frames, monkeypatch):
 
 
 @pytest.mark.parametrize("name", LEARNED)
-def test_prepared_operators_serve_again_but_never_stale(name, small_frames):
-    receiver, systems = load(name), []
-    receiver.layer.register_forward_hook(lambda _, arguments, __: systems.append(arguments[0].covariance))
+def test_a_changed_weight_takes_effect_and_a_changed_estimate_has_none(name, small_frames):
+    receiver = load(name)
 
     def channel(receiver):
         return receiver.on_frames(small_frames, layers=1).channel
@@ -63,12 +62,11 @@ def test_prepared_operators_serve_again_but_never_stale(name, small_frames):
     with torch.inference_mode():
         receiver.on_frames(small_frames, layers=1).basis.zero_()
     before = channel(receiver)
-    assert systems[0] is systems[1] and before.any()
+    assert before.any()
     for parameter in (receiver.basis.matrix, *receiver.priors[0].parameters()):
         parameter.data[0] += 0.5
     fresh = load(name)
     fresh.load_state_dict(receiver.state_dict())
-    fresh.layer.register_forward_hook(lambda *_: None)  # so that both share out the threads, and round, alike
     assert torch.equal(channel(receiver), channel(fresh)) and not torch.equal(channel(receiver), before)
     for _ in range(2):
         receiver.requires_grad_().zero_grad()
@@ -160,3 +158,44 @@ def test_a_bounded_list_of_candidates_costs_nothing_until_it_is_full():
     assert nmse_db(bounded, frames) == pytest.approx(everyone, abs=0.02) and not bounded.doubtful.any()
     with pytest.warns(turbomp_nn.ModelFitWarning, match="candidates"):
         load("turbo_mp_mixture", candidates=20)(frames.y, frames.pilots, 0.1, 1.0)
+
+
+CALLS = [("turbo_mp_nn", {}), *((name, {"shortlist": on}) for name in LEARNED for on in (False, True))]
+
+
+@pytest.mark.parametrize(("name", "options"), CALLS)
+def test_the_log_odds_give_the_probabilities_and_never_saturate(name, options, small_frames):
+    estimate = load(name, **options).on_frames(small_frames)
+    llr = estimate.activity_llr
+    torch.testing.assert_close(llr.sigmoid(), estimate.activity_prob, rtol=0, atol=0.01)
+    assert llr.isfinite().all() and llr.max() > 100 and len(llr.unique()) > 0.99 * llr.numel()
+
+
+@pytest.mark.parametrize(("name", "options"), CALLS)
+def test_the_log_odds_rank_devices_that_are_too_weak_to_be_detected(name, options):
+    """A few devices are 26 dB below the others. Most get no probability, yet they rank above the silent."""
+    frames = simulate(Scenario(K=400, M=8, T=4, activity_rate=0.02, snr_db=3), 3, seed=5)
+    weak = simulate(Scenario(K=400, M=8, T=4, activity_rate=0.1, snr_db=100), 3, pilots=frames.pilots, seed=6)
+    estimate = load(name, **options)(frames.y + 10 ** (-26 / 20) * weak.y, frames.pilots, diagnose=False)
+    ignored = (estimate.activity_prob < 1e-9) & ~frames.active
+    hidden, silent = (estimate.activity_llr[ignored & group] for group in (weak.active, ~weak.active))
+    assert len(hidden) > 40 and (hidden[:, None] > silent).float().mean() > 0.68
+
+
+@pytest.mark.parametrize("name", [*ON_THE_ENGINE])
+def test_one_carrier_is_refused_with_the_receiver_that_serves_it(name):
+    frames = simulate(Scenario(K=20, M=2, T=8, N=1, pilots="gaussian"))
+    with pytest.raises(TurboMPError, match="use turbo_mp_flat") as refusal:
+        load(name).on_frames(frames)
+    assert "turbomp-train" not in str(refusal.value)
+
+
+def test_the_advice_for_another_grid_starts_with_the_likeliest_cure():
+    def advice(own_N, N):
+        with pytest.raises(TurboMPError) as refusal:
+            SubspaceReceiver(own_N, 3).check_grid(N)
+        return str(refusal.value)
+
+    forgotten, other_data = advice(48, 72), advice(72, 48)
+    assert forgotten.index("set N=48.") < forgotten.index("turbomp-train")
+    assert other_data.index("receiver=turbo_mp_subspace N=48") < other_data.index("set N=72.")

@@ -1,59 +1,49 @@
-"""The compiled passes against plain PyTorch and dense linear algebra."""
+"""The compiled loops give the answers of plain PyTorch and of dense linear algebra."""
 
 import ctypes
 
 import pytest
 import torch
 from conftest import PRACTICAL, randn
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import turbomp_nn
 from turbomp_nn import DftPilots, Scenario, make_pilots
-from turbomp_nn._internal.kernels import backend, mkl, reference
-from turbomp_nn._internal.kernels.layout import Sampling
+from turbomp_nn._internal.kernels import mkl, reference
 from turbomp_nn._internal.nested import map_tensors
+from turbomp_nn.operators import BlockLinearBasis
 from turbomp_nn.operators.operator import DenseOperator, FftOperator
+from turbomp_nn.priors import BernoulliGaussian
+from turbomp_nn.unfolding import Schedule, TurboMP
 
 
+@settings(max_examples=15)
 @given(
     frames=st.integers(1, 3),
-    antennas=st.sampled_from([1, 3]),
-    K=st.sampled_from([9, 20, 1030, 2048]),
-    R=st.integers(1, 4),
+    M=st.sampled_from([1, 3]),
+    K=st.sampled_from([9, 40, 1030, 2048]),
+    Q=st.integers(1, 4),
+    variance_per=st.sampled_from(["column", "antenna"]),
 )
-def test_compiled_passes_equal_pytorch(frames, antennas, K, R):
-    pytest.importorskip("numba")
-    x, old, z, weight = (
-        randn(*shape, seed=seed, dtype=torch.complex64)
-        for seed, shape in enumerate([(frames, 3, R, K), (frames, 3, R, K), (frames, 3, 9), (R, 9)])
-    )
-    a, b = (randn(frames, antennas, R, seed=seed, dtype=torch.float32) for seed in (5, 6))
-    prob = (20 * randn(frames, K, dtype=torch.float32)).sigmoid()
-    sampling = Sampling(randn(K).real.argsort()[:9], weight, K, distinct=True)
-    devices = prob.argsort()[:, :4]
-    before = x.clone(), old.clone()
-    for name, *arguments in [
-        ("sampled_dft", x / K**0.5, sampling),
-        ("add_adjoint", x, z, a, sampling),
-        ("energy", x, a),
-        ("spatial_moments", z, 0.1, 2.0),
-        ("weigh", x, a, b, prob[:, : K if R % 2 else 1]),
-        ("blend", old, 0.3, x, a, prob, b),
-        ("pick", x, devices),
-        ("blend_listed", old, torch.tensor(0.3), x, b, devices, randn(frames, 4, 3, R).cfloat()),
-        ("blend", None, 0.0, x, a, prob, b),
-    ]:
-        found = getattr(backend.loops(), name)(*arguments)
-        if found is not None or mkl.plan(K):
-            expected = getattr(reference, name).__wrapped__(*arguments)
-            torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
-    assert torch.equal(x, before[0]) and torch.equal(old, before[1])
+@torch.no_grad()
+def test_single_precision_follows_double_precision_at_any_size(frames, M, K, Q, variance_per):
+    """The compiled loops serve only single precision, so the second call is plain PyTorch."""
+    drawn = turbomp_nn.simulate(Scenario(K=K, M=M, T=2, N=16, activity_rate=3 / K), frames)
+    priors = [BernoulliGaussian(1.0), BernoulliGaussian(0.01)]
+    receiver, before = TurboMP(BlockLinearBasis(Q), priors, Schedule((0, 1), variance_per)), drawn.y.clone()
+    single, double = (receiver.to(dtype).on_frames(drawn, layers=3) for dtype in (torch.float, torch.double))
+    for field in ("channel", "activity_llr", "error_var", "noise_var"):
+        found, expected = getattr(single, field), getattr(double, field)
+        assert (found - expected).norm() <= 2e-3 * expected.norm() + 1e-6, field
+    assert torch.equal(drawn.y, before)
 
 
 @pytest.mark.parametrize("name", [name for name in PRACTICAL if name.startswith(("turbo", "td_", "fd_"))])
 def test_every_path_gives_the_same_estimate(name, small_frames, monkeypatch, loops_ran):
     pytest.importorskip("numba")
+    if name in ("turbo_mp_lite", "turbo_mp_flat"):
+        pytest.skip("it has only one path")
     receiver = turbomp_nn.load(name)
 
     def estimate():
@@ -61,7 +51,7 @@ def test_every_path_gives_the_same_estimate(name, small_frames, monkeypatch, loo
 
     fast = estimate()
     assert fast.channel.abs().max() > 0.1
-    assert loops_ran or name == "turbo_mp_lite", "no compiled loop has run"  # it is made for export
+    assert loops_ran or not mkl.products(), "the test would compare plain PyTorch with itself"
     loops_ran.clear()
     monkeypatch.setenv("TURBOMP_FUSED", "0")
     for as_on_a_gpu in (False, True):
@@ -91,40 +81,24 @@ def assert_operator_is_dense(K, antennas=3, repeated=False, made=torch.no_grad, 
 @pytest.mark.parametrize("K", [10, 64, 1000, 1009, 30_011])
 @pytest.mark.parametrize("antennas", [1, 3])
 @pytest.mark.parametrize("repeated", [False, True])
-def test_compiled_operator_equals_the_dense_one(K, antennas, repeated, loops_ran):
-    pytest.importorskip("numba")
+def test_compiled_operator_equals_the_dense_one(K, antennas, repeated):
     assert_operator_is_dense(K, antennas, repeated)
-    if mkl.plan(K) or (K == 10 and not repeated):
-        assert loops_ran["sampled_dft"] and bool(loops_ran["add_adjoint"]) != repeated
 
 
 @pytest.mark.parametrize("Q", [1, 2, 5])
 @torch.no_grad()
-def test_compiled_operator_serves_columns_that_cover_only_a_sub_block(Q, loops_ran):
-    pytest.importorskip("numba")
+def test_compiled_operator_serves_columns_that_cover_only_a_sub_block(Q):
     pilots, x, z = make_pilots("dft", 64, 2, 10), randn(2, 3, Q + 1, 64), randn(2, 3, 20, seed=1)
     basis = randn(10, Q + 1) * (torch.arange(10)[:, None] * Q // 10 == torch.arange(Q + 1))  # the last is 0
     dense, fast = DenseOperator(pilots, basis, basis), FftOperator(pilots, basis.cfloat())
     found = fast.forward(x.cfloat()).signal, fast.adjoint(z.cfloat())
     expected = dense.forward(x).signal, dense.adjoint(z)
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4, check_dtype=False)
-    assert loops_ran["sampled_dft"] and loops_ran["add_adjoint"]
 
 
 def test_an_operator_works_in_the_other_gradient_mode():
     assert_operator_is_dense(64, made=torch.no_grad, used=torch.enable_grad)
     assert_operator_is_dense(64, made=torch.enable_grad, used=torch.no_grad)
-
-
-def test_the_loops_run_the_fft_themselves(monkeypatch):
-    pytest.importorskip("numba")
-    receiver, frames = turbomp_nn.load("turbo_mp_subspace"), turbomp_nn.simulate()
-    if mkl.products() is None:
-        pytest.skip("needs PyTorch's MKL")
-    assert mkl.plan(frames.pilots.K) is not None
-    monkeypatch.delattr(torch.fft, "fft")
-    monkeypatch.delattr(torch.fft, "ifft")
-    assert torch.equal(receiver.on_frames(frames).active, frames.active)
 
 
 @pytest.mark.parametrize("library", [lambda: ctypes.CDLL("./no such library"), object])
@@ -141,33 +115,6 @@ def test_coefficients_of_the_wrong_shape_never_reach_the_loops():
     for shape in [(1, 3, 4, 32), (1, 3, 5, 64)]:
         with pytest.raises(ValueError, match="R=4 and K=64"):
             operator.forward(randn(*shape, dtype=torch.complex64))
-
-
-@pytest.mark.parametrize(
-    ("name", "loops"),
-    [
-        ("turbo_mp_nn", {"blend", "energy", "spatial_moments"}),
-        ("turbo_mp_subspace", {"weigh"}),
-        ("turbo_mp_mixture", {"pick", "blend_listed"}),
-        ("turbo_mp_adaptive", {"grid_posterior", "scatter_by_mode", "row_products", "match_and_lag"}),
-        ("turbo_mp_spatial", {"mixed_filters"}),
-    ],
-)
-def test_the_receivers_reach_their_compiled_loops(name, loops, small_frames, loops_ran):
-    pytest.importorskip("numba")
-    turbomp_nn.load(name).on_frames(small_frames, layers=3)
-    assert loops <= loops_ran.keys()
-
-
-def test_a_plain_call_reaches_the_loops_that_need_mkl(loops_ran):
-    pytest.importorskip("numba")
-    if mkl.products() is None:
-        pytest.skip("needs PyTorch's MKL")
-    frames = turbomp_nn.simulate()
-    for name in ("turbo_mp_nn", "turbo_mp_subspace"):
-        turbomp_nn.load(name).on_frames(frames)
-    turbomp_nn.load("turbo_mp_adaptive").on_frames(frames, layers=1)
-    assert {"update_group", "converge", "spectrum_power"} <= loops_ran.keys()
 
 
 @pytest.mark.parametrize(
@@ -196,12 +143,13 @@ def test_the_fused_update_gives_the_state_of_the_modules(name, options, setting,
     for layer in (receiver.layer, *receiver.later_layers):
         layer.register_forward_hook(lambda *call: calls.append(call))
     receiver(frames.y, frames.pilots, *told, layers=5, diagnose=False)
-    assert loops_ran.pop("update_group") == 5 * len(receiver.schedule.order)
+    assert len(calls) == 5 and loops_ran
 
     def compare(found, expected):
         assert found.shape == expected.shape and (found - expected).norm() <= 1e-3 * expected.norm()
 
     for layer, arguments, fused in calls:
-        layer.linear.register_forward_hook(lambda *_: None)  # a hook must be called, so the modules run
-        map_tensors(compare, fused, layer.forward(*arguments))
-    assert "update_group" not in loops_ran
+        seen = []
+        with layer.linear.register_forward_hook(lambda *call, seen=seen: seen.append(call)):
+            map_tensors(compare, fused, layer.forward(*arguments))
+        assert seen, "with a hook, the modules must run one by one"

@@ -14,7 +14,7 @@ from turbomp_nn.evaluation.metrics import nmse_db, squared_error
 from turbomp_nn.link import TdlChannel
 from turbomp_nn.operators import BlockLinearBasis
 from turbomp_nn.receivers import TurboMPEM, TurboMPNN
-from turbomp_nn.receivers.static.fit import fit_mixture, fit_subspace
+from turbomp_nn.receivers.fitted import fit_mixture, fit_subspace
 
 TURBO = [*TRAINABLE, "turbo_mp_em"]
 quietly = pytest.mark.filterwarnings("ignore::turbomp_nn.ModelFitWarning")

@@ -14,10 +14,7 @@ from turbomp_nn.link import TdlChannel
 from turbomp_nn.link.pilot_families import FAMILIES
 from turbomp_nn.operators.candidates import correlate, superpose
 from turbomp_nn.operators.matched import matched_power
-from turbomp_nn.receivers import shortlisted
-from turbomp_nn.receivers.static.shortlisted import Shortlisted
-from turbomp_nn.unfolding import amp
-from turbomp_nn.unfolding.candidates import ShortlistSettings
+from turbomp_nn.receivers import SubspaceReceiver
 
 LEARNED = ["turbo_mp_subspace", "turbo_mp_mixture"]
 
@@ -71,7 +68,7 @@ def test_it_is_as_good_as_the_layers_on_all_devices(name, setting, blind):
 @pytest.mark.parametrize("told", [(), (0.1,), (0.1, 1.0, 0.05)])
 @pytest.mark.parametrize("family", ["dft", "qpsk", "holes"])
 @pytest.mark.parametrize("name", LEARNED)
-def test_compiled_frame_equals_the_plain_layers(name, family, told, monkeypatch):
+def test_compiled_frame_equals_the_plain_layers(name, family, told, monkeypatch, loops_ran):
     pytest.importorskip("numba")
     if mkl.products() is None:
         pytest.skip("the compiled loop needs MKL")
@@ -83,9 +80,8 @@ def test_compiled_frame_equals_the_plain_layers(name, family, told, monkeypatch)
         pilots = make_pilots(family, 300, 5, 72)
     frames = simulate(Scenario(K=300, M=3, T=5), 3, TdlChannel(gain_db=[-6, 6]), pilots)
     y, receiver = torch.cat([frames.y, 0 * frames.y[:1]]), load(name, shortlist=True)
-    with monkeypatch.context() as patch:
-        patch.delattr(shortlisted, "unfold")
-        fast = receiver(y, pilots, *told, diagnose=False)
+    fast = receiver(y, pilots, *told, diagnose=False)
+    assert loops_ran and fast.linear_step == "amp"
     monkeypatch.setenv("TURBOMP_FUSED", "0")
     plain = receiver(y, pilots, *told, diagnose=False)
     assert torch.equal(fast.layers, plain.layers) and fast.active.sum() > 30
@@ -93,32 +89,54 @@ def test_compiled_frame_equals_the_plain_layers(name, family, told, monkeypatch)
         torch.testing.assert_close(
             getattr(fast, field), getattr(plain, field), rtol=2e-3, atol=1e-3, msg=field
         )
+    torch.testing.assert_close(fast.activity_llr[:3], plain.activity_llr[:3], rtol=5e-3, atol=0.1)
 
 
-def test_a_later_scan_finds_the_devices_that_strong_ones_hid(monkeypatch):
+def test_a_later_scan_finds_the_devices_that_strong_ones_hid():
     frames = simulate(Scenario(snr_db=25), 2, TdlChannel(gain_db=[-15, 15]), seed=2)
-    receiver = load("turbo_mp_mixture", shortlist=True).double()
+    history = load("turbo_mp_mixture", shortlist=True).on_frames(frames, layers=30, history=True).history
+    never_listed = frames.active & (history[0].activity_prob == 0)
+    assert never_listed.sum() > 10 and history[-1].active[frames.active].all()
 
-    def misses():
-        return int((frames.active & ~receiver.on_frames(frames).active).sum())
 
-    assert misses() == 0
-    monkeypatch.setattr(Shortlisted, "_has_room", lambda *_: False)
-    monkeypatch.setattr(amp, "SETTINGS", ShortlistSettings(least_gap=1000))
-    assert misses() > 10
+@pytest.mark.parametrize("layers", [None, 4], ids=["plain call", "layers"])
+@pytest.mark.parametrize("name", LEARNED)
+def test_it_abstains_in_a_frame_that_it_cannot_explain(name, layers):
+    """Under the wrong pilots nobody can be found. Without abstention, some candidates get a probability."""
+    y, pilots = simulate(Scenario(K=300, M=8, T=8), 2).y, make_pilots("qpsk", 300, 8, 72)
+    careful, bold = (
+        load(name, shortlist=True, abstain=on, tolerance=0, max_layers=4)(
+            y, pilots, 0.1, layers=layers, diagnose=False
+        )
+        for on in (True, False)
+    )
+    assert careful.linear_step == "amp" and not careful.activity_prob.any() and not careful.channel.any()
+    assert bold.activity_prob.any() and torch.equal(careful.activity_llr, bold.activity_llr)
 
 
 def test_it_is_chosen_only_where_it_pays_and_nobody_watches():
-    receiver, dft = load("turbo_mp_subspace"), make_pilots("dft", 1000, 8, 72)
+    class Empty(SubspaceReceiver):
+        pass
 
-    def chosen(receiver, pilots):
-        return isinstance(receiver.quickest(pilots), Shortlisted)
+    class OwnLayer(SubspaceReceiver):
+        def advance(self, *arguments):
+            return super().advance(*arguments)
 
-    assert chosen(receiver, dft) and chosen(receiver, make_pilots("qpsk", 100, 2, 72))
-    assert not chosen(receiver, make_pilots("dft", 200, 2, 72))
-    assert not chosen(load("turbo_mp_nn"), dft) and not chosen(load("turbo_mp_subspace", damping=0.5), dft)
+    def step(receiver, K=1000, pilots="dft", **options):
+        frames = simulate(Scenario(K=K, M=2, T=2, activity_rate=5 / K, pilots=pilots))
+        return receiver.on_frames(frames, **options).linear_step
+
+    def like_shipped(cls):
+        own = cls(**receiver.options).requires_grad_(False)
+        own.load_state_dict(receiver.state_dict())
+        return own
+
+    receiver = load("turbo_mp_subspace")
+    assert step(receiver) == step(receiver, 100, "qpsk") == step(like_shipped(Empty)) == "amp"
+    assert step(receiver, 200) == step(receiver, layers=3) == step(like_shipped(OwnLayer)) == "turbo"
+    assert step(load("turbo_mp_nn")) == step(load("turbo_mp_subspace", damping=0.5)) == "turbo"
     receiver.layer.register_forward_hook(lambda *_: None)
-    assert not chosen(receiver, dft)
+    assert step(receiver) == "turbo"
     with pytest.raises(TurboMPError, match="shortlist=True cannot be combined with damping"):
         load("turbo_mp_subspace", shortlist=True, damping=0.5)
 

@@ -34,20 +34,11 @@ from turbomp_nn.unfolding.candidates import (
 )
 from turbomp_nn.unfolding.layer import Layer, OtherLinearStep, measure
 from turbomp_nn.unfolding.loop import damped
-from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Theta, take
 
 SETTINGS = ShortlistSettings()
 # A scan looks at the strongest columns, which together hold this share of the power.
 _SCANNED_SHARE = 0.95
-# AMP uses these fields of `Schedule`. The others apply only to the Turbo step on all devices.
-_SCHEDULED = ("damping", "abstain", "max_layers", "tolerance")
-
-
-def unsupported(schedule: Schedule) -> str | None:
-    """The first setting of the schedule, if any, that AMP cannot follow."""
-    changed = (name for name, value in vars(schedule).items() if value != getattr(Schedule, name))
-    return next((name for name in changed if name not in _SCHEDULED), None)
 
 
 def footprint(pilots: Pilots, M: int, R: int, prior: Prior) -> Footprint:

@@ -6,7 +6,7 @@ It is the paper's Algorithm 1, unfolded into a network as in its Section V-B. `l
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -20,12 +20,15 @@ from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import Basis, BlockLinearBasis
 from turbomp_nn.operators.covariance import clusters
 from turbomp_nn.priors.contract import Prior
-from turbomp_nn.unfolding import amp, em, safeguards
+from turbomp_nn.unfolding import em, safeguards
 from turbomp_nn.unfolding.layer import Layer, measure
 from turbomp_nn.unfolding.loop import Iteration, undamped_change, unfold
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State, Theta
 from turbomp_nn.unfolding.system import System
+
+if TYPE_CHECKING:
+    from turbomp_nn.unfolding.amp import AmpIteration
 
 # With fewer coefficients than this, threads would mostly wait for Python's interpreter lock.
 _THREAD_WORK = 2**18
@@ -79,7 +82,7 @@ class TurboMP(Receiver):
         self.shortlist = require_flag("shortlist", shortlist)
         start = torch.full((damped_layers,), self.schedule.damping).logit(eps=1e-3)
         if shortlist:
-            if setting := amp.unsupported(self.schedule):
+            if setting := self.schedule.beyond_amp():
                 name = "more than one prior" if len(priors) > 1 else setting
                 raise TurboMPError(f"shortlist=True cannot be combined with {name}. Leave out one of them.")
             # Each linear step has its own dampings, and only those that run are trained.
@@ -186,6 +189,8 @@ class TurboMP(Receiver):
     def footprint(self, pilots: Pilots, M: int) -> Footprint:
         R = self.coefficient_count(pilots.N)
         if self.shortlist:
+            from turbomp_nn.unfolding import amp  # the paper's network does not load AMP
+
             return amp.footprint(pilots, M, R, self.priors[0])
         members = clusters(pilots, self.basis.bands(pilots.N))
         matrices = 0 if members is None else members.numel() * members.shape[1]
@@ -246,11 +251,13 @@ class TurboMP(Receiver):
         small = undamped_change(state, new, self.damping(depth)) <= self.schedule.tolerance * new.power
         return new, small & (depth >= self.schedule.theta_every)
 
-    def amp_iteration(self, problem: Problem) -> amp.AmpIteration:
+    def amp_iteration(self, problem: Problem) -> "AmpIteration":
         """The same priors and parameters under AMP on the candidates."""
+        from turbomp_nn.unfolding.amp import AmpIteration
+
         matrices = self.basis(problem.pilots.N)
         self._require_one_prior_per_group(len(matrices))
-        return amp.AmpIteration(
+        return AmpIteration(
             problem,
             matrices[0].to(problem.y),
             self.layer_at,

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
 
+# AMP uses these fields of `Schedule`. The others apply only to the Turbo step on all devices.
+_FOR_AMP = ("damping", "abstain", "max_layers", "tolerance")
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -51,3 +54,8 @@ class Schedule:
         }
         for name, value in plain.items():
             object.__setattr__(self, name, value)
+
+    def beyond_amp(self) -> str | None:
+        """The first setting, if any, that AMP on the candidates cannot follow."""
+        changed = (name for name, value in vars(self).items() if value != getattr(Schedule, name))
+        return next((name for name in changed if name not in _FOR_AMP), None)

@@ -21,7 +21,6 @@ from turbomp_nn.priors.mixture import GaussianMixture
 from turbomp_nn.receivers.static import fit
 from turbomp_nn.receivers.static.shortlisted import Shortlisted
 from turbomp_nn.receivers.trained import TrainedReceiver
-from turbomp_nn.unfolding import amp
 from turbomp_nn.unfolding.schedule import Schedule
 
 # AMP has a variance for each subcarrier, so it needs little damping.
@@ -113,7 +112,7 @@ class _LearnedReceiver(TrainedReceiver):
         prior = self.priors[0]
         if isinstance(prior, GaussianMixture) and (not prior.screen or prior.candidates):
             return "screen=False or candidates"
-        return "damping" if self.schedule.damping != Schedule.damping else amp.unsupported(self.schedule)
+        return "damping" if self.schedule.damping != Schedule.damping else self.schedule.beyond_amp()
 
     @torch.no_grad()
     def _apply_given_damping(self, _: object) -> None:
