@@ -5,7 +5,7 @@ defaults:
 
 T: 10
 snr_db: -15
-measure: thresholds
+measure: roc
 budgets:
   quick: {frames: 400, errors: null}
   paper: {frames: 50000, errors: null}

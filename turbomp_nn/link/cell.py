@@ -115,10 +115,9 @@ class PathLossChannel(ChannelModel):
     ) -> Population:
         gains, able = self._path_gains(frames, s.K, branch(generator, "cell"))
         gains = self._per_antenna(gains, s.M)
-        active, links, own = self.fading.populate(s, frames, generator, split, able)
-        return Population(
-            active, self._attenuated(links, gains[active]), gains if own is None else gains * own
-        )
+        active, places, links, own = self.fading.populate(s, frames, generator, split, able)
+        links = self._attenuated(links, gains[places])
+        return Population(active, places, links, gains if own is None else gains * own)
 
     def _attenuated(self, links: Links, gain: Tensor) -> Links:
         """The links with their power multiplied by `gain`, `[D, 1 or M]`."""

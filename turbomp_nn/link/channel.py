@@ -65,9 +65,10 @@ class Links:
 
 
 class Population(NamedTuple):
-    """The devices of some frames: who is active, their links, and all K gains. See `Frames`."""
+    """The devices of some frames: who is active, `active.nonzero()`, their links, and all K gains."""
 
     active: Tensor
+    places: tuple[Tensor, ...]
     links: Links
     gains: Tensor | None
 
@@ -127,9 +128,9 @@ class ChannelModel(ABC):
         places = active.nonzero(as_tuple=True)
         links = self.links(len(places[0]), s.M, s.N, s.subcarrier_spacing, generator, split)
         if links.gain is None:
-            return Population(active, links, None)
+            return Population(active, places, links, None)
         gains = self.gains(frames * s.K, branch(generator, "gains")).view(frames, s.K, 1)
-        return Population(active, links, gains.index_put(places, links.gain))
+        return Population(active, places, links, gains.index_put(places, links.gain))
 
 
 class ChannelSource(ChannelModel):
@@ -311,7 +312,8 @@ class SampleChannel(ChannelSource):
         if antennas < M or subcarriers != N:
             raise TurboMPError(
                 f"The channel samples have M={antennas} and N={subcarriers}, but M={M} and N={N} are asked "
-                f"for. Set M={antennas} N={subcarriers}, or check the samples' axis order."
+                f"for. Set M={antennas} N={subcarriers}, or give the file's axis order, as in "
+                "channel.axes=[N,M,samples]."
             )
         device = generator.device
         chosen = torch.randint(len(part), (devices,), generator=generator, device=device)

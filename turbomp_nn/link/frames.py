@@ -140,7 +140,8 @@ class Frames:
         if self.interference is not None:
             phase = 1 if self.antenna_phase is None else self.antenna_phase[..., None, None]
             y = y + phase * self.interference.signal(S, generator)
-        _add_devices(y, self.active, self.response_at(range(s.T, s.T + S)), x, self.links, s)
+        frame = self.active.nonzero()[:, 0]
+        _add_devices(y, frame, self.response_at(range(s.T, s.T + S)), x, self.links, s)
         return y
 
     def draw_packets(self, packets: "PacketFormat") -> tuple[Tensor, Tensor]:
@@ -176,10 +177,9 @@ def _trajectory(links: Links, times: Tensor) -> Tensor:
 
 
 def _add_devices(
-    y: Tensor, active: Tensor, channel: Tensor, sent: Tensor, links: Links | None, s: Scenario
+    y: Tensor, frame: Tensor, channel: Tensor, sent: Tensor, links: Links | None, s: Scenario
 ) -> None:
-    """Add to y the symbols `sent` `[D, S, N]`, through `channel` `[D, M, S, N]` and the carrier offsets."""
-    frame = active.nonzero()[:, 0]
+    """Add to `y[frame]` the symbols `sent` `[D, S, N]`, through `channel` `[D, M, S, N]` and the offsets."""
     # One symbol at a time keeps the temporary at the size of the channels.
     for t in range(y.shape[2]):
         arriving = channel[:, :, t] * sent[:, None, t]
@@ -237,14 +237,13 @@ def simulate(
     pilots = make_pilots(s.pilots, s.K, s.T, s.N, seed) if pilots is None else _fitting(pilots, s)
     generator = make_generator(seed, split, *batch, device=device)
 
-    active, links, gains = channel.populate(s, frames, generator, split)
-    frame, devices = active.nonzero(as_tuple=True)
+    active, (frame, devices), links, gains = channel.populate(s, frames, generator, split)
     y = math.sqrt(s.noise_var) * complex_normal(generator, frames, s.M, s.T, s.N)
     sent, trajectory = pilots.select(devices), links.response[:, :, None].expand(-1, -1, s.T, -1)
     if links.fading or links.frequency_offset is not None:
         require_room(3 * trajectory.numel())
         trajectory = _trajectory(links, s.times(range(s.T)).to(device))
-    _add_devices(y, active, trajectory, sent, links, s)
+    _add_devices(y, frame, trajectory, sent, links, s)
 
     response, interference, phase = links.response, None, None
     if channel.interferers:

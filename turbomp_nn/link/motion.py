@@ -65,7 +65,7 @@ class Fading:
 
     def gain_change(self, times: Tensor) -> Tensor:
         """gain(t) − gain(0), `[D, L, M, S]`, at S times in s."""
-        if (farthest := float(times.abs().max())) > self.horizon:
+        if self.horizon < math.inf and (farthest := float(times.abs().max())) > self.horizon:
             raise TurboMPError(
                 f"At this speed the channel is known for {1e3 * self.horizon:.3g} ms around the middle of "
                 f"the pilots, not {1e3 * farthest:.3g} ms. Ask for earlier symbols, or use doppler_hz."

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 
 from turbomp_nn._internal.memory import COMPLEX_BYTES, require_memory
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
-from turbomp_nn.link.pilots import DensePilots, DftPilots, Pilots
+from turbomp_nn.link.pilots import DensePilots, DevicePilots, DftPilots, Pilots
 from turbomp_nn.link.seeding import complex_normal, make_generator, phasor, uniform
 
 
@@ -25,21 +25,25 @@ def _rows(order: int, T: int, N: int, generator: Generator) -> Tensor:
     return torch.randperm(order, generator=generator)[torch.arange(T * N) % order].view(N, T).T
 
 
+def _dense(values: Tensor) -> Pilots:
+    return DensePilots(values) if values.is_cpu else DevicePilots(values)
+
+
 def _dft(K: int, T: int, N: int, generator: Generator) -> Pilots:
     return DftPilots(_rows(K, T, N, generator), K)
 
 
 def _gaussian(K: int, T: int, N: int, generator: Generator) -> Pilots:
-    return DensePilots(complex_normal(generator, K, T, N))
+    return _dense(complex_normal(generator, K, T, N))
 
 
 def _qpsk(K: int, T: int, N: int, generator: Generator) -> Pilots:
-    quadrant = torch.randint(4, (K, T, N), generator=generator)
-    return DensePilots(torch.exp(0.5j * math.pi * (quadrant.float() + 0.5)))
+    quadrant = torch.randint(4, (K, T, N), generator=generator, device=generator.device)
+    return _dense(torch.exp(0.5j * math.pi * (quadrant.float() + 0.5)))
 
 
 def _random_phase(K: int, T: int, N: int, generator: Generator) -> Pilots:
-    return DensePilots(phasor(uniform(generator, 0, 1, K, T, N)))
+    return _dense(phasor(uniform(generator, 0, 1, K, T, N)))
 
 
 def _hadamard(K: int, T: int, N: int, generator: Generator) -> Pilots:
@@ -131,8 +135,14 @@ NR_FAMILIES: dict[str, Callable[[int, int, int, Generator], Pilots]] = {
 ALL_FAMILIES = FAMILIES | NR_FAMILIES
 
 
-def make_pilots(family: str, K: int, T: int, N: int, seed: int = 0) -> Pilots:
-    """Pilots of a family in `ALL_FAMILIES`, reproducible from `seed`."""
+def make_pilots(
+    family: str, K: int, T: int, N: int, seed: int = 0, device: torch.device | str = "cpu"
+) -> Pilots:
+    """Pilots of a family in `ALL_FAMILIES`, reproducible from `seed`.
+
+    The families gaussian, qpsk and random_phase are drawn on `device`. Each kind of device has its own
+    streams, and off the CPU each Gaussian pilot has exactly unit power.
+    """
     require_choice("pilot family", family, ALL_FAMILIES)
     for name, size in (("K", K), ("T", T), ("N", N)):
         require_integer(name, size)
@@ -140,4 +150,5 @@ def make_pilots(family: str, K: int, T: int, N: int, seed: int = 0) -> Pilots:
     if family != "dft":
         needed = 8 * COMPLEX_BYTES * K * T * N
         require_memory(needed, f"{family} pilots for K={K}", "Use pilots=dft, which needs no dense array.")
-    return ALL_FAMILIES[family](K, T, N, make_generator(seed, "pilots"))
+    device = device if family in ("gaussian", "qpsk", "random_phase") else "cpu"
+    return ALL_FAMILIES[family](K, T, N, make_generator(seed, "pilots", device=device))

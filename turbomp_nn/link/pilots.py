@@ -24,7 +24,7 @@ _REMEMBERED = 2
 class Pilots(ABC):
     """The pilots p[k, t, n] = amplitude[k] · unit[k, t, n] of K devices on T × N resource elements.
 
-    The object is immutable and lives on the CPU; what is derived from it is cached per device.
+    The object is immutable, and its attributes are on the CPU. What is derived from it is cached per device.
 
     Attributes:
         amplitude: `[K]` or `[1]` float64, such that `unit` has mean power 1 on the used elements.
@@ -214,6 +214,23 @@ class DensePilots(Pilots):
     def gram(self, left: Tensor, right: Tensor) -> Tensor:
         flat = self.values.permute(2, 1, 0).flatten(0, 1)
         return self.cached("gram", lambda: flat @ flat.mH)[left, right]
+
+
+class DevicePilots(DensePilots):
+    """Random pilots `[K, T, N]` that were drawn on a GPU and stay there. Each is scaled to unit power.
+
+    They use every resource element, so nothing has to be read on the host.
+    """
+
+    def __init__(self, values: Tensor) -> None:
+        Pilots.__init__(self)
+        (self.K, self.T, self.N), self._precision = values.shape, torch.complex64
+        self.amplitude = torch.ones(1, dtype=torch.float64, device="cpu")
+        self.used = torch.ones(self.T, self.N, dtype=torch.bool, device="cpu")
+        self.values = (values / values.abs().square().mean((1, 2), keepdim=True).sqrt()).to(torch.complex128)
+
+    def subcarriers(self) -> Tensor:
+        return self.used[:1]
 
 
 def as_tensor(name: str, value: Any) -> Tensor:

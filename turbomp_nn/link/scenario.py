@@ -49,6 +49,11 @@ class Scenario:
         require_number("snr_db", self.snr_db, -100, 100, "[]")
         require_number("activity_rate (λ)", self.activity_rate, 0, 1)
         require_number("subcarrier_spacing (Hz)", self.subcarrier_spacing, 0)
+        if not isinstance(self.pilots, str):
+            raise TurboMPError(
+                "pilots names a family. Pass your array to simulate(pilots=…) or turbomp_nn.train(pilots=…), "
+                "or give pilots_file=… to a command."
+            )
         require_choice("pilot family", self.pilots, ALL_FAMILIES)
         for name in ("fixed_count", "total_snr"):
             if getattr(self, name) not in (True, False):

@@ -18,7 +18,7 @@ def make_generator(seed: int, *labels: object, device: torch.device | str = "cpu
 
 def branch(generator: torch.Generator, label: str) -> torch.Generator:
     """A side stream that leaves `generator` as it is, so that adding an effect changes no other draw."""
-    state = hashlib.blake2b(bytes(generator.get_state().tolist())).hexdigest()
+    state = hashlib.blake2b(generator.get_state().numpy().tobytes()).hexdigest()
     return make_generator(0, state, label, device=generator.device)
 
 
