@@ -6,18 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from turbomp_nn._internal.kernels.reference import mean_power
+from turbomp_nn._internal.kernels.reference import probability, squared
 from turbomp_nn.baselines.statistics import ChannelStatistics
-from turbomp_nn.baselines.time_domain import delay_profile
+from turbomp_nn.baselines.time_domain import delay_profile, require_taps
 from turbomp_nn.errors import require_integer, require_number
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
 from turbomp_nn.link.ambiguity import CYCLIC_SHIFTS, REPEATED
+from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import DelayBasis
 from turbomp_nn.operators.operator import DenseOperator, Image, Operator, make_operator
 from turbomp_nn.priors.bernoulli_gaussian import denoise
-from turbomp_nn.priors.contract import Gaussian, Posterior
+from turbomp_nn.priors.contract import Gaussian
 from turbomp_nn.unfolding import em, safeguards
+from turbomp_nn.unfolding.amp_state import AmpState
 from turbomp_nn.unfolding.loop import AdaptiveDamping, Iteration, damped, unfold
 
 
@@ -31,9 +33,7 @@ class _Amp(Receiver):
     whatever the model misses counts as noise and `noise_var` only helps to start. x and z are damped.
     """
 
-    side_information = ("noise_var", "channel_gain", "activity_rate")
-    # With a wrong prior and too few rows, the iteration would otherwise drift away from its best estimate.
-    adaptive_damping = AdaptiveDamping(threshold=1.0, shrink=0.6)
+    side_information: tuple[str, ...] = ("noise_var", "channel_gain", "activity_rate")
 
     def __init__(self, damping: float, max_layers: int, tolerance: float, threshold: float) -> None:
         super().__init__(threshold)
@@ -45,20 +45,42 @@ class _Amp(Receiver):
     def _model(self, problem: Problem) -> tuple[Operator, Tensor, Tensor, int]:
         """A, the basis, the `[R]` prior variances, and the number of separate systems that A consists of."""
 
+    def _adaptive_damping(self, pilots: Pilots) -> AdaptiveDamping:
+        # With a wrong prior and too few rows, the iteration would otherwise drift from its best estimate.
+        return AdaptiveDamping(threshold=1.0, shrink=0.6)
+
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         return unfold(_AmpIteration(self, problem, layers is None and not history), layers, history)
 
 
-class _State(NamedTuple):
-    """x with A x, the residual z with its power, θ, and the last posterior."""
+class _Unknowns(NamedTuple):
+    """x with A x, θ, and the devices' gains as `[frames, M or 1, 1, K]` if they are known."""
 
     image: Image
-    y: Tensor
-    residual: Tensor
-    power: Tensor
     gain: Tensor
     rate: Tensor
-    posterior: Posterior | None = None
+    device_gains: Tensor | None
+
+
+class _Denoised(NamedTuple):
+    """η(u), the `[frames, K]` log-odds of activity, and Σ_k ∂η/∂u as `[frames, M, R]`."""
+
+    mean: Tensor
+    llr: Tensor
+    divergence: Tensor
+
+
+def _denoise_with_gains(u: Tensor, tau: Tensor, gains: Tensor, prior_logit: Tensor) -> _Denoised:
+    """The Bernoulli-Gaussian denoiser with a variance g for each device, and c = g/(g + τ²):
+
+    llr = Σ_{m,r} c·|u|²/τ² − ln(1 + g/τ²),    η = p·c·u,    ∂η/∂u = p·c·(1 + (1 − p)·c·|u|²/τ²)
+    """
+    snr = gains / tau[..., None]
+    c = snr / (1 + snr)
+    evidence = c * squared(u) / tau[..., None]
+    llr = (evidence - snr.log1p()).sum((1, 2)) + prior_logit
+    p = probability(llr)[:, None, None]
+    return _Denoised(p * c * u, llr, (p * c * (1 + (1 - p) * evidence)).sum(3))
 
 
 class _AmpIteration(Iteration):
@@ -67,59 +89,66 @@ class _AmpIteration(Iteration):
     def __init__(self, receiver: _Amp, problem: Problem, stops_early: bool) -> None:
         self.problem, self.usual_damping, self.stops_early = problem, receiver.damping, stops_early
         self.max_layers, self.tolerance = receiver.max_layers, receiver.tolerance
-        self.adaptive_damping = receiver.adaptive_damping
+        self.adaptive_damping = receiver._adaptive_damping(problem.pilots)
         self.operator, self.basis, self.variances, self.systems = receiver._model(problem)
         self.length = problem.y.shape[-1] * problem.pilots.occupancy / self.systems
 
-    def start(self) -> _State:
+    def start(self) -> AmpState:
         y, problem = self.problem.y, self.problem
         gain, rate = em.start_gain_and_rate(problem, 0.05, problem.rate is None)
-        return _State(self.operator.zero(y), y, y, problem.power, gain, rate)
+        gains = None if problem.device_gains is None else problem.device_gains.mT[:, :, None]
+        return AmpState.start(y, per_frame=_Unknowns(self.operator.zero(y), gain, rate, gains))
 
     def damping(self, depth: int) -> float:
         return self.usual_damping
 
-    def _denoised(self, state: _State) -> tuple[Posterior, Tensor, Tensor]:
-        """η(u; τ²), τ², and the `[frames, 1, systems]` power of the residual."""
-        z = state.residual.unflatten(2, (self.systems, -1))
-        power = mean_power(z.transpose(1, 2).flatten(0, 1)).view(-1, 1, self.systems)
-        inverse_length = power.new_full((len(z), 1, self.operator.R), 1 / self.length)
-        tau = (power / self.problem.pilots.occupancy + safeguards.LEAST_NOISE) * inverse_length
-        u = self.operator.step(state.image, state.residual, inverse_length)
-        variances = state.gain[:, None, None] * self.variances
-        return denoise(Gaussian(u, tau), variances, state.rate.logit()[:, None]), tau, power
-
-    def layer(self, state: _State, depth: int, damping: Tensor | float) -> _State:
-        pilots, gain, rate = self.problem.pilots, state.gain, state.rate
-        posterior, tau, power = self._denoised(state)
-        z = state.residual.unflatten(2, (self.systems, -1))
-        divergence = pilots.K * (posterior.variance / tau).unflatten(2, (self.systems, -1)).sum(3)
-        onsager = (z * (divergence / self.length)[..., None]).flatten(2)
-        x = damped(torch.view_as_real(state.image.origin), torch.view_as_real(posterior.mean()), damping)
-        image = self.operator.forward(torch.view_as_complex(x))
-        old_onsager = state.residual - state.y + state.image.signal
-        residual = state.y - image.signal + damped(old_onsager, onsager, damping)
-
+    def _denoised(self, state: AmpState) -> tuple[_Denoised, _Unknowns]:
+        """η(u; τ²), and the unknowns after EM has updated the parts of θ that were not given."""
+        own, pilots = state.per_frame, self.problem.pilots
+        power = squared(state.residual).unflatten(2, (self.systems, -1)).mean(3)
+        # Access points receive different powers, so each antenna then has its own τ².
+        if own.device_gains is None or own.device_gains.shape[1] == 1:
+            power = power.mean(1, keepdim=True)
+        inverse_length = power.new_full((len(power), 1, self.operator.R), 1 / self.length)
+        tau = (power / pilots.occupancy + safeguards.LEAST_NOISE) * inverse_length
+        u, odds = self.operator.step(own.image, state.residual, inverse_length), own.rate.logit()[:, None]
+        posterior = None
+        if own.device_gains is None:
+            posterior = denoise(Gaussian(u, tau), own.gain[:, None, None] * self.variances, odds)
+            found = _Denoised(
+                posterior.mean(), posterior.evidence + odds, pilots.K * posterior.variance / tau
+            )
+        else:
+            found = _denoise_with_gains(u, tau, own.device_gains, odds)
         if self.problem.rate is None:
-            rate = em.estimate_rate(posterior.prob, pilots.K)
-        if self.problem.gain is None:
+            own = own._replace(rate=em.estimate_rate(probability(found.llr), pilots.K))
+        if self.problem.gain is None and posterior is not None:
             weights = self.variances.sum().reciprocal().expand(self.operator.R)
-            gain = em.estimate_gain(posterior, weights, power.mean((1, 2)), rate, pilots)
-        return _State(image, state.y, residual, mean_power(residual), gain, rate, posterior)
+            own = own._replace(gain=em.estimate_gain(posterior, weights, state.power, own.rate, pilots))
+        return found, own
 
-    def change(self, old: _State, new: _State, damping: Tensor | float) -> Tensor:
+    def layer(self, state: AmpState, depth: int, damping: Tensor | float) -> AmpState:
+        found, own = self._denoised(state)
+        slope = found.divergence.unflatten(2, (self.systems, -1)).sum(3, keepdim=True) / self.length
+        onsager = (state.residual.unflatten(2, (self.systems, -1)) * slope).flatten(2)
+        x = damped(torch.view_as_real(own.image.origin), torch.view_as_real(found.mean), damping)
+        image = self.operator.forward(torch.view_as_complex(x))
+        return state.updated(
+            image.signal, onsager, damping, per_frame=own._replace(image=image), output=found
+        )
+
+    def change(self, old: AmpState, new: AmpState, damping: Tensor | float) -> Tensor:
         """Ignores the adaptive factor on the damping, so that an iteration stops once its steps are small."""
         return super().change(old, new, self.usual_damping)
 
-    def without_output(self, state: _State) -> _State:
-        return state._replace(posterior=None)
+    def without_output(self, state: AmpState) -> AmpState:
+        return state._replace(output=None)
 
-    def estimate(self, state: _State, depth: int) -> Estimate:
-        posterior = state.posterior
+    def estimate(self, state: AmpState, depth: int) -> Estimate:
         # A frame that stops early may still denoise its last residual, which gains a little.
-        if posterior is None or (self.stops_early and depth + 1 < self.max_layers):
-            posterior = self._denoised(state)[0]
-        return Estimate(posterior.prob, posterior.mean().permute(0, 3, 1, 2), self.basis)
+        again = self.stops_early and depth + 1 < self.max_layers
+        mean, llr, _ = self._denoised(state)[0] if again else state.output
+        return Estimate(probability(llr), mean.permute(0, 3, 1, 2), self.basis, activity_llr=llr)
 
 
 class TimeDomainAmp(_Amp):
@@ -140,11 +169,11 @@ class TimeDomainAmp(_Amp):
         threshold: float = 0.5,
     ) -> None:
         super().__init__(damping, max_layers, tolerance, threshold)
-        self.statistics, self.flat, self.basis = (
-            statistics or ChannelStatistics(),
-            flat,
-            DelayBasis(head, tail),
-        )
+        self.statistics, self.flat = statistics or ChannelStatistics(), flat
+        self.basis = DelayBasis(head, tail)
+
+    def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
+        require_taps(self.basis, N)
 
     def coefficient_count(self, N: int) -> int:
         return len(self.basis.taps)
@@ -159,24 +188,42 @@ class TimeDomainAmp(_Amp):
 class FrequencyDomainAmp(_Amp):
     """FD-GMMV-AMP: one T × K system per subcarrier, coupled only through the devices' activity.
 
-    With so few rows the Onsager term is inexact, and the error adds up over a device's M·N coefficients:
-    at any fixed damping, the estimate is best after a few iterations and then drifts. A decreasing damping
-    factor prevents that drift.
+    The Onsager term is exact only for large T, and a device's LLR adds up its error over the N subcarriers.
+    Where N is near T² or above, the estimate is best after a few iterations and then drifts at any fixed
+    damping. So the damping decays by 1 − N/T² in each layer, but by no more than 0.55.
     """
 
     least_band_share = 3 / 4
     # On one subcarrier, two cyclic shifts of a sequence are the same pilot.
     refused_structures = (REPEATED, CYCLIC_SHIFTS)
-    adaptive_damping = AdaptiveDamping(threshold=1.0, shrink=0.55, decay=0.55)
 
     def __init__(
-        self, damping: float = 0.9, max_layers: int = 10, tolerance: float = 1e-3, threshold: float = 0.5
+        self, damping: float = 0.9, max_layers: int = 200, tolerance: float = 1e-4, threshold: float = 0.5
     ) -> None:
         super().__init__(damping, max_layers, tolerance, threshold)
 
     def coefficient_count(self, N: int) -> int:
         return N
 
+    def _adaptive_damping(self, pilots: Pilots) -> AdaptiveDamping:
+        decay = max(1 - pilots.N / pilots.T**2, 0.55)
+        return AdaptiveDamping(threshold=1.0, shrink=min(decay, 0.9), decay=decay)
+
     def _model(self, problem: Problem) -> tuple[Operator, Tensor, Tensor, int]:
         y, N = problem.y, problem.pilots.N
         return DenseOperator(problem.pilots, None, y), torch.eye(N).to(y), problem.power.new_ones(N), N
+
+
+class MmvAmp(FrequencyDomainAmp):
+    """Liu and Yu's AMP with the MMSE denoiser, which is told each device's gain.
+
+    With several access points, each antenna has its own τ² and the LLRs add, as in Bai and Larsson's
+    distributed AMP. Without `device_gains`, it assumes that all gains are equal.
+    """
+
+    side_information = (*_Amp.side_information, "device_gains")
+
+    def __init__(
+        self, damping: float = 0.7, max_layers: int = 200, tolerance: float = 1e-4, threshold: float = 0.5
+    ) -> None:
+        super().__init__(damping, max_layers, tolerance, threshold)

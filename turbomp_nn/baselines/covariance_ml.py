@@ -1,186 +1,283 @@
 """Activity detection by maximum likelihood on the sample covariance."""
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, softplus
 
 from turbomp_nn._internal.kernels.reference import probability, squared
 from turbomp_nn.baselines.oracle import lmmse
 from turbomp_nn.baselines.statistics import ChannelStatistics
-from turbomp_nn.errors import require_integer
+from turbomp_nn.errors import TurboMPError, require_integer
 from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.interface.receiver import Footprint, Problem, Receiver
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.unfolding import em
+from turbomp_nn.unfolding.loop import Iteration, unfold
+from turbomp_nn.unfolding.safeguards import LEAST_NOISE
 
-# Keeps the single-precision factorisation defined, in units of the received power.
-_LEAST_NOISE = 1e-3
 # The share of the channel's power that is flat within a sub-band. Wide sub-bands add more energy coherently,
 # and narrow ones fit the flat model better. Detection is best near this share.
 _FLAT_SHARE = 0.92
-# Least value of s and of 1 + γ·s, which are positive except for rounding.
-_TINY = 1e-6
-
-
-class _Fit(NamedTuple):
-    """Σ_b = Σ_k γ_k a_kb a_kbᴴ + σ² I on each sub-band, through Woodbury's identity σ²·Σ⁻¹ = I − BᴴB.
-
-    Attributes:
-        gamma: `[frames, K]` γ.
-        noise: `[frames]` σ².
-        B: `[frames, bands, C, L]`, with a row for each device that may have γ > 0.
-    """
-
-    gamma: Tensor
-    noise: Tensor
-    B: Tensor
-
-    def between(self, left: Tensor, right: Tensor) -> Tensor:
-        """leftᴴ Σ⁻¹ right, for columns of length L."""
-        return left.mH @ self.solve(right)
-
-    def solve(self, columns: Tensor) -> Tensor:
-        """Σ⁻¹·columns."""
-        return (columns - self.B.mH @ (self.B @ columns)) / self.noise[:, None, None, None]
-
-    def scores(self, a: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """s = aᴴΣ⁻¹a and q = mean_m |aᴴΣ⁻¹y_m|², each `[frames, bands, K]`."""
-        s = (squared(a).sum(1) - squared(self.B @ a).sum(2)) / self.noise[:, None, None]
-        return s.clamp_min(_TINY), squared(self.between(a, y)).mean(3)
+# Σ⁻¹ is updated once for this many devices, which makes the update a matrix product.
+_GROUP = 32
+# Least value of s and of 1 − γ·s, which are positive except for rounding.
+_TINY = 1e-12
+# A device whose γ raises the log-likelihood by this much counts in the frame's distribution of gains.
+_CLEAR = 1.5
 
 
 class CovarianceML(Receiver):
     """Coordinate descent on Σ_b ln|Σ_b| + tr(Σ_b⁻¹ Ŝ_b), with Σ_b = Σ_k γ_k a_kb a_kbᴴ + σ² I and γ ≥ 0.
 
-    The channel counts as flat on each sub-band b, and Ŝ_b is the sample covariance over the antennas.
-    A sweep updates the devices with the largest expected γ, one at a time. It then updates σ², which absorbs
-    the error of the flat model. A device's activity LLR compares the likelihood at the population's gains
-    with that at γ = 0, with the others' γ fixed. The channels of the devices from `threshold` up are
-    then estimated by LMMSE with the population's true covariance.
+    This is the method of Fengler et al. A block b is one sub-band at one access point. The channel counts as
+    flat on it, and Ŝ_b is the sample covariance over its antennas. A layer is one sweep over the devices
+    whose steps promise most. With several subcarriers, the flat model has an error, which would pass for many
+    weak devices. So each sweep then keeps only the 2·λ·K + 64 largest γ, and fits σ² to the rest.
 
-    With L resource elements in a sub-band, the pilots a are `[bands, L, K]` and y is `[frames, bands, L, M]`.
+    Known gains are part of a_kb, so that γ is at most 1. This gives the cell-free form of Ganesan et al., in
+    which a step uses all access points here. A device's LLR compares the likelihood at its gain with that at
+    γ = 0, with the others' γ fixed. An unknown gain is averaged over the population's gains or, for N=1, over
+    those in the frame if they fit it better. The detected channels are then estimated by LMMSE.
 
     Args:
+        statistics: The population whose covariance over frequency and whose range of gains are known.
         sub_bands: By default the fewest, up to 12, on which flat channels hold 92% of the population's power.
-        sweeps: Passes of coordinate descent. They take the place of layers, which it does not have.
+        sweeps: The most sweeps; by default 20 for N=1, and else 5. A frame stops when its likelihood does.
+        known_gains: If False, it is told only the noise variance.
     """
 
-    side_information = ("noise_var", "channel_gain", "activity_rate")
+    side_information: tuple[str, ...] = ("noise_var", "channel_gain", "activity_rate", "device_gains")
     serves_sub_bands = True
 
     def __init__(
         self,
         statistics: ChannelStatistics | None = None,
         sub_bands: int | None = None,
-        sweeps: int = 5,
+        sweeps: int | None = None,
         threshold: float = 0.5,
+        known_gains: bool = True,
     ) -> None:
         super().__init__(threshold)
         self.statistics = statistics or ChannelStatistics()
         self.sub_bands = None if sub_bands is None else require_integer("sub_bands", sub_bands)
-        self.sweeps = require_integer("sweeps", sweeps)
+        self.sweeps = None if sweeps is None else require_integer("sweeps", sweeps)
+        if known_gains not in (True, False):
+            raise TurboMPError(f"known_gains must be true or false, not {known_gains!r}.")
+        if not known_gains:
+            self.side_information = ("noise_var",)
 
     def coefficient_count(self, N: int) -> int:
         return _span(self.statistics.covariance(N)).shape[1]
 
-    def workspace(self, pilots: Pilots, M: int) -> int:
-        return super().workspace(pilots, M) + 4 * pilots.K * pilots.T * pilots.N
+    def footprint(self, pilots: Pilots, M: int) -> Footprint:
+        usual, elements = super().footprint(pilots, M), pilots.T * pilots.N
+        return Footprint(usual.result + 3 * pilots.K * elements, usual.result, shared=6 * elements**2)
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        pilots, frames, M = problem.pilots, *problem.y.shape[:2]
-        K, N, statistics = pilots.K, pilots.N, self.statistics.at(problem.spacing)
-        bands = min(self.sub_bands or _flat_bands(statistics.covariance(N)), N)
-        padding = (0, -N % bands * pilots.T)
-        all_pilots = pilots.unit(torch.arange(K, device=problem.y.device)).to(problem.y)
-        a = pad(all_pilots.mT.flatten(1), padding).view(K, bands, -1).permute(1, 2, 0)
-        y = pad(problem.y, padding).view(frames, M, bands, -1).permute(0, 2, 3, 1)
-        gain, rate = em.start_gain_and_rate(problem, 0.05, problem.rate is None)
-
-        fit = self._descend(problem, a, y, visits=min(K, 64 + int(2 * K * rate.max())))
-        s, q = fit.scores(a, y)
-        if problem.gain is None:  # the mean γ of the devices that are well above the noise
-            clear = fit.gamma * s.mean(1) > 0.5
-            gain = ((fit.gamma * clear).sum(1) / clear.sum(1).clamp_min(1)).where(clear.any(1), gain)
-        llr = _activity_llr(fit.gamma, s, q, gain[:, None] * statistics.gains(N).to(gain), M)
-        prob = probability(llr + rate.logit()[:, None])
-
-        detected, covariance = prob >= problem.threshold, statistics.covariance(N).to(all_pilots.device)
-        missed = (prob * ~detected).sum(1) * gain
-        noise = (fit.noise if problem.noise is None else problem.noise) + missed + em.LEAST_NOISE
-        basis = _span(covariance)
-        coefficients = all_pilots.new_zeros(frames, K, M, basis.shape[1])
-        for f, chosen in enumerate(detected):
-            channel = lmmse(problem.y[f], all_pilots[chosen], gain[f] * covariance[None], noise[f])
-            coefficients[f, chosen] = (channel @ basis.conj()).to(all_pilots)
-        return Estimate(prob, coefficients, basis.to(all_pilots))
-
-    def _descend(self, problem: Problem, a: Tensor, y: Tensor, visits: int) -> _Fit:
-        """Start from γ = 0, and in each sweep update the `visits` devices with the largest expected γ."""
-        frames, bands, L, _ = y.shape
-        pilots = problem.pilots
-        floor = torch.full_like(problem.power, _LEAST_NOISE)
-        floor = floor if problem.noise is None else floor.maximum(problem.noise)
-        # An unknown σ² starts high, or the first sweep would fit devices to the noise.
-        noise = floor.clamp_min(1.0 if problem.noise is None else 0.2)
-        fit = _Fit(noise.new_zeros(frames, pilots.K), noise, y.new_zeros(frames, bands, 0, L))
-        for sweep in range(self.sweeps):
-            chosen = (fit.gamma + _step(*fit.scores(a, y))).topk(visits).indices
-            visited = a[None].take_along_dim(chosen[:, None, None], 3)
-            values = _sweep(
-                fit.between(visited, visited), fit.between(visited, y), fit.gamma.gather(1, chosen)
-            )
-            if sweep:
-                noise = floor.maximum(_noise(fit, y, pilots.T * pilots.N * pilots.occupancy))
-            gamma = torch.zeros_like(fit.gamma).scatter(1, chosen, values)
-            fit = _Fit(gamma, noise, _woodbury(visited, values, noise))
-        return fit
+        return unfold(_Descent(self, problem), layers, history)
 
 
-def _step(s: Tensor, q: Tensor) -> Tensor:
-    """The change Σ_b (q − s) / Σ_b s² of one γ. With one sub-band it reaches that coordinate's minimum."""
-    return (q - s).sum(1) / s.square().sum(1)
+class _Fit(NamedTuple):
+    """The state between two sweeps. A block has L resource elements and m antennas.
+
+    Attributes:
+        frames: `[frames]` their places in the problem.
+        a, y: `[frames, blocks, L, K]` and `[frames, blocks, L, m]`.
+        gamma, noise: `[frames, K]` γ and `[frames]` σ². These and Σ are in double precision, since the
+            gains may span 50 dB.
+        root: `[frames, blocks, L, L]`, with Σ⁻¹ = rootᴴ·root.
+        s, q: `[frames, blocks, K]` aᴴΣ⁻¹a, and the mean of |aᴴΣ⁻¹y|² over the antennas.
+        cost: `[frames]` the negative log-likelihood.
+        power: `[frames]` 1, so that the loop's tolerance is in units of the log-likelihood.
+    """
+
+    frames: Tensor
+    a: Tensor
+    y: Tensor
+    gamma: Tensor
+    noise: Tensor
+    root: Tensor
+    s: Tensor
+    q: Tensor
+    cost: Tensor
+    power: Tensor
 
 
-def _sweep(aa: Tensor, ay: Tensor, gamma: Tensor) -> Tensor:
-    """Update the γ `[frames, C]` of C devices in turn, given their aᴴΣ⁻¹a `[…, C, C]` and aᴴΣ⁻¹y `[…, C, M]`.
+def _columns(a: Tensor, devices: Tensor) -> Tensor:
+    """The pilots of the `[frames, D]` devices, in double precision."""
+    return a.gather(3, devices[:, None, None].expand(-1, *a.shape[1:3], -1)).to(torch.complex128)
+
+
+def _fit(frames: Tensor, a: Tensor, y: Tensor, gamma: Tensor, noise: Tensor) -> _Fit:
+    values, support = gamma.topk(int((gamma > 0).sum(1).max()))
+    used, identity = _columns(a, support), torch.eye(y.shape[2]).to(y)
+    covariance = (used * values[:, None, None]) @ used.mH + noise[:, None, None, None] * identity
+    factor = torch.linalg.cholesky_ex(covariance).L
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    white_a, white_y = root.to(a) @ a, root @ y
+    s, q = squared(white_a).sum(2).double(), squared(white_y.mH.to(a) @ white_a).mean(2).double()
+    cost = 2 * y.shape[3] * factor.diagonal(0, 2, 3).real.log().sum((1, 2)) + squared(white_y).sum((1, 2, 3))
+    return _Fit(frames, a, y, gamma, noise, root, s, q, cost, torch.ones_like(cost))
+
+
+class _Descent(Iteration):
+    linear_step, tolerance, least_layers = "covariance", 0.5, 3
+
+    def __init__(self, receiver: CovarianceML, problem: Problem) -> None:
+        self.problem, N = problem, problem.pilots.N
+        self.max_layers, self.fits_noise = (
+            receiver.sweeps or (20 if N == 1 else 5),
+            N > 1 or problem.noise is None,
+        )
+        self.gain, self.rate = (
+            x.double() for x in em.start_gain_and_rate(problem, 0.05, problem.rate is None)
+        )
+        self.statistics = receiver.statistics.at(problem.spacing)
+        self.bands = min(receiver.sub_bands or _flat_bands(self.statistics.covariance(N)), N)
+        self.pilots = problem.pilots.unit(torch.arange(problem.pilots.K, device=problem.y.device)).to(
+            problem.y
+        )
+        self.gains = None if problem.device_gains is None else _per_access_point(problem.device_gains)
+        self.most = math.inf if self.gains is None else 1.0
+        self.floor = torch.full_like(problem.power, LEAST_NOISE, dtype=torch.float64)
+        self.floor = self.floor if problem.noise is None else self.floor.maximum(problem.noise)
+
+    def start(self) -> _Fit:
+        (frames, M, _), (K, T, N) = self.problem.y.shape, self.pilots.shape
+        padding, points = (0, -N % self.bands * T), 1 if self.gains is None else self.gains.shape[2]
+        a = pad(self.pilots.mT.flatten(1), padding).view(K, self.bands, -1).permute(1, 2, 0).contiguous()
+        if self.gains is not None:
+            a = (self.gains.mT.sqrt()[:, :, None, None] * a).flatten(1, 2)
+        y = pad(self.problem.y, padding).view(frames, points, M // points, self.bands, -1)
+        y = y.permute(0, 1, 3, 4, 2).flatten(1, 2).to(torch.complex128)
+        # A fitted σ² starts high, or the first sweep would fit devices to the noise.
+        noise = self.floor.clamp_min(1.0 if self.problem.noise is None else 0.2 * self.fits_noise)
+        places = torch.arange(frames, device=y.device)
+        return _fit(places, a.expand(frames, -1, -1, -1), y, noise.new_zeros(frames, K), noise)
+
+    def layer(self, state: _Fit, depth: int, damping: Tensor | float) -> _Fit:
+        gamma, y, inverse = state.gamma, state.y, state.root.mH @ state.root
+        K, N = gamma.shape[1], self.problem.pilots.N
+        promise = _evidence(state, _step(state.s, state.q, gamma, self.most))
+        for group in promise.topk(min(K, max(4 * _GROUP, K // 8))).indices.split(_GROUP, 1):
+            a, old = _columns(state.a, group), gamma.gather(1, group)
+            b = inverse @ a
+            aa = b.mH @ a
+            new = _sweep(aa, b.mH @ y, old, self.most)
+            # Woodbury's identity, for Σ + a·diag(new − old)·aᴴ.
+            change = (new - old)[:, None, :, None]
+            inner = torch.eye(group.shape[1]).to(aa) + change * aa
+            inverse = inverse - b @ torch.linalg.solve_ex(inner, change * b.mH).result
+            gamma = gamma.scatter(1, group, new)
+        if N > 1:
+            rank = gamma.argsort(1, descending=True).argsort(1)
+            gamma = gamma * (rank < 2 * K * self.rate[state.frames, None] + 64)
+        noise = self._noise(state) if self.fits_noise and depth else state.noise
+        return _fit(state.frames, state.a, y, gamma, noise)
+
+    def _noise(self, fit: _Fit) -> Tensor:
+        """σ² ← σ²·tr(Σ⁻¹ŜΣ⁻¹)/tr(Σ⁻¹) over the elements that carry pilots. At its fixed point, ∂/∂σ² = 0."""
+        _, blocks, L, _ = fit.y.shape
+        unused = blocks * (L - int(self.problem.pilots.used.sum()) / self.bands)
+        trace = squared(fit.root).sum((1, 2, 3)) - unused / fit.noise
+        misfit = squared(fit.root.mH @ (fit.root @ fit.y)).mean(3).sum((1, 2))
+        return (fit.noise * misfit / trace).maximum(self.floor[fit.frames])
+
+    def change(self, old: _Fit, new: _Fit, damping: Tensor | float) -> Tensor:
+        return (old.cost - new.cost).abs()
+
+    def estimate(self, state: _Fit, depth: int) -> Estimate:
+        problem, N = self.problem, self.pilots.shape[2]
+        rate = self.rate[state.frames]
+        # s and q as they are with the device taken out of Σ.
+        left = (1 - state.gamma[:, None] * state.s).clamp_min(_TINY)
+        alone = state._replace(s=state.s / left, q=state.q / left.square())
+        if self.gains is None:
+            evidence, variances = self._over_unknown_gains(alone, rate)
+        else:
+            evidence, variances = _evidence(alone, torch.ones_like(state.gamma)), self.gains[state.frames]
+        if problem.rate is None:
+            shares = state.gamma if self.gains is not None else state.gamma / variances[..., 0]
+            rate = em.estimate_rate(shares.clamp_max(1), problem.pilots.K)
+        llr = (evidence + _prior_odds(evidence, rate)).to(problem.power)
+        prob = probability(llr)
+
+        detected, covariance = prob >= problem.threshold, self.statistics.covariance(N).to(prob.device)
+        missed = ((prob * ~detected)[..., None] * variances).sum(1)
+        noise = (state.noise if problem.noise is None else self.floor[state.frames])[:, None] + missed
+        basis, y = _span(covariance), problem.y[state.frames].unflatten(1, (variances.shape[2], -1))
+        coefficients = y.new_zeros(*prob.shape, *y.shape[1:3], basis.shape[1])
+        for f, point in product(range(len(y)), range(y.shape[1])):
+            amplitude = variances[f, detected[f], point, None, None].sqrt()
+            unit = lmmse(y[f, point], amplitude * self.pilots[detected[f]], covariance[None], noise[f, point])
+            coefficients[f, detected[f], point] = (amplitude * unit @ basis.conj()).to(y)
+        return Estimate(prob, coefficients.flatten(2, 3), basis.to(y), activity_llr=llr)
+
+    def _over_unknown_gains(self, alone: _Fit, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """`[frames, K]` evidence of activity, and `[frames, K, 1]` the mean gain if the device is active."""
+        gamma, pilots, gain = alone.gamma, self.problem.pilots, self.gain[alone.frames]
+        if self.problem.gain is None:  # the mean γ of the devices that are well above the noise
+            strong = gamma.where(gamma * alone.s.mean(1) > 1, torch.nan).nanmean(1)
+            gain = strong.where(strong.isfinite(), gain)
+        clear = gamma.where(_evidence(alone, gamma) > _CLEAR, torch.nan)
+        expected = self.statistics.gains(pilots.N).to(gain)[:, None] * gain
+        found = clear.nanquantile((torch.arange(len(expected)).to(gain) + 0.5) / len(expected), 1)
+        levels = torch.stack([expected, found.where(found.isfinite(), expected)])[..., None]
+        each = torch.stack([torch.stack([_evidence(alone, level) for level in own]) for own in levels])
+        evidence, gains = each.logsumexp(1) - math.log(len(expected)), (each.softmax(1) * levels).sum(1)
+        # The frame's own levels are free parameters, so they must win by Schwarz's criterion.
+        fit = softplus(evidence + rate.logit()[:, None]).sum(2, keepdim=True)
+        own = (fit[1] > fit[0] + len(expected) / 2 * math.log(pilots.K)) & (pilots.N == 1)
+        return evidence[1].where(own, evidence[0]), gains[1].where(own, gains[0])[..., None]
+
+
+def _prior_odds(evidence: Tensor, rate: Tensor) -> Tensor:
+    """`[frames, 1]` log-odds between those of λ and 0, at which the probabilities add up nearest to λ·K.
+
+    With γ ≥ 0, the fit gives some of the active devices' power to silent ones. That lowers the evidence of
+    the active devices, so the log-odds of λ itself would miss too many.
+    """
+    odds = rate.logit()[:, None] * torch.linspace(1, 0, 16).to(rate)
+    excess = probability(evidence[:, None] + odds[..., None]).mean(2) - rate[:, None]
+    return odds.gather(1, excess.abs().argmin(1, keepdim=True))
+
+
+def _per_access_point(gains: Tensor) -> Tensor:
+    """`[frames, K, access points]`. An access point is a run of antennas that have the same gains."""
+    runs = gains.unique_consecutive(dim=2, return_counts=True)[1]
+    return gains[..., :: math.gcd(*runs.tolist())]
+
+
+def _step(s: Tensor, q: Tensor, gamma: Tensor, most: float) -> Tensor:
+    """The change Σ_b (q − s) / Σ_b s² of one γ. With one block it reaches that coordinate's minimum."""
+    return (gamma + (q - s).sum(1) / s.square().sum(1).clamp_min(_TINY**2)).clamp(0, most) - gamma
+
+
+def _evidence(fit: _Fit, step: Tensor) -> Tensor:
+    """`[frames, K]` the rise of the log-likelihood if one device's γ grows by `step`, `[frames, K or 1]`."""
+    factor = (1 + step[:, None] * fit.s).clamp_min(_TINY)
+    return fit.y.shape[3] * (step[:, None] * fit.q / factor - factor.log()).sum(1)
+
+
+def _sweep(aa: Tensor, ay: Tensor, gamma: Tensor, most: float) -> Tensor:
+    """Update the γ `[frames, C]` of C devices in turn, given their aᴴΣ⁻¹a `[…, C, C]` and aᴴΣ⁻¹y `[…, C, m]`.
 
     A change d of one device's γ takes d/(1 + d·s) · Σ⁻¹a aᴴΣ⁻¹ from Σ⁻¹ (Sherman and Morrison). The device in
     turn is always the first row and column; they are dropped, and the rest gets that correction.
     """
-    updated = []
+    updated, rows, m = [], torch.cat([aa, ay], 3), ay.shape[3]
     for old in gamma.T:
-        s, q = aa[..., 0, 0].real, squared(ay[..., 0, :]).mean(2)
-        d = _step(s, q).maximum(-old)[:, None]
-        column = aa[..., 1:, :1] * (d / (1 + d * s).clamp_min(_TINY))[..., None, None]
-        ay = torch.addcmul(ay[..., 1:, :], column, ay[..., :1, :], value=-1)
-        aa = torch.addcmul(aa[..., 1:, 1:], column, aa[..., :1, 1:], value=-1)
-        updated.append(old + d[:, 0])
+        s = rows[..., 0, 0].real
+        d = _step(s, squared(rows[..., 0, -m:]).mean(2), old, most)
+        weight = d[:, None] / (1 + d[:, None] * s).clamp_min(_TINY)
+        column = rows[..., 1:, :1] * weight[..., None, None]
+        rows = torch.addcmul(rows[..., 1:, 1:], column, rows[..., :1, 1:], value=-1)
+        updated.append(old + d)
     return torch.stack(updated, 1)
-
-
-def _noise(fit: _Fit, y: Tensor, elements: float) -> Tensor:
-    """σ² ← σ²·tr(Σ⁻¹ŜΣ⁻¹) / tr(Σ⁻¹) over the `elements` that carry pilots. At its fixed point, ∂/∂σ² = 0."""
-    misfit = fit.noise.square() * squared(fit.solve(y)).mean(3).sum((1, 2))
-    return misfit / (elements - squared(fit.B).sum((1, 2, 3)))
-
-
-def _woodbury(a: Tensor, gamma: Tensor, noise: Tensor) -> Tensor:
-    """B = L⁻¹Uᴴ, where U = a·√γ and L Lᴴ = UᴴU + σ² I."""
-    U = a * gamma.clamp_min(torch.finfo(gamma.dtype).tiny ** 0.5).sqrt()[:, None, None]
-    inner = U.mH @ U + noise[:, None, None, None] * torch.eye(U.shape[3]).to(U)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(inner).L, U.mH, upper=False)
-
-
-def _activity_llr(gamma: Tensor, s: Tensor, q: Tensor, levels: Tensor, M: int) -> Tensor:
-    """`[frames, K]` log-likelihood ratio of a device's γ being one of the `[frames, levels]` against 0."""
-    # s and q as they are with the device taken out of Σ.
-    left = (1 - gamma[:, None] * s).clamp_min(_TINY)
-    s, q, levels = (s / left)[..., None], (q / left.square())[..., None], levels[:, None, None]
-    ratios = M * (levels * q / (1 + levels * s) - (levels * s).log1p()).sum(1)
-    return ratios.logsumexp(2) - math.log(ratios.shape[2])
 
 
 def _span(covariance: Tensor) -> Tensor:

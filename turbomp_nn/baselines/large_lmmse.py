@@ -5,14 +5,12 @@ x ~ CN(0, I). Then x̂ solves (I + Fᴴ Pᴴ R⁻¹ P F) x̂ = Fᴴ Pᴴ R⁻¹ 
 """
 
 import warnings
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from turbomp_nn.errors import ModelFitWarning
-
-Map = Callable[[Tensor], Tensor]
+from turbomp_nn.operators.conjugate_gradients import Map, conjugate_gradients
 
 # Iterating stops when the remaining error, in posterior variances per unknown, is about this.
 _TOLERANCE = 1e-6
@@ -51,8 +49,8 @@ def iterative_lmmse(
     def collect(g: Tensor) -> Tensor:
         return (g.reshape(D, B * M, -1) @ back).view(D, B, M, -1)
 
-    observed = y.permute(2, 1, 0) @ (mix.mH @ precision).mT
-    return mix @ _solve(observed, pilots, mix.mH @ precision @ mix, expand, collect, lambda x: x * scale)
+    unmixed = torch.linalg.solve(mix, y.flatten(1)).view_as(y)
+    return mix @ _solve(unmixed, pilots, mix.mH @ precision @ mix, expand, collect, lambda x: x * scale)
 
 
 def path_lmmse(y: Tensor, pilots: Tensor, factor: Tensor, disturbance: Tensor, directions: Tensor) -> Tensor:
@@ -86,40 +84,28 @@ def path_lmmse(y: Tensor, pilots: Tensor, factor: Tensor, disturbance: Tensor, d
             result[d, :, : block.shape[1]] = block @ x[d, :, : block.shape[1]]
         return result
 
-    return _solve(y.permute(2, 1, 0) @ precision.mT, pilots, precision, expand, collect, precondition)
+    return _solve(y, pilots, precision, expand, collect, precondition)
 
 
 def _solve(
-    observed: Tensor, pilots: Tensor, precision: Tensor, expand: Map, collect: Map, precondition: Map
+    y: Tensor, pilots: Tensor, precision: Tensor, expand: Map, collect: Map, precondition: Map
 ) -> Tensor:
-    """F x̂, from R⁻¹ y as `[N, T, M]`. `expand` is F and `collect` is Fᴴ."""
+    """F x̂, from y `[M, T, N]` and R⁻¹. `expand` is F and `collect` is Fᴴ."""
     D, B, _, N = pilots.shape
     by_subcarrier = pilots.flatten(0, 1).permute(2, 1, 0).contiguous()
     matched = by_subcarrier.mH.resolve_conj().contiguous()
+    whiten = torch.linalg.cholesky(precision).conj().resolve_conj()
 
-    def correlate(z: Tensor) -> Tensor:
-        return collect((matched @ z).flatten(1).T.contiguous().view(D, B, -1, N))
+    def forward(x: Tensor) -> Tensor:
+        return by_subcarrier @ expand(x).view(-1, N).T.contiguous().view(N, D * B, -1) @ whiten
 
-    def normal(x: Tensor) -> Tensor:
-        reconstruction = by_subcarrier @ expand(x).view(-1, N).T.contiguous().view(N, D * B, -1)
-        return x + correlate(reconstruction @ precision.mT)
+    def adjoint(z: Tensor) -> Tensor:
+        return collect((matched @ (z @ whiten.mH)).flatten(1).T.contiguous().view(D, B, -1, N))
 
-    def dot(a: Tensor, b: Tensor) -> float:
-        return float(torch.vdot(a.flatten(), b.flatten()).real)
-
-    residual = correlate(observed)
-    x, direction = torch.zeros_like(residual), precondition(residual)
-    size = dot(residual, direction)
-    for _ in range(_MAX_STEPS):
-        if size <= _TOLERANCE * x.numel():
-            break
-        image = normal(direction)
-        step = size / dot(direction, image)
-        x, residual = x.add(direction, alpha=step), residual.sub(image, alpha=step)
-        guess = precondition(residual)
-        size, last = dot(residual, guess), size
-        direction = guess.add(direction, alpha=size / last)
-    else:
+    white = y.permute(2, 1, 0) @ whiten
+    start = torch.zeros_like(adjoint(white))
+    solution = conjugate_gradients(forward, adjoint, precondition, white, start, _MAX_STEPS, _TOLERANCE)
+    if not solution.converged:
         message = "The oracle's solver has not converged, so its error is too high. Lower snr_db."
         warnings.warn(ModelFitWarning(message), stacklevel=2)
-    return expand(x)
+    return expand(solution.mean)

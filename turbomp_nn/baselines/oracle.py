@@ -1,21 +1,19 @@
 """The LMMSE estimate on a known set of devices, and the oracle that is told the true set."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import torch
-from scipy import special
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.layout import LOGIT_LIMIT
 from turbomp_nn._internal.memory import require_memory
 from turbomp_nn.baselines.large_lmmse import iterative_lmmse, path_lmmse
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.interface.trajectories import Jakes, TrackedEstimate, Trajectories
 from turbomp_nn.link.frames import Frames
-from turbomp_nn.link.symbols import as_symbols
 
 # A time mode is left out if all its energy, for the strongest device, is below this share of the noise
 # on one resource element.
@@ -66,83 +64,35 @@ def lmmse(
     return torch.einsum("mnt,dtn->dmn", z.unflatten(1, (N, T)), pilots.conj()) @ covariance.mT
 
 
-@dataclass
-class OracleEstimate(Estimate):
-    """The oracle's estimate, which follows the channels in time.
+def _motion(frames: Frames) -> tuple[Tensor, Tensor, Tensor]:
+    """The parameters of `Jakes` for the active devices: offset, Doppler shift and `[D, T, B]` weights.
 
-    Attributes:
-        modes: `[D, B, M, N]` complex, for the D active devices; None where channels are static.
-        trajectory: Gives the `[D, S, B]` weights of the modes at S symbols.
+    The B modes over time are the eigenvectors of J₀(2π f_D (t − t')) on the pilot symbols. They are scaled
+    so that each coefficient has the covariance of the channel at one instant.
     """
-
-    modes: Tensor | None = None
-    trajectory: Callable[[Any], Tensor] | None = None
-
-    def channels_of(self, frame: Tensor, device: Tensor, symbols: Any = None) -> Tensor:
-        if symbols is None or self.modes is None or self.trajectory is None:
-            return super().channels_of(frame, device, symbols)
-        known = self.activity_prob > 0
-        place = (known.flatten().cumsum(0).view_as(known) - 1)[frame, device]
-        listed, trajectory = known[frame, device], self.trajectory(symbols).to(self.modes)
-        channel = self.modes.new_zeros(
-            *place.shape, self.modes.shape[2], trajectory.shape[1], self.modes.shape[3]
-        )
-        channel[listed] = torch.einsum("dsq,dqmn->dmsn", trajectory[place[listed]], self.modes[place[listed]])
-        return channel
-
-    def channel_at(self, symbols: Any) -> Tensor:
-        if self.modes is None:
-            return super().channel_at(symbols)
-        x = self.coefficients
-        needed = 2 * x.element_size() * x.numel() * len(as_symbols(symbols))
-        require_memory(needed, "The dense channel estimate", "Use `estimate.detected(symbols)`.", x.device)
-        frame, device = (torch.arange(size, device=x.device) for size in x.shape[:2])
-        return self.channels_of(frame[:, None], device, symbols)
-
-    def scaled(self, amplitude: Tensor) -> Self:
-        own = amplitude.expand_as(self.activity_prob)[self.activity_prob > 0, None, None, None]
-        return replace(super().scaled(amplitude), modes=None if self.modes is None else self.modes * own)
-
-    def reordered(self, subcarriers: Tensor) -> Self:
-        modes = None if self.modes is None else self.modes[..., subcarriers]
-        return replace(super().reordered(subcarriers), modes=modes)
-
-
-def _time_modes(frames: Frames) -> Callable[[Any], Tensor]:
-    """g_d(t) = Σ_b trajectory[d, t, b] · x[d, b]. Each x[d, b] has the covariance of g_d at one instant.
-
-    The modes are the eigenvectors of J₀(2π f_D (t − t')) on the pilot symbols, rotated by the carrier offset.
-    At any other symbol they give the conditional mean.
-    """
-    s, device = frames.scenario, frames.y.device
-    doppler, offset = frames.doppler.double().cpu(), frames.frequency_offset.double()
-    pilot_times = s.times(range(s.T))
-
-    def correlation(times: Tensor) -> Tensor:
-        lag = 2 * math.pi * doppler[:, None, None] * (times[:, None] - pilot_times)
-        return torch.from_numpy(special.j0(lag.numpy()))  # PyTorch's J₀ is good to 10⁻⁷ only
-
-    values, vectors = torch.linalg.eigh(correlation(pilot_times))
+    s = frames.scenario
+    offset, doppler = (hz.double() * s.symbol_period for hz in (frames.frequency_offset, frames.doppler))
+    if not frames.changes or not len(offset):
+        return offset, doppler, offset.new_full((len(offset), s.T, 1), 1 / s.T)
+    t = torch.arange(s.T).to(offset)
+    correlation = torch.special.bessel_j0(2 * math.pi * doppler[:, None, None] * (t[:, None] - t))
+    values, vectors = torch.linalg.eigh(correlation)
     strongest = float(frames.factor.abs().square().sum((1, 2)).max()) * frames.pilots.power * s.M
     matters = values > max(_NEGLIGIBLE * s.noise_var / strongest, 1e-12)
     matters[:, -1] = True
-    weights = (vectors * (matters / values.clamp_min(1e-12).sqrt())[:, None])[..., matters.any(0)]
-
-    def trajectory(symbols: Any) -> Tensor:
-        times = s.times(symbols).cpu()
-        turn = torch.exp(2j * math.pi * offset[:, None] * times.to(device))
-        return (correlation(times) @ weights).to(device) * turn[..., None]
-
-    return trajectory
+    weights = vectors * (matters / values.clamp_min(1e-12).sqrt())[:, None]
+    return offset, doppler, weights[..., matters.any(0)]
 
 
 class Oracle(Receiver):
     """LMMSE given the true active set and the true statistics. For evaluation only.
 
-    It is told each device's carrier offset, its covariance over time and frequency and, on the clustered
-    channel, the directions of its rays; and the covariance of the interference. Inter-carrier
+    It is told each device's gains, its carrier offset, its covariance over time and frequency and, on the
+    clustered channel, the directions of its rays; and the covariance of the interference. Inter-carrier
     interference counts as noise.
     """
+
+    is_oracle = True
 
     def coefficient_count(self, N: int) -> int:
         return N
@@ -157,28 +107,29 @@ class Oracle(Receiver):
         s, y = frames.scenario, frames.y
         needed = y.element_size() * len(y) * s.K * s.M * s.N
         require_memory(needed, f"The oracle at K={s.K} and M={s.M}", "Lower batch_size, K or M.", y.device)
-        channel, (frame, device) = y.new_zeros(len(y), s.K, s.M, s.N), frames.active.nonzero(as_tuple=True)
-        estimate = OracleEstimate(frames.active.to(y.real), channel, torch.eye(s.N).to(y))
-        if len(frame) == 0:
-            return estimate
+        (frame, device), motion, expand = frames.active.nonzero().T, _motion(frames), Jakes(range(s.T))
+        D, _, B = motion[2].shape
         pilots = frames.pilots.select(device).to(torch.complex128)[:, None]
         noise = torch.full((len(y),), s.noise_var, dtype=torch.float64, device=y.device)
         if frames.changes:
-            estimate.trajectory = _time_modes(frames)
             kept = torch.sinc(frames.frequency_offset.double() / s.subcarrier_spacing)
-            received = (pilots[:, 0].abs().square() * frames.factor.abs().square().sum(2)[:, None]).mean(
-                (1, 2)
-            )
-            noise = noise.index_add(0, frame, received * (1 - kept.square()))
-            pilots = pilots * (kept[:, None, None] * estimate.trajectory(range(s.T)).mT)[..., None]
-        modes = torch.cat([_solve(frames, f, frame == f, pilots, noise[f]) for f in frame.unique().tolist()])
-        if estimate.trajectory is None:
-            channel[frame, device] = modes[:, 0].to(y)
-        else:
-            middle = estimate.trajectory([(s.T - 1) / 2])[:, 0]
-            channel[frame, device] = torch.einsum("dq,dqmn->dmn", middle, modes).to(y)
-            estimate.modes = modes.to(y)
-        return estimate
+            received = pilots[:, 0].abs().square() * frames.factor.abs().square().sum(2)[:, None]
+            noise = noise.index_add(0, frame, received.mean((1, 2)) * (1 - kept.square()))
+            each_mode = torch.eye(B).to(pilots).expand(D, B, B)[..., None]
+            over_time = expand(torch.arange(s.T).to(kept), each_mode, *motion)
+            pilots = pilots * kept[:, None, None, None] * over_time
+        modes = y.new_zeros(D, B, s.M, s.N)
+        for f in frame.unique().tolist():
+            modes[frame == f] = _solve(frames, f, frame == f, pilots, noise[f]).to(y)
+        prob = frames.active.to(y.real)
+        return TrackedEstimate(
+            activity_prob=prob,
+            activity_llr=LOGIT_LIMIT * (2 * prob - 1),
+            basis=torch.eye(s.N).to(y),
+            row=(frames.active.flatten().cumsum(0).view_as(prob) - 1).where(frames.active, -1),
+            trajectories=Trajectories(modes, motion, expand),
+            T=s.T,
+        )
 
 
 def _solve(frames: Frames, frame: int, own: Tensor, pilots: Tensor, noise: Tensor) -> Tensor:
@@ -189,6 +140,13 @@ def _solve(frames: Frames, frame: int, own: Tensor, pilots: Tensor, noise: Tenso
     y = y * phase.conj()[:, None, None]
     factor = (frames.factor if len(frames.factor) == 1 else frames.factor[own]).to(y)
     directions = frames.links.directions if frames.links else None
+    if frames.device_gains is not None and frames.device_gains.shape[2] > 1:
+        # With several access points, each antenna is a direction of its own. `factor` has the mean gain.
+        gains = frames.device_gains[frame, frames.active[frame]]
+        directions = (gains / gains.mean(1, keepdim=True)).sqrt().diag_embed()
+        directions = directions[:, None].expand(-1, factor.shape[2], -1, -1)
+    elif directions is not None:
+        directions = directions[own]
     antennas = frames.antenna_covariance
     if directions is None and frames.interference is None and T * N <= _DIRECT:
         covariance = factor @ factor.mH
@@ -201,5 +159,5 @@ def _solve(frames: Frames, frame: int, own: Tensor, pilots: Tensor, noise: Tenso
         if directions is None:
             modes = iterative_lmmse(y, pilots, factor, disturbance, antennas)
         else:
-            modes = path_lmmse(y, pilots, factor, disturbance, directions[own].to(y))
+            modes = path_lmmse(y, pilots, factor, disturbance, directions.to(y))
     return modes * phase[:, None]
