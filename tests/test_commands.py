@@ -154,7 +154,9 @@ def test_the_users_own_files_keep_their_capitals(command, tmp_path):
     [
         ("train", "logger", "Did you mean loggers?"),
         ("train", "trainer.accumulate_grad_batches", "Did you mean accumulate_grad_batches?"),
-        ("train", "lr", "Did you mean learning_rate.theta?"),
+        ("train", "lr", "Set learning_rate"),
+        ("train", "trainer.precision", "Training always runs in float32"),
+        ("evaluate", "L", "Did you mean T?"),
         ("evaluate", "plot.colour", ""),
         ("detect", "snr", ""),
     ],
@@ -195,7 +197,7 @@ def test_help_is_short_and_its_keys_exist(command, name):
     for example in examples:  # Hydra refuses a key or a name that it does not have
         keys = [re.sub(r"=(\d+),\d+", r"=\1", word) for word in shlex.split(example) if word != "-m"]
         assert "accelerator: auto" in printed("--cfg", "job", *keys), example
-    for key in re.findall(r"^  (?!turbomp-|launcher|experiment)([A-Za-z_]+)", short, re.MULTILINE):
+    for key in re.findall(r"^  (?!turbomp-|launcher|experiment|hardware)([A-Za-z_]+)", short, re.MULTILINE):
         assert re.search(f"^'?{key}'?:", whole, re.MULTILINE), key
 
 
@@ -319,3 +321,9 @@ def test_jobs_on_one_machine_share_its_visible_gpus_and_cores(
     )
     seen = sorted(json.loads(path.read_text()) for path in tmp_path.glob("*.seen"))
     assert seen == [["3", 3], ["GPU-5f", 3]], result.stderr
+
+
+def test_a_checkpoint_of_another_grid_names_that_grid_first(command):
+    command("train", *TINY, "frames=0", "receiver=turbo_mp_subspace", "fit.draws=200", "N=48", "output_dir=a")
+    message = command.refusal("evaluate", *TINY, "checkpoint=a/checkpoints/best.ckpt")
+    assert "set N=48" in message.partition("turbomp-train")[0]

@@ -1,6 +1,7 @@
 """Job directories that release 0.1 wrote are continued, shown and reported by their original commands."""
 
 import json
+import runpy
 import shutil
 
 import numpy as np
@@ -15,6 +16,7 @@ from turbomp_nn.cli import app, evaluate, names, report
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.link import TdlChannel
+from turbomp_nn.training.identity import Identity
 
 COMMANDS = {name: line.split() for name, line in json.loads((RELEASED / "commands.json").read_text()).items()}
 TINY = ["K=60", "M=2", "T=2", "N=24", "progress=false"]
@@ -162,3 +164,20 @@ def test_detection_writes_every_released_variable_again(command, name, read):
         assert (new[variable].shape, new[variable].dtype) == (old[variable].shape, old[variable].dtype)
         if variable != "doubtful":  # later releases know more symptoms
             np.testing.assert_allclose(1.0 * new[variable], 1.0 * old[variable], atol=2e-2, err_msg=variable)
+
+
+def test_the_source_of_a_loss_counts_but_not_its_comments_or_its_place(tmp_path):
+    def identity(name, text):
+        (tmp_path / name).write_text(text)
+        return Identity(receiver, {"loss": runpy.run_path(str(tmp_path / name))["loss"]})
+
+    receiver, source = (
+        load("turbo_mp_nn"),
+        "def loss(estimate, frames):\n    return estimate.channel.norm()\n",
+    )
+    save(receiver, "a.ckpt")
+    contents = torch.load("a.ckpt")
+    identity("first.py", source).save(contents)
+    assert identity("moved.py", f"import math\n\n{source[:-1]}  # why\n").difference(contents) is None
+    edited = identity("edited.py", source.replace("norm()", "norm(1)"))
+    assert edited.difference(contents) == "the code of loss has changed"

@@ -17,7 +17,6 @@ from hydra.errors import ConfigCompositionException, HydraException, Instantiati
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from turbomp_nn._internal.devices import choose_device as choose_device
 from turbomp_nn._internal.memory import friendly_out_of_memory
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn.cli import names

@@ -13,13 +13,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from turbomp_nn._internal.devices import choose_device
 from turbomp_nn._internal.progress import progress
-from turbomp_nn.catalog.registry import NAMES
 from turbomp_nn.cli.app import Settings, launch, plain
 from turbomp_nn.cli.detection import GRID_KEYS, DetectionResults, detect, estimated_snr_db
 from turbomp_nn.cli.folders import hydra_directory, job_folder
 from turbomp_nn.cli.receiver_list import build_receiver
 from turbomp_nn.cli.sample_input import SampleInput, has_samples, keys_under
 from turbomp_nn.cli.sweep import Sweep, in_sweep, override_key, swept_overrides
+from turbomp_nn.cli.targets import options_of
 from turbomp_nn.errors import TurboMPError, construct, require_number
 from turbomp_nn.evaluation.plots.detection import plot_detection
 from turbomp_nn.evaluation.plots.figures import save_figure
@@ -47,7 +47,7 @@ _SHOWN_FRAMES, _SHOWN_DEVICES = 3, 30
 def _choose_receiver(settings: Settings, N: int) -> tuple[str, Any]:
     """The receiver's name for the user, and the receiver."""
     named, checkpoint, threshold = settings["receiver"], settings["checkpoint"], settings["threshold"]
-    options = settings["options"] or {}
+    options = options_of(settings["options"] or {})
     options |= {key: settings[key] for key in ("threshold", "Q", "array") if settings[key] is not None}
     if isinstance(named, dict):
         own = {key: value for key, value in options.items() if key != "threshold" or threshold is None}
@@ -61,7 +61,7 @@ def _choose_receiver(settings: Settings, N: int) -> tuple[str, Any]:
         return str(checkpoint or named), build_receiver(named, checkpoint, **options)
     if "array" in options:
         raise TurboMPError("Only turbo_mp_spatial takes the key array. Add receiver=turbo_mp_spatial.")
-    names = [FLAT_RECEIVER] * (N == 1 and FLAT_RECEIVER in NAMES) + [DEFAULT_RECEIVER, _EARLIER_DEFAULT]
+    names = [FLAT_RECEIVER] * (N == 1) + [DEFAULT_RECEIVER, _EARLIER_DEFAULT]
     refusals = []
     for name in names:
         try:

@@ -20,10 +20,8 @@ from turbomp_nn._internal.record import Record, differences, flatten
 from turbomp_nn._internal.version import __version__
 from turbomp_nn.cli.app import SMALLER, Settings, plain
 from turbomp_nn.cli.folders import INCIDENTAL, job_directory, job_folder, own_overrides
-from turbomp_nn.cli.folders import folder_name as folder_name
 from turbomp_nn.cli.names import channel_presets
 from turbomp_nn.cli.sweep import Sweep, in_sweep, swept_overrides
-from turbomp_nn.cli.sweep import override_key as override_key
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.training.cluster import is_first_process

@@ -9,11 +9,10 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from turbomp_nn._internal.resources import shipped
+from turbomp_nn.interface.recipe import ADVICE
 
 # These have keys in the shipped configs, and the commands read or refuse further ones.
 _OPEN = ("options", "budgets", "learning_rate", "fit")
-# What other frameworks and papers call some of our keys.
-_USUAL = {"lr": "learning_rate.theta", "snr": "snr_db", "L": "T", "gpus": "devices", "epochs": "frames"}
 
 
 def warn_of_unread_keys(command: str, config: DictConfig) -> None:
@@ -23,7 +22,8 @@ def warn_of_unread_keys(command: str, config: DictConfig) -> None:
     for key in _added(tree, known):
         if not any(f"{key}.".startswith(f"{name}.") or name.startswith(f"{key}.") for name in referenced):
             warnings.warn(
-                f"Nothing reads the key {key}, so it has no effect. {_hint(key, known)}", stacklevel=1
+                f"Nothing reads the key {key}, so it has no effect. {_hint(command, key, known)}",
+                stacklevel=1,
             )
 
 
@@ -38,13 +38,14 @@ def with_true_advice(command: str, message: str) -> str:
         tree = {part: tree}
     if not any(_added(tree, known)):
         return message
-    return f"turbomp-{command} has no key {key}. {_hint(key, known)}"
+    return f"turbomp-{command} has no key {key}. {_hint(command, key, known)}"
 
 
-def _hint(key: str, known: dict[str, Any]) -> str:
-    parts = key.split(".")[::-1]
-    close = [_USUAL[part] for part in parts if part in _USUAL and _USUAL[part].partition(".")[0] in known]
-    close += [name for part in parts for name in difflib.get_close_matches(part, known, n=1)]
+def _hint(command: str, key: str, known: dict[str, Any]) -> str:
+    parts = ["T" if part == "L" else part for part in reversed(key.split("."))]  # the pilot length
+    if command == "train" and parts[0] in ADVICE:
+        return ADVICE[parts[0]]
+    close = [name for part in parts for name in difflib.get_close_matches(part, known, n=1)]
     return (f"Did you mean {close[0]}? " if close else "") + "--help-all lists the keys."
 
 
