@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface.trajectories import Trajectories
 from turbomp_nn.link.pilots import as_pilots
 from turbomp_nn.link.symbols import NORMAL_SYMBOL
@@ -18,7 +19,7 @@ from turbomp_nn.operators.moving.real import positions, real_matrix, spread, tim
 
 # A scan tries delays at most this many cycles per band apart. Half way between two, a device loses 1.3 dB.
 _DELAY_STEP = 0.6
-# On a CPU, a scan takes this many devices at a time, so that its products stay in the cache.
+# A scan takes this many devices at a time, so that its products stay in the processor's cache.
 _SCAN_PIECE = 128
 
 
@@ -53,8 +54,10 @@ class MovingOperator:
         symbol_duration: float | None = None,
     ) -> None:
         self.tables = pilots if isinstance(pilots, PilotTables) else pilot_tables(as_pilots(pilots), basis)
-        (N, R), T = basis.shape[1:], self.tables.values.shape[1] // 2
-        self.K, self.T, self.N, self.R = len(self.tables.amplitude), T, N, R
+        (N, K, T, _), R = self.tables.values.shape, basis.shape[2]
+        if basis.shape != (2, N, R) or T < 2:
+            raise TurboMPError(f"The basis must be [2, N, R] with the pilots' N={N}, and T must be 2 or more.")
+        self.K, self.T, self.N, self.R = K, T, N, R
         self.band = N * subcarrier_spacing
         self.duration = T * (symbol_duration or NORMAL_SYMBOL / subcarrier_spacing)
         earliest, latest = (1e-6 * self.band * end for end in delay_us)
@@ -78,8 +81,8 @@ class MovingOperator:
 
     def pilots_of(self, devices: Tensor) -> tuple[Tensor, Tensor]:
         """The pilots s of the `[frames, D]` devices, and j·s, each `[frames, N, 2, T, D]`."""
-        chosen = self.tables.values.flatten(0, 1).index_select(1, devices.flatten())
-        chosen = chosen.view(self.N, 2, self.T, -1, devices.shape[1]).movedim(3, 0).contiguous()
+        chosen = self.tables.values.index_select(1, devices.flatten()).unflatten(1, devices.shape)
+        chosen = chosen.permute(1, 0, 4, 3, 2).contiguous()
         return chosen, times_j(chosen, 2)
 
     def rotated(self, pilots: tuple[Tensor, Tensor], shift: Tensor) -> Tensor:
@@ -121,10 +124,10 @@ class MovingOperator:
 
         In white noise of variance 1, the energy at one delay has the mean M.
         """
-        M, constant = grid.shape[2], self.time.view(2 * self.T, 2, P, -1)[:, :, 0].flatten(1)
+        M, constant = grid.shape[2], self.time.view(2 * self.T, 2, P, 2, -1)[:, :, 0].mT.flatten(1)
         rows = (grid @ constant).unflatten(3, (2, -1)).permute(1, 3, 0, 2, 4).reshape(self.N, -1, 2 * self.T)
         energies = []
-        for pilots in self.tables.values.split(max(_SCAN_PIECE, self.K // 32), 2):
+        for pilots in self.tables.values.flatten(2).mT.split(max(_SCAN_PIECE, self.K // 32), 2):
             by_delay = self.ramps @ (rows @ pilots).view(2 * self.N, -1)
             energies.append((by_delay * by_delay).view(2 * len(self.delays), -1, M, pilots.shape[2]).sum(2))
         energy, best = torch.cat(energies, 2).unflatten(0, (2, -1)).sum(0).max(0)

@@ -1,6 +1,6 @@
 """The pilots as real tables. They are made on the receiver's device, once per pilot book."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,32 +12,29 @@ class PilotTables(NamedTuple):
     """The pilots s, of mean power 1.
 
     Attributes:
-        values: `[N, 2·T, K]` s itself.
-        neighbours: `[N·2·(T − 1), K]` s[t + 1]·s*[t].
+        values: `[N, K, T, 2]` s itself.
         amplitude: `[K]` the factor from s to the caller's pilots.
+        neighbours: `[K, N, 2, T − 1]` s[t + 1]·s*[t], or None. Only the doubts need it.
     """
 
     values: Tensor
-    neighbours: Tensor
     amplitude: Tensor
+    neighbours: Any
 
 
 def neighbour_products(x: Tensor) -> Tensor:
-    """x[t + 1]·x*[t], as `[..., 2·(T − 1), columns]` for x `[..., 2·T, columns]`."""
-    x = x.unflatten(-2, (2, -1))
-    (real, imag), (next_real, next_imag) = x[..., :-1, :].unbind(-3), x[..., 1:, :].unbind(-3)
-    return torch.cat([next_real * real + next_imag * imag, next_imag * real - next_real * imag], -2)
+    """x[t + 1]·x*[t], for x `[..., 2, T]`."""
+    (real, imag), (next_real, next_imag) = x[..., :-1].unbind(-2), x[..., 1:].unbind(-2)
+    return torch.stack([next_real * real + next_imag * imag, next_imag * real - next_real * imag], -2)
 
 
-def pilot_tables(pilots: Pilots, like: Tensor) -> PilotTables:
+def pilot_tables(pilots: Pilots, like: Tensor, neighbours: bool = False) -> PilotTables:
     """The tables on the device and in the precision of `like`."""
 
     def tables() -> PilotTables:
-        unit = torch.view_as_real(pilots.unit(torch.arange(pilots.K, device=like.device))).to(like)
-        # One transpose of a matrix and a move of whole rows take less time than one copy in four axes.
-        rows = unit.flatten(1).T.contiguous().view(pilots.T, pilots.N, 2, pilots.K)
-        values = rows.permute(1, 2, 0, 3).flatten(1, 2).contiguous()
-        amplitude = pilots.amplitude.to(like).expand(pilots.K).contiguous()
-        return PilotTables(values, neighbour_products(values.detach()).flatten(0, 1), amplitude)
+        unit = pilots.unit(torch.arange(pilots.K, device=like.device))
+        values = torch.view_as_real(unit.permute(2, 0, 1).contiguous()).to(like)
+        products = neighbour_products(values.detach().permute(1, 0, 3, 2)) if neighbours else None
+        return PilotTables(values, pilots.amplitude.to(like).expand(pilots.K).contiguous(), products)
 
-    return pilots.cached(("real tables", like.device, like.dtype), tables)
+    return pilots.cached(("real tables", like.device, like.dtype, neighbours), tables)

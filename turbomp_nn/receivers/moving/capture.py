@@ -13,7 +13,7 @@ from turbomp_nn.operators.moving.pilots import PilotTables, pilot_tables
 
 
 def checked_tables(pilots: Pilots, like: Tensor, analyse: bool = True) -> PilotTables:
-    """`pilot_tables`, for pilots that AMP can serve. Without `analyse`, only their size is checked."""
+    """`pilot_tables`, for pilots that AMP can serve. Without `analyse`, they serve no doubts."""
     if pilots.T < 2:
         raise TurboMPError(
             "This receiver needs two or more pilot symbols to follow a carrier offset, and these pilots have "
@@ -24,7 +24,7 @@ def checked_tables(pilots: Pilots, like: Tensor, analyse: bool = True) -> PilotT
             f"This receiver needs random-like pilots on the whole grid, but in these pilots {structure}. Use "
             "turbo_mp_adaptive."
         )
-    return pilot_tables(pilots, like)
+    return pilot_tables(pilots, like, analyse)
 
 
 def _structure(pilots: Pilots) -> str | None:
@@ -39,7 +39,7 @@ def captured_tables(pilots: Any, like: Tensor) -> PilotTables:
     """`checked_tables` under `torch.compile`."""
     if isinstance(pilots, Pilots):
         _prepare(like, pilots)
-        return pilot_tables(pilots, like)
+        return pilot_tables(pilots, like, True)
     _prepare(like, None)
     return PilotTables(*_tables_of_array(torch.as_tensor(pilots), like))
 
@@ -65,10 +65,10 @@ _prepare._dynamo_marked_constant = True  # type: ignore[attr-defined]
 @torch.library.custom_op("turbomp_nn::pilot_tables", mutates_args=())
 def _tables_of_array(values: Tensor, like: Tensor) -> list[Tensor]:
     """An array may change between calls. So the graph holds one operator that checks it in every call."""
-    return [table.clone() for table in checked_tables(as_pilots(values), like)]
+    return [x.clone(memory_format=torch.contiguous_format) for x in checked_tables(as_pilots(values), like)]
 
 
 @_tables_of_array.register_fake
 def _shapes_of_tables(values: Tensor, like: Tensor) -> list[Tensor]:
     K, T, N = values.shape
-    return [like.new_empty(shape) for shape in ((N, 2 * T, K), (N * 2 * (T - 1), K), (K,))]
+    return [like.new_empty(shape) for shape in ((N, K, T, 2), (K,), (K, N, 2, T - 1))]

@@ -101,10 +101,10 @@ def _device_left(residual: Tensor, A: MovingOperator) -> Tensor:
 
     Such a pilot shows in the products of neighbouring symbols, in which the channel cancels.
     """
-    products = neighbour_products(residual.mT).sum(3)
+    products = neighbour_products(residual.unflatten(3, (2, -1))).sum(2)
     both = torch.stack([products, times_j(products, 2)], 1).flatten(2)
-    energy = (both @ A.tables.neighbours).square().sum(1)
-    chance = (math.log(A.K) + SURPRISE) * products.square().sum((1, 2))
+    energy = (both @ A.tables.neighbours.flatten(1).T).square().sum(1)
+    chance = (math.log(A.K) + SURPRISE) * products.square().sum((1, 2, 3))
     # A candidate's own error leaves up to this share of the residual, and many antennas can see that.
     share = A.R * POLYNOMIALS / (A.N * A.T)
     return energy.amax(1) > chance.maximum((share * residual.square().sum((1, 2, 3))).square())
