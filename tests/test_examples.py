@@ -27,8 +27,22 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     assert level.get("trained, K=100000", -9) < -8
     assert (tmp_path / f"{name}.ckpt").is_file()
 
-    source = path.read_text(encoding="utf-8")
-    assert len(source.splitlines()) < 60
+
+@pytest.mark.slow
+def test_the_receiver_for_the_moving_uplink_learns_and_exports(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("onnxscript")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["example", "K=100", "M=2", "T=4", "layers=2", "frames=40"])
+    runpy.run_path(str(ROOT / "examples" / "moving_uplink.py"), run_name="__main__")
+    level = {who: float(db) for who, db in re.findall(r"(.*): (\S+) dB", capsys.readouterr().out)}
+    assert level["trained"] < min(level["untrained"] - 1, -12)
+    assert (tmp_path / "moving_uplink.onnx").is_file()
+
+
+@pytest.mark.parametrize("name", [*GAINS, "moving_uplink"])
+def test_an_example_is_short_and_uses_nothing_private(name):
+    source = (ROOT / "examples" / f"{name}.py").read_text(encoding="utf-8")
+    assert len(source.splitlines()) <= (100 if name == "moving_uplink" else 59)
     for node in ast.walk(ast.parse(source)):
         assert not re.match(r"_[a-z]", getattr(node, "attr", "") or getattr(node, "name", None) or "")
-        assert "kernels" not in (getattr(node, "module", None) or "")
+        assert "._" not in (getattr(node, "module", None) or "")

@@ -1,23 +1,28 @@
-"""`turbo_mp_lite`: its products against dense algebra, its checkpoint, its flags, and its capture."""
+"""`turbo_mp_lite` and its blocks: dense algebra, the checkpoint, the doubts, the capture, and variants."""
 
+import importlib
 import math
-from functools import cache
+import pickle
+import shutil
+import sys
+from functools import cache, partial
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
-from conftest import randn
+from conftest import ROOT, randn
 from torch.utils._python_dispatch import TorchDispatchMode
-from turbomp_nn.receivers.lite.estimate import Grid
-from turbomp_nn.receivers.lite.fit import fit_lite
-from turbomp_nn.receivers.lite.operator import Operator, positions
-from turbomp_nn.receivers.lite.pilots import pilot_tables
 
 from benchmarks.channels import load_channel
-from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, make_pilots, simulate
+from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, make_pilots, save, simulate, train
 from turbomp_nn.evaluation.metrics import channel_energy, decibels, nmse_db, squared_error
 from turbomp_nn.link import TdlChannel
 from turbomp_nn.link.frames import slope_delay
+from turbomp_nn.operators.moving import MovingOperator, fit_basis
 from turbomp_nn.receivers import LiteReceiver
+from turbomp_nn.receivers.lite import Denoiser
+from turbomp_nn.unfolding.amp_state import AmpState
 
 SHIPPED = cache(lambda: load("turbo_mp_lite"))
 
@@ -40,13 +45,12 @@ def small_operator(K=40, T=5, N=24, R=6):
     n = (torch.arange(N).double() - (N - 1) / 2) / N
     basis = torch.linalg.qr(n[:, None] ** torch.arange(R) + 0j).Q @ torch.linalg.qr(randn(R, R)).Q
     pilots = make_pilots("gaussian", K, T, N)
-    delays = torch.tensor([-1.0, 0.0, 1.0, 2.0]).double()
-    A = Operator(torch.stack([basis.real, basis.imag]), pilot_tables(pilots, n), delays)
+    A = MovingOperator(torch.stack([basis.real, basis.imag]), pilots, (-2, 4))
     return A, basis, pilots.unit(torch.arange(K)).to(basis)
 
 
 def dense_channels(basis, T, x, shift):
-    """`[frames, D, M, T, N]` by the formula in `operator.py`."""
+    """`[frames, D, M, T, N]` by the formula of `operators.moving`."""
     t, n = ((torch.arange(count).double() - (count - 1) / 2) / count for count in (T, len(basis)))
     phi = torch.stack([torch.ones_like(t), t], 1)
     turn = (2j * math.pi * (shift[..., 0, None, None] * t[:, None] - shift[..., 1, None, None] * n)).exp()
@@ -64,11 +68,32 @@ def test_the_products_are_the_channel_model_and_its_adjoint():
     torch.testing.assert_close(back, (z.conj() * y).sum().real)
 
 
+def test_the_jacobian_is_the_diagonal_of_the_dense_product_and_the_energy_is_that_of_complex_numbers():
+    A, basis, _ = small_operator()
+    slope, shift, x = randn(1, 3, 12).abs(), randn(1, 3, 2).real, randn(1, 6, 2, 4, 3)
+    units = torch.eye(12).view(1, 6, 2, 12, 1).expand(-1, -1, -1, -1, 3).to(basis)
+    diagonal = torch.einsum("fdctn,fdc->fnt", dense_channels(basis, 5, units, shift).abs().square(), slope)
+    torch.testing.assert_close(A.jacobian(slope)[:, :, 0], diagonal.repeat(1, 1, 2))
+    scaled = A.per_coefficient(slope) * as_coefficients(x)
+    torch.testing.assert_close(A.energy(scaled), slope.square() * x.abs().square().mean(3).flatten(1, 2).mT)
+
+
+@pytest.mark.parametrize("layout", [lambda x: x, torch.view_as_real], ids=["complex", "real"])
+def test_the_amp_state_damps_the_onsager_term_frame_by_frame(layout):
+    y, signal, first, second = randn(4, 2, 3, 5)
+    damping = torch.tensor([0.25, 1.0]).double()
+    state = AmpState.start(layout(y)).updated(layout(y), layout(first), 0.5)
+    state = state.updated(layout(signal), layout(second), damping)
+    expected = y - signal + torch.stack([0.375 * first[0] + 0.25 * second[0], second[1]])
+    torch.testing.assert_close(state.residual, layout(expected))
+    torch.testing.assert_close(state.power, expected.abs().square().mean((1, 2)))
+
+
 def test_the_scan_is_a_matched_filter_over_the_delays():
     A, _, pilots = small_operator(K=300)
     z = randn(2, 3, 5, 24)
     ramps = (2j * math.pi * A.delays[:, None] * (torch.arange(24) - 11.5).double() / 24).exp()
-    energy = torch.einsum("fmtn,ktn,jn->fkjm", z, pilots.conj(), ramps).abs().square().sum(3) / 5
+    energy = torch.einsum("fmtn,ktn,jn->fkjm", z, pilots.conj(), ramps).abs().square().sum(3) / (5 * 24)
     score, delay = A.scan(as_grid(z))
     torch.testing.assert_close(score, energy.amax(2))
     assert torch.equal(delay, A.delays[energy.argmax(2)])
@@ -82,7 +107,7 @@ def test_the_newton_step_finds_the_offset_and_the_delay_and_keeps_the_channel():
     channel = dense_channels(basis, 5, flat, true)
     columns = dense_channels(basis, 5, torch.eye(12).view(1, 6, 2, 12, 1) + 0j * flat, 0 * true)
     u = as_coefficients((columns.conj() * channel).sum((3, 4)).view(1, 6, 2, 1, 1))
-    step, moved = A.aligned(u, torch.ones_like(u), torch.ones_like(true), 0 * true)
+    step, moved = A.realign(u, torch.ones(1, 1, 12).double())
     torch.testing.assert_close(step, true, rtol=0.03, atol=0)
     assert (moved - as_coefficients(flat)).norm() < 0.1 * (u - as_coefficients(flat)).norm()
 
@@ -90,9 +115,11 @@ def test_the_newton_step_finds_the_offset_and_the_delay_and_keeps_the_channel():
 def test_the_estimates_channels_follow_the_model_and_fade_far_from_the_pilots():
     A, basis, _ = small_operator()
     x, shift = randn(1, 6, 2, 3, 2) * torch.tensor([1, 0.03])[:, None, None], randn(1, 2, 2).real
-    grid = Grid(5, positions(24, shift), A.frequency.unflatten(1, (24, 2)))
-    symbols = torch.tensor([0, 1, 2, 3, 4, 500]).double()
-    found = torch.view_as_complex(grid.channels(as_coefficients(x).permute(0, 3, 1, 2), shift, symbols))
+    mean, ones = as_coefficients(x).movedim(-1, 1), torch.ones(1, 2)
+    estimate = A.estimate(torch.tensor([[7, 2]]), mean, shift, ones, ones, residual=None)
+    found = pickle.loads(pickle.dumps(estimate)).channel_at([0, 1, 2, 3, 4, 500])
+    assert found.flatten(2).any(2).sum() == 2
+    found = found[:, [7, 2]]
     torch.testing.assert_close(found[:, :, :, :5], dense_channels(basis, 5, x, shift), rtol=2e-3, atol=0)
     assert found[:, :, :, 5].abs().max() < 1e-6
 
@@ -137,14 +164,15 @@ def test_one_checkpoint_serves_every_setting_without_a_doubt(setting, limit):
     estimate = SHIPPED()(frames.y, frames.pilots, diagnose=setting.get("snr_db", 0) >= 0)
     assert nmse_db(estimate, frames) < limit
     assert not any(flag.any() for flag in estimate.doubts.values())
-    assert all(len(row.unique()) == len(row) for row in estimate.devices)
+    assert all(len(row.unique()) == len(row) for row in estimate.candidates)
 
 
 def test_it_finds_nobody_in_noise_and_stays_finite_without_noise():
     pilots = make_pilots("dft", 1000, 8, 72)
     y = torch.cat([randn(3, 8, 8, 72, dtype=torch.complex64), torch.zeros(1, 8, 8, 72)])
     estimate = SHIPPED()(y, pilots, diagnose=False)
-    assert not estimate.active.any() and estimate.mean.isfinite().all()
+    assert not estimate.active.any() and estimate.activity_llr.isfinite().all()
+    assert estimate.channels_of(torch.arange(4)[:, None], estimate.candidates).isfinite().all()
     frames = uplink(activity_rate=0.003, snr_db=100)
     assert nmse_db(SHIPPED().on_frames(frames), frames) < -25
 
@@ -184,7 +212,8 @@ def test_pilots_grids_and_depths_that_it_cannot_serve_are_refused_by_name():
         "carry no pilot": (gap, {}),
         "sub-band": (make_pilots("half_band", 64, 4, 72).dense(), {}),
         "T=1": (pilots[:, :1], {}),
-        "turbomp-train receiver=turbo_mp_lite channel=uplink N=48": (pilots[..., :48], {}),
+        "turbomp-train receiver=turbo_mp_lite N=48": (pilots[..., :48], {}),
+        "turbo_mp_flat": (pilots[..., :1], {}),
         "subcarrier_spacing=30000": (pilots, {"subcarrier_spacing": 30e3}),
         "has 10 layers": (pilots, {"layers": 11}),
     }
@@ -194,6 +223,21 @@ def test_pilots_grids_and_depths_that_it_cannot_serve_are_refused_by_name():
     for options in ({"rank": 73}, {"capacity": 0}, {"trained_for": {"T": 4}}, {"trained_for": {"speed": 1}}):
         with pytest.raises(TurboMPError, match=next(iter(options))):
             LiteReceiver(**options)
+    with pytest.raises(TurboMPError, match="turbo_mp_flat"):
+        LiteReceiver(N=1)
+    with pytest.raises(TurboMPError, match="repeated over the symbols"):  # also in training mode
+        LiteReceiver(layers=1)(pilots[:2, None], pilots[:, :1].expand(-1, 4, -1))
+
+
+def test_the_llr_ranks_all_devices_even_beyond_a_full_candidate_set():
+    frames = uplink(2, {"gain_db": 0}, K=200, M=4, activity_rate=0.1)
+    estimate = SHIPPED().on_frames(frames)
+    torch.testing.assert_close(estimate.activity_llr.sigmoid(), estimate.activity_prob, rtol=0, atol=1e-3)
+    assert estimate.activity_llr.max() > 100 and len(estimate.activity_llr.unique()) > 390
+    estimate = load("turbo_mp_lite", capacity=8).on_frames(frames)
+    llr, others = estimate.activity_llr, estimate.activity_prob == 0
+    missed, silent = llr[others & frames.active], llr[others & ~frames.active]
+    assert len(missed) > 10 and (missed[:, None] > silent).float().mean() > 0.99
 
 
 def test_side_information_capacity_and_subcarrier_order_take_effect():
@@ -207,7 +251,7 @@ def test_side_information_capacity_and_subcarrier_order_take_effect():
     assert run(y, pilots, activity_rate=0.5).activity_prob.sum() > usual.activity_prob.sum() + 3
     assert run(y, pilots, noise_var=100.0).activity_prob.sum() < usual.activity_prob.sum() / 2
     assert run(y, pilots, channel_gain=3.0).channel_gain.item() == pytest.approx(3)
-    assert run(y, pilots, receiver=lambda: load("turbo_mp_lite", capacity=7)).devices.shape == (1, 7)
+    assert run(y, pilots, receiver=lambda: load("turbo_mp_lite", capacity=7)).candidates.shape == (1, 7)
     shifted = run(torch.fft.ifftshift(y, -1), torch.fft.ifftshift(pilots, -1), subcarrier_order="fft")
     torch.testing.assert_close(torch.fft.fftshift(shifted.channel, -1), usual.channel, rtol=0, atol=1e-3)
 
@@ -222,9 +266,9 @@ def test_between_input_and_output_it_reads_no_value_and_no_size_depends_on_the_d
 
     frames = uplink(1, K=100, M=2)
     receiver, y = SHIPPED(), torch.view_as_real(frames.y)
-    tables = pilot_tables(frames.pilots, y)
+    graph = receiver.export_graph(frames.pilots, [0.0])
     with Watch():
-        estimate = receiver.on_real(1e-25 * y, tables)
+        estimate, _, _ = graph(1e-25 * y)
     torch.testing.assert_close(1e25 * estimate.channel, receiver.on_frames(frames).channel, rtol=0, atol=1e-3)
 
 
@@ -242,22 +286,59 @@ def test_torch_compile_captures_it_whole_and_follows_a_change_of_pilots():
         compiled(second.y, pilots[:, :1].repeat(1, 4, 1), layers=3)
 
 
-def test_the_fit_decorrelates_the_coefficients_and_follows_the_bandwidth():
-    def fitted(steps, N=72, rank=None):
-        return fit_lite(load_channel("uplink"), Scenario(N=N), 0, 8, rank, 300, steps).requires_grad_(False)
+@pytest.mark.slow
+@pytest.mark.parametrize("reduced", ["tf32", "autocast"])
+def test_a_compiled_call_refuses_a_reduced_precision_even_after_it_was_compiled(reduced):
+    torch.compiler.reset()
+    compiled, frames = torch.compile(SHIPPED(), backend="eager"), uplink(1, K=100, M=2, T=4)
+    compiled(frames.y, frames.pilots, layers=1, diagnose=False)
+    try:
+        torch.set_float32_matmul_precision("high" if reduced == "tf32" else "highest")
+        with (
+            torch.autocast("cpu", enabled=reduced == "autocast"),
+            pytest.raises(Exception, match="too coarse"),
+        ):
+            compiled(frames.y, frames.pilots, layers=1, diagnose=False)
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
-    def correlation(receiver):
+
+def test_the_fit_decorrelates_the_coefficients_and_follows_the_bandwidth():
+    def fitted(steps, N=72):
+        return torch.complex(*fit_basis(load_channel("uplink"), Scenario(N=N), draws=300, steps=steps))
+
+    def correlation(basis):
         """Between the first and the third coefficient of channels with a short delay spread."""
         g = simulate(Scenario(), 2, TdlChannel(delay_spread_ns=100)).response
         g = g * (2j * math.pi * slope_delay(g, 1.0)[:, None, None] * torch.arange(72)).exp()
-        x = (g @ torch.complex(*receiver.basis).conj()).flatten(0, 1)
+        x = (g @ basis.conj()).flatten(0, 1)
         return abs(torch.vdot(x[:, 0], x[:, 2])) / (x[:, 0].norm() * x[:, 2].norm())
 
-    turned = fitted(100)
-    assert correlation(turned) < 0.7 * correlation(fitted(0))
-    basis = torch.complex(*turned.basis)
+    basis = fitted(100)
+    assert correlation(basis) < 0.7 * correlation(fitted(0))
     torch.testing.assert_close(basis.mH @ basis, torch.eye(basis.shape[1]) + 0j, rtol=0, atol=1e-4)
-    assert fitted(0, N=24).options["rank"] < turned.options["rank"] < fitted(0, N=144).options["rank"]
+    assert fitted(0, N=24).shape[1] < basis.shape[1] < fitted(0, N=144).shape[1]
+
+
+def test_blocked_devices_change_neither_the_recorded_ranges_nor_the_basis():
+    class Blocked(TdlChannel):
+        share = 0.3
+
+        def draw(self, devices, *arguments):
+            drawn = super().draw(devices, *arguments)
+            drawn.response[: int(self.share * devices)] = 0
+            return drawn
+
+    scenario, receiver, ranges, bases = Scenario(M=2), LiteReceiver(layers=1), [], []
+    for channel in (TdlChannel(timing_offset_us=3), Blocked(timing_offset_us=3)):
+        receiver.note_training(channel, scenario, None, None)
+        ranges.append([*receiver.trained_for["delay_spread_ns"], *receiver.trained_for["delay_us"]])
+        bases.append(torch.complex(*fit_basis(channel, scenario, 4, 300, 0)))
+    np.testing.assert_allclose(*ranges, rtol=0.2)
+    assert (bases[0].mH @ bases[1]).norm() > 0.99 * 2
+    channel.share = 1
+    with pytest.raises(TurboMPError, match="are zero"):
+        fit_basis(channel, scenario, draws=10)
 
 
 def test_it_trains_layer_by_layer_on_another_grid_and_records_what_it_saw(command):
@@ -273,3 +354,57 @@ def test_it_trains_layer_by_layer_on_another_grid_and_records_what_it_saw(comman
     scenario = Scenario(K=100, N=24, T=4, subcarrier_spacing=30e3)
     frames = simulate(scenario, 2, TdlChannel(timing_offset_us=[5, 7]))
     assert nmse_db(receiver.on_frames(frames), frames) < -12
+
+
+class Scaled(Denoiser):
+    """A user's denoiser."""
+
+    def __init__(self, rank, width, layers):
+        super().__init__(rank, width, layers)
+        self.factor = torch.nn.Parameter(torch.tensor(0.9))
+
+    def forward(self, *inputs):
+        decision = super().forward(*inputs)
+        return decision._replace(shrink=self.factor * decision.shrink)
+
+
+def test_a_variant_with_another_denoiser_trains_reloads_and_keeps_its_doubts(tmp_path):
+    make, scenario = partial(LiteReceiver, layers=2, denoiser=Scaled), Scenario(K=100, M=2, T=4)
+    receiver, unfitted = make(), make().basis
+    settings = {"frames": 2, "layers": 2, "validation_frames": 1, "fit": {"draws": 100, "steps": 1}}
+    train(receiver, scenario, T_range=(4, 5), progress=False, **settings)
+    assert receiver.denoiser.factor != 0.9 and (receiver.basis - unfitted).norm() > 1
+    save(receiver, tmp_path / "mine.ckpt")
+    frames = uplink(1, K=100, M=2, T=8)
+    for options in ({"factory": make}, {"denoiser": Scaled}):
+        with pytest.warns(ModelFitWarning):
+            estimate = load(tmp_path / "mine.ckpt", **options)(frames.y, frames.pilots)
+        assert torch.equal(estimate.activity_llr, receiver.on_frames(frames).activity_llr)
+        assert estimate.doubts["outside_training"].all(), "it was trained for T of 4 to 5"
+
+
+def test_a_denoiser_that_breaks_the_contract_is_refused():
+    class OneFactor(Denoiser):
+        def forward(self, *inputs):
+            decision = super().forward(*inputs)
+            return decision._replace(shrink=decision.shrink.mean(2, keepdim=True))
+
+    with pytest.raises(TurboMPError, match=r"\[80, 24\].*not \[\[80, 1\]"):
+        LiteReceiver(denoiser=OneFactor(12, 64, 10)).on_frames(uplink(1, K=100, M=2))
+    with pytest.raises(TurboMPError, match="_partial_"):
+        LiteReceiver(denoiser="my_module.MyDenoiser")
+
+
+def test_a_copy_of_the_folder_runs_its_own_files(tmp_path, monkeypatch):
+    folder = Path(shutil.copytree(ROOT / "turbomp_nn/receivers/lite", tmp_path / "copied_lite"))
+    for name, edit in {"layers": "ALIGNING_LAYERS = 0", "denoiser": "_LLR_OF_NOTHING = -1e9"}.items():
+        with open(folder / f"{name}.py", "a", encoding="utf-8") as file:
+            print(edit, file=file)
+    monkeypatch.syspath_prepend(tmp_path)
+    try:
+        receiver = importlib.import_module("copied_lite").LiteReceiver(layers=1)
+    finally:
+        for name in [name for name in sys.modules if name.startswith("copied_lite")]:
+            del sys.modules[name]
+    estimate = receiver.on_frames(uplink(1, K=100, M=2))
+    assert not estimate.frequency_offset.any() and estimate.activity_llr.min() < -1e8

@@ -56,7 +56,9 @@ class MovingOperator:
         self.tables = pilots if isinstance(pilots, PilotTables) else pilot_tables(as_pilots(pilots), basis)
         (N, K, T, _), R = self.tables.values.shape, basis.shape[2]
         if basis.shape != (2, N, R) or T < 2:
-            raise TurboMPError(f"The basis must be [2, N, R] with the pilots' N={N}, and T must be 2 or more.")
+            raise TurboMPError(
+                f"The basis must be [2, N, R] with the pilots' N={N}, and T must be 2 or more."
+            )
         self.K, self.T, self.N, self.R = K, T, N, R
         self.band = N * subcarrier_spacing
         self.duration = T * (symbol_duration or NORMAL_SYMBOL / subcarrier_spacing)
