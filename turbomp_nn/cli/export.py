@@ -24,9 +24,7 @@ def run(config: DictConfig) -> None:
             "pilots_file=pilots.npy M=8 output=rx.onnx"
         )
     if settings["accelerator"] not in ("auto", "cpu"):
-        raise TurboMPError(
-            "An export runs on the CPU, and its file can be moved to a GPU. Leave accelerator out."
-        )
+        raise TurboMPError("An export runs on the CPU, also for a file for a GPU. Leave accelerator out.")
     output = Path(str(settings["output"])).expanduser()
     named = (settings[key] for key in ("checkpoint", "receiver", "pilots_file"))
     check_output(output, [Path(name) for name in named if isinstance(name, str)], list(FORMATS))
@@ -39,7 +37,7 @@ def run(config: DictConfig) -> None:
         raise TurboMPError("The pilots become constants of the file. Name them: pilots_file=pilots.npy")
 
     if settings["progress"]:
-        print("Tracing the receiver and checking the file. This can take two minutes.", flush=True)
+        print("Tracing the receiver and checking the file. This takes a few minutes.", flush=True)
     metadata = export(receiver, pilots, output, settings["M"], **{key: settings[key] for key in _EXPORT_KEYS})
     for side in ("inputs", "outputs"):
         shapes = (f"{name} [{', '.join(map(str, shape))}]" for name, shape in metadata[side].items())

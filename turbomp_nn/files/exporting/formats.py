@@ -44,20 +44,14 @@ class Format(NamedTuple):
 @contextmanager
 def quiet() -> Iterator[None]:
     """Hide PyTorch's notes on its own internals, which a user cannot act on."""
-    loggers = [
-        logging.getLogger(name) for name in ("torch.onnx", "torch.export", "torch._export", "torch.fx")
-    ]
-    levels = [logger.level for logger in loggers]
+    disabled = logging.root.manager.disable
+    logging.disable(logging.ERROR)
     try:
-        for logger in loggers:
-            logger.setLevel(logging.CRITICAL)
         # A trace that fails prints all its operations.
-        with warnings.catch_warnings(), redirect_stderr(io.StringIO()):
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
             yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        logging.disable(disabled)
 
 
 def trace(graph: nn.Module, y: Tensor, free_frames: bool) -> ExportedProgram:

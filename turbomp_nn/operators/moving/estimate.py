@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,12 +54,6 @@ def real_channels(columns: Tensor, T: int, symbols: Tensor, mean: Tensor, shift:
     return (rows @ delayed).unflatten(-2, (M, -1)).unflatten(-1, (-1, 2))
 
 
-@dataclass
-class Expansion:
-    """`real_channels` as the `expand` of `Trajectories`."""
-
-    columns: Tensor
-    T: int
-
-    def __call__(self, symbols: Tensor, mean: Tensor, shift: Tensor) -> Tensor:
-        return torch.view_as_complex(real_channels(self.columns, self.T, symbols, mean, shift))
+def complex_channels(*arguments: Any) -> Tensor:
+    """`real_channels` as complex numbers."""
+    return torch.view_as_complex(real_channels(*arguments))

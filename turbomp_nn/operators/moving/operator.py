@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from turbomp_nn.interface.trajectories import Trajectories
 from turbomp_nn.link.pilots import as_pilots
 from turbomp_nn.link.symbols import NORMAL_SYMBOL
 from turbomp_nn.operators.modes import even_grid, polynomials
-from turbomp_nn.operators.moving.estimate import Expansion, MovingEstimate
+from turbomp_nn.operators.moving.estimate import MovingEstimate, complex_channels
 from turbomp_nn.operators.moving.pilots import PilotTables, pilot_tables
 from turbomp_nn.operators.moving.real import POLYNOMIALS as P
 from turbomp_nn.operators.moving.real import positions, real_matrix, spread, times_j
@@ -55,9 +56,9 @@ class MovingOperator:
     ) -> None:
         self.tables = pilots if isinstance(pilots, PilotTables) else pilot_tables(as_pilots(pilots), basis)
         (N, K, T, _), R = self.tables.values.shape, basis.shape[2]
-        if basis.shape != (2, N, R) or T < 2:
+        if basis.shape != (2, N, R):
             raise TurboMPError(
-                f"The basis must be [2, N, R] with the pilots' N={N}, and T must be 2 or more."
+                f"The basis must be [2, N, R] with the pilots' N={N}, not {list(basis.shape)}."
             )
         self.K, self.T, self.N, self.R = K, T, N, R
         self.band = N * subcarrier_spacing
@@ -174,7 +175,7 @@ class MovingOperator:
         """
         own = {"activity_prob": prob, "error_var": error}
         own |= {"frequency_offset": shift[..., 0] / self.duration, "mean_delay": shift[..., 1] / self.band}
-        trajectories = Trajectories(mean, (shift,), Expansion(self.frequency, self.T))
+        trajectories = Trajectories(mean, (shift,), partial(complex_channels, self.frequency, self.T))
         return MovingEstimate.on_candidates(
             devices, (self.K, self.T, self.N), trajectories, own, candidates=devices, **fields
         )

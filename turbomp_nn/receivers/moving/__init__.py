@@ -2,7 +2,6 @@
 
 receiver      the options, the training, and the way from y to the layers and back
 iteration     the state, the scans and the estimate, for `unfolding.loop`
-capture       the checks of the pilots and the precision, also under `torch.compile`
 trained_for   the ranges of the training
 doubts        the signs of a frame outside these ranges
 """

@@ -15,11 +15,10 @@ from turbomp_nn.interface.receiver import Footprint
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.interface.sub_bands import ONE_CARRIER, other_grid
 from turbomp_nn.link import ChannelModel, Pilots, Scenario
+from turbomp_nn.operators.modes import polynomials
 from turbomp_nn.operators.moving import MovingOperator, fit_basis
 from turbomp_nn.operators.moving.estimate import real_channels
-from turbomp_nn.operators.moving.pilots import PilotTables
-from turbomp_nn.operators.moving.real import positions
-from turbomp_nn.receivers.moving.capture import captured_tables, checked_tables
+from turbomp_nn.operators.moving.pilots import PilotTables, captured_tables, pilot_tables
 from turbomp_nn.receivers.moving.doubts import moving_doubts
 from turbomp_nn.receivers.moving.iteration import MovingIteration
 from turbomp_nn.receivers.moving.trained_for import TrainedFor
@@ -145,12 +144,12 @@ class MovingReceiver(Receiver):
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         y = torch.view_as_real(problem.y).unflatten(2, (problem.pilots.N, -1)).permute(0, 2, 1, 4, 3)
         # The analysis runs on the host, and each training step has new pilots. Validation still runs it.
-        tables = checked_tables(problem.pilots, self.anchor, analyse=not self.training)
+        tables = pilot_tables(problem.pilots, self.anchor, diagnose=not self.training)
         A = self._operator(tables, problem.symbol_duration)
         return self._unfold(A, y.flatten(3), layers, history, problem.noise, problem.gain, problem.rate)
 
     def find_doubts(self, estimate: Any, problem: Problem) -> dict[str, Tensor]:
-        A = self._operator(checked_tables(problem.pilots, self.anchor), problem.symbol_duration)
+        A = self._operator(pilot_tables(problem.pilots, self.anchor), problem.symbol_duration)
         return general_doubts(estimate, problem) | moving_doubts(estimate, A, TrainedFor(**self.trained_for))
 
     def forward(self, y: Any, pilots: Any, *given: Any, **options: Any) -> Estimate:
@@ -163,12 +162,12 @@ class MovingReceiver(Receiver):
 
     def export_graph(self, pilots: Pilots, symbols: list[float], **options: Any) -> Callable[[Tensor], Any]:
         """What `turbomp_nn.export` traces: from real y to the estimate, the candidates and their channels."""
-        tables = checked_tables(pilots, self.anchor)
+        tables = pilot_tables(pilots, self.anchor)
 
         def graph(y: Tensor) -> tuple[Estimate, Tensor, Tensor]:
             estimate = self._on_real(y, tables, **options)
-            mean, (shift,), expansion = estimate.trajectories
-            channels = real_channels(expansion.columns, pilots.T, y.new_tensor(symbols), mean, shift)
+            mean, (shift,), expand = estimate.trajectories
+            channels = real_channels(*expand.args, y.new_tensor(symbols), mean, shift)
             return estimate, estimate.candidates, channels.unflatten(0, estimate.candidates.shape)
 
         return graph
@@ -224,8 +223,7 @@ class MovingReceiver(Receiver):
         return unfold(iteration, layers or depth, history, candidates)
 
     def _polynomials(self) -> Tensor:
-        angles = (2 * positions(self.options["N"], torch.zeros((), dtype=torch.float64))).acos()
-        columns = torch.linalg.qr((angles[:, None] * torch.arange(self.options["rank"])).cos()).Q  # Chebyshev
+        columns = polynomials(torch.arange(self.options["N"], dtype=torch.float64), self.options["rank"])
         return torch.stack([columns, torch.zeros_like(columns)]).to(self.anchor)
 
     @property

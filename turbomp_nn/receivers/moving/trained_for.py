@@ -36,15 +36,13 @@ class TrainedFor(NamedTuple):
     def checked(cls, given: Any) -> "TrainedFor":
         """From the option `trained_for`."""
         if not isinstance(given, Mapping):
-            raise TurboMPError(
-                f"trained_for must map some of {', '.join(cls._fields)} to values, not {given!r}."
-            )
+            raise TurboMPError(f"trained_for must map some of {', '.join(cls._fields)} to values.")
         trained = construct("trained_for", cls, dict(given))
-        for name, ends in zip(cls._fields, trained[:4], strict=False):
-            if np.shape(ends) != (2,) or require_number(name, ends[0]) > require_number(name, ends[1]):
-                raise TurboMPError(f"trained_for.{name} must be [low, high], not {ends!r}.")
-        for name, value in zip(cls._fields[4:], trained[4:], strict=True):
-            require_number(f"trained_for.{name}", value, 0, ends="[)")
+        for name, value in trained._asdict().items():
+            if name.endswith("_hz"):
+                require_number(f"trained_for.{name}", value, 0, ends="[)")
+            elif np.shape(value) != (2,) or require_number(name, value[0]) > require_number(name, value[1]):
+                raise TurboMPError(f"trained_for.{name} must be [low, high], not {value!r}.")
         return trained
 
     @classmethod
