@@ -78,12 +78,16 @@ class FrameByFrame(nn.Module):
 
 def _write_onnx(program: ExportedProgram, outputs: list[str], metadata: dict[str, Any]) -> bytes:
     import onnx
+    from onnxscript import optimizer
 
-    # The optimiser folds the constants. TensorRT's parser needs that, for example for the axes of a sum.
     converted = torch.onnx.export(
-        program, input_names=["y"], output_names=outputs, opset_version=OPSET, optimize=True, verbose=False
+        program, input_names=["y"], output_names=outputs, opset_version=OPSET, optimize=False, verbose=False
     )
     assert converted is not None
+    # TensorRT's parser needs folded constants, for example as the axes of a sum. The optimiser's other rules
+    # stay off, since they take x + 1e-30 for x.
+    optimizer.fold_constants(converted.model, onnx_shape_inference=True)
+    optimizer.remove_unused_nodes(converted.model)
     model = converted.model_proto
     graph = model.graph
     for value in (*graph.input, *graph.output):
