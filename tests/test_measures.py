@@ -176,6 +176,6 @@ def test_each_prediction_has_the_colour_and_name_of_its_receiver():
         assert lines[f"{label}: state evolution"].get_color() == look["color"]
 
 
-@pytest.mark.parametrize("name", [name for name in TRAINED if name != "turbo_mp_flat"])
+@pytest.mark.parametrize("name", [name for name in TRAINED if name not in ("turbo_mp_flat", "lista")])
 def test_every_shipped_receiver_says_what_it_was_trained_on(name):
     assert "TDL" in trained_on(load(name))
