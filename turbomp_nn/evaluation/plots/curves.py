@@ -171,7 +171,7 @@ def _curve(axis: Any, rows: list[Row], x: str, y: str, label: str, look: dict[st
     rows = sorted(rows, key=lambda row: (row[x], -row[y]))
     measured = [row for row in rows if not (is_bound(row, x) or is_bound(row, y))]
     # A ROC and a curve over the layers have too many points for a marker and a bar on each.
-    every = max(1, len(measured) // 8) if x in (*RATES, "layer") else 1
+    every = max(1, len(measured) // 6) if x in (*RATES, "layer") else 1
     line = [row[y] if row in measured else math.nan for row in rows]
     marked = [rows.index(row) for row in measured[::every]]
     axis.plot([row[x] for row in rows], line, label=label, markevery=marked, **look)
