@@ -19,7 +19,7 @@ from turbomp_nn.radio.decoding import PacketSettings
 from turbomp_nn.radio.ofdm import Ofdm, make_ofdm
 from turbomp_nn.radio.recordings.annotations import write_annotations
 from turbomp_nn.radio.recordings.samples import expand, format_of, open_samples
-from turbomp_nn.radio.recordings.sigmf_metadata import FREQUENCY
+from turbomp_nn.radio.recordings.sigmf_metadata import frequencies
 from turbomp_nn.radio.synchronisation import Grids, Synchroniser
 from turbomp_nn.radio.synchronisation.search import centred_advance
 
@@ -97,10 +97,8 @@ class SampleInput:
                 f"ofdm.sample_rate is {typed:g} Hz, but {self.stream.files[0]} says {recorded:g} Hz. Leave "
                 "the key out, or correct the file."
             )
-        captures = self.stream.parts[0].metadata["captures"]
-        tuned = {capture[FREQUENCY] for capture in captures if FREQUENCY in capture}
-        # Some programs write 0 for a frequency that they do not know.
-        carrier = float(*tuned) or None if len(tuned) == 1 else None
+        tuned = set(frequencies(self.stream.parts[0].metadata["captures"]))
+        carrier = tuned.pop() if len(tuned) == 1 else None
         ofdm = make_ofdm(self._keys, recorded or typed, spacing, carrier)
         if self._keys.keys().isdisjoint(("start", "window_advance")):
             # A frame that is searched for starts at the mean time of arrival, so some devices are early.

@@ -157,7 +157,7 @@ class Ofdm:
             options["first_subcarrier"] = _NR_FIRST_BIN[symbol]
         if standard is None and (short or options.get("first_subcarrier") is None):
             warnings.warn(
-                "The PRACH's standard is not given, so it is centred as in LTE. A centred NR occasion has "
+                "The PRACH's standard is not given, so NR's rules are not applied. A centred NR occasion has "
                 f"first_subcarrier={_NR_FIRST_BIN[symbol]}{', and may have a longer prefix' * short}. "
                 "A wrong layout gives wrong preambles and delays. Give standard=nr or standard=lte.",
                 stacklevel=2,

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.radio.recordings.sigmf_metadata import FREQUENCY, START, TIME, Metadata, time_jump
+from turbomp_nn.radio.recordings.sigmf_metadata import START, TIME, Metadata, frequencies, time_jump
 from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment
 
 # NumPy's names for complex samples, or for their I and Q.
@@ -136,8 +136,8 @@ class Antennas(SampleStream):
         names = ", ".join(dict.fromkeys(part.files[0].name for part in parts))
         rates = {part.sample_rate for part in parts if part.sample_rate}
         captures = [part.metadata["captures"][0] for part in parts]
-        tuned = [float(capture[FREQUENCY]) for capture in captures if FREQUENCY in capture] or [0.0]
-        stamps = sorted({capture[TIME] for capture in captures if TIME in capture})
+        tuned = frequencies(captures) or [0.0]
+        stamps = sorted({str(capture[TIME]) for capture in captures if TIME in capture})
         apart = abs(time_jump(stamps[0], stamps[-1], 0, min(rates, default=math.inf))) if stamps[1:] else 0
         differences = {
             "sample rates": len(rates) > 1,

@@ -46,11 +46,16 @@ def first_sample(metadata: Metadata) -> int:
     return min(metadata["global"].get("core:offset", 0), metadata["captures"][0][START])
 
 
+def frequencies(captures: list[Metadata]) -> list[float]:
+    """The centre frequencies that the captures state. Some programs write 0 for one that they do not know."""
+    return [own for capture in captures if isinstance(own := capture.get(FREQUENCY), int | float) and own]
+
+
 def time_jump(earlier: str, later: str, samples: int, rate: float) -> float:
     """The time in s between two stamps beyond that of the `samples`, or 0 within the stamps' precision."""
     seconds = []
     for stamp in (earlier, later):
-        whole, leap = re.subn(r"(\d\d:\d\d):60", r"\1:59", stamp.strip().upper())
+        whole, leap = re.subn(r"(\d\d:\d\d):60", r"\1:59", str(stamp).strip().upper())
         try:
             time = datetime.fromisoformat(whole)
         except ValueError:
