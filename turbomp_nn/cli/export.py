@@ -6,6 +6,7 @@ from omegaconf import DictConfig
 
 from turbomp_nn.cli.app import launch, plain
 from turbomp_nn.cli.receiver_list import build_receiver
+from turbomp_nn.cli.targets import options_of
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.exporting import export
 from turbomp_nn.files.exporting.formats import FORMATS
@@ -28,7 +29,8 @@ def run(config: DictConfig) -> None:
     output = Path(str(settings["output"])).expanduser()
     named = (settings[key] for key in ("checkpoint", "receiver", "pilots_file"))
     check_output(output, [Path(name) for name in named if isinstance(name, str)], list(FORMATS))
-    receiver = build_receiver(settings["receiver"], settings["checkpoint"], **(settings["options"] or {}))
+    options = options_of(settings["options"] or {})
+    receiver = build_receiver(settings["receiver"], settings["checkpoint"], **options)
     if settings["pilots_file"] is not None:
         pilots = read_pilots(
             str(settings["pilots_file"]), *(settings[key] for key in ("names", "pilots_axes", "N", "T"))

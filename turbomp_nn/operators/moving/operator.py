@@ -31,7 +31,7 @@ class MovingOperator:
     large matrix products, with no transpose of a large array between them:
 
         grid           [frames, N, M, 2·T]
-        pilots         [frames, N, 2·T, D], from `rotated`
+        pilots         [frames·N, 2·T, D], from `rotated`
         coefficients   [frames, 2·R·P, M, D]
         shift          [frames, D, 2], which is (ν, τ) in cycles per grid
 
@@ -83,28 +83,30 @@ class MovingOperator:
         self.derivatives, self.rotations = _alignment(basis, n, t, phi)
 
     def pilots_of(self, devices: Tensor) -> tuple[Tensor, Tensor]:
-        """The pilots s of the `[frames, D]` devices, and j·s, each `[frames, N, 2, T, D]`."""
+        """The pilots s of the `[frames, D]` devices, and j·s, each `[frames·N, 2, T, D]`."""
         chosen = self.tables.values.index_select(1, devices.flatten()).unflatten(1, devices.shape)
-        chosen = chosen.permute(1, 0, 4, 3, 2).contiguous()
-        return chosen, times_j(chosen, 2)
+        chosen = chosen.permute(1, 0, 4, 3, 2).contiguous().flatten(0, 1)
+        return chosen, times_j(chosen, 1)
 
     def rotated(self, pilots: tuple[Tensor, Tensor], shift: Tensor) -> Tensor:
         """The result of `pilots_of` times exp(j2π(ν·t − τ·n))."""
-        phase = _product(self.phase, shift.mT).unflatten(1, (self.N, 1, self.T))
-        return torch.addcmul(pilots[0] * phase.cos(), pilots[1], phase.sin()).flatten(2, 3)
+        phase = _product(self.phase, shift.mT).view(-1, 1, self.T, shift.shape[1])
+        return torch.addcmul(pilots[0] * phase.cos(), pilots[1], phase.sin()).flatten(1, 2)
 
     def forward(self, coefficients: Tensor, pilots: Tensor) -> Tensor:
         """A·x, as a grid."""
         M, D = coefficients.shape[2:]
         by_subcarrier = _product(self.frequency.T, coefficients.reshape(-1, 2 * self.R, P * M * D))
-        rows = by_subcarrier.view(-1, self.N, 2 * P * M, D) @ pilots.mT
-        return rows.unflatten(2, (-1, M)).transpose(2, 3).flatten(3) @ self.time.T
+        rows = by_subcarrier.view(-1, 2 * P * M, D).bmm(pilots.mT).view(-1, 2 * P, M, 2 * self.T)
+        return (rows.transpose(1, 2).reshape(-1, 4 * P * self.T) @ self.time.T).view(
+            -1, self.N, M, 2 * self.T
+        )
 
     def adjoint(self, grid: Tensor, pilots: Tensor) -> Tensor:
         """Aᴴ·z, as coefficients."""
-        M, D = grid.shape[2], pilots.shape[3]
-        rows = (grid @ self.time).unflatten(3, (-1, 2 * self.T)).transpose(2, 3).flatten(2, 3)
-        by_subcarrier = (rows @ pilots).view(-1, 2 * self.N, P * M * D)
+        M, (size, D) = grid.shape[2], pilots.shape[1:]
+        rows = (grid.reshape(-1, size) @ self.time).view(-1, M, 2 * P, size).transpose(1, 2).flatten(1, 2)
+        by_subcarrier = rows.bmm(pilots).view(-1, 2 * self.N, P * M * D)
         return _product(self.frequency, by_subcarrier).view(-1, 2 * self.R * P, M, D)
 
     def energy(self, coefficients: Tensor) -> Tensor:
@@ -149,18 +151,16 @@ class MovingOperator:
             shrink: `[frames, D, R·P]` the weight of each coefficient, between 0 and 1.
             gate, pull: Numbers or `[frames, D, 2]`. The step is gate·(remaining offset or delay) + pull.
         """
-        M, columns, weighted = u.shape[2], u.flatten(2), self.per_coefficient(shrink) * u
+        (size, M, D), columns = u.shape[1:], u.flatten(2)
+        weighted = (self.per_coefficient(shrink) * u).flatten(2)
 
-        def times(matrix: Tensor) -> Tensor:
-            return _product(matrix, columns).view(u.shape)
+        def inner(other: Tensor) -> Tensor:
+            return (weighted * other).view(-1, size * M, D).sum(1)
 
-        left = torch.stack(
-            [(weighted * times(matrix)).flatten(1, 2).sum(1) for matrix in self.derivatives], 1
-        )
-        energy = (weighted * u).flatten(1, 2).sum(1, keepdim=True)
-        step = (gate * (left / (energy + M)).mT + pull).clamp(-0.5, 0.5)
-        for matrix, size in zip(self.rotations, step.mT.contiguous()[:, None].split(1, 2), strict=True):
-            u = torch.addcmul(u, times(matrix), size)
+        left = torch.stack([inner(_product(matrix, columns)) for matrix in self.derivatives], 2)
+        step = (gate * left / (inner(columns) + M)[..., None] + pull).clamp(-0.5, 0.5)
+        for matrix, change in zip(self.rotations, step.mT.contiguous()[:, None].split(1, 2), strict=True):
+            u = torch.addcmul(u, _product(matrix, columns).view(-1, size, M, D), change)
         return step, u
 
     def estimate(
@@ -183,7 +183,7 @@ class MovingOperator:
 
 def _product(matrix: Tensor, x: Tensor) -> Tensor:
     """matrix @ x for each frame. For a matrix that learns, `@` would transpose x in memory."""
-    return torch.bmm(matrix.expand(x.shape[0], -1, -1), x) if matrix.requires_grad else matrix @ x
+    return matrix.expand(x.shape[0], -1, -1).bmm(x)
 
 
 def _kron(a: Tensor, b: Tensor) -> Tensor:

@@ -49,9 +49,9 @@ def amp_layer(
         pilots, rotated = frame.kept
 
     # The linear step: the pseudo-observation u = x̂ + Aᴴ·z, scaled to noise of variance 1.
-    z, deviation = frame.weight * state.residual, frame.noise.sqrt().view(-1, 1, 1, 1)
+    z, deviation = frame.weighted, frame.noise.sqrt().view(-1, 1, 1, 1)
     previous = old.mean.movedim(1, -1).contiguous()
-    u = (previous + A.adjoint(step * z, rotated)) * (1 / deviation)
+    u = (previous + A.adjoint(step * z, rotated)) * deviation.reciprocal()
     energy = A.energy(u)
 
     # The denoiser, and the Newton step on the offsets and delays.
@@ -80,7 +80,8 @@ def amp_layer(
 
     # The errors are largest at the edges of the grid, so these get less weight in the next layer.
     divergence = (jacobian * frame.weight).mean((1, 2, 3))
-    weight = 1 / ((1 - divergence).clamp_min(LEAST_NOISE_SHARE).view(-1, 1, 1, 1) + weighting * jacobian)
+    noise_share = (1 - divergence).clamp_min(LEAST_NOISE_SHARE).view(-1, 1, 1, 1)
+    weight = (noise_share + weighting * jacobian).reciprocal()
     weight = weight / weight.mean((1, 2, 3), keepdim=True)
     frame = frame._replace(weight=weight, divergence=divergence, kept=(pilots, rotated))
 

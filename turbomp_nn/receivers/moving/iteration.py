@@ -40,15 +40,17 @@ class MovingDevices(NamedTuple):
 
 
 class MovingFrame(NamedTuple):
-    """`AmpState.per_frame`. A layer reads `noise` and `rate`, and may set the other fields.
+    """`AmpState.per_frame`. A layer reads the first three fields, and may set the others.
 
     Attributes:
-        noise, rate: `[frames]` the variance of the noise in x̂ + Aᴴ·(weight·z), and λ.
+        weighted: The grid weight·z.
+        noise, rate: `[frames]` the variance of the noise in x̂ + Aᴴ·`weighted`, and λ.
         weight: `[frames, N, 1, 2·T]` the inverse of the residual's expected power, with mean 1.
         divergence: `[frames]` the denoiser's divergence over T·N. It lowers the reported `noise_var`.
         kept: Whatever else a layer keeps for the next one.
     """
 
+    weighted: Tensor
     noise: Tensor
     rate: Tensor
     weight: Tensor
@@ -83,12 +85,11 @@ class MovingIteration(CandidateIteration):
         state = AmpState.start(self.y)
         zero, weight = torch.zeros_like(state.power), torch.ones_like(self.y[:, :, :1])
         rate = zero + min(0.5, 30 / self.A.K) if self.rate is None else self.rate
-        return state._replace(per_frame=MovingFrame(state.power, rate, weight, zero))
+        return state._replace(per_frame=MovingFrame(self.y, state.power, rate, weight, zero))
 
     def scan(self, state: AmpState, frames: Tensor | None) -> tuple[Tensor, list[Tensor]]:
-        z = state.per_frame.weight * state.residual
-        energy, delay = self.A.scan(z)
-        return energy / (grid_power(z)[:, None] + _LEAST_NOISE), [delay]
+        energy, delay = self.A.scan(state.per_frame.weighted)
+        return energy / (state.per_frame.noise[:, None] + _LEAST_NOISE), [delay]
 
     def enter(self, state: AmpState, devices: Tensor, *details: Tensor) -> MovingDevices:
         zero = torch.zeros_like(details[0])
@@ -99,10 +100,11 @@ class MovingIteration(CandidateIteration):
     def layer(self, state: AmpState, depth: int, damping: Tensor | float) -> AmpState:
         frame = state.per_frame
         least = (_MODEL_ERROR * state.per_device.power.amax(1) + _LEAST_NOISE).clamp_min(self.noise)
-        noise = grid_power(frame.weight * state.residual).maximum(least)
-        state = self.receiver.layer(self.A, state._replace(per_frame=frame._replace(noise=noise)), depth)
+        frame = frame._replace(noise=frame.noise.maximum(least))
+        state = self.receiver.layer(self.A, state._replace(per_frame=frame), depth)
+        z = state.per_frame.weight * state.residual
         rate = (state.per_device.prob.sum(1) + 1) / (self.A.K + 2) if self.rate is None else self.rate
-        return state._replace(per_frame=state.per_frame._replace(rate=rate))
+        return state._replace(per_frame=state.per_frame._replace(weighted=z, noise=grid_power(z), rate=rate))
 
     def change(self, old: AmpState, new: AmpState, damping: Tensor | float) -> Tensor:
         return grid_power(new.residual - old.residual)
@@ -111,13 +113,13 @@ class MovingIteration(CandidateIteration):
         A, found, frame = self.A, state.per_device, state.per_frame
         gain = found.power.sum(1) / found.prob.sum(1).clamp_min(1) if self.gain is None else self.gain
         # Any other device gets the LLR of a flat Gaussian channel of that gain, at one of the scan's delays.
-        snr = (gain * A.T * A.N / frame.noise).detach().clamp_min(1)[:, None]
+        snr = (gain * A.T * A.N / (frame.noise + _LEAST_NOISE)).detach().clamp_min(1)[:, None]
         prior = frame.rate.detach().logit()[:, None] - math.log(len(A.delays))
         llr = state.score * snr / (1 + snr) - self.M * (1 + snr).log() + prior
         return A.estimate(
             *(state.devices, found.mean, found.shift, found.prob, found.error),
             activity_llr=llr.scatter(1, state.devices, state.llr),
-            residual=frame.weight * state.residual,
+            residual=frame.weighted,
             noise_var=state.power * (1 - frame.divergence).clamp_min(LEAST_NOISE_SHARE),
             channel_gain=gain,
             activity_rate=frame.rate,
