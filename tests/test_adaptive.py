@@ -151,7 +151,7 @@ def test_flat_fading_with_path_loss_does_not_fail_silently():
     ("name", "pilots", "K"), [(BOTH[0], "dft", 400), (BOTH[1], "dft", 400), (BOTH[0], "zc", 200)]
 )
 def test_the_llr_ranks_the_devices_that_the_probabilities_leave_at_zero(name, pilots, K):
-    book = prach_pilots(139, 13, preambles=K) if pilots == "zc" else None
+    book = prach_pilots(139, 13, K=K) if pilots == "zc" else None
     T, N, snr_db = (1, 139, -17) if pilots == "zc" else (4, 24, -13)
     frames = simulate(Scenario(K, 4, T, N, snr_db=snr_db, activity_rate=0.03), 6, pilots=book, seed=1)
     estimate = load(name).on_frames(frames)

@@ -120,10 +120,8 @@ class TrackedEstimate(Estimate):
 
     def channel_at(self, symbols: Any) -> Tensor:
         listed = self._expanded(torch.arange(-1, len(self.trajectories[0]), device=self.row.device), symbols)
-        needed = listed[0].nbytes * self.row.numel()
-        require_memory(
-            needed, "The dense channel estimate", "Use `estimate.detected()` instead.", listed.device
-        )
+        cure = "Use `estimate.detected()` instead."
+        require_memory(listed[0].nbytes * self.row.numel(), "The dense channel estimate", cure, listed.device)
         return listed[self.row + 1]
 
     def channels_of(self, frame: Tensor, device: Tensor, symbols: Any = None) -> Tensor:
@@ -171,10 +169,8 @@ class TrackedEstimate(Estimate):
             row[where] = part.row + start * (part.row >= 0)
             rows.append(part.trajectories[:2])
             start += len(part.trajectories.coefficients)
-        coefficients, parameters = map_tensors(lambda *each: torch.cat(each), *rows)
-        return replace(
-            self, row=row, trajectories=Trajectories(coefficients, parameters, self.trajectories[2])
-        )
+        joined = Trajectories(*map_tensors(lambda *each: torch.cat(each), *rows), self.trajectories.expand)
+        return replace(self, row=row, trajectories=joined)
 
     def with_frames(self, frames: Tensor, part: Self) -> Self:
         """A copy in which the estimate `part` takes the place of these `frames`."""

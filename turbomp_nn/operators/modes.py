@@ -69,9 +69,8 @@ def reweighted(modes: Modes, weight: Tensor) -> Modes:
     """
     kept = modes.variance > 0
     rows = modes.rows * kept[..., None]
-    precision = ((rows * weight[..., None, :]) @ rows.mH).mT + (
-        (~kept).to(weight) + _LEAST_PRECISION
-    ).diag_embed()
+    precision = ((rows * weight[..., None, :]) @ rows.mH).mT
+    precision = precision + ((~kept).to(weight) + _LEAST_PRECISION).diag_embed()
     root = torch.linalg.cholesky_ex(precision.to(torch.complex128)).L
     variance, axes = eigen((root.mH * modes.variance[..., None, :]) @ root)
     mixing = torch.linalg.solve_triangular(root.mH, axes, upper=True).to(rows)

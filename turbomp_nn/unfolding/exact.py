@@ -39,16 +39,18 @@ class Extrinsic(NamedTuple):
     precision: Tensor
 
 
-class Fitted(NamedTuple):
-    """What an estimate of the noise needs.
+class Fit(NamedTuple):
+    """What an estimate of the noise needs of a set of candidates, `[frames]`.
 
     Attributes:
-        residual_energy: `[frames]` ‖y − A·x̂‖².
-        freedom: `[frames, L]` M·(1 − Σ_ll), the number of observations that each column uses up.
+        residual_share: ‖y − A·x̂‖², over that of the active candidates.
+        freedom, static_freedom: Σ_l M·(1 − Σ_ll), the number of observations that all columns use up, and
+            that those of a static channel do.
     """
 
-    residual_energy: Tensor
+    residual_share: Tensor
     freedom: Tensor
+    static_freedom: Tensor
 
 
 class JointPosterior:
@@ -75,7 +77,6 @@ class JointPosterior:
         log_marginal: `[frames]` the log marginal likelihood ln p(y) of the active candidates, with their
             prior odds and Occam factors.
         residual: `[frames, S, E, M]` y − A·x̂.
-        fit_with_all: Like `fit()`, but with all candidates taken as active.
     """
 
     def __init__(
@@ -97,12 +98,12 @@ class JointPosterior:
         # The candidate of each column. Padding has the number D.
         self.owner = torch.searchsorted(self.ends, numbers, right=True)
         self.gram = columns.mH @ columns
-        self._take_leading(y, added_energy)
+        self._take_leading(y)
         while self._remove_least_likely():
             pass
         self.residual = y - columns @ self.mean
 
-    def _take_leading(self, y: Tensor, added_energy: Tensor) -> None:
+    def _take_leading(self, y: Tensor) -> None:
         """One Cholesky factor gives ln p(y) for every number of leading candidates."""
         M, identity = y.shape[3], torch.eye(self.gram.shape[3], device=y.device, dtype=y.dtype)
         factor = torch.linalg.cholesky_ex(self.gram + identity).L
@@ -110,8 +111,8 @@ class JointPosterior:
         whitened = inverse @ (self.columns.mH @ y)
         received = squared(y).sum((1, 2, 3))[:, None]
         explained = self.by_candidate(squared(whitened).sum((1, 3)))
-        energy = (received - _cumulative(explained)).clamp_min(0) + added_energy[:, None]
-        log_det = self.by_candidate(2 * factor.diagonal(dim1=2, dim2=3).real.log().sum(1))
+        energy = (received - _cumulative(explained)).clamp_min(0) + self.added_energy[:, None]
+        log_det = self.by_candidate(2 * _diagonal(factor).log().sum(1))
         del factor
         present = self.counts > 0
         log_prior = (self.log_occam + self.log_odds.gather(1, _cumulative(present.long())[:, :-1])) * present
@@ -119,9 +120,7 @@ class JointPosterior:
         taken = marginals.argmax(1, True).masked_fill(self.keep_all, present.shape[1])
         self.log_marginal = marginals.gather(1, taken)[:, 0]
 
-        self.fit_with_all = _fitted(
-            energy[:, -1] - added_energy, inverse.mH @ whitened, squared(inverse).sum(2)
-        )
+        self._with_all = energy[:, -1], inverse.mH @ whitened, squared(inverse).sum(2)
         self.active = present & (torch.arange(present.shape[1], device=y.device) < taken)
         inverse = inverse * self.by_column(self.active)[:, None, :, None]
         self.covariance = inverse.mH @ inverse
@@ -157,10 +156,8 @@ class JointPosterior:
         mean = _rows(self.mean, places, valid)
         explained = (mean.conj() * (precision @ mean)).real.sum((1, 3, 4))
         llr = self.observations * (explained / self.energy[:, None]).log1p() + mean.shape[4] * log_det.sum(1)
-        diagonal = self._spread(precision.diagonal(dim1=3, dim2=4).real - 1, places, valid)
-        return Extrinsic(
-            llr + self.log_occam, self.mean, self.covariance.diagonal(dim1=2, dim2=3).real, diagonal
-        )
+        diagonal = self._spread(_diagonal(precision) - 1, places, valid)
+        return Extrinsic(llr + self.log_occam, self.mean, _diagonal(self.covariance), diagonal)
 
     def _add_one(self) -> Extrinsic:
         """Of the other candidates, from the Schur complement A_dᴴ·A_d − A_dᴴ·A·Σ·Aᴴ·A_d."""
@@ -176,36 +173,37 @@ class JointPosterior:
         mean = covariance @ matched
         explained = (matched.conj() * mean).real.sum((1, 3, 4)) / self.energy[:, None]
         llr = -self.observations * (-explained.clamp_max(1 - 1e-12)).log1p() - mean.shape[4] * log_det.sum(1)
-        parts = mean, *(matrix.diagonal(dim1=3, dim2=4).real for matrix in (covariance, precision))
+        parts = mean, *(_diagonal(matrix) for matrix in (covariance, precision))
         return Extrinsic(llr + self.log_occam, *(self._spread(part, places, valid) for part in parts))
 
     def extrinsic(self) -> Extrinsic:
         """The message to every candidate, active or not."""
-        ours, others = self._of_active, self._add_one()
-        return Extrinsic(
-            ours.llr.where(self.active, others.llr),
-            ours.mean + others.mean,
-            ours.variance + others.variance,
-            ours.precision + others.precision,
-        )
+        (llr, *ours), (other_llr, *others) = self._of_active, self._add_one()
+        return Extrinsic(llr.where(self.active, other_llr), *map(torch.add, ours, others))
 
     def variance_alone(self) -> Tensor:
         """`[frames, S, L]` the active candidates' posterior variances if each were the only one."""
         places, valid = self._places(self.active)
         identity = torch.eye(places.shape[2], device=places.device)
         covariance, _ = _inverse(_blocks(self.gram, places, valid, padding=0) + identity)
-        return self._spread(covariance.diagonal(dim1=3, dim2=4).real, places, valid)
+        return self._spread(_diagonal(covariance), places, valid)
 
     def prior_log_odds(self) -> Tensor:
         """`[frames, D]` of each candidate, given the number of the other active ones."""
         return self.log_odds.gather(1, self.active.sum(1, keepdim=True) - self.active.long())
 
-    def fit(self) -> Fitted:
-        """Of the active candidates."""
-        variance = self.covariance.diagonal(dim1=2, dim2=3).real
-        return _fitted(
-            self.energy - self.added_energy, self.mean, variance + ~self.by_column(self.active)[:, None]
-        )
+    def fits(self, static: Tensor) -> tuple[Fit, Fit]:
+        """Of the active candidates, and of all. `static`, `[frames, L]` bool, marks the static columns."""
+
+        def fit(energy: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            left = (energy - self.added_energy - squared(mean).sum((1, 2, 3))).clamp_min(0)
+            freedom = mean.shape[3] * (1 - variance).sum(1)
+            return left, freedom.sum(1), (freedom * static).sum(1)
+
+        variance = _diagonal(self.covariance) + ~self.by_column(self.active)[:, None]
+        ours, with_all = fit(self.energy, self.mean, variance), fit(*self._with_all)
+        unit = ours[0] + 1e-30
+        return Fit(ours[0] / unit, *ours[1:]), Fit(with_all[0] / unit, *with_all[1:])
 
     def unexplained(self, signals: Tensor) -> Tensor:
         """`[frames, count]` vᴴ(I + AAᴴ)⁻¹v for each column v of `signals`, `[frames, S, E, count]`."""
@@ -238,8 +236,8 @@ class JointPosterior:
         return result.index_put((frame, places[valid]), values.movedim(1, 3)[valid]).movedim(2, 1)
 
 
-def _fitted(energy: Tensor, mean: Tensor, variance: Tensor) -> Fitted:
-    return Fitted((energy - squared(mean).sum((1, 2, 3))).clamp_min(0), mean.shape[3] * (1 - variance).sum(1))
+def _diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real
 
 
 def _cumulative(values: Tensor) -> Tensor:
@@ -258,9 +256,8 @@ def _blocks(matrix: Tensor, places: Tensor, valid: Tensor, padding: float = 1) -
     """`[frames, S, D, R, R]` each candidate's diagonal block, with `padding` on the rest of the diagonal."""
     frame = torch.arange(len(places), device=places.device)[:, None, None, None]
     blocks = matrix[frame, :, places[..., None], places[..., None, :]].movedim(4, 1)
-    return (
-        blocks * (valid[..., None] & valid[..., None, :])[:, None] + (padding * ~valid).diag_embed()[:, None]
-    )
+    inside = valid[..., None] & valid[..., None, :]
+    return blocks * inside[:, None] + (padding * ~valid).diag_embed()[:, None]
 
 
 def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -271,4 +268,4 @@ def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
         factor = torch.linalg.cholesky_ex(matrix.where(failed[..., None, None] == 0, diagonal)).L
     identity = torch.eye(matrix.shape[-1], device=matrix.device, dtype=matrix.dtype)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return inverse.mH @ inverse, 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+    return inverse.mH @ inverse, 2 * _diagonal(factor).log().sum(-1)

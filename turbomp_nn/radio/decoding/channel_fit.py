@@ -141,31 +141,12 @@ def _in_basis(modes: Tensor, bases: Bases) -> tuple[Tensor, Tensor]:
     return ramp, (modes * ramp.conj()[:, None, None]) @ (bases.basis.conj() / N)
 
 
-class Refitted(NamedTuple):
-    """The result of `refit`.
-
-    Attributes:
-        residual: `[M, L, N]` y − Σ_d g_d·mean_d. At each resource element, g is estimated without that
-            element.
-        extra_noise: `[L]` white noise of each symbol that neither `noise` nor the soft symbols account for.
-    """
-
-    channels: ChannelFit
-    noise: SlotNoise
-    extra_noise: Tensor
-    residual: Tensor
-
-
 def refit(
-    channels: ChannelFit,
-    noise: SlotNoise,
-    extra_noise: Tensor,
-    y: Tensor,
-    mean: Tensor,
-    variance: Tensor,
-    used: Tensor,
-) -> Refitted:
+    channels: ChannelFit, noise: SlotNoise, y: Tensor, mean: Tensor, variance: Tensor, used: Tensor
+) -> tuple[ChannelFit, SlotNoise, Tensor]:
     """One update of the channels, their priors and the noise. The symbols' uncertainty counts as noise.
+
+    The last result is the residual y − Σ_d g_d·mean_d, with g estimated without each element in turn.
 
     Args:
         y: `[M, L, N]` complex.
@@ -177,7 +158,7 @@ def refit(
     ramp, coefficients = _in_basis(channels.modes, bases)
     power = squared(channels.modes).sum(1).mean(1)
     uncertain = (variance * (power[:, None] + channels.error_var[:, :, None])).sum(0)
-    weight = 1 / (noise.level + extra_noise[:, None] + uncertain)
+    weight = 1 / (noise.level + noise.extra[:, None] + uncertain)
     weight[:T] *= used
     symbol_snr = squared(mean) * weight
     snr, rotation, error_var = _posterior(channels, bases, symbol_snr.sum(2))
@@ -202,15 +183,14 @@ def refit(
     amplitude = weight.rsqrt().where(weight > 0, 0.0)
     left = squared(residual).mean(2).T * amplitude.square() * shrinkage - uncertain
     residual = (residual @ colouring.T).permute(2, 1, 0) * amplitude
-    noise = measure_noise((residual * shrinkage.sqrt())[:, :T], used)
-    extra_noise = (left - noise.level).mean(1).clamp_min(0)
-    extra_noise[:T] = 0
+    noise = measure_noise((residual * shrinkage.sqrt())[:, :T], used, torch.zeros_like(noise.extra))
+    noise.extra[T:] = (left - noise.level)[T:].mean(1).clamp_min(0)
 
     coefficients = mixing @ ((unknowns * spread) @ colouring.T).permute(1, 2, 3, 0).reshape(D, Q, -1)
     modes = (coefficients.view(D, Q, M, -1) @ bases.basis.T) * ramp[:, None, None]
     frequency_var, time_var = _variances(channels, unknowns, snr / (1 + snr), rotation)
     channels = ChannelFit(modes, channels.offset, frequency_var, time_var, error_var)
-    return Refitted(_with_new_offsets(channels), noise, extra_noise, residual * shrinkage)
+    return _with_new_offsets(channels), noise, residual * shrinkage
 
 
 def _posterior(channels: ChannelFit, bases: Bases, symbol_snr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -279,6 +259,5 @@ def _with_new_offsets(channels: ChannelFit) -> ChannelFit:
     lagged = (time[1:].T @ time[:-1] * (modes @ modes.mH)).sum((1, 2))
     change = lagged.angle() / (2 * math.pi)
     projection = _time_functions(bases, change).mH @ time / len(time)
-    return channels._replace(
-        modes=(projection @ modes).view_as(channels.modes), offset=channels.offset + change
-    )
+    modes = (projection @ modes).view_as(channels.modes)
+    return channels._replace(modes=modes, offset=channels.offset + change)

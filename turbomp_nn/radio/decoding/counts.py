@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from turbomp_nn.baselines.oracle import Oracle
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface.calling import takes
 from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
@@ -76,7 +75,7 @@ def receive_with_true_channels(packets: Packets, frames: Frames, **options: Any)
 def receive_frames(receiver: Any, frames: Frames, settings: PacketSettings, layers: int | None) -> Delivered:
     """A receiver's packets, from y, the pilots and the timing alone. The oracle gets the true channels."""
     s = frames.scenario
-    if isinstance(receiver, Oracle):
+    if getattr(receiver, "is_oracle", False):
         return receive_with_true_channels(settings.packets(s.T), frames, rounds=settings.rounds)
     grid = {"subcarrier_spacing": s.subcarrier_spacing, "symbol_duration": s.symbol_duration}
     offered = grid | {"layers": layers, "diagnose": False}

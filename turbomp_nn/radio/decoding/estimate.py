@@ -57,9 +57,8 @@ class DataAidedChannels:
         modes, delivered = channels.modes.to(estimate.basis) * turbo.scale, devices[turbo.words.delivered]
         estimate.activity_prob[frame] = last.activity_prob[place].index_fill(0, delivered, 1)
         if estimate.activity_llr is not None and last.activity_llr is not None:
-            checked = estimate.activity_llr[frame, delivered].clamp_min(
-                0
-            ) + turbo.packets.crc_bits * math.log(2)
+            first = estimate.activity_llr[frame, delivered].clamp_min(0)
+            checked = first + turbo.packets.crc_bits * math.log(2)
             estimate.activity_llr[frame] = last.activity_llr[place].index_copy(0, delivered, checked)
         estimate.row[frame, devices] = sum(map(len, self._modes)) + torch.arange(len(devices)).to(devices)
         error_var = channels.error_var[:, : turbo.T].mean(1).to(modes.real) * turbo.scale.square()
@@ -74,8 +73,6 @@ class DataAidedChannels:
     def result(self) -> Estimate:
         """The estimate of all frames."""
         if self._modes:
-            expand = self._estimate.trajectories.expand
-            self._estimate.trajectories = Trajectories(
-                torch.cat(self._modes), (torch.cat(self._offsets),), expand
-            )
+            rows = torch.cat(self._modes), (torch.cat(self._offsets),)
+            self._estimate.trajectories = Trajectories(*rows, self._estimate.trajectories.expand)
         return self._estimate

@@ -20,11 +20,13 @@ class SlotNoise(NamedTuple):
         level: `[N]`, higher on jammed subcarriers.
         axes: `[M, M]` unitary.
         excess: `[M]`, above 1 in the directions of interferers and 1 in the others.
+        extra: `[L]` white noise of each symbol that neither these nor the soft symbols account for.
     """
 
     level: Tensor
     axes: Tensor
     excess: Tensor
+    extra: Tensor
 
     @property
     def across_antennas(self) -> Tensor:
@@ -32,7 +34,7 @@ class SlotNoise(NamedTuple):
         return (self.axes * self.excess) @ self.axes.mH
 
 
-def measure_noise(residual: Tensor, used: Tensor) -> SlotNoise:
+def measure_noise(residual: Tensor, used: Tensor, extra: Tensor) -> SlotNoise:
     """White noise, except for subcarriers and directions that stand out.
 
     These count in full, since the LLRs of the bits depend on them. AMP's `NoiseEstimator` counts only what
@@ -57,4 +59,4 @@ def measure_noise(residual: Tensor, used: Tensor) -> SlotNoise:
     edge = (1 + math.sqrt(M / count)) ** 2
     interfered = values > 2 * edge * values[-min(M, count) :].median()
     white = values[~interfered].mean()
-    return SlotNoise(white * jamming, axes, (values / white).clamp_min(1).where(interfered, 1.0))
+    return SlotNoise(white * jamming, axes, (values / white).clamp_min(1).where(interfered, 1.0), extra)

@@ -156,11 +156,9 @@ class Packets(PacketFormat):
             for frame, turbo in group.items():
                 if data_aided:
                     collector.add(frame, turbo, *last.get(frame, (first, frame)))
-                delivered = turbo.words.delivered
-                devices, order = turbo.words.devices[delivered].sort()
-                parts.append(
-                    (torch.full_like(devices, frame), devices, turbo.words.payload[delivered][order])
-                )
+                words = turbo.words
+                devices, order = words.devices[words.delivered].sort()
+                parts.append((devices.clone().fill_(frame), devices, words.payload[words.delivered][order]))
         frames, devices, payload = map(torch.cat, zip(*parts, strict=True))
         return Delivered(frames, devices, payload, collector.result() if data_aided else first)
 

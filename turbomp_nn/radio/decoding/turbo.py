@@ -92,16 +92,16 @@ class TurboDecoder:
         self.y = (y / self.scale).to(torch.complex64)
         channel, error_var = self._normalised(found)
         self.words = self._new_words(found.devices)
-        self.noise = measure_noise(self.y[:, : self.T] - self._pilot_part(channel, found.devices), self.used)
+        residual = self.y[:, : self.T] - self._pilot_part(channel, found.devices)
+        self.noise = measure_noise(residual, self.used, error_var.new_zeros(y.shape[1]))
         # A receiver's error is largest in the directions of interferers. Only the remaining part counts.
         error_var = error_var / self.noise.excess.mean()
         self.channels = ChannelFit.start(channel, error_var) if data_aided else None
-        self._fit_noise = error_var.new_zeros(y.shape[1])
         # For the detector: the channels of the undelivered devices, and y without the delivered ones.
         self._open_channel = by_element(channel[:, :, self.T :])
         self._open_y = self.y[:, self.T :].permute(1, 2, 0)
         self._channel_error = error_var.sum().expand(packets.symbols)
-        self._extra_noise = error_var.new_zeros(packets.symbols)
+        self._extra_noise = self.noise.extra[self.T :]
         self._rounds = self._fits = self._removed = 0
         self._fresh = False
         self._detect(torch.arange(len(found.devices), device=y.device))  # only to measure the extra noise
@@ -202,15 +202,15 @@ class TurboDecoder:
         sent = self.pilots.select(words.devices)
         mean = torch.cat([sent, words.mean], 1)
         variance = torch.cat([torch.zeros_like(sent.real), words.variance], 1)
-        fit = refit(self.channels, self.noise, self._fit_noise, self.y, mean, variance, self.used)
-        self.channels, self.noise, self._fit_noise = fit.channels, fit.noise, fit.extra_noise
+        fit = refit(self.channels, self.noise, self.y, mean, variance, self.used)
+        self.channels, self.noise, residual = fit
         self._fresh = True
         self._fits += 1
-        self._extra_noise = fit.extra_noise[T:]
-        self._channel_error = fit.channels.error_var[:, T:].sum(0)
-        self._open_channel = by_element(fit.channels.at(~words.delivered, slice(T, None)))
+        self._extra_noise = self.noise.extra[T:]
+        self._channel_error = self.channels.error_var[:, T:].sum(0)
+        self._open_channel = by_element(self.channels.at(~words.delivered, slice(T, None)))
         open_part = superposed(self._open_channel, words.mean[~words.delivered])
-        self._open_y = fit.residual[:, T:].permute(1, 2, 0) + open_part
+        self._open_y = residual[:, T:].permute(1, 2, 0) + open_part
 
     @property
     def noise_var(self) -> Tensor:
@@ -229,9 +229,8 @@ class TurboDecoder:
         assert self.channels is not None
         delivered = self.words.delivered
         self._removed = int(delivered.sum())
-        explained = self._pilot_part(
-            self.channels.at(delivered, slice(self.T)), self.words.devices[delivered]
-        )
+        channel = self.channels.at(delivered, slice(self.T))
+        explained = self._pilot_part(channel, self.words.devices[delivered])
         return (self.y[:, : self.T] - explained).to(self._given) * self.scale
 
     def relist(self, found: FoundDevices) -> None:

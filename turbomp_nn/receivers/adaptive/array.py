@@ -1,6 +1,6 @@
 """The step that uses the array: a second denoiser sees the static part of each channel beam by beam."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,11 @@ class StaticPart(NamedTuple):
     weight: Tensor
     static: Tensor
     energy: Tensor
+
+    @classmethod
+    def of(cls, posterior: Any) -> "StaticPart":
+        mean, variance, noisy, *rest = (getattr(posterior, name) for name in cls._fields)
+        return cls(mean[:, :, 0], variance[:, :, 0], noisy[:, :, 0], *rest)
 
 
 class Moments(NamedTuple):
@@ -65,9 +70,8 @@ class ArrayStep(nn.Module):
         count = max(1, int((prob > s.least_array_prob).sum(1).max()))
         D, places = prob.shape[1], prob.topk(count).indices
         # From here on: the devices that may be active.
-        (mean, variance, observed, modes, weight, static, energy), prob, columns = select(
-            (part, prob, columns.to(part.mean)), places
-        )
+        part, prob, columns = select((part, prob, columns.to(part.mean)), places)
+        mean, variance, observed, modes, weight, static, energy = part
         M, v = noise.variance.shape[1], noise.variance[:, None, :, None]
         p = (prob * (prob > s.least_array_prob))[..., None, None]
         mean, old_spread = p * mean, p * (variance + (1 - p) * squared(mean))

@@ -42,8 +42,7 @@ def profile_posterior(
     static: Tensor,
     noise: Tensor,
     support: Tensor,
-    profile_weights: Tensor,
-    level_weights: Tensor,
+    priors: tuple[Tensor, Tensor],
     dictionary: AmpDictionary,
     s: AdaptiveSettings,
 ) -> ProfilePosterior:
@@ -52,7 +51,7 @@ def profile_posterior(
     # This rules out the levels whose mean LLR is too low to tell a device from noise.
     mean_llr = noise.shape[1] * (dictionary.levels - dictionary.levels.log1p())
     detectable = logsigmoid(mean_llr - s.least_mean_llr)
-    log_weights = profile_weights.log(), (level_weights.log() + detectable).log_softmax(2)
+    log_weights = priors[0].log(), (priors[1].log() + detectable).log_softmax(2)
 
     def posterior(weights: Tensor) -> list[Tensor]:
         energy = (weights[:, None, None] @ energies)[:, :, 0]

@@ -2,26 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.link.ambiguity import analyse_pilots
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.beams import delay_columns
 from turbomp_nn.operators.modes import Modes, even_grid, orthonormalising, polynomials_on, reweighted
 from turbomp_nn.priors.components import component_posterior
 from turbomp_nn.receivers.adaptive.grid import Grid
-from turbomp_nn.receivers.adaptive.profiles import (
-    DOPPLER_SHARES,
-    PROFILES,
-    fitted_roots,
-    frequency_roots,
-    jakes,
-)
+from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES, frequency_roots, jakes
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
 
@@ -30,7 +25,7 @@ class CovarianceDictionary(ABC):
 
     Args:
         like: A complex tensor in the precision of the linear step.
-        fitted: Delay profiles that replace `PROFILES`; see `fitted_roots`.
+        fitted: Delay profiles that replace `PROFILES`; see `frequency_roots`.
 
     Attributes:
         used, symbols: `[N, T]` and `[T]` bool, the resource elements and the symbols that carry pilots.
@@ -64,9 +59,7 @@ class CovarianceDictionary(ABC):
             self.doppler = grid.ranges.doppler * torch.tensor(DOPPLER_SHARES, dtype=torch.float64)
             self.offset_observable = analyse_pilots(pilots, grid.times).offset_observable
             self.add_tables(pilots, sends, s, fitted)
-        vars(self).update(
-            {name: x.to(like.device) for name, x in vars(self).items() if isinstance(x, Tensor)}
-        )
+        vars(self).update(map_tensors(lambda table: table.to(like.device), vars(self)))
 
     @abstractmethod
     def add_tables(self, pilots: Pilots, sends: Tensor, s: AdaptiveSettings, fitted: bytes | None) -> None:
@@ -123,8 +116,8 @@ class AmpDictionary(CovarianceDictionary):
 
     def add_tables(self, pilots: Pilots, sends: Tensor, s: AdaptiveSettings, fitted: bytes | None) -> None:
         real, count = self.like.real, int(self.symbols.sum())
-        roots = fitted_roots(fitted, self.N) if fitted else frequency_roots(self.N, self.grid.spacing)
-        self._roots_of = [(roots, tuple(used)) for used in self.supports.tolist()]
+        roots = frequency_roots(self.N, self.grid.spacing, fitted=fitted)
+        self._bands = [partial(_band, roots, tuple(used)) for used in self.supports.tolist()]
         self.levels = power_levels(s.levels, s).to(real)
         self.offsets = even_grid(-self.ranges.offset, self.ranges.offset, s.offset_density * self.T, real)
 
@@ -157,10 +150,8 @@ class AmpDictionary(CovarianceDictionary):
             J, R = band.modes.variance.shape
             snr = band.modes.variance[:, None] * (self.levels[:, None] / self.N)
             energy = energy.new_zeros(J * R, len(energy)).index_copy_(0, band.places, energy.T).view(J, R, -1)
-            log_priors = profiles.T.contiguous(), levels.T.contiguous()
-            llr, weights, mass = component_posterior(
-                energy, snr / (1 + snr), M * snr.log1p().sum(2), *log_priors
-            )
+            tables = snr / (1 + snr), M * snr.log1p().sum(2), profiles.T.contiguous(), levels.T.contiguous()
+            llr, weights, mass = component_posterior(energy, *tables)
             return llr, (weights.sum(1) / mass).T, (weights.sum(0) / mass).T
 
         return self._per_support(of, support, energy, profiles, levels)
@@ -191,7 +182,7 @@ class AmpDictionary(CovarianceDictionary):
         """`compute(band, *arguments)` on the devices of each support, all as `[frames, D, ...]`."""
 
         def band(index: int) -> _Band:
-            return _band(*self._roots_of[index], self.like.device, self.like.dtype)
+            return self._bands[index](self.like.device, self.like.dtype)
 
         rows = [argument.flatten(0, 1) for argument in arguments]
         if len(self.supports) == 1:
@@ -199,7 +190,6 @@ class AmpDictionary(CovarianceDictionary):
         indices, order = support.flatten().sort(stable=True)
         indices, counts = (values.tolist() for values in indices.unique_consecutive(return_counts=True))
         groups = zip(indices, order.split(counts), strict=True)
-        results = zip(
-            *(compute(band(index), *(x[some] for x in rows)) for index, some in groups), strict=True
-        )
-        return [torch.cat(parts)[order.argsort()].unflatten(0, support.shape) for parts in results]
+        results = [compute(band(index), *(x[some] for x in rows)) for index, some in groups]
+        joined = map_tensors(lambda *parts: torch.cat(parts), *results)
+        return [result[order.argsort()].unflatten(0, support.shape) for result in joined]

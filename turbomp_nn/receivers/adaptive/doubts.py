@@ -30,13 +30,13 @@ OFFSET_LEAKAGE = define_doubt(
 )
 EXCESS_NOISE = define_doubt(
     "excess_noise",
-    "the estimated noise is far above noise_var, so weak devices may be hidden in it (check that noise_var is "
-    "in the units of |y|²; other causes are interference, fast fading at a high SNR, and an overloaded frame)",
+    "the estimated noise is far above noise_var, so it may hide weak devices (check that noise_var is in the "
+    "units of |y|²; other causes are interference, fast fading at a high SNR, and an overloaded frame)",
 )
 FLAT_FADING = define_doubt(
     "flat_fading",
-    "weak devices may have been taken for noise, as happens on one carrier if the gains spread widely or many "
-    "devices are active (use turbo_mp_flat)",
+    "weak devices may have been taken for noise, as happens on one carrier if the gains spread widely or "
+    "many devices are active (use turbo_mp_flat)",
 )
 
 # The estimated noise may exceed the given one, with the inter-carrier interference, by this factor.
@@ -71,15 +71,10 @@ def adaptive_doubts(
     if problem.noise is not None:
         expected = problem.noise + math.pi**2 / 3 * _leakage(estimate, grid, 0.0)[1][:, 0]
         doubts[EXCESS_NOISE] = informative & (estimate.noise_var > _MOST_EXCESS * expected)
-    if (
-        problem.pilots.N == 1
-    ):  # missed devices look like white noise here, so only a given noise rules them out
+    # On one carrier, missed devices look like white noise. So only a given noise can rule them out.
+    if problem.pilots.N == 1:
         flat = doubts.pop(EXCESS_NOISE, informative)
-        doubts = (
-            {FLAT_FADING: flat}
-            | doubts
-            | {key: doubts[key] & ~flat for key in (OUT_OF_RANGE, FAST_VARIATION)}
-        )
+        doubts = {FLAT_FADING: flat} | doubts | {k: doubts[k] & ~flat for k in (OUT_OF_RANGE, FAST_VARIATION)}
     if found := ambiguities(grid, analysis):
         warnings.warn(ModelFitWarning(" ".join(found)), stacklevel=2)
         doubts[AMBIGUOUS_PILOTS] = problem.power > 0

@@ -21,11 +21,13 @@ if TYPE_CHECKING:
 
 
 class AdaptiveIteration(CandidateIteration):
-    """What both linear steps share: the receiver's parts, the candidate set, and the form of the estimate.
+    """What both linear steps share: the receiver's parts, and the form of the estimate.
 
     Attributes:
-        shortlist: The candidate set to run it on.
+        result: The class of its estimate.
     """
+
+    result = TrackedEstimate
 
     def __init__(
         self, receiver: "AdaptiveReceiver", problem: Problem, dictionary: CovarianceDictionary
@@ -34,39 +36,23 @@ class AdaptiveIteration(CandidateIteration):
         self.dictionary, self.settings = dictionary, receiver.current_settings()
         self.max_layers, self.tolerance = receiver.options["max_layers"], receiver.options["tolerance"]
         self.adaptive_damping = self.settings.adaptive_damping
-        self.shortlist = Shortlist(self, self.settings, *self.scan_size())
-
-    def scan_size(self) -> tuple[int, int]:
-        """`extra_candidates` and `capacity` of the `Shortlist`."""
-        raise NotImplementedError
 
     def without_output(self, state: ShortlistState) -> ShortlistState:
         return state._replace(output=None)
 
     def reported(
-        self,
-        state: ShortlistState,
-        coefficients: Tensor,
-        error_var: Tensor,
-        offset: Tensor,
-        own: Any,
-        rate: Tensor,
-        hidden: Tensor | None = None,
-        kind: type[TrackedEstimate] = TrackedEstimate,
-        **others: Any,
+        self, state: ShortlistState, coefficients: Tensor, error_var: Tensor, own: Any, **fields: Any
     ) -> Estimate:
         """The estimate of all K devices, from the candidates' `[frames, D, ...]` values.
 
         Args:
             coefficients: `[frames, D, B, M, N]`, without the rotation by `state.output.offset`.
-            offset, own: The carrier offset to report, and a record with `delay` and `doppler_class`.
-            hidden: True where another device hides the offset.
+            own: A record with the `offset`, the `delay` and the `doppler_class` to report.
+            fields: Further fields of the estimate, among them `activity_rate`.
         """
         dictionary, K, grid, prob = self.dictionary, self.pilots.K, self.dictionary.grid, state.prob
-        observable = dictionary.offset_observable.repeat(len(prob), 1)
-        if hidden is not None:
-            observable &= ~state.of_all(hidden, K)
-        offset = offset * observable.gather(1, state.devices)
+        fields.setdefault("offset_observable", dictionary.offset_observable.repeat(len(prob), 1))
+        offset = own.offset * fields["offset_observable"].gather(1, state.devices)
         doppler, kriging = dictionary.doppler[own.doppler_class], dictionary.kriging[own.doppler_class]
         motion, times = (state.output.offset.to(prob), doppler, kriging), grid.times or range(dictionary.T)
         per_device = {
@@ -76,21 +62,12 @@ class AdaptiveIteration(CandidateIteration):
             "mean_delay": own.delay.to(prob) / grid.spacing,
         }
         # A device that the layers did not weigh keeps the rank of its score, below the prior odds.
-        log_rate = rate.clamp_min(0.5 / K).log()[:, None]
+        log_rate = fields["activity_rate"].clamp_min(0.5 / K).log()[:, None]
         llr = state.llr.where(prob > 0, logsigmoid(state.llr) + log_rate)
-        return kind.on_candidates(
-            state.devices,
-            (K, dictionary.T, dictionary.N),
-            Trajectories(coefficients, motion, Jakes(times)),
-            per_device,
-            state.present,
-            times=grid.times,
-            activity_llr=state.ranking(llr, logsigmoid(state.score) + log_rate),
-            activity_rate=rate,
-            residual_share=state.power,
-            offset_observable=observable,
-            **others,
-        )
+        fields["activity_llr"] = state.ranking(llr, logsigmoid(state.score) + log_rate)
+        fields |= {"times": grid.times, "residual_share": state.power}
+        size, channels = (K, dictionary.T, dictionary.N), Trajectories(coefficients, motion, Jakes(times))
+        return self.result.on_candidates(state.devices, size, channels, per_device, state.present, **fields)
 
 
 class AdaptiveAmp(AdaptiveIteration):
@@ -104,9 +81,10 @@ class AdaptiveAmp(AdaptiveIteration):
         """The grid cannot resolve more devices than about half its resource elements."""
         return max(self.settings.extra_candidates, self.dictionary.elements // 2, 1)
 
-    def scan_size(self) -> tuple[int, int]:
-        s = self.settings
-        return s.extra_candidates, min(self.resolvable, s.capacity + s.capacity_per_symbol * self.pilots.T)
+    def shortlist(self) -> Shortlist:
+        """The candidate set to run it on."""
+        capacity = self.settings.capacity + self.settings.capacity_per_symbol * self.pilots.T
+        return Shortlist(self, self.settings, self.settings.extra_candidates, min(self.resolvable, capacity))
 
     def start(self) -> ShortlistState:
         problem, ones = self.problem, torch.ones_like(self.problem.power)
@@ -134,10 +112,9 @@ class AdaptiveAmp(AdaptiveIteration):
         own = prior.initial_state(dictionary.support[devices], *details)
         elements = dictionary.supports[own.support].sum(2) * dictionary.symbols.sum()
         scale = (dictionary.elements / elements.to(state.power)).sqrt()
-        phase = (
-            wave(-own.delay, centred(N, scale))[..., None] * wave(own.offset, dictionary.times)[:, :, None]
-        )
-        pilots = (phase / scale[..., None, None]) * self.pilots.unit(devices).to(phase).mT
+        ramp = wave(-own.delay, centred(N, scale)) / scale[..., None]
+        phase = ramp[..., None] * wave(own.offset, dictionary.times)[:, :, None]
+        pilots = phase * self.pilots.unit(devices).to(phase).mT
         R = 1 if state.per_device is None else state.per_device.modes.shape[2]
         mean = pilots.new_zeros(*devices.shape, dictionary.time.shape[1], M, R)
         return PerDevice(pilots, scale, mean, pilots.new_zeros(*devices.shape, R, N), own)
@@ -160,15 +137,13 @@ class AdaptiveAmp(AdaptiveIteration):
         return (change / damping**2).masked_fill(new.power < 2 * self.settings.least_noise, 0)
 
     def estimate(self, state: ShortlistState, depth: int) -> Estimate:
-        output, own, frame, symbols = (
-            state.output,
-            state.per_device,
-            state.per_frame,
-            self.dictionary.symbols.sum(),
-        )
+        output, own, frame = state.output, state.per_device, state.per_frame
+        symbols = self.dictionary.symbols.sum()
         ramp = wave(-own.state.delay, centred(self.pilots.N, own.scale)) / own.scale[..., None]
         mean = torch.einsum("fam,fdbmr->fdbar", frame.axes, output.mean)
         channel = mean @ (own.modes * ramp[:, :, None])[:, :, None]
         gain = squared(channel).mean((3, 4)).sum((1, 2)) / (symbols * (state.prob.sum(1) + 1e-6))
-        values = channel, output.error / (symbols * own.scale.square()), own.state.offset, own.state
-        return self.reported(state, *values, frame.rate, noise_var=output.noise, channel_gain=gain)
+        fields = {"activity_rate": frame.rate, "noise_var": output.noise, "channel_gain": gain}
+        return self.reported(
+            state, channel, output.error / (symbols * own.scale.square()), own.state, **fields
+        )

@@ -107,7 +107,7 @@ class AdaptiveLayer(nn.Module):
         dictionary: AmpDictionary,
         s: AdaptiveSettings,
         damping: Tensor | float,
-        stalled: Tensor | None = None,
+        stalled: Tensor,
     ) -> ShortlistState:
         """The next state.
 
@@ -131,15 +131,14 @@ class AdaptiveLayer(nn.Module):
         # The denoiser, and the probabilities of activity.
         posterior, new_state = self.prior(u, own.state, state.prob, frame.gain, dictionary, s)
         # On a wide band, a device's delay and its profile could otherwise alternate for ever.
-        if stalled is not None:
-            held = stalled[:, None] & (state.prob > s.sure_prob)
-            new_state = new_state._replace(delay=own.state.delay.where(held, new_state.delay))
+        held = stalled[:, None] & (state.prob > s.sure_prob)
+        new_state = new_state._replace(delay=own.state.delay.where(held, new_state.delay))
         llr = posterior.llr + frame.rate.logit()[:, None]
         prob = probability(llr) * state.present
         moments = _with_activity(posterior, prob, noise.variance)
         if self.array is not None:
-            columns = dictionary.delay_columns[new_state.support]
-            moments = _with_static_part(moments, self.array(_static_part(posterior), prob, columns, noise, s))
+            part, columns = StaticPart.of(posterior), dictionary.delay_columns[new_state.support]
+            moments = _with_static_part(moments, self.array(part, prob, columns, noise, s))
 
         # The Onsager term. The residual's power is the noise plus b, in units of the noise that u has.
         diagonal, onsager = _onsager(weighted, own.pilots, posterior.squared_modes, moments, noise.axes, time)
@@ -175,19 +174,10 @@ def _with_activity(posterior: ChannelPosterior, prob: Tensor, noise: Tensor) -> 
     return Moments(p * posterior.mean, variance.mean(3), divergence.mean(3), by_antenna)
 
 
-def _static_part(posterior: ChannelPosterior) -> StaticPart:
-    mean, variance, noisy = (x[:, :, 0] for x in (posterior.mean, posterior.variance, posterior.noisy))
-    return StaticPart(
-        mean, variance, noisy, posterior.modes, posterior.weight, posterior.static, posterior.energy
-    )
-
-
 def _with_static_part(moments: Moments, more: Moments) -> Moments:
     """`moments` with `more` added to their first time polynomial."""
-    mean, variance, divergence = (
-        x.select_scatter(x[:, :, 0] + added, 2, 0) for x, added in zip(moments[:3], more[:3], strict=True)
-    )
-    return Moments(mean, variance, divergence, moments.by_antenna + more.by_antenna)
+    parts = (x.select_scatter(x[:, :, 0] + part, 2, 0) for x, part in zip(moments[:3], more[:3], strict=True))
+    return Moments._make([*parts, moments.by_antenna + more.by_antenna])
 
 
 def _onsager(

@@ -152,9 +152,8 @@ class ChannelPrior(nn.Module):
         profile_weights = prior_weights(self.log_profile_count.exp(), state.profile_shares, prob)
         log_power = components.log_powers(u.noise, dictionary)
         level_weights = self._level_weights(log_power, state.measured_power, prob, gain, s)
-        profiles = components.profile_posterior(
-            static, u.noise, state.support, profile_weights, level_weights, dictionary, s
-        )
+        weights = profile_weights, level_weights
+        profiles = components.profile_posterior(static, u.noise, state.support, weights, dictionary, s)
         profile = components.likeliest(profiles.shares, state.profile, s.hysteresis)
         energy = profiles.log_power.value.exp() * dictionary.T
 
@@ -189,7 +188,7 @@ class ChannelPrior(nn.Module):
         # 5. The next offset and delay.
         offset = offset_error(whitened, mean, doppler_class, dictionary, s)
         delay = delay_error(static, mean[:, :, 0] @ modes, used, dictionary.ranges.delay_span)
-        state, log_occam = self._moved(state, offset, delay, prob, dictionary.ranges, s)
+        state, log_occam = self._moved(state, [offset, delay], prob, dictionary.ranges, s)
 
         # 6. The activity LLR, with f and τ integrated out. Inflating the noise lowers its quadratic term.
         inflation = s.variance_inflation * u.mean_divergence[:, None]
@@ -239,25 +238,18 @@ class ChannelPrior(nn.Module):
         return snr * (1 + step).clamp_min(s.least_variance_share)
 
     def _moved(
-        self,
-        state: DeviceState,
-        offset_error: Measurement,
-        delay_error: Measurement,
-        prob: Tensor,
-        ranges: Ranges,
-        s: AdaptiveSettings,
+        self, state: DeviceState, errors: list[Measurement], prob: Tensor, ranges: Ranges, s: AdaptiveSettings
     ) -> tuple[DeviceState, Tensor]:
-        """The state with f and τ updated, and what integrating them out adds to the LLR, `[frames, D]`."""
+        """The state with f and τ corrected by their `errors`, and what integrating them out adds to the LLR."""
         counts, offset_span, delay_span = self.log_pseudo_count.exp(), 2 * ranges.offset, ranges.delay_span
-        measured_offset = Measurement(state.offset + offset_error.value, offset_error.variance)
-        measured_delay = Measurement(state.delay + delay_error.value, delay_error.variance)
+        measured_offset = Measurement(state.offset + errors[0].value, errors[0].variance)
+        measured_delay = Measurement(state.delay + errors[1].value, errors[1].variance)
         variance = state.measured_offset.variance
         variance = variance.where(state.doppler_class < 2, s.pooled_offset_variance * variance)
         others = Measurement(state.offset, variance)
         offset, offset_occam = posterior_mean(measured_offset, others, prob, offset_span, counts[0])
         delay, delay_occam = posterior_mean(measured_delay, state.measured_delay, prob, delay_span, counts[1])
         # The likelihood was taken at the old f and τ, which lie this far below its peak.
-        errors = offset_error, delay_error
         below_peak = sum((e.value.square() / (2 * e.variance)).clamp_max(s.most_newton_gain) for e in errors)
         most_offset, delay_margin = ranges.offset + s.range_margin * offset_span, s.range_margin * delay_span
         state = state._replace(

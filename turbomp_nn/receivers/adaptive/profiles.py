@@ -28,7 +28,9 @@ DOPPLER_SHARES = (0.0, 0.04, 0.085, 0.17, 0.28, 0.45, 0.67, 1.0)
 
 
 @lru_cache(maxsize=8)
-def frequency_roots(N: int, spacing: float, longest: float = math.inf, least_share: float = 1e-6) -> Tensor:
+def frequency_roots(
+    N: int, spacing: float, longest: float = math.inf, least_share: float = 1e-6, fitted: bytes | None = None
+) -> Tensor:
     """`[profiles, N, R]` complex128 square roots of the covariances over N subcarriers `spacing` Hz apart.
 
     Each profile is moved to a mean delay of 0. The columns are orthogonal, and the strongest comes first.
@@ -36,18 +38,15 @@ def frequency_roots(N: int, spacing: float, longest: float = math.inf, least_sha
     Args:
         longest: Each profile is cut to this length, in cycles per subcarrier.
         least_share: Modes with a smaller share of the power are left out.
+        fitted: Any complex128 roots of this shape, to use in the place of `PROFILES`. They come as bytes, so
+            that they can be the key of a cache.
     """
     with torch.inference_mode(False), torch.device("cpu"):  # a later call may need them in a graph
+        if fitted:
+            given = torch.frombuffer(bytearray(fitted), dtype=torch.complex128).view(len(PROFILES), N, -1)
+            return given @ torch.linalg.eigh(given.mH @ given).eigenvectors.flip(2)
         roots = [path_roots(*_paths(profile, N, spacing, longest), N, least_share) for profile in PROFILES]
         return pad_sequence([root.T for root in roots], batch_first=True).mT.contiguous()
-
-
-@lru_cache(maxsize=4)
-def fitted_roots(fitted: bytes, N: int) -> Tensor:
-    """Like `frequency_roots`, from any complex128 `[profiles, N, R]` roots. Bytes can be a cache's key."""
-    with torch.inference_mode(False):
-        roots = torch.frombuffer(bytearray(fitted), dtype=torch.complex128).view(len(PROFILES), N, -1)
-        return roots @ torch.linalg.eigh(roots.mH @ roots).eigenvectors.flip(2)
 
 
 def extents(spacing: float, longest: float) -> tuple[Tensor, Tensor]:

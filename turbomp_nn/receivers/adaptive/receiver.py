@@ -27,13 +27,7 @@ from turbomp_nn.receivers.adaptive.noise import NoiseEstimator
 from turbomp_nn.receivers.adaptive.prior import ChannelPrior
 from turbomp_nn.receivers.adaptive.profiles import PROFILES
 from turbomp_nn.receivers.adaptive.search import GridSearch
-from turbomp_nn.receivers.adaptive.settings import (
-    AMP,
-    AdaptiveSettings,
-    changed_settings,
-    marked,
-    trainable_names,
-)
+from turbomp_nn.receivers.adaptive.settings import AMP, AdaptiveSettings, checked_settings, marked
 from turbomp_nn.unfolding.loop import unfold
 
 # More subcarriers than this do not fit into a carrier at 15 kHz that NR commonly uses.
@@ -91,7 +85,7 @@ class AdaptiveReceiver(Receiver):
             "tolerance": require_number("tolerance", tolerance, 0, 1, "[)"),
             "threshold": self.threshold,
         }
-        changed, trainable = changed_settings(settings), trainable_names(trainable)
+        changed, trainable = checked_settings(settings, trainable)
         self.options |= {name: x for name, x in (("settings", changed), ("trainable", trainable)) if x}
         self.settings = AdaptiveSettings(**changed)
         prior = _part("prior", prior, ChannelPrior)
@@ -116,23 +110,18 @@ class AdaptiveReceiver(Receiver):
         """The true need depends on the channels. This is the need at the usual delay spread of 300 ns."""
         K, T, N, s = pilots.K, pilots.T, pilots.N, self.settings
         spacing = SPACING if N <= _WIDE else 2 * SPACING  # Δf is not known yet
-        if _needs_exact_step(K, analyse_pilots(pilots)):  # it solves large frames one at a time
-            D, S, elements = (
-                min(K, s.small_book // 4),
-                segment_count(N, spacing, s),
-                N * int(pilots.used.any(1).sum()),
-            )
-            columns = min(most_columns(elements, S, s), D * (4 + int(N // S * spacing * 4e-6)))
-            tables = 4 * len(PROFILES) * (N // S) * min(N // S, 16 + N // S // 5) + N * N
+        if exact := _needs_exact_step(K, analyse_pilots(pilots)):  # it solves large frames one at a time
+            D, S = min(K, s.small_book // 4), segment_count(N, spacing, s)
+            n, elements = N // S, N * int(pilots.used.any(1).sum())
+            columns = min(most_columns(elements, S, s), D * (4 + int(n * spacing * 4e-6)))
+            tables = 4 * len(PROFILES) * n * min(n, 16 + n // 5) + N * N
             layer, shared = 24 * D * M * elements, tables + matrix_bytes(elements, S, columns) // 8
-            graph = 2 * layer + shared
         else:  # the tables of the profiles grow with N², and are built in double precision
             D, R = min(K, T * N // 4 + 12, 100), min(N, 12 + N // 5)
             shared = 7 * len(PROFILES) * N * min(N, 16 + int(N * spacing * 18e-6)) + N * N
             layer = D * N * (2 * R + 6 * T + 48 * M)
-            graph = 2 * layer
         scan = K * (16 if isinstance(pilots, DftPilots) else N * (T + 2))
-        return Footprint(scan + layer, 3 * K + D * min(T, 5) * M * N, graph, shared)
+        return Footprint(scan + layer, 3 * K + D * min(T, 5) * M * N, 2 * layer + exact * shared, shared)
 
     @torch.no_grad()
     def theta(self) -> dict[str, float]:
@@ -156,22 +145,17 @@ class AdaptiveReceiver(Receiver):
             (tables, grid, self.settings, fitted, like.device, like.dtype),
             lambda: tables(problem.pilots, grid, self.settings, like, fitted),
         )
-        iteration = (ExactIteration if exact else AdaptiveAmp)(self, problem, dictionary)
-        estimate = unfold(iteration, layers, history, iteration.shortlist)
-        if isinstance(iteration, ExactIteration):
-            return with_shared_profiles(estimate, iteration, layers)
-        return estimate
+        iteration: Any = (ExactIteration if exact else AdaptiveAmp)(self, problem, dictionary)
+        estimate = unfold(iteration, layers, history, iteration.shortlist())
+        return with_shared_profiles(estimate, iteration, layers) if exact else estimate
 
     def _allows_exact_step(self, analysis: PilotAnalysis) -> bool:
         """Some options belong to AMP. With one device they keep it, and otherwise they are named."""
-        own_parts = (type(self.layer.prior), type(self.layer.noise_estimator)) != (
-            ChannelPrior,
-            NoiseEstimator,
-        )
-        tuned = ["damping"] * (self.options["damping"] != _DAMPING)
-        tuned += [
-            name for name in marked(AMP) if name in (*self.options.get("settings", ()), *self.log_factors)
-        ]
+        layer, changed = self.layer, (*self.options.get("settings", ()), *self.log_factors)
+        own_parts = type(layer.prior) is not ChannelPrior or type(layer.noise_estimator) is not NoiseEstimator
+        tuned = [name for name in marked(AMP) if name in changed]
+        if self.options["damping"] != _DAMPING:
+            tuned.append("damping")
         if analysis.random_like:
             return not (own_parts or tuned or self.log_factors)
         if own_parts:

@@ -78,7 +78,7 @@ def _missed(residual: Tensor, pilots: Pilots, detected: Tensor, margin: float) -
     strongest = residual @ (axes[:, -1:].conj() * (values[-1] + 1e-30).rsqrt())
     if isinstance(pilots, DftPilots):
         t, n = centred(T, rows), centred(N, rows)
-        best = best_match(pilots, strongest, t, t / T, n / N, (0 * t[None], 0 * n[None]))[0][0]
+        best = best_match(pilots, strongest, t, t / T, n / N, t.new_zeros(1, T, N))[0][0]
     else:  # the same with one FFT per device
         groups = torch.arange(pilots.K, device=rows.device).split(max(1, _MATCHES // (16 * N * T)))
         spectra = (torch.fft.fft2(pilots.unit(some).to(rows) * strongest[0, :, :, 0].mH) for some in groups)

@@ -49,40 +49,32 @@ class GridSearch(nn.Module):
         offsets = dictionary.offsets.to(prob)
         delays = even_grid(ranges.earliest, ranges.latest, s.delay_density * N, like)
         measured = (candidates.measured_offset, candidates.measured_delay) if candidates else (None, None)
-        log_priors = (
-            _log_prior(measured[0], prob, offsets, 1 / T, s.scan_pseudo_count),
-            _log_prior(measured[1], prob, delays, 1 / N, s.scan_pseudo_count),
-        )
-        score, offset, delay = best_match(
-            pilots, whitened, dictionary.times.to(prob), offsets, delays, log_priors
-        )
+        offset_prior = _log_prior(measured[0], prob, offsets, 1 / T, s.scan_pseudo_count)
+        delay_prior = _log_prior(measured[1], prob, delays, 1 / N, s.scan_pseudo_count)
+        log_prior, times = offset_prior[..., None] + delay_prior[:, None], dictionary.times.to(prob)
+        score, offset, delay = best_match(pilots, whitened, times, offsets, delays, log_prior)
         points = len(offsets) * len(delays)
         threshold = noise_energy(weights.sum(1, keepdim=True), s.scan_false_alarms / (pilots.K * points))
         return score - threshold + math.log(points), offset, delay
 
 
 def best_match(
-    pilots: Pilots,
-    grid: Tensor,
-    times: Tensor,
-    offsets: Tensor,
-    delays: Tensor,
-    log_priors: tuple[Tensor, Tensor],
+    pilots: Pilots, grid: Tensor, times: Tensor, offsets: Tensor, delays: Tensor, log_prior: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`[frames, K]` each device's highest matched energy plus log prior, with its offset and its delay.
 
     Args:
         grid, times: `[frames, N, T, M]`, and the `[T]` times of its symbols.
-        log_priors: `[frames, offsets]` and `[frames, delays]`.
+        log_prior: `[frames, offsets, delays]`.
     """
     score = times.new_full((len(grid), pilots.K), -torch.inf)
     best_offset, best_delay = torch.zeros_like(score), torch.zeros_like(score)
     step = max(1, _SCORES // max(score.numel(), 16 * pilots.N))
-    for offset, log_prior in zip(offsets, log_priors[0].T, strict=True):
+    for offset, row in zip(offsets, log_prior.unbind(1), strict=True):
         without_offset = grid * wave(-offset, times)[:, None]
-        for some, their_prior in zip(delays.split(step), log_priors[1].split(step, 1), strict=True):
+        for some, their_prior in zip(delays.split(step), row.split(step, 1), strict=True):
             energy = matched_power(pilots, without_offset, wave(-some, centred(pilots.N, grid)))
-            best, place = (energy + (their_prior + log_prior[:, None])[..., None]).max(1)
+            best, place = (energy + their_prior[..., None]).max(1)
             best_offset = offset.where(best > score, best_offset)
             best_delay = some[place].where(best > score, best_delay)
             score = best.maximum(score)

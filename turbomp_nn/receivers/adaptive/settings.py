@@ -1,6 +1,6 @@
 """Every hand-set number of the adaptive receiver, with its unit and its reason."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, get_args
 
@@ -179,15 +179,22 @@ def marked(mark: str) -> list[str]:
     return [field.name for field in fields(AdaptiveSettings) if mark in get_args(field.type)]
 
 
-def changed_settings(settings: AdaptiveSettings | Mapping[str, Any] | None) -> dict[str, Any]:
-    """The settings that differ from the defaults, checked, as plain values."""
+def checked_settings(settings: Any, trainable: Any) -> tuple[dict[str, Any], list[str]]:
+    """The settings that differ from the defaults, as plain values, and the names of those to train."""
     given = vars(settings) if isinstance(settings, AdaptiveSettings) else settings or {}
     if not isinstance(given, Mapping):
         raise TurboMPError(f"settings must map names to values, such as {{'hysteresis': 2}}, not {given!r}.")
     defaults = {field.name: field.default for field in fields(AdaptiveSettings)}
+    trainable = [trainable] if isinstance(trainable, str) else list(trainable or ())
+    for name in (*given, *trainable):
+        require_choice("setting", name, defaults)
+    if fixed := [name for name in trainable if name not in marked(TRAINABLE)]:
+        raise TurboMPError(
+            f"{fixed[0]} only chooses among alternatives or sizes a table, so it has no gradient. Sweep it "
+            f"instead. These settings can be trained: {', '.join(marked(TRAINABLE))}."
+        )
     checked: dict[str, Any] = {}
     for name, value in given.items():
-        require_choice("setting", name, defaults)
         may_be_zero = name in marked(MAY_BE_ZERO)
         if isinstance(defaults[name], bool):
             checked[name] = require_flag(name, value)
@@ -196,17 +203,4 @@ def changed_settings(settings: AdaptiveSettings | Mapping[str, Any] | None) -> d
         else:
             highest = 1 if name.endswith(("_share", "_prob", "_rate", "_shrink", "_factor")) else float("inf")
             checked[name] = require_number(name, value, 0, highest, "[]" if may_be_zero else "(]")
-    return {name: value for name, value in checked.items() if value != defaults[name]}
-
-
-def trainable_names(names: str | Sequence[str] | None) -> list[str]:
-    """The names of settings to train, checked."""
-    listed = [names] if isinstance(names, str) else list(names or ())
-    for name in listed:
-        require_choice("setting", name, (field.name for field in fields(AdaptiveSettings)))
-        if name not in marked(TRAINABLE):
-            raise TurboMPError(
-                f"{name} only chooses among alternatives or sizes a table, so it has no gradient. Sweep it "
-                f"instead. These settings can be trained: {', '.join(marked(TRAINABLE))}."
-            )
-    return listed
+    return {name: value for name, value in checked.items() if value != defaults[name]}, trainable

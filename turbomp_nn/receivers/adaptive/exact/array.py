@@ -8,24 +8,19 @@ from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.receivers.adaptive.array import ArrayStep, StaticPart
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.noise import Whitening
-from turbomp_nn.receivers.adaptive.exact.state import Candidates, LayerOutput
+from turbomp_nn.receivers.adaptive.exact.state import LayerOutput
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
+from turbomp_nn.unfolding.candidates import ShortlistState
 
 
 def with_array(
-    step: ArrayStep,
-    own: Candidates,
-    output: LayerOutput,
-    noise: Whitening,
-    dictionary: ExactDictionary,
-    s: AdaptiveSettings,
-    dtype: torch.dtype,
+    step: ArrayStep, state: ShortlistState, dictionary: ExactDictionary, s: AdaptiveSettings
 ) -> LayerOutput:
-    """`output` with the static part of each active channel denoised beam by beam, in the complex `dtype`.
+    """`state.output` with the static part of each active channel denoised beam by beam, in y's precision.
 
     The step sees each candidate's extrinsic message, scaled such that its noise is that of y.
     """
+    own, output, noise, dtype = state.per_device, state.output, state.per_frame.noise, state.y.dtype
     subcarriers, symbols = dictionary.supports[own.support], dictionary.own_symbols[own.symbol_set]
     count, n = symbols.sum(2).to(own.delay), centred(dictionary.N, own.delay)
     variance = own.inflation * subcarriers.sum(2) / dictionary.elements
@@ -47,19 +42,14 @@ def with_array(
     prior, v = energy[..., None, None] * eigenvalues, noise.variance[:, None, :, None]
     strong = prior > s.least_mode_snr * v[:, :, :1]
     modes = (roots @ mixing[:, :, 0] * strong).mT * wave(own.delay - delay, n)[:, :, None]
-    spread, weight = prior * strong * v / (prior + v), subcarriers.to(v)
-    part = StaticPart(
-        estimate @ modes.mH, spread, static @ modes.mH, modes, weight, static * v.rsqrt(), energy
-    )
+    mean, noisy, spread = estimate @ modes.mH, static @ modes.mH, prior * strong * v / (prior + v)
+    part = StaticPart(mean, spread, noisy, modes, subcarriers.to(v), static * v.rsqrt(), energy)
     part, prob = map_tensors(lambda x: x.to(dtype if x.is_complex() else dtype.to_real()), (part, own.active))
-    residual = output.residual.permute(0, 3, 2, 1).to(dtype)
-    more = step(
-        part, prob, dictionary.delay_columns[own.support], noise.of(residual, dictionary.pilot_grid.T), s
-    )
+    columns = dictionary.delay_columns[own.support]
+    more = step(part, prob, columns, noise.of(state.residual, dictionary.used), s)
 
-    change = (
-        noise.axes[:, None] @ more.mean.to(modes) @ modes * ramp.conj() * variance.sqrt()[..., None, None]
-    )
+    change = noise.axes[:, None] @ more.mean.to(modes) @ modes
+    change = change * ramp.conj() * variance.sqrt()[..., None, None]
     constant = dictionary.kriging[own.doppler_class].sum(2)  # a static channel in the time modes
     error = output.error + (more.variance * squared(modes).mean(3)).sum(2) * variance
     return output._replace(

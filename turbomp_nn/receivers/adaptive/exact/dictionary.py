@@ -16,7 +16,7 @@ from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.modes import centred, orthonormalising, path_roots, square_roots
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary, power_levels
-from turbomp_nn.receivers.adaptive.profiles import PROFILES, extents, fitted_roots, frequency_roots, jakes
+from turbomp_nn.receivers.adaptive.profiles import PROFILES, extents, frequency_roots, jakes
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
 # A mode with less than this share of the power is left out: −100 dB.
@@ -94,11 +94,8 @@ class ExactDictionary(CovarianceDictionary):
         """The candidates' `roots` `[frames, D, n, R]`, and each segment's `rotation` and `eigenvalues`."""
         R = max(self.ranks[j] for j in profile.unique().tolist())
         place = self.segments[support], profile[..., None]
-        return (
-            self.roots[..., :R][profile],
-            self.rotation[..., :R, :R][place],
-            self.eigenvalues[..., :R][place],
-        )
+        rotation, eigenvalues = self.rotation[..., :R, :R][place], self.eigenvalues[..., :R][place]
+        return self.roots[..., :R][profile], rotation, eigenvalues
 
     def split(self, values: Tensor) -> Tensor:
         """`[..., S, n]` from `[..., N]`. Zeros fill the last segment."""
@@ -110,14 +107,9 @@ class ExactDictionary(CovarianceDictionary):
 
     def _over_frequency(self, fitted: bytes | None) -> None:
         spacing, (first, last) = self.grid.spacing, self.grid.window
-        if fitted is None:
-            roots = frequency_roots(self.n, spacing, last - first, _LEAST_SHARE)
-            start, end = extents(spacing, last - first)
-        else:
-            roots = fitted_roots(fitted, self.n)
-            start = end = torch.zeros(len(PROFILES), dtype=torch.float64)
+        start, end = self.times.new_zeros(2, len(PROFILES)) if fitted else extents(spacing, last - first)
         self.earliest, self.latest = first - start, torch.maximum(last - end, first - start)
-        self._set_roots(roots)
+        self._set_roots(frequency_roots(self.n, spacing, last - first, _LEAST_SHARE, fitted))
 
     def _set_roots(self, roots: Tensor) -> None:
         self.roots, self.variance = roots, squared(roots).sum(1)

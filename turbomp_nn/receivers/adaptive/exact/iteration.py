@@ -17,7 +17,7 @@ from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
 from turbomp_nn.receivers.adaptive.exact.noise import measure_noise, white_noise
 from turbomp_nn.receivers.adaptive.exact.state import Candidates, LayerOutput
 from turbomp_nn.receivers.adaptive.iteration import AdaptiveIteration
-from turbomp_nn.unfolding.candidates import ShortlistState, select
+from turbomp_nn.unfolding.candidates import Shortlist, ShortlistState, select
 from turbomp_nn.unfolding.state import take
 
 # A frame has not converged while its noise variance still changes by more than this share in a layer.
@@ -47,12 +47,13 @@ class ExactEstimate(TrackedEstimate):
 class ExactIteration(AdaptiveIteration):
     """The start, the scans, the layers with the estimate of the noise, and the result."""
 
-    linear_step = "exact"
+    linear_step, result = "exact", ExactEstimate
     dictionary: ExactDictionary
 
-    def scan_size(self) -> tuple[int, int]:
+    def shortlist(self) -> Shortlist:
+        """The candidate set to run it on."""
         s, K = self.settings, self.pilots.K
-        return K if s.small_book >= K else 1, K if s.medium_book >= K else s.capacity
+        return Shortlist(self, s, K if s.small_book >= K else 1, K if s.medium_book >= K else s.capacity)
 
     def start(self) -> ShortlistState:
         """All of y counts as white noise."""
@@ -81,7 +82,7 @@ class ExactIteration(AdaptiveIteration):
 
     def enter(self, state: ShortlistState, devices: Tensor, *details: Tensor) -> Candidates:
         pilots = self.dictionary.pilots_of(self.pilots, devices)
-        return Candidates.new(devices, pilots, state.y.shape[3], self.dictionary, *details)
+        return Candidates.new(devices, pilots, state.y.shape[3], self.dictionary, details)
 
     def worth_keeping(self, state: ShortlistState, least_prob: float) -> Tensor:
         """Only active ones. In a full frame, the prior odds alone would keep a candidate at a wrong delay."""
@@ -97,7 +98,8 @@ class ExactIteration(AdaptiveIteration):
         conditions = state.per_frame._replace(frozen=frozen.expand(len(state.y)))
         own = state.per_device._replace(active=state.per_device.active & state.present)
         step = ExactLayer(self.receiver.layer.prior, dictionary, s)
-        own, output = step(dictionary.on_pilot_symbols(state.y), own, state.present, state.prob, conditions)
+        y, prob = dictionary.on_pilot_symbols(state.y), state.prob.double()
+        own, output = step(y, own, state.present, prob, conditions)
 
         # 2. The noise. A frame gets a joint start if all its candidates together would leave far less.
         noise, left = measure_noise(output.residual, *output.fits, conditions.noise_floor, dictionary, s)
@@ -136,16 +138,14 @@ class ExactIteration(AdaptiveIteration):
         prob, array = state.prob * ~distortion, self.receiver.layer.array
         # The array step's 16 columns hold too little of a band that is wide enough to be split.
         if array is not None and self.dictionary.one_segment and own.active.any():
-            output = with_array(array, own, output, noise, self.dictionary, self.settings, state.y.dtype)
+            output = with_array(array, state, self.dictionary, self.settings)
         return self.reported(
             state._replace(prob=prob),
             coefficients=output.coefficients.to(state.y) * prob[..., None, None, None],
             error_var=prob * (output.error.to(prob) + (1 - prob) * power),
-            offset=output.offset,
-            own=own,
-            rate=prob.sum(1) / K if state.per_frame.rate is None else state.per_frame.rate,
-            hidden=own.covered & own.active,
-            kind=ExactEstimate,
+            own=own._replace(offset=output.offset),
+            activity_rate=prob.sum(1) / K if state.per_frame.rate is None else state.per_frame.rate,
+            offset_observable=self.dictionary.offset_observable & ~state.of_all(own.covered & own.active, K),
             noise_var=noise.level.to(prob),
             channel_gain=(prob * power).sum(1) / (prob.sum(1) + 1e-6),
             leakage=state.of_all(own.leakage.to(prob), K),

@@ -16,12 +16,12 @@ from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.receivers.adaptive.exact.conditions import Conditions
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.noise import Fit
 from turbomp_nn.receivers.adaptive.exact.offsets import covered, received, update_offsets
-from turbomp_nn.receivers.adaptive.exact.prior import Gaussians, choose_priors
+from turbomp_nn.receivers.adaptive.exact.prior import ProfileFit, choose_priors
 from turbomp_nn.receivers.adaptive.exact.state import Candidates, LayerOutput
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
-from turbomp_nn.unfolding.exact import Extrinsic, Fitted, JointPosterior
+from turbomp_nn.unfolding.exact import Extrinsic, JointPosterior
+from turbomp_nn.unfolding.state import take
 
 # The power of rounding errors, over the received power.
 _ROUNDING = 1e-9
@@ -30,12 +30,19 @@ _BYTES_AT_ONCE = 2**27
 
 
 class _Columns(NamedTuple):
-    """`[frames, L]` the candidate, the time mode and the frequency mode of each column; False for padding."""
+    """The modes that get a column of A.
 
-    candidate: Tensor
-    time_mode: Tensor
-    frequency_mode: Tensor
-    valid: Tensor
+    Attributes:
+        places: `[frames, L]` the candidate, the time mode and the frequency mode of each; False for padding.
+        counts: `[frames, D]` their number.
+        power: `[frames, D, B, R]` the whitened power of every mode on one resource element.
+        left_out: `[frames, D]` that of the modes without a column.
+    """
+
+    places: tuple[Tensor, ...]
+    counts: Tensor
+    power: Tensor
+    left_out: Tensor
 
 
 def most_columns(elements: int, S: int, s: AdaptiveSettings) -> int:
@@ -64,68 +71,63 @@ class ExactLayer(NamedTuple):
         # 1. Each candidate's prior, from what the last layer's residual says about it.
         y, channel = noise.applied(y), noise.applied(own.channel)
         signals = received(own.pilots[:, :, None] * channel, own.leakage)
-        residual = (y - _sum_active(signals, own.active)) * (
-            noise.weight[:, None, None] * dictionary.pilot_grid
-        )
-        priors = choose_priors(residual, channel, own, prob.double(), conditions, self.prior, dictionary, s)
+        weight = noise.weight[:, None, None] * dictionary.pilot_grid
+        residual = (y - _sum_active(signals, own.active)) * weight
+        own, profile = choose_priors(residual, channel, own, prob, conditions, self.prior, dictionary, s)
         # A candidate that is far weaker than another new one waits. It may be only that one's side lobe.
-        strongest_new = (priors.profile.energy * (present & ~own.active)).amax(1, keepdim=True)
-        admitted = present & (own.active | (priors.profile.energy >= s.admission_share * strongest_new))
-        if conditions.keep_power:
-            priors = priors._replace(power=own.power / noise.level[:, None])
-            admitted = present
-        columns, counts, left_out = self._strong_modes(priors, own, admitted)
+        strongest_new = (profile.energy * (present & ~own.active)).amax(1, keepdim=True)
+        admitted = present & (own.active | (profile.energy >= s.admission_share * strongest_new))
+        columns = self._strong_modes(own, noise.level, present if conditions.keep_power else admitted)
 
         # The columns hold the inter-carrier interference of a flat channel. The rest of it is cancelled.
-        ramp = wave(-priors.profile.delay, centred(dictionary.N, y))[:, :, None]
+        ramp = wave(-profile.delay, centred(dictionary.N, y))[:, :, None]
         phase = ramp * wave(own.offset, dictionary.pilot_times)[..., None]
         pilots = received((own.pilots * phase)[:, :, None], own.leakage)[:, :, 0]
         rest = _sum_active(signals - (pilots * phase.conj())[:, :, None] * channel, own.active)
 
-        needed = matrix_bytes(dictionary.pilot_grid.numel(), dictionary.S, columns.valid.shape[1])
+        needed = matrix_bytes(dictionary.pilot_grid.numel(), dictionary.S, columns.places[0].shape[1])
         cure = "Lower the setting most_columns, or pass fewer subcarriers."
         require_memory(needed, "The exact linear step on one frame", cure, y.device)
-        arguments, results = (y, rest, pilots, own, priors, columns, counts, left_out, conditions), []
+        arguments = (y, y - rest, pilots, weight.sqrt()), own, profile, columns, conditions
         step = max(1, _BYTES_AT_ONCE // needed)
-        for start in range(0, len(y), step):
-            results.append(self._solve(*map_tensors(lambda x, at=start: x[at : at + step], arguments)))
+        results = [self._solve(*take(arguments, slice(at, at + step))) for at in range(0, len(y), step)]
         return results[0] if len(results) == 1 else map_tensors(lambda *parts: torch.cat(parts), *results)
 
     def _solve(
         self,
-        y: Tensor,
-        rest: Tensor,
-        pilots: Tensor,
+        grids: tuple[Tensor, ...],
         own: Candidates,
-        priors: Gaussians,
+        profile: ProfileFit,
         columns: _Columns,
-        counts: Tensor,
-        left_out: Tensor,
         conditions: Conditions,
     ) -> tuple[Candidates, LayerOutput]:
-        """Steps 2 and 3, for some of the frames."""
+        """Steps 2 and 3, for some of the frames.
+
+        Args:
+            grids: y, y without the cancelled rest, the pilots of the columns, and the root of the precision.
+        """
+        (y, cancelled, pilots, amplitude), counts = grids, columns.counts
         dictionary, s, noise, M = self.dictionary, self.settings, conditions.noise, y.shape[1]
-        amplitude, observations = (
-            noise.weight.sqrt()[:, None, None] * dictionary.pilot_grid,
-            M * dictionary.elements,
-        )
-        columns = _Columns(*(part[:, : max(1, int(counts.sum(1).max()))] for part in columns))
+        places = tuple(part[:, : max(1, int(counts.sum(1).max()))] for part in columns.places)
+        observations, root_power = M * dictionary.elements, (own.power / noise.level[:, None]).sqrt()
 
         # 2. The exact linear step.
         posterior = JointPosterior(
-            self._matrix(pilots * amplitude, priors, columns),
+            self._matrix(pilots * amplitude, own, root_power, places),
             counts,
-            dictionary.by_segment((y - rest) * amplitude),
+            dictionary.by_segment(cancelled * amplitude),
             observations,
             observations * (noise.shortfall + _ROUNDING / noise.level),
-            priors.log_occam,
+            profile.log_occam,
             conditions.log_odds(counts.shape[1], dictionary.K, s),
             conditions.all_active,
         )
-        message = posterior.extrinsic()
-        coefficients, error, overlap, inflation = self._channels(posterior, message, priors, columns)
+        message, fits = posterior.extrinsic(), posterior.fits(places[1] == 0)
+        error, overlap, inflation = _errors(posterior, message, columns.power, places)
+        ramp = root_power[..., None] * wave(-profile.delay, centred(dictionary.N, y))
+        coefficients = self._channels(message.mean, own, places) * ramp[:, :, None, None]
         B, rotation = coefficients.shape[2], wave(own.offset, dictionary.pilot_times)[..., None]
-        over_time = dictionary.time_roots[priors.doppler_class, :, :B] * rotation
+        over_time = dictionary.time_roots[own.doppler_class, :, :B] * rotation
         channel = torch.einsum("fdub,fdbmn->fdmun", over_time, coefficients)
         coefficients = noise.undone(coefficients.transpose(2, 3)).transpose(2, 3)
 
@@ -134,55 +136,41 @@ class ExactLayer(NamedTuple):
         signals = received(sent, own.leakage)
         residual = (y - _sum_active(signals, posterior.active)) * dictionary.pilot_grid
         power = squared(channel).sum((2, 3, 4)) * posterior.active
-        own = own._replace(covered=covered(own, power, dictionary), doppler_class=priors.doppler_class)
+        own = own._replace(covered=covered(own, power, dictionary))
         offset, leakage, log_occam = update_offsets(
             posterior, sent, signals, residual, own, amplitude, dictionary, s
         )
 
-        of_active = posterior.fit()
-
-        def fit(of: Fitted) -> Fit:
-            share = of.residual_energy / (of_active.residual_energy + 1e-30)
-            return Fit(share, of.freedom.sum(1), (of.freedom * (columns.time_mode == 0)).sum(1))
-
         constant = observations * (math.log(observations) - 1)
-        llr = (message.llr + log_occam).where(counts > 0, priors.profile.llr) + posterior.prior_log_odds()
+        llr = (message.llr + log_occam).where(counts > 0, profile.llr) + posterior.prior_log_odds()
         output = LayerOutput(
             log_odds=llr.masked_fill(counts == 0, -math.inf),
             llr=llr,
             coefficients=pad(coefficients, (0, 0, 0, 0, 0, dictionary.time_roots.shape[2] - B)),
             offset=own.offset,
-            error=(error + left_out) * noise.level[:, None],
+            error=(error + columns.left_out) * noise.level[:, None],
             residual=noise.undone(residual),
             overlap=overlap,
-            fits=(fit(of_active), fit(posterior.fit_with_all)),
+            fits=fits,
             log_marginal=posterior.log_marginal + constant - noise.log_determinant(dictionary),
         )
         # On average the other devices cannot take more of the pilots' span than the whole fit does.
-        free = 1 - output.fits[0].static_freedom / (M * dictionary.span_size)
+        free = 1 - fits[0].static_freedom / (M * dictionary.span_size)
         moves = (counts > 0) & ~(own.active & conditions.frozen[:, None]) & ~conditions.all_active[:, None]
         own = own._replace(
             offset=offset.where(moves, own.offset),
-            delay=priors.mean_delay,
-            power=priors.power * noise.level[:, None],
             leakage=leakage.where(moves, own.leakage) * posterior.active,
-            profile=priors.profile.number,
-            profile_shares=priors.profile.shares,
-            doppler_shares=priors.doppler_shares,
             channel=noise.undone(channel),
             active=posterior.active,
             inflation=inflation.minimum(1 / free.clamp_min(s.least_noise_share)[:, None]),
         )
         return own, output
 
-    def _strong_modes(
-        self, priors: Gaussians, own: Candidates, admitted: Tensor
-    ) -> tuple[_Columns, Tensor, Tensor]:
-        """The modes that get a column. Then `[frames, D]` their number, and the power of the other modes."""
+    def _strong_modes(self, own: Candidates, noise: Tensor, admitted: Tensor) -> _Columns:
         dictionary, s = self.dictionary, self.settings
-        by_time = dictionary.time_variance[priors.doppler_class] / len(dictionary.pilot_times)
-        by_frequency = dictionary.variance[priors.profile.number] / dictionary.n
-        power = priors.power[..., None, None] * by_time[..., None] * by_frequency[:, :, None]
+        by_time = dictionary.time_variance[own.doppler_class] / len(dictionary.pilot_times)
+        by_frequency = dictionary.variance[own.profile] / dictionary.n
+        power = (own.power / noise[:, None])[..., None, None] * by_time[..., None] * by_frequency[:, :, None]
         energy = dictionary.split(squared(own.pilots).sum(2)).sum(3).amax(2)
         snr = (power.detach() * (energy * admitted)[..., None, None]).flatten(1)
         strong = snr > s.least_mode_snr
@@ -191,44 +179,44 @@ class ExactLayer(NamedTuple):
             strong &= snr > snr.topk(most + 1).values[:, -1:]
         order = strong.argsort(dim=1, descending=True, stable=True)[:, : max(1, int(strong.sum(1).max()))]
         B, R = power.shape[2:]
-        columns = _Columns(order // (B * R), order // R % B, order % R, strong.gather(1, order))
+        places = order // (B * R), order // R % B, order % R, strong.gather(1, order)
         strong = strong.view(power.shape)
-        return columns, strong.sum((2, 3)), (power * ~strong).sum((2, 3))
+        return _Columns(places, strong.sum((2, 3)), power, (power * ~strong).sum((2, 3)))
 
-    def _matrix(self, pilots: Tensor, priors: Gaussians, columns: _Columns) -> Tensor:
+    def _matrix(
+        self, pilots: Tensor, own: Candidates, root_power: Tensor, places: tuple[Tensor, ...]
+    ) -> Tensor:
         """A, `[frames, S, U·n, L]`."""
-        dictionary, (d, b, r, valid) = self.dictionary, columns
+        dictionary, (d, b, r, valid) = self.dictionary, places
         frame = torch.arange(len(d), device=d.device)[:, None]
-        over_time = dictionary.time_roots[priors.doppler_class[frame, d], :, b]
-        over_time = over_time * (priors.power.sqrt()[frame, d] * valid)[..., None]
-        modes = over_time[..., None] * dictionary.roots[priors.profile.number[frame, d], :, r][:, :, None]
+        over_time = dictionary.time_roots[own.doppler_class[frame, d], :, b]
+        over_time = over_time * (root_power[frame, d] * valid)[..., None]
+        modes = over_time[..., None] * dictionary.roots[own.profile[frame, d], :, r][:, :, None]
         by_segment = dictionary.split(pilots).movedim(3, 1)
         return (by_segment[frame, :, d].transpose(1, 2) * modes[:, None]).flatten(3).mT
 
-    def _channels(
-        self, posterior: JointPosterior, message: Extrinsic, priors: Gaussians, columns: _Columns
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """`[frames, D, B, M, N]` coefficients of the time modes, their error, the overlap, and κ."""
-        dictionary, (d, b, r, valid) = self.dictionary, columns
-        (frames, D), (S, _, M) = priors.power.shape, message.mean.shape[1:]
+    def _channels(self, mean: Tensor, own: Candidates, places: tuple[Tensor, ...]) -> Tensor:
+        """`[frames, D, B, M, N]` roots·x for each time mode, from the columns' `mean` `[frames, S, L, M]`."""
+        (d, b, r, valid), (_, S, _, M) = places, mean.shape
         frame, B, R = valid.nonzero()[:, 0], int((b * valid).max()) + 1, int((r * valid).max()) + 1
-        x = message.mean.new_zeros(frames, D, B, R, S, M)
-        x = x.index_put((frame, d[valid], b[valid], r[valid]), message.mean.transpose(1, 2)[valid])
-        roots = dictionary.roots[..., :R][priors.profile.number] * priors.power.sqrt()[..., None, None]
-        coefficients = torch.einsum("fdbrsm,fdnr->fdbmsn", x, roots).flatten(4)[..., : dictionary.N]
-        coefficients = coefficients * wave(-priors.profile.delay, centred(dictionary.N, x))[:, :, None, None]
+        x = mean.new_zeros(*own.profile.shape, B, R, S, M)
+        x = x.index_put((frame, d[valid], b[valid], r[valid]), mean.transpose(1, 2)[valid])
+        roots = self.dictionary.roots[..., :R][own.profile]
+        return torch.einsum("fdbrsm,fdnr->fdbmsn", x, roots).flatten(4)[..., : self.dictionary.N]
 
-        share = dictionary.time_variance[priors.doppler_class.gather(1, d), b] / len(dictionary.pilot_times)
-        share = share * dictionary.variance[priors.profile.number.gather(1, d), r] / dictionary.n
-        error, error_alone = (
-            priors.power * posterior.by_candidate(share * variance.mean(1))
-            for variance in (message.variance, posterior.variance_alone())
-        )
-        overlap = (error * posterior.active).sum(1) / (error_alone.sum(1) + 1e-30)
-        # 1/κ is the share of its precision that a mode keeps, as a mean over the modes that y shows well.
-        alone = posterior.gram.diagonal(dim1=2, dim2=3).real
-        whole, kept = (posterior.by_candidate((x / (1 + alone)).sum(1)) for x in (alone, message.precision))
-        return coefficients, error, overlap, ((whole + 1e-9) / (kept.clamp_min(0) + 1e-9)).clamp_min(1)
+
+def _errors(
+    posterior: JointPosterior, message: Extrinsic, power: Tensor, places: tuple[Tensor, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each candidate's error in its columns, the frame's overlap, and κ."""
+    power = power[torch.arange(len(power), device=power.device)[:, None], *places[:3]]
+    variances = message.variance, posterior.variance_alone()
+    error, error_alone = (posterior.by_candidate(power * variance.mean(1)) for variance in variances)
+    overlap = (error * posterior.active).sum(1) / (error_alone.sum(1) + 1e-30)
+    # 1/κ is the share of its precision that a mode keeps, as a mean over the modes that y shows well.
+    alone = posterior.gram.diagonal(dim1=2, dim2=3).real
+    whole, kept = (posterior.by_candidate((x / (1 + alone)).sum(1)) for x in (alone, message.precision))
+    return error, overlap, ((whole + 1e-9) / (kept.clamp_min(0) + 1e-9)).clamp_min(1)
 
 
 def _sum_active(signals: Tensor, active: Tensor) -> Tensor:

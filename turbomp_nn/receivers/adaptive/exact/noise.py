@@ -14,14 +14,7 @@ from turbomp_nn.operators.modes import eigen
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.noise import Noise, jamming, levelled
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
-
-
-class Fit(NamedTuple):
-    """`[frames]` a fit's residual energy over ‖r‖², its degrees of freedom, and those of its static part."""
-
-    residual_share: Tensor
-    freedom: Tensor
-    static_freedom: Tensor
+from turbomp_nn.unfolding.exact import Fit
 
 
 class Whitening(NamedTuple):
@@ -48,9 +41,8 @@ class Whitening(NamedTuple):
         """As AMP holds it, in the precision of `residual` `[frames, N, T, M]`, on the elements `used`."""
         weight = self.weight[..., None].to(residual.real) * used
         axes, variance = self.axes.to(residual), self.variance.to(weight)
-        return Noise(
-            weight, residual * weight[..., None], (axes * variance[:, None]) @ axes.mH, axes, variance
-        )
+        covariance = (axes * variance[:, None]) @ axes.mH
+        return Noise(weight, residual * weight[..., None], covariance, axes, variance)
 
     def applied(self, values: Tensor) -> Tensor:
         """`[frames, ..., M, U, N]` along the axes, in units of the noise."""

@@ -64,12 +64,12 @@ def update_offsets(
         threshold = torch.where(own.offset_observable, s.offset_threshold, s.indirect_offset_threshold)
         # A channel that changes anyway has no reason to keep its offset at exactly 0.
         threshold = threshold.masked_fill(own.doppler_class > 0, -s.indirect_offset_threshold)
-        offset, log_occam = frequency_shift(offset, *likelihood(derivative), most, threshold, s)
+        offset, log_occam = frequency_shift(offset, likelihood(derivative), most, threshold, s)
         offset, log_occam = offset * ~own.covered, log_occam * ~own.covered
     if (posterior.active & ((offset != 0) | (leakage != 0) | ~own.offset_observable)).any():
         derivative = (received(sent, leakage + _STEP * posterior.active) - signals) / _STEP
-        score, information = likelihood(derivative)
-        free, _ = frequency_shift(leakage, score, information, _MOST_LEAKAGE, s.indirect_offset_threshold, s)
+        score, information = slope = likelihood(derivative)
+        free, _ = frequency_shift(leakage, slope, _MOST_LEAKAGE, s.indirect_offset_threshold, s)
         # Where the symbols show f, ε is the same offset. It is 0 if y has no such interference.
         tied = offset / (dictionary.grid.symbol_duration * dictionary.grid.spacing)
         tied = tied * (tied * (leakage * information + score - tied * information / 2) > 0)
@@ -78,20 +78,16 @@ def update_offsets(
 
 
 def frequency_shift(
-    value: Tensor,
-    score: Tensor,
-    information: Tensor,
-    most: float,
-    threshold: Tensor | float,
-    s: AdaptiveSettings,
+    value: Tensor, slope: tuple[Tensor, Tensor], most: float, threshold: Tensor | float, s: AdaptiveSettings
 ) -> tuple[Tensor, Tensor]:
     """One Gauss-Newton step on a frequency shift, and the log of its Occam factor; each `[frames, D]`.
 
     The prior is a spike at 0, and a Gaussian with the variance of a uniform shift within ±`most`. The shift
     is 0 unless the Gaussian is the likelier of the two, since a weakly observed shift would only add noise.
-    The spike has prior odds of `threshold` nats.
+    The spike has prior odds of `threshold` nats. `slope` is the score and the information.
     """
-    variance, natural = most**2 / 3, value * information + score
+    (score, information), variance = slope, most**2 / 3
+    natural = value * information + score
     precision = information + 1 / variance
     log_odds = natural.square() / (2 * precision) - (variance * precision).log() / 2 - threshold
     shifted = log_odds + math.log(s.hysteresis) * (value != 0) > 0

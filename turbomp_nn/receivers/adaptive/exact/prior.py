@@ -25,35 +25,21 @@ from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 _MOST_POWER = 4.0
 
 
-class ChosenProfile(NamedTuple):
-    """The chosen delay profile of each candidate. Every tensor starts with `[frames, D]`.
+class ProfileFit(NamedTuple):
+    """What else the choice of a profile gives, `[frames, D]`.
 
     Attributes:
-        number, shares: Its number j, and the posterior shares of all J.
-        delay: The mean delay at which it is placed, in cycles per subcarrier.
+        delay: The mean delay at which the profile is placed, in cycles per subcarrier.
         level: The power, in the unit of `ExactDictionary.levels`.
         energy: The energy of u that its Wiener filter keeps.
-        llr, log_occam: ln of the mean likelihood ratio over all profiles and levels, and that less ln of the
-            chosen one's.
+        llr, log_occam: ln of the mean likelihood ratio over all components, and that less ln of the chosen
+            one's.
     """
 
-    number: Tensor
-    shares: Tensor
     delay: Tensor
     level: Tensor
     energy: Tensor
     llr: Tensor
-    log_occam: Tensor
-
-
-class Gaussians(NamedTuple):
-    """The candidates' priors, `[frames, D]`: g = √power·exp(j2π(f·t − τ·n))·(time_roots ⊗ roots)·x."""
-
-    profile: ChosenProfile
-    doppler_class: Tensor
-    doppler_shares: Tensor
-    power: Tensor
-    mean_delay: Tensor
     log_occam: Tensor
 
 
@@ -66,8 +52,10 @@ def choose_priors(
     prior: ChannelPrior,
     dictionary: ExactDictionary,
     s: AdaptiveSettings,
-) -> Gaussians:
-    """From the pseudo-observation u = ĝ + κ·p*·z/mean|p|², whose noise has the variance κ/mean|p|².
+) -> tuple[Candidates, ProfileFit]:
+    """The candidates with new priors g = √power·exp(j2π(f·t − τ·n))·(time_roots ⊗ roots)·x.
+
+    They follow from the pseudo-observation u = ĝ + κ·p*·z/mean|p|², whose noise has the variance κ/mean|p|².
 
     Args:
         residual, channel: z `[frames, M, U, N]` and ĝ `[frames, D, M, U, N]`, after whitening.
@@ -93,7 +81,7 @@ def choose_priors(
     (first, last), frozen = dictionary.grid.window, conditions.frozen[:, None] & own.active
     turn = torch.exp(2j * math.pi * own.delay)
     error = delay_error(static, static_part(channel) / root, subcarriers, last - first, turn)
-    delay = own.delay.where(frozen, (own.delay + error.value).clamp(first, last))
+    own = own._replace(delay=own.delay.where(frozen, (own.delay + error.value).clamp(first, last)))
 
     powers = dictionary.levels * (variance / count * noise.level[:, None])[..., None]
     log_ratio = 0 * dictionary.levels if gain is None else (powers / gain[:, None, None]).log()
@@ -106,10 +94,10 @@ def choose_priors(
     else:
         weights = prior_weights(prior.log_profile_count.exp().double(), own.profile_shares, counted)
     log_prior = weights.log()[..., None] + levels.unsqueeze(-2)
-    profile = _choose_profile(static, delay, own, log_prior, frozen, dictionary, s)
+    own, profile = _choose_profile(static, own, log_prior, frozen, dictionary, s)
     log_occam = profile.log_occam
     if not dictionary.shared:  # a shared profile has fixed delays
-        measured = Measurement(delay, _delay_variance(profile.energy, own.support, dictionary))
+        measured = Measurement(own.delay, _delay_variance(profile.energy, own.support, dictionary))
         span, pseudo_count = dictionary.ranges.delay_span, prior.log_pseudo_count[1].exp()
         log_occam = log_occam + posterior_mean(measured, measured, counted, span, pseudo_count)[1]
 
@@ -118,9 +106,7 @@ def choose_priors(
     doppler_class = torch.zeros_like(own.doppler_class)
     may_move = own.active & own.offset_observable & ~own.covered & ~conditions.all_active[:, None]
     if may_move.any():
-        # κ belongs to the static part. The other devices take far less of the rest.
-        uninflated = profile._replace(level=profile.level * own.inflation)
-        likelihood = _doppler_log_likelihood(fitted + matched, uninflated, own, dictionary)
+        likelihood = _doppler_log_likelihood(fitted + matched, profile, own, dictionary)
         joint = classes.log() + likelihood * may_move[..., None]
         classes = joint.softmax(2)
         doppler_class = likeliest(classes, own.doppler_class, s.hysteresis) * may_move
@@ -128,8 +114,9 @@ def choose_priors(
         chosen = likelihood.gather(2, doppler_class[..., None])[..., 0]
         log_occam = log_occam + (joint.logsumexp(2) - chosen) * may_move
     power = profile.level * variance / (count * dictionary.static_share[own.symbol_set, doppler_class])
-    power = power.minimum(_MOST_POWER / noise.variance[:, :1])
-    return Gaussians(profile, doppler_class, classes, power, delay, log_occam)
+    power = power.minimum(_MOST_POWER / noise.variance[:, :1]) * noise.level[:, None]
+    own = own._replace(power=own.power if conditions.keep_power else power, doppler_shares=classes)
+    return own._replace(doppler_class=doppler_class), profile._replace(log_occam=log_occam)
 
 
 def _pooled_levels(levels: Tensor, powers: Tensor, last: Tensor, prob: Tensor, s: AdaptiveSettings) -> Tensor:
@@ -146,16 +133,15 @@ def _pooled_levels(levels: Tensor, powers: Tensor, last: Tensor, prob: Tensor, s
 
 def _choose_profile(
     static: Tensor,
-    delay: Tensor,
     own: Candidates,
     log_prior: Tensor,
     frozen: Tensor,
     dictionary: ExactDictionary,
     s: AdaptiveSettings,
-) -> ChosenProfile:
+) -> tuple[Candidates, ProfileFit]:
     """A profile and a level have the log-likelihood ratio Σ_r energy_r·s_r/(1 + s_r) − M·ln(1 + s_r).
 
-    A profile is centred on the candidate's mean `delay`, and then moved until it lies within the window. So
+    A profile is centred on the candidate's mean delay, and then moved until it lies within the window. So
     it never reaches the delays at which this pilot is that of another device.
 
     Args:
@@ -163,7 +149,7 @@ def _choose_profile(
         log_prior: `[frames, D, J, L]` of the profiles and levels.
         frozen: `[frames, D]` bool, where the last layer's choice stays.
     """
-    M, segments = static.shape[2], dictionary.segments[own.support]
+    M, segments, delay = static.shape[2], dictionary.segments[own.support], own.delay
     static = dictionary.split(static).transpose(2, 3).contiguous()
     delays = delay[..., None].clamp(dictionary.earliest, dictionary.latest)
     points = centred(dictionary.n, static)
@@ -190,7 +176,8 @@ def _choose_profile(
     energy, likelihood = (chosen(values).gather(2, best)[..., 0] for values in (energy, likelihood))
     llr, delay = joint.logsumexp((2, 3)), delays.gather(2, index[..., None])[..., 0]
     level = (chosen(joint).softmax(2) @ dictionary.levels.log()).exp()
-    return ChosenProfile(index, shares, delay, level, energy, llr, llr - likelihood)
+    fit = ProfileFit(delay, level, energy, llr, llr - likelihood)
+    return own._replace(profile=index, profile_shares=shares), fit
 
 
 def _delay_variance(energy: Tensor, support: Tensor, dictionary: ExactDictionary) -> Tensor:
@@ -202,10 +189,10 @@ def _delay_variance(energy: Tensor, support: Tensor, dictionary: ExactDictionary
 
 
 def _doppler_log_likelihood(
-    u: Tensor, profile: ChosenProfile, own: Candidates, dictionary: ExactDictionary
+    u: Tensor, profile: ProfileFit, own: Candidates, dictionary: ExactDictionary
 ) -> Tensor:
     """`[frames, D, C]` of each Doppler class, from `[frames, D, M, U, N]` with the offset taken out."""
-    M, (roots, rotation, by_frequency) = u.shape[2], dictionary.profile_modes(own.support, profile.number)
+    M, (roots, rotation, by_frequency) = u.shape[2], dictionary.profile_modes(own.support, own.profile)
     filters = roots * wave(-profile.delay, centred(dictionary.n, u))[..., None]
     x = dictionary.split(u).movedim(4, 2).flatten(2, 4) @ filters.conj()
     x = x.unflatten(2, (dictionary.S, -1)) @ rotation.conj()
@@ -213,6 +200,7 @@ def _doppler_log_likelihood(
     energy = squared(torch.einsum("fdcub,fdsmur->fdcsmbr", over_time, x.unflatten(3, (M, -1)))).sum(4)
     static = dictionary.static_share * dictionary.own_symbols.sum(1, keepdim=True)
     by_time = (dictionary.time_eigenvalues / static[..., None])[own.symbol_set]
-    by_time = by_time * profile.level[..., None, None]
+    # κ belongs to the static part. The other devices take far less of the rest.
+    by_time = by_time * (profile.level * own.inflation)[..., None, None]
     snr = by_time[:, :, :, None, :, None] * by_frequency[:, :, None, :, None]
     return (energy * snr / (1 + snr) - M * snr.log1p()).sum((3, 4, 5))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.noise import Fit
+from turbomp_nn.unfolding.exact import Fit
 
 
 class Candidates(NamedTuple):
@@ -18,7 +18,7 @@ class Candidates(NamedTuple):
         offset_observable: As in `PilotAnalysis`.
         covered: See `offsets.covered`.
         offset, delay: f in cycles per symbol, and the mean delay τ in cycles per subcarrier.
-        power: That of the last prior, before whitening.
+        power: That of its prior, before whitening.
         leakage: The offset ε that the inter-carrier interference shows, in units of Δf.
         profile, doppler_class, profile_shares, doppler_shares: The last choices, and the posterior shares.
         channel: `[frames, D, M, U, N]` the posterior mean if the candidate is active, before whitening.
@@ -45,24 +45,21 @@ class Candidates(NamedTuple):
 
     @classmethod
     def new(
-        cls,
-        devices: Tensor,
-        pilots: Tensor,
-        M: int,
-        dictionary: ExactDictionary,
-        offset: Tensor,
-        delay: Tensor,
+        cls, devices: Tensor, pilots: Tensor, M: int, dictionary: ExactDictionary, found: tuple[Tensor, ...]
     ) -> "Candidates":
-        """Static and not yet active, at the offset and the delay where a scan has found them."""
-        zeros, no = torch.zeros_like(offset, dtype=torch.float64), torch.zeros_like(devices, dtype=torch.bool)
+        """Static and not yet active, at the offset and the delay that a scan has `found`."""
+        zeros, no = (
+            torch.zeros_like(devices, dtype=torch.float64),
+            torch.zeros_like(devices, dtype=torch.bool),
+        )
         return cls(
             pilots=pilots,
             support=dictionary.support[devices],
             symbol_set=dictionary.symbol_set[devices],
             offset_observable=dictionary.offset_observable[devices],
             covered=no,
-            offset=offset.double(),
-            delay=delay.double(),
+            offset=found[0].double(),
+            delay=found[1].double(),
             power=zeros + 1,
             leakage=zeros,
             profile=torch.full_like(devices, -1),
