@@ -16,11 +16,10 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from benchmarks import table
-from benchmarks.cases import Case
+from benchmarks.cases import ON_THE_GRID, Case
 from benchmarks.timing import machine
 from benchmarks.worker import ROOT, Worker, take_turns
 from turbomp_nn import TurboMPError
-from turbomp_nn.catalog.registry import TRAINED
 
 # A commit is unpacked once, so that its compiled kernels are kept for the next run.
 UNPACKED = ROOT / "outputs" / "commits"
@@ -83,7 +82,7 @@ def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.against", description=__doc__)
     add = parser.add_argument
     add("commit", help="a commit, branch or tag, or a folder that holds another checkout")
-    add("--receiver", nargs="+", default=list(TRAINED), help="by default, all trained receivers")
+    add("--receiver", nargs="+", default=ON_THE_GRID, help="by default, the trained ones for OFDM")
     add("--channel", nargs="+", default=["tdl_c"], help="names in configs/channel")
     add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="arguments of Scenario, such as M=4")
     add("--option", nargs="+", default=[], metavar="KEY=VALUE", help="options of the receivers")

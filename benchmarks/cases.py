@@ -22,6 +22,8 @@ from turbomp_nn.link import Frames
 PAPER, EM = "turbo_mp_nn", "turbo_mp_em"
 SUBSPACE, MIXTURE = "turbo_mp_subspace", "turbo_mp_mixture"
 ADAPTIVE, SPATIAL = "turbo_mp_adaptive", "turbo_mp_spatial"
+# The trained receivers that serve the reference setting.
+ON_THE_GRID = PAPER, SUBSPACE, MIXTURE, ADAPTIVE, SPATIAL, "turbo_mp_lite"
 DENSE = "dense NumPy AMP"
 
 

@@ -14,7 +14,9 @@ from benchmarks import table
 from benchmarks.cases import (
     ADAPTIVE,
     DENSE,
+    EM,
     MIXTURE,
+    ON_THE_GRID,
     PAPER,
     SPATIAL,
     SUBSPACE,
@@ -24,9 +26,8 @@ from benchmarks.cases import (
 )
 from benchmarks.timing import machine, peak_gb
 from benchmarks.worker import Worker, take_turns
-from turbomp_nn import NAMES
-from turbomp_nn.catalog.registry import TRAINED
 
+_RIVALS = EM, "fd_gmmv_amp", "td_gturbo_mmv", "td_vector_amp", "covariance_ml"
 # The channel on which each receiver is timed in the tables of sizes.
 _CHANNELS = {SUBSPACE: "tdl_c", ADAPTIVE: "uplink", SPATIAL: "clustered"}
 
@@ -47,11 +48,9 @@ class Settings:
 
 def receivers(settings: Settings) -> None:
     """Accuracy and time of a plain call"""
-    # A flat delay profile changes the values of the prior, and not the work.
-    everyone = [name for name in NAMES if not name.endswith("_flat") and name != "oracle"]
     rounds = settings.rounds(3)
     with Worker() as worker:
-        for channel, names in (("tdl_c", [*everyone, DENSE]), ("uplink", list(TRAINED))):
+        for channel, names in (("tdl_c", [*ON_THE_GRID, *_RIVALS, DENSE]), ("uplink", ON_THE_GRID)):
             table.head(
                 f"`channel={channel}`:",
                 *("Receiver", "NMSE (dB)", "ms per frame, 16 frames in a call", "ms per call of one frame"),
@@ -74,7 +73,7 @@ def training(settings: Settings) -> None:
     """One training step on 4 frames through 8 layers"""
     table.head("", "Receiver", "Seconds")
     with Worker() as worker:
-        for name in TRAINED:
+        for name in ON_THE_GRID:
             seconds = worker.call(step_seconds, settings.applied(Case(name, frames=4)), settings.rounds(2))
             table.row(f"`{name}`", table.figure(seconds))
 

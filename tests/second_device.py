@@ -11,6 +11,7 @@ import sys
 import traceback
 import warnings
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -224,6 +225,8 @@ def trial(name, device, family, training):
 
     # Over 16 antennas, so that eigh meets large matrices.
     scenario = turbomp_nn.Scenario(K=100, M=2 if training or family != "dft" else 17, T=2, pilots=family)
+    if name == "turbo_mp_flat":
+        scenario = replace(scenario, T=24, N=1)
     frames = turbomp_nn.simulate(scenario, 2, seed=3)
     frames = map_tensors(lambda x: x.to(device), frames)
     receiver = turbomp_nn.load(name).to(device)
@@ -305,8 +308,11 @@ def refusals(device):
 def main():
     from turbomp_nn import NAMES
 
+    shipped = [name for name in NAMES if name != "lista"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=NAMES, help="receivers; by default all")
+    parser.add_argument(
+        "names", nargs="*", default=shipped, help="receivers; by default all that are shipped"
+    )
     parser.add_argument("--device", help="a real device such as cuda, in place of the simulated one")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -194,7 +194,7 @@ class Receiver(nn.Module, ABC):
             part = worker.infer(problem, layers, history)
             with torch.no_grad():
                 doubts = part.doubts | (self.find_doubts(part, problem) if diagnose else {})
-            return _for_caller(replace(part, doubts=doubts), problem, scale, callers_order)
+            return for_caller(replace(part, doubts=doubts), pilots, limit, scale, callers_order)
 
         with torch.set_grad_enabled(followed), full_precision(), friendly_out_of_memory():
             estimate = worker._in_chunks(estimate_chunk, len(y), y.shape[1], pilots, may_thread=not followed)
@@ -338,9 +338,10 @@ def _in_rising_order(y: Tensor, pilots: Pilots, order: str) -> tuple[Tensor, Pil
     return torch.fft.fftshift(y, -1), rising, torch.fft.ifftshift(subcarriers)
 
 
-def _for_caller(estimate: Estimate, problem: Problem, scale: Tensor, order: Tensor | None) -> Estimate:
-    """Back to the units and the subcarrier order of the caller's y and pilots."""
-    pilots = problem.pilots
+def for_caller(
+    estimate: Estimate, pilots: Any, threshold: float, scale: Tensor, order: Tensor | None = None
+) -> Estimate:
+    """Back to the caller's units and subcarrier order. It reads the `amplitude` and `power` of the pilots."""
 
     def times(value: Tensor | None, factor: Tensor) -> Tensor | None:
         return None if value is None else value * factor.to(value)
@@ -348,10 +349,10 @@ def _for_caller(estimate: Estimate, problem: Problem, scale: Tensor, order: Tens
     estimate = estimate.scaled((scale[:, None] / pilots.amplitude.to(scale)).to(estimate.activity_prob))
     return replace(
         estimate if order is None else estimate.reordered(order.to(scale.device)),
-        threshold=problem.threshold,
+        threshold=threshold,
         noise_var=times(estimate.noise_var, scale.square()),
         channel_gain=times(estimate.channel_gain, scale.square() / pilots.power),
-        history=tuple(_for_caller(layer, problem, scale, order) for layer in estimate.history),
+        history=tuple(for_caller(layer, pilots, threshold, scale, order) for layer in estimate.history),
     )
 
 

@@ -40,7 +40,7 @@ def conjugates(pilots: Pilots, like: Tensor) -> Tensor:
     """p*, `[N, K, T]`."""
 
     def lay_out() -> Tensor:
-        values = pilots.unit(torch.arange(pilots.K, device="cpu")).to(like)
+        values = pilots.unit(torch.arange(pilots.K, device=like.device)).to(like)
         return values.permute(2, 0, 1).contiguous().conj_physical()
 
     return pilots.cached(("conjugates", like.device, like.dtype), lay_out)

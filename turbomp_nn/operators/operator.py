@@ -83,7 +83,7 @@ class DenseOperator(Operator):
         self.basis = basis
         self.values = pilots.cached(
             ("by subcarrier", like.device, like.dtype),
-            lambda: pilots.unit(torch.arange(pilots.K)).permute(2, 0, 1).to(like).contiguous(),
+            lambda: pilots.unit(torch.arange(pilots.K, device=like.device)).permute(2, 0, 1).to(like).contiguous(),
         )
 
     def forward(self, x: Tensor) -> Image:

@@ -19,13 +19,12 @@ from turbomp_nn._internal.lazy import lazy_names
 from turbomp_nn._internal.threads import run
 
 # The other loops are imported when a receiver first needs them.
-_TRACKING = "grid_posterior", "match_and_lag", "mixed_filters", "row_products", "scatter_by_mode"
 _HOMES = {
     "converge": "compiled_shortlist",
     "spectrum_power": "compiled_shortlist",
     "sum_product": "compiled_ldpc",
 }
-__getattr__ = lazy_names(__package__, _HOMES | dict.fromkeys(_TRACKING, "compiled_tracking"))
+__getattr__ = lazy_names("turbomp_nn._internal.kernels", _HOMES)
 
 # Devices per task, so that the threads can share a large frame.
 _TILE = 1024

@@ -140,28 +140,27 @@ class Shortlisted(Receiver):
     def _settings(self, iteration: amp.AmpIteration) -> dict[str, float]:
         """The numbers that the compiled loop shares with the plain layers, by name."""
         K = iteration.pilots.K
-        return asdict(amp.SETTINGS) | {
-            "max_layers": iteration.max_layers,
-            "tolerance": iteration.tolerance,
-            "extra_candidates": iteration.shortlist.extra_candidates,
-            "capacity": iteration.shortlist.capacity,
-            "scan_quantile": normal_quantile(amp.SETTINGS.scan_false_alarms / K),
-            "selective": self.selective,
-            "least_found_share": _LEAST_FOUND_SHARE,
-            "most_found": K // _COST_OF_A_CANDIDATE,
-            "elements": float(iteration.symbols.sum()),
-            "mismatch": float(iteration.mismatch),
-            "learns_gain": iteration.learn.gain,
-            "learns_rate": iteration.learn.rate,
-            "abstain": iteration.schedule.abstain,
-            "white": safeguards.WHITE,
-            "least_rate": safeguards.least_rate(K),
-            "max_rate": safeguards.MAX_RATE,
-            "least_pilot_snr": safeguards.LEAST_PILOT_SNR,
-            "least_noise": safeguards.LEAST_NOISE,
-            "nothing_explained": safeguards.NOTHING_EXPLAINED,
-            "beyond_doubt": safeguards.BEYOND_DOUBT,
-        }
+        limits = {name.lower(): value for name, value in vars(safeguards).items() if name.isupper()}
+        return (
+            asdict(amp.SETTINGS)
+            | limits
+            | {
+                "max_layers": iteration.max_layers,
+                "tolerance": iteration.tolerance,
+                "extra_candidates": iteration.shortlist.extra_candidates,
+                "capacity": iteration.shortlist.capacity,
+                "scan_quantile": normal_quantile(amp.SETTINGS.scan_false_alarms / K),
+                "selective": self.selective,
+                "least_found_share": _LEAST_FOUND_SHARE,
+                "most_found": K // _COST_OF_A_CANDIDATE,
+                "elements": float(iteration.symbols.sum()),
+                "mismatch": float(iteration.mismatch),
+                "learns_gain": iteration.learn.gain,
+                "learns_rate": iteration.learn.rate,
+                "abstain": iteration.schedule.abstain,
+                "least_rate": safeguards.least_rate(K),
+            }
+        )
 
 
 def _suits_a_shortlist(iteration: amp.AmpIteration) -> Tensor:
