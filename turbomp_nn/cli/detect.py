@@ -111,9 +111,8 @@ def _destination(config: DictConfig, key: str) -> Path:
     if len(distinct) == len(Sweep().jobs) > 0 or "${hydra:job.num}" in template:
         return path
     own = sorted(o.lstrip("+") for o in hydra.overrides.task if override_key(o) not in _SUFFIXES)
-    return (
-        job_folder(path.parent, [o for o in own if o != "progress=false"], swept_overrides(own)) / path.name
-    )
+    folder = job_folder(path.parent, [o for o in own if o != "progress=false"], swept_overrides(own))
+    return folder / path.name
 
 
 def _outputs(config: DictConfig, inputs: list[Path]) -> dict[str, Path]:
@@ -205,13 +204,12 @@ def run(config: DictConfig) -> None:
         base = INDEX_BASE[paths["output"].suffix.lower()] if "output" in paths else 0
         if "output" in paths:
             write_result(paths["output"], arrays)
+            print(f"Wrote {paths['output']}")
         _summarise(arrays, pilots, base)
         if recording.active is not None:
             print(_score(results, recording.active))
         if samples and samples.truth:
             print(samples.score(arrays))
-        if "output" in paths:
-            print(f"Wrote {paths['output']}")
         if samples and "annotations" in paths:
             samples.annotate(paths["annotations"], arrays)
             print(f"Wrote {paths['annotations']}")

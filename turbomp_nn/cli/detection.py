@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from turbomp_nn._internal.memory import COMPLEX_BYTES
-from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer, require_number
+from turbomp_nn.errors import ModelFitWarning, require_choice, require_integer, require_number
 from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.files.recording import GRID, Recording
 from turbomp_nn.files.results import ArrayStore
 from turbomp_nn.interface import Estimate, Receiver
-from turbomp_nn.interface.calling import call_receiver
+from turbomp_nn.interface.calling import call_receiver, takes
 from turbomp_nn.interface.diagnosis import REAL_Y
 from turbomp_nn.interface.doubts import describe
 from turbomp_nn.interface.problem import checked_gains, per_frame, require_finite
@@ -78,7 +78,7 @@ def detect(
         source = as_tensor("y", source)
         require_finite(source)
     frames, M = source.shape[:2]
-    grid = _grid(given, subcarrier_order)
+    grid = _grid(receiver, given, subcarrier_order)
     if frames == 0:
         return DetectionResults(_no_frames(M, pilots, decoding), None)
     given = {k: _for_each_frame(k, v, frames, pilots.K, M) for k, v in given.items() if k not in GRID_KEYS}
@@ -92,8 +92,13 @@ def detect(
         warnings.filterwarnings("ignore", "The answer is doubtful", ModelFitWarning)
         for start, y in _chunks(source, step):
             where = slice(start, start + len(y))
-            told = {name: value[where] for name, value in given.items()}
-            estimate, kept = _run(receiver, y, pilots, told, grid, decoding)
+            told = {name: value[where] for name, value in given.items()} | grid
+            if decoding is None:
+                estimate, kept = call_receiver(receiver, y[:, :, : pilots.T], pilots, **told), {}
+            else:
+                got = decoding.receive(receiver, y, pilots, **told)
+                estimate = got.estimate
+                kept = {"payload": got.payload, "payload_frame": got.frame, "payload_device": got.device}
             kept |= _kept(estimate, symbols, dense_copies) | ({"y": y} if keep_y else {})
             for name, value in kept.items():
                 store.append(name, (value + start if name.endswith("_frame") else value).cpu().numpy())
@@ -149,33 +154,12 @@ def _no_frames(M: int, pilots: Pilots, decoding: PacketSettings | None) -> dict[
     return arrays
 
 
-def _grid(given: dict[str, Any], subcarrier_order: str) -> dict[str, Any]:
+def _grid(receiver: Any, given: dict[str, Any], subcarrier_order: str) -> dict[str, Any]:
     """The keywords that describe the grid. Defaults are left out, since a subclass may not take them."""
     require_choice("subcarrier_order", subcarrier_order, ["rising", "fft"])
-    grid: dict[str, Any] = {} if subcarrier_order == "rising" else {"subcarrier_order": subcarrier_order}
-    for name, unit in zip(GRID, ("Hz", "s"), strict=True):
-        if given.get(name) is not None:
-            if np.size(given[name]) != 1:
-                raise TurboMPError(f"{name} must be one number, in {unit}.")
-            grid[name] = np.ravel(given[name])[0].item()
-    if given.get("symbol_times") is not None:
-        grid["symbol_times"] = given["symbol_times"]
-    return grid
-
-
-def _run(
-    receiver: Any,
-    y: Tensor,
-    pilots: Pilots,
-    told: dict[str, Any],
-    grid: dict[str, Any],
-    decoding: PacketSettings | None,
-) -> tuple[Estimate, dict[str, Tensor]]:
-    """The estimate of a chunk, and its decoded packets as they are written."""
-    if decoding is None:
-        return call_receiver(receiver, y[:, :, : pilots.T], pilots, **told, **grid), {}
-    got = decoding.receive(receiver, y, pilots, **told, **grid)
-    return got.estimate, {"payload": got.payload, "payload_frame": got.frame, "payload_device": got.device}
+    grid = {name: given[name] for name in GRID_KEYS if given.get(name) is not None and takes(receiver, name)}
+    grid |= {name: np.squeeze(grid[name]).tolist() for name in GRID if name in grid}  # a file gives arrays
+    return grid if subcarrier_order == "rising" else grid | {"subcarrier_order": subcarrier_order}
 
 
 def _kept(estimate: Estimate, symbols: Tensor | None, dense_copies: float) -> dict[str, Tensor]:

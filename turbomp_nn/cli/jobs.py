@@ -5,6 +5,7 @@ import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -50,15 +51,11 @@ class Job:
     """
 
     def __init__(self, command: str, settings: Settings) -> None:
-        self.command, self.settings, self.overrides = (
-            command,
-            settings,
-            list(HydraConfig.get().overrides.task),
-        )
+        self.command, self.settings = command, settings
+        self.overrides = list(HydraConfig.get().overrides.task)
         self.swept = swept_overrides(self.overrides) if in_sweep() else []
-        self.leads = is_first_process(
-            *(require_integer(k, settings.get(k, 1)) for k in ("devices", "num_nodes"))
-        )
+        devices, nodes = (require_integer(key, settings.get(key, 1)) for key in ("devices", "num_nodes"))
+        self.leads = is_first_process(devices, nodes)
         # A requeued job has the same command line, and must not throw away its own progress.
         self.discards = bool(settings["overwrite"]) and os.environ.get("SLURM_RESTART_COUNT", "0") == "0"
         self.directory = job_directory(command, settings["output_dir"])
@@ -73,9 +70,11 @@ class Job:
         """
         identity = flatten(essential(self.settings) | (inputs or {}) | (within_release or {}))
         path = self.directory / JOB_FILE
-        if self.settings["overwrite"]:
-            self._clear()
-        elif any(any(self.directory.glob(pattern)) for pattern in _RESULTS):
+        if self.leads and self.discards:
+            for result in chain.from_iterable(map(self.directory.glob, _RESULTS + _COMPANIONS)):
+                result.unlink()
+            shutil.rmtree(self.directory / "tensorboard", ignore_errors=True)
+        if not self.settings["overwrite"] and any(any(self.directory.glob(pattern)) for pattern in _RESULTS):
             earlier = read_record(path, JOB_VERSION) if path.exists() else {}
             if "identity" not in earlier or earlier["command"] != self.command:
                 raise self.occupied("unknown ones")
@@ -115,9 +114,7 @@ class Job:
         own = [row for row in rows if row.get("receiver") == rows[0].get("receiver")]
         own = [row for row in own if row.get("layer") == own[-1].get("layer")]
         numeric = [name for name in own[0] if all(isinstance(row.get(name), int | float) for row in own)]
-        column = self.settings["objective"]
-        if column is None:
-            column = next((name for name in _USUAL_OBJECTIVES if name in numeric), None)
+        column = self.settings["objective"] or next((n for n in _USUAL_OBJECTIVES if n in numeric), None)
         if column is None:
             return None
         require_choice("objective", column, numeric)
@@ -146,13 +143,6 @@ class Job:
     def _write(self, state: str, **extra: str) -> None:
         if self.leads and not self.finished:
             _write_state(self.directory, self.command, self.overrides, state, **extra, **self._record or {})
-
-    def _clear(self) -> None:
-        if self.leads and self.discards:
-            for pattern in _RESULTS + _COMPANIONS:
-                for path in self.directory.glob(pattern):
-                    path.unlink()
-            shutil.rmtree(self.directory / "tensorboard", ignore_errors=True)
 
 
 class AnnounceSweep(Callback):

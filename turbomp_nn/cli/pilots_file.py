@@ -33,5 +33,5 @@ def take_sizes(config: DictConfig, typed: Collection[str]) -> None:
 
 
 def _read(settings: Any, known: Collection[str]) -> Any:
-    read = resolve_name("turbomp_nn.files.recording:read_sized_pilots")
+    read = resolve_name("turbomp_nn.files.recording:read_sized_pilots")  # only now is a file reader needed
     return read(str(settings["pilots_file"]), {key: require_integer(key, settings[key]) for key in known})

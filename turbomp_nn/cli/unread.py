@@ -3,11 +3,11 @@
 import difflib
 import re
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from turbomp_nn._internal.record import flatten
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn.interface.recipe import ADVICE
 
@@ -19,26 +19,18 @@ def warn_of_unread_keys(command: str, config: DictConfig) -> None:
     """Name each added key, unless an interpolation such as `${key}` reads it."""
     tree: Any = OmegaConf.to_container(config)
     known, referenced = _shipped_keys(command), re.findall(r"\$\{(?:oc\.select:)?\.*([\w.]+)", str(tree))
-    for key in _added(tree, known):
+    for key in (key for key in flatten(tree) if not _is_read(key, known)):
         if not any(f"{key}.".startswith(f"{name}.") or name.startswith(f"{key}.") for name in referenced):
-            warnings.warn(
-                f"Nothing reads the key {key}, so it has no effect. {_hint(command, key, known)}",
-                stacklevel=1,
-            )
+            hint = _hint(command, key, known)
+            warnings.warn(f"Nothing reads the key {key}, so it has no effect. {hint}", stacklevel=1)
 
 
 def with_true_advice(command: str, message: str) -> str:
     """Correct Hydra's advice to add a + to an unknown key. It is kept only if the key would then be read."""
-    found = re.search(r"To append to your config use \+([\w.]+)=", message)
-    if found is None:
+    found, known = re.search(r"To append to your config use \+([\w.]+)=", message), _shipped_keys(command)
+    if found is None or _is_read(found[1], known):
         return message
-    key, known = found[1], _shipped_keys(command)
-    tree: Any = None
-    for part in reversed(key.split(".")):
-        tree = {part: tree}
-    if not any(_added(tree, known)):
-        return message
-    return f"turbomp-{command} has no key {key}. {_hint(command, key, known)}"
+    return f"turbomp-{command} has no key {found[1]}. {_hint(command, found[1], known)}"
 
 
 def _hint(command: str, key: str, known: dict[str, Any]) -> str:
@@ -49,14 +41,11 @@ def _hint(command: str, key: str, known: dict[str, Any]) -> str:
     return (f"Did you mean {close[0]}? " if close else "") + "--help-all lists the keys."
 
 
-def _added(tree: Any, known: Any, prefix: str = "") -> Iterator[str]:
-    """The dotted keys of `tree` that `known` lacks. Below a key that has no shipped keys, any is allowed."""
-    for key, value in tree.items():
-        name = f"{prefix}{key}"
-        if known is None or key not in known:
-            yield from _added(value, None, f"{name}.") if isinstance(value, dict) and value else [name]
-        elif isinstance(value, dict) and isinstance(known[key], dict) and known[key] and name not in _OPEN:
-            yield from _added(value, known[key], f"{name}.")
+def _is_read(key: str, known: dict[str, Any]) -> bool:
+    """Whether a dotted key is one of the `known`. Below a key that has no shipped keys, any is allowed."""
+    first, _, rest = key.partition(".")
+    closed = rest and first not in _OPEN and isinstance(known.get(first), dict) and known[first]
+    return _is_read(rest, known[first]) if closed else first in known
 
 
 def _shipped_keys(name: str) -> dict[str, Any]:

@@ -1,9 +1,7 @@
 """Read a user's received frames and pilots, in any of the usual layouts."""
 
 import os
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -94,23 +92,35 @@ def _hint(array: Any) -> str:
     return " Write 1 for a spare axis of size one." if array.ndim > 3 and 1 in array.shape else ""
 
 
-def _read_signals(files: Roles, pilot_files: Roles, read_pair: Callable[[Any, Any], Pair]) -> Pair:
-    """y and the pilots. If several variables have these names, the pair whose shapes fit is taken."""
+def _read_signals(
+    files: Roles, pilot_files: Roles, axes: Pair, known: dict[str, int], data_symbols: Callable[[int], int]
+) -> Pair:
+    """y and the pilots, whose `axes` may be given. Of several variables, the pair that fits is taken."""
     ys = {name: cache(load) for name, load in files.needed("y").items()}
     if len(ys) == 1:  # an error in y itself is reported first
         next(iter(ys.values()))()
-    all_pilots = pilot_files.needed("pilots", ", or its file with pilots_file=PATH")
-    fitting, errors = {}, []
-    for y_name, pilots_name in product(ys, all_pilots):
+    all_pilots = {name: cache(load) for name, load in pilot_files.needed("pilots").items()}
+    fitting: dict[Pair, Pair] = {}
+    errors = []
+    for y_name, pilots_name, flat in product(ys, all_pilots, (False, True)):
+        y_axes, pilots_axes = (axes[0] or "frames,M,L", "K,L") if flat else axes
         try:
-            fitting[y_name, pilots_name] = read_pair(ys[y_name](), all_pilots[pilots_name]())
+            y, pilots = ys[y_name](), all_pilots[pilots_name]()
+            if flat and (axes[1] or pilots.ndim != 2):
+                continue
+            pilots = _read_pilots(pilot_files, pilots, pilots_axes, known, y)
+            pair = _read_y(files, y, y_axes, pilots, data_symbols(pilots.shape[1])), pilots
         except TurboMPError as error:
             errors.append(error)
+            continue
+        # A stacked reading on several subcarriers takes precedence over a flat one.
+        first = fitting.setdefault((y_name, pilots_name), pair)
+        if first is not pair and first[1].shape[2] == 1:
+            raise files.error("The pilots may be [K, L] or [L, K]. Say which, as in pilots_axes=[K,L].")
     if not fitting:
         raise errors[0]
     for role, names in zip(("y", "pilots"), map(dict.fromkeys, zip(*fitting, strict=True)), strict=True):
-        if len(names) > 1:
-            raise files.error(f"{' and '.join(names)} could each be {role}. Choose with names.{role}=NAME.")
+        files.require_one(role, names)
     return next(iter(fitting.values()))
 
 
@@ -128,17 +138,11 @@ def _read_given(files: Roles, known: dict[str, int]) -> dict[str, Any]:
         other |= role in GRID and value.size > 1
         if (other or np.iscomplexobj(value)) and not files.names.get(role):
             each = "" if role in GRID else ", or one for each frame"
-            _warn_unused(
-                f"The variable {role} {list(value.shape)} is not used: it should be one real number{each}."
-            )
+            files.ignore(f"{role} {list(value.shape)}", f"It should be one real number{each}.")
         else:
             given[role] = value.ravel()
     gains = files.optional("device_gains")
     return given if gains is None else given | {"device_gains": gains}
-
-
-def _warn_unused(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
 
 
 def _read_truth(files: Roles, channel_axes: Any, known: dict[str, int]) -> dict[str, Any]:
@@ -153,10 +157,8 @@ def _read_truth(files: Roles, channel_axes: Any, known: dict[str, int]) -> dict[
             truth[role] = found[0] if role == "channel" else found[0] != 0
         else:
             wanted = "finite; channel_axes gives another order" if role == "channel" else "0 or 1"
-            _warn_unused(
-                f"The true {role} {list(array.shape)} is not used for scoring: it should be "
-                f"[{', '.join(target)}] = {[known[axis] for axis in target]} and {wanted}."
-            )
+            shape = f"[{', '.join(target)}] = {[known[axis] for axis in target]}"
+            files.ignore(f"{role} {list(array.shape)}", f"For scoring, it must be {shape} and {wanted}.")
     if "channel" in truth and "active" not in truth:
         truth["active"] = truth["channel"].any((2, 3))
     elif "channel" in truth:  # simulators often keep the channels of silent devices too
@@ -188,9 +190,8 @@ def read_pilots(
     With `own_file`, the file's only array is taken as the pilots, whatever its name.
     """
     files = Roles([ArrayFile(path, max_input_gb)], _checked_names(names))
-    found = files.needed("pilots", ", or its file with pilots_file=PATH", own_file)
-    if len(found) > 1:
-        raise files.error(f"{' and '.join(found)} could each be pilots. Choose with names.pilots=NAME.")
+    found = files.needed("pilots", own_file)
+    files.require_one("pilots", found)
     (load,) = found.values()
     return _read_pilots(files, load(), pilots_axes, _checked_sizes(N, T))
 
@@ -250,27 +251,7 @@ def read_recording(
         [] if other is None else [ArrayFile(other, max_input_gb)] for other in (pilots_file, truth_file)
     )
     files, pilot_files = Roles([main, *second], names), Roles([*second, main], names)
-
-    def read_as(y: Any, pilots: Any, y_axes: Any, pilots_axes: Any) -> Pair:
-        pilots = _read_pilots(pilot_files, pilots, pilots_axes, known, y)
-        return _read_y(files, y, y_axes, pilots, data_symbols(pilots.shape[1])), pilots
-
-    def read_pair(y: Any, pilots: Any) -> Pair:
-        flat = None
-        if pilots.ndim == 2 and not pilots_axes:
-            with suppress(TurboMPError):
-                flat = read_as(y, pilots, y_axes or "frames,M,L", "K,L")
-        try:
-            usual = read_as(y, pilots, y_axes, pilots_axes)
-        except TurboMPError:
-            if flat is None:
-                raise
-            return flat
-        if flat is not None and usual[1].shape[2] == 1:
-            raise files.error("The pilots may be [K, L] or [L, K]. Say which, as in pilots_axes=[K,L].")
-        return usual
-
-    y, pilots = _read_signals(files, pilot_files, read_pair)
+    y, pilots = _read_signals(files, pilot_files, (y_axes, pilots_axes), known, data_symbols)
     known = dict(zip(_PILOTS, pilots.shape, strict=True)) | dict(zip(_Y, y.shape, strict=True))
     truth = _read_truth(Roles([*third, main], names), channel_axes, known)
     return Recording(y, pilots, _read_given(files, known), **truth)

@@ -113,19 +113,11 @@ def _write_npz(stream: IO[bytes], arrays: dict[str, Any]) -> None:
     with zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                if isinstance(array, np.memmap) and _is_whole_file(array):
-                    np.lib.format.write_array_header_1_0(
-                        member, np.lib.format.header_data_from_array_1_0(array)
-                    )
-                    with Path(str(array.filename)).open("rb") as source:
+                file = getattr(array, "filename", None)
+                if file and array.flags.c_contiguous and Path(file).stat().st_size == array.nbytes:
+                    header = np.lib.format.header_data_from_array_1_0(array)
+                    np.lib.format.write_array_header_1_0(member, header)
+                    with Path(file).open("rb") as source:
                         shutil.copyfileobj(source, member)
                 else:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-
-
-def _is_whole_file(array: Any) -> bool:
-    return (
-        bool(array.filename)
-        and array.flags.c_contiguous
-        and Path(array.filename).stat().st_size == array.nbytes
-    )

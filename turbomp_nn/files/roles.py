@@ -5,7 +5,7 @@ Each input is called a role. A saved workspace may use a role's name for an unre
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,7 +27,7 @@ class Roles:
     def __init__(self, files: Sequence[ArrayFile], names: dict[str, Any]) -> None:
         self.files, self.names = files, names
 
-    def needed(self, role: str, cure: str = "", own_file: bool = False) -> Loaders:
+    def needed(self, role: str, own_file: bool = False) -> Loaders:
         """The variables that could be `role`, each with a function that loads it. There is at least one.
 
         If the first file is given for this role alone, its only array may have any name.
@@ -41,6 +41,7 @@ class Roles:
         for file in self.files:
             if unusable := file.matches(role):  # reading it raises an error that says what is wrong
                 return {unusable[0]: partial(file.read, unusable[0])}
+        cure = ", or its file with pilots_file=PATH" if role == "pilots" else ""
         raise self.error(f"No variable is called {role}. Name it with names.{role}=NAME{cure}.")
 
     def optional(self, role: str) -> Any:
@@ -48,13 +49,12 @@ class Roles:
         found = self._candidates(role)
         found = {role: found[role]} if role in found else found
         try:
-            if len(found) > 1:
-                raise TurboMPError(f"{' and '.join(found)} both match. Choose with names.{role}=NAME.")
+            self.require_one(role, found)
             return next(iter(found.values()))() if found else None
         except TurboMPError as error:
             if self.names.get(role):
                 raise
-            warnings.warn(f"The variable {role} is not used. {error}", stacklevel=4)
+            self.ignore(role, str(error))
             return None
 
     def sizes(self) -> dict[str, int]:
@@ -76,6 +76,15 @@ class Roles:
                 f"The variable {wrong[0]} must be one positive whole number. Set {wrong[0]}= to override it."
             )
         return exact or other_case
+
+    def require_one(self, role: str, found: Collection[str]) -> None:
+        """Refuse several variables for one role."""
+        if len(found) > 1:
+            raise self.error(f"{' and '.join(found)} could each be {role}. Choose with names.{role}=NAME.")
+
+    def ignore(self, variable: str, reason: str) -> None:
+        """Warn that a variable is not used, although it has a role's name."""
+        warnings.warn(f"The variable {variable} is not used. {reason}", stacklevel=4)
 
     def error(self, text: str) -> TurboMPError:
         """An error that lists the files' variables."""
