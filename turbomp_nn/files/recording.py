@@ -102,20 +102,20 @@ def _read_signals(
     all_pilots = {name: cache(load) for name, load in pilot_files.needed("pilots").items()}
     fitting: dict[Pair, Pair] = {}
     errors = []
-    for y_name, pilots_name, flat in product(ys, all_pilots, (False, True)):
+    for flat, y_name, pilots_name in product((False, True), ys, all_pilots):
+        if flat and (axes[1] or any(pilots.shape[2] > 1 for _, pilots in fitting.values())):
+            break  # the axes are given, or the data have several subcarriers
         y_axes, pilots_axes = (axes[0] or "frames,M,L", "K,L") if flat else axes
         try:
             y, pilots = ys[y_name](), all_pilots[pilots_name]()
-            if flat and (axes[1] or pilots.ndim != 2):
+            if flat and pilots.ndim != 2:
                 continue
             pilots = _read_pilots(pilot_files, pilots, pilots_axes, known, y)
             pair = _read_y(files, y, y_axes, pilots, data_symbols(pilots.shape[1])), pilots
         except TurboMPError as error:
             errors.append(error)
             continue
-        # A stacked reading on several subcarriers takes precedence over a flat one.
-        first = fitting.setdefault((y_name, pilots_name), pair)
-        if first is not pair and first[1].shape[2] == 1:
+        if fitting.setdefault((y_name, pilots_name), pair) is not pair:
             raise files.error("The pilots may be [K, L] or [L, K]. Say which, as in pilots_axes=[K,L].")
     if not fitting:
         raise errors[0]
