@@ -8,7 +8,7 @@ from scipy import special
 from turbomp_nn import Scenario, load, simulate
 from turbomp_nn.baselines import oracle
 from turbomp_nn.evaluation.metrics import channel_energy, nmse_db, squared_error
-from turbomp_nn.link import ClusteredChannel, TdlChannel
+from turbomp_nn.link import CellChannel, CellFreeChannel, ClusteredChannel, TdlChannel
 
 TINY = Scenario(K=12, M=4, T=3, N=8, activity_rate=0.3, subcarrier_spacing=60e3, pilots="gaussian")
 MOVING = {"frequency_offset_hz": [-3000, 3000], "doppler_hz": [0, 3000], "gain_db": [-5, 5]}
@@ -30,6 +30,9 @@ def conditional_mean(frames, frame):
         else:
             shared = np.eye(s.M) if frames.antenna_covariance is None else frames.antenna_covariance
             across = np.broadcast_to(shared, (factor.shape[1], s.M, s.M))
+        if frames.device_gains is not None:
+            gains = frames.device_gains[frames.active][d].numpy()
+            across = across * np.sqrt(np.outer(gains, gains)) / gains.mean()
         offset, doppler = frames.frequency_offset[d].item(), frames.doppler[d].item()
         over_time = special.j0(2 * np.pi * doppler * lag) * np.exp(2j * np.pi * offset * lag)
         joint = np.einsum(
@@ -56,6 +59,8 @@ def conditional_mean(frames, frame):
         TdlChannel(antenna_correlation=0.8, random_phases=True, **MOVING),
         TdlChannel(antenna_correlation=0.8, **MOVING, **JAMMED),
         ClusteredChannel(clusters=[1, 5]),
+        CellChannel([400, 1000]),
+        CellFreeChannel(2, 600, power_control=True, fading=TdlChannel(doppler_hz=2000, **JAMMED)),
         ClusteredChannel(clusters=[1, 5], array=[1, 2, 2], **MOVING, **JAMMED),
     ],
 )

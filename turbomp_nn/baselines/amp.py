@@ -35,7 +35,9 @@ class _Amp(Receiver):
 
     side_information: tuple[str, ...] = ("noise_var", "channel_gain", "activity_rate")
 
-    def __init__(self, damping: float, max_layers: int, tolerance: float, threshold: float) -> None:
+    def __init__(
+        self, damping: float = 0.9, max_layers: int = 200, tolerance: float = 1e-4, threshold: float = 0.5
+    ) -> None:
         super().__init__(threshold)
         self.damping = require_number("damping", damping, 0, 1, "(]")
         self.tolerance = require_number("tolerance", tolerance, 0, 1, "[)")
@@ -180,7 +182,7 @@ class TimeDomainAmp(_Amp):
 
     def _model(self, problem: Problem) -> tuple[Operator, Tensor, Tensor, int]:
         N = problem.pilots.N
-        power, _ = delay_profile(self.basis, self.statistics.at(problem.spacing).covariance(N), self.flat)
+        power, _ = delay_profile(self.basis, self.statistics.covariance(N, problem.spacing), self.flat)
         basis = self.basis(N)[0].to(problem.y)
         return make_operator(problem.pilots, basis), basis, power.to(problem.power), 1
 
@@ -196,11 +198,6 @@ class FrequencyDomainAmp(_Amp):
     least_band_share = 3 / 4
     # On one subcarrier, two cyclic shifts of a sequence are the same pilot.
     refused_structures = (REPEATED, CYCLIC_SHIFTS)
-
-    def __init__(
-        self, damping: float = 0.9, max_layers: int = 200, tolerance: float = 1e-4, threshold: float = 0.5
-    ) -> None:
-        super().__init__(damping, max_layers, tolerance, threshold)
 
     def coefficient_count(self, N: int) -> int:
         return N
@@ -222,8 +219,3 @@ class MmvAmp(FrequencyDomainAmp):
     """
 
     side_information = (*_Amp.side_information, "device_gains")
-
-    def __init__(
-        self, damping: float = 0.7, max_layers: int = 200, tolerance: float = 1e-4, threshold: float = 0.5
-    ) -> None:
-        super().__init__(damping, max_layers, tolerance, threshold)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad, softplus
 from turbomp_nn._internal.kernels.reference import probability, squared
 from turbomp_nn.baselines.oracle import lmmse
 from turbomp_nn.baselines.statistics import ChannelStatistics
-from turbomp_nn.errors import TurboMPError, require_integer
+from turbomp_nn.errors import require_flag, require_integer
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.receiver import Footprint, Problem, Receiver
 from turbomp_nn.link.pilots import Pilots
@@ -22,8 +22,8 @@ from turbomp_nn.unfolding.safeguards import LEAST_NOISE
 # The share of the channel's power that is flat within a sub-band. Wide sub-bands add more energy coherently,
 # and narrow ones fit the flat model better. Detection is best near this share.
 _FLAT_SHARE = 0.92
-# Σ⁻¹ is updated once for this many devices, which makes the update a matrix product.
-_GROUP = 32
+# A sweep visits an eighth of the devices, but at least this many.
+_VISITS = 128
 # Least value of s and of 1 − γ·s, which are positive except for rounding.
 _TINY = 1e-12
 # A device whose γ raises the log-likelihood by this much counts in the frame's distribution of gains.
@@ -65,9 +65,7 @@ class CovarianceML(Receiver):
         self.statistics = statistics or ChannelStatistics()
         self.sub_bands = None if sub_bands is None else require_integer("sub_bands", sub_bands)
         self.sweeps = None if sweeps is None else require_integer("sweeps", sweeps)
-        if known_gains not in (True, False):
-            raise TurboMPError(f"known_gains must be true or false, not {known_gains!r}.")
-        if not known_gains:
+        if not require_flag("known_gains", known_gains):
             self.side_information = ("noise_var",)
 
     def coefficient_count(self, N: int) -> int:
@@ -128,19 +126,14 @@ class _Descent(Iteration):
     linear_step, tolerance, least_layers = "covariance", 0.5, 3
 
     def __init__(self, receiver: CovarianceML, problem: Problem) -> None:
-        self.problem, N = problem, problem.pilots.N
-        self.max_layers, self.fits_noise = (
-            receiver.sweeps or (20 if N == 1 else 5),
-            N > 1 or problem.noise is None,
-        )
-        self.gain, self.rate = (
-            x.double() for x in em.start_gain_and_rate(problem, 0.05, problem.rate is None)
-        )
-        self.statistics = receiver.statistics.at(problem.spacing)
-        self.bands = min(receiver.sub_bands or _flat_bands(self.statistics.covariance(N)), N)
-        self.pilots = problem.pilots.unit(torch.arange(problem.pilots.K, device=problem.y.device)).to(
-            problem.y
-        )
+        self.problem, K, N = problem, problem.pilots.K, problem.pilots.N
+        self.max_layers = receiver.sweeps or (20 if N == 1 else 5)
+        self.fits_noise = N > 1 or problem.noise is None
+        self.gain, self.rate = em.start_gain_and_rate(problem, 0.05, problem.rate is None)
+        self.covariance = receiver.statistics.covariance(N, problem.spacing).to(problem.y.device)
+        self.levels = receiver.statistics.gains(N)
+        self.bands = min(receiver.sub_bands or _flat_bands(self.covariance), N)
+        self.pilots = problem.pilots.unit(torch.arange(K, device=problem.y.device)).to(problem.y)
         self.gains = None if problem.device_gains is None else _per_access_point(problem.device_gains)
         self.most = math.inf if self.gains is None else 1.0
         self.floor = torch.full_like(problem.power, LEAST_NOISE, dtype=torch.float64)
@@ -160,24 +153,17 @@ class _Descent(Iteration):
         return _fit(places, a.expand(frames, -1, -1, -1), y, noise.new_zeros(frames, K), noise)
 
     def layer(self, state: _Fit, depth: int, damping: Tensor | float) -> _Fit:
-        gamma, y, inverse = state.gamma, state.y, state.root.mH @ state.root
-        K, N = gamma.shape[1], self.problem.pilots.N
-        promise = _evidence(state, _step(state.s, state.q, gamma, self.most))
-        for group in promise.topk(min(K, max(4 * _GROUP, K // 8))).indices.split(_GROUP, 1):
-            a, old = _columns(state.a, group), gamma.gather(1, group)
-            b = inverse @ a
-            aa = b.mH @ a
-            new = _sweep(aa, b.mH @ y, old, self.most)
-            # Woodbury's identity, for Σ + a·diag(new − old)·aᴴ.
-            change = (new - old)[:, None, :, None]
-            inner = torch.eye(group.shape[1]).to(aa) + change * aa
-            inverse = inverse - b @ torch.linalg.solve_ex(inner, change * b.mH).result
-            gamma = gamma.scatter(1, group, new)
+        K, _, N = self.pilots.shape
+        promise = _evidence(state, _step(state.s, state.q, state.gamma, self.most))
+        chosen = promise.topk(min(K, max(_VISITS, K // 8))).indices
+        white = state.root @ torch.cat([_columns(state.a, chosen), state.y], 3)
+        products = white[..., : chosen.shape[1]].mH @ white
+        gamma = state.gamma.scatter(1, chosen, _sweep(products, state.gamma.gather(1, chosen), self.most))
         if N > 1:
             rank = gamma.argsort(1, descending=True).argsort(1)
             gamma = gamma * (rank < 2 * K * self.rate[state.frames, None] + 64)
         noise = self._noise(state) if self.fits_noise and depth else state.noise
-        return _fit(state.frames, state.a, y, gamma, noise)
+        return _fit(state.frames, state.a, state.y, gamma, noise)
 
     def _noise(self, fit: _Fit) -> Tensor:
         """σ² ← σ²·tr(Σ⁻¹ŜΣ⁻¹)/tr(Σ⁻¹) over the elements that carry pilots. At its fixed point, ∂/∂σ² = 0."""
@@ -191,8 +177,7 @@ class _Descent(Iteration):
         return (old.cost - new.cost).abs()
 
     def estimate(self, state: _Fit, depth: int) -> Estimate:
-        problem, N = self.problem, self.pilots.shape[2]
-        rate = self.rate[state.frames]
+        problem, rate = self.problem, self.rate[state.frames].double()
         # s and q as they are with the device taken out of Σ.
         left = (1 - state.gamma[:, None] * state.s).clamp_min(_TINY)
         alone = state._replace(s=state.s / left, q=state.q / left.square())
@@ -202,11 +187,12 @@ class _Descent(Iteration):
             evidence, variances = _evidence(alone, torch.ones_like(state.gamma)), self.gains[state.frames]
         if problem.rate is None:
             shares = state.gamma if self.gains is not None else state.gamma / variances[..., 0]
-            rate = em.estimate_rate(shares.clamp_max(1), problem.pilots.K)
+            found = em.estimate_rate(shares.clamp_max(1), problem.pilots.K)
+            rate = found.minimum(rate) if problem.pilots.N > 1 else found
         llr = (evidence + _prior_odds(evidence, rate)).to(problem.power)
         prob = probability(llr)
 
-        detected, covariance = prob >= problem.threshold, self.statistics.covariance(N).to(prob.device)
+        detected, covariance = prob >= problem.threshold, self.covariance
         missed = ((prob * ~detected)[..., None] * variances).sum(1)
         noise = (state.noise if problem.noise is None else self.floor[state.frames])[:, None] + missed
         basis, y = _span(covariance), problem.y[state.frames].unflatten(1, (variances.shape[2], -1))
@@ -219,12 +205,12 @@ class _Descent(Iteration):
 
     def _over_unknown_gains(self, alone: _Fit, rate: Tensor) -> tuple[Tensor, Tensor]:
         """`[frames, K]` evidence of activity, and `[frames, K, 1]` the mean gain if the device is active."""
-        gamma, pilots, gain = alone.gamma, self.problem.pilots, self.gain[alone.frames]
+        gamma, pilots, gain = alone.gamma, self.problem.pilots, self.gain[alone.frames].double()
         if self.problem.gain is None:  # the mean γ of the devices that are well above the noise
             strong = gamma.where(gamma * alone.s.mean(1) > 1, torch.nan).nanmean(1)
             gain = strong.where(strong.isfinite(), gain)
         clear = gamma.where(_evidence(alone, gamma) > _CLEAR, torch.nan)
-        expected = self.statistics.gains(pilots.N).to(gain)[:, None] * gain
+        expected = self.levels.to(gain)[:, None] * gain
         found = clear.nanquantile((torch.arange(len(expected)).to(gain) + 0.5) / len(expected), 1)
         levels = torch.stack([expected, found.where(found.isfinite(), expected)])[..., None]
         each = torch.stack([torch.stack([_evidence(alone, level) for level in own]) for own in levels])
@@ -263,13 +249,13 @@ def _evidence(fit: _Fit, step: Tensor) -> Tensor:
     return fit.y.shape[3] * (step[:, None] * fit.q / factor - factor.log()).sum(1)
 
 
-def _sweep(aa: Tensor, ay: Tensor, gamma: Tensor, most: float) -> Tensor:
-    """Update the γ `[frames, C]` of C devices in turn, given their aᴴΣ⁻¹a `[…, C, C]` and aᴴΣ⁻¹y `[…, C, m]`.
+def _sweep(rows: Tensor, gamma: Tensor, most: float) -> Tensor:
+    """Update the γ `[frames, C]` of C devices in turn. `rows` is aᴴΣ⁻¹·[a, y], `[frames, blocks, C, C + m]`.
 
     A change d of one device's γ takes d/(1 + d·s) · Σ⁻¹a aᴴΣ⁻¹ from Σ⁻¹ (Sherman and Morrison). The device in
     turn is always the first row and column; they are dropped, and the rest gets that correction.
     """
-    updated, rows, m = [], torch.cat([aa, ay], 3), ay.shape[3]
+    updated, m = [], rows.shape[3] - rows.shape[2]
     for old in gamma.T:
         s = rows[..., 0, 0].real
         d = _step(s, squared(rows[..., 0, -m:]).mean(2), old, most)

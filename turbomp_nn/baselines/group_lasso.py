@@ -36,7 +36,7 @@ class GroupLasso(Receiver):
 
     Args:
         penalty: ρ, as a multiple of the largest ‖a_kᴴ w‖ that the noise w reaches by chance. Without
-            `noise_var`, the residual stands for the noise.
+            `noise_var`, the residual stands for the noise, which makes ρ far too high in a crowded frame.
         max_layers, tolerance: As in `Schedule`.
     """
 

@@ -1,7 +1,5 @@
 """What the baselines are told about the channels."""
 
-import copy
-
 import torch
 from torch import Tensor
 
@@ -22,34 +20,22 @@ class ChannelStatistics:
     def __init__(self, channel: ChannelModel | None = None, subcarrier_spacing: float = 15e3) -> None:
         self.channel = channel or TdlChannel()
         self.subcarrier_spacing = require_number("subcarrier_spacing (Hz)", subcarrier_spacing, 0)
-        self._known: dict[int, tuple[Tensor, Tensor]] = {}
-        self._elsewhere: dict[float, ChannelStatistics] = {}
+        self._known: dict[tuple[int, float], tuple[Tensor, Tensor]] = {}
 
-    def at(self, spacing: float | None) -> "ChannelStatistics":
-        """The same population on subcarriers `spacing` Hz apart; None keeps the spacing."""
-        if spacing is None or spacing == self.subcarrier_spacing:
-            return self
-        if spacing not in self._elsewhere:
-            self._elsewhere[spacing] = other = copy.copy(self)
-            other.subcarrier_spacing, other._known, other._elsewhere = spacing, {}, {}
-        return self._elsewhere[spacing]
-
-    def covariance(self, N: int) -> Tensor:
-        """E[g gᴴ], `[N, N]` complex128."""
-        return self._moments(N)[0]
+    def covariance(self, N: int, spacing: float | None = None) -> Tensor:
+        """E[g gᴴ], `[N, N]` complex128. `spacing` replaces Δf."""
+        return self._moments(N, spacing or self.subcarrier_spacing)[0]
 
     def gains(self, N: int) -> Tensor:
         """Equally likely levels of a device's mean power."""
-        return self._moments(N)[1]
+        return self._moments(N, self.subcarrier_spacing)[1]
 
-    def _moments(self, N: int) -> tuple[Tensor, Tensor]:
-        if N not in self._known:
+    def _moments(self, N: int, spacing: float) -> tuple[Tensor, Tensor]:
+        if (N, spacing) not in self._known:
             generator = make_generator(0, "statistics")
-            factor = self.channel.draw(_DEVICES, 1, N, self.subcarrier_spacing, generator, "train").factor
+            factor = self.channel.draw(_DEVICES, 1, N, spacing, generator, "train").factor
             flat = factor.transpose(0, 1).flatten(1).to(torch.complex128)
             power = factor.abs().square().sum((1, 2)) / N
-            self._known[N] = (
-                flat @ flat.mH / len(factor),
-                power.quantile((torch.arange(_LEVELS).to(power) + 0.5) / _LEVELS),
-            )
-        return self._known[N]
+            levels = power.quantile((torch.arange(_LEVELS).to(power) + 0.5) / _LEVELS)
+            self._known[N, spacing] = flat @ flat.mH / len(factor), levels
+        return self._known[N, spacing]

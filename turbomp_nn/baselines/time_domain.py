@@ -87,7 +87,7 @@ class TimeDomainTurbo(TurboMP):
 
     def _profile(self, N: int, spacing: float | None) -> tuple[Tensor, float]:
         assert isinstance(self.basis, DelayBasis)
-        return delay_profile(self.basis, self.statistics.at(spacing).covariance(N), self.flat)
+        return delay_profile(self.basis, self.statistics.covariance(N, spacing), self.flat)
 
     def prepare(self, pilots: Pilots, like: Tensor, spacing: float | None = None) -> System:
         return System(pilots, _WeightedTaps(self.basis, self._profile(pilots.N, spacing)[0]), like)

@@ -45,14 +45,12 @@ def as_panel(array: Any) -> Panel | None:
     """A checked `[rows, columns, polarisations]`. None stands for a linear array of any size."""
     if array is None:
         return None
-    sizes = as_list(array)
-    for size in sizes:
-        require_integer("Each entry of array", size)
+    sizes = [require_integer("Each entry of array", size) for size in as_list(array)]
     if len(sizes) not in (2, 3) or sizes[2:] > [2]:
         raise TurboMPError(
             f"array must be [rows, columns, polarisations] with 1 or 2 polarisations, not {array!r}."
         )
-    return Panel(*map(int, sizes))
+    return Panel(*sizes)
 
 
 def panel_of(array: Panel | None, M: int) -> Panel:

@@ -42,9 +42,8 @@ class BlendedChannel(ChannelSource):
         self.array = as_panel(array)
         shared = [key for key in _PER_DEVICE if key in given]
         self.sources = [self._adopt(source, shared) for source in as_list(sources)]
-        self.weights = [1.0] * len(self.sources) if weights is None else as_list(weights)
-        for weight in self.weights:
-            require_number("Each of weights", weight, 0, ends="[)")
+        shares = [1.0] * len(self.sources) if weights is None else as_list(weights)
+        self.weights = [require_number("Each of weights", share, 0, ends="[)") for share in shares]
         if len(self.weights) != len(self.sources) or not any(self.weights):
             raise TurboMPError("A blend needs one or more sources, and a weight for each, not all zero.")
         if len(arrays := {source.array for source in self.sources} - {None}) > 1:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
+from turbomp_nn.errors import TurboMPError, require_choice, require_flag, require_integer, require_number
 from turbomp_nn.link.channel import ChannelModel, Draw, Links, Population
 from turbomp_nn.link.flat import RayleighChannel
 from turbomp_nn.link.motion import Fading
@@ -54,9 +54,7 @@ class PathLossChannel(ChannelModel):
             )
         self.path_loss_exponent = require_number("path_loss_exponent", path_loss_exponent, 0, 10, "[]")
         self.shadowing_db = require_number("shadowing_db", shadowing_db, 0, 30, "[]")
-        if power_control not in (True, False):
-            raise TurboMPError(f"power_control must be true or false, not {power_control!r}.")
-        self.power_control = bool(power_control)
+        self.power_control = require_flag("power_control", power_control)
         self.array, self.interferers = self.fading.array, self.fading.interferers
         self.random_phases, self.oracle_is_bound = self.fading.random_phases, self.fading.oracle_is_bound
 
@@ -140,7 +138,7 @@ class PathLossChannel(ChannelModel):
             links,
             response=links.response * amplitude.mT,
             factor=links.factor * gain.mean(1).sqrt()[:, None, None],
-            taps=links.paths._replace(gain=links.paths.gain * amplitude) if links.taps else None,
+            taps=links.taps and links.taps._replace(gain=links.taps.gain * amplitude),
             fading=tuple(map(faded, links.fading)),
             gain=gain if links.gain is None else gain * links.gain,
         )

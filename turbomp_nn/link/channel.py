@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from turbomp_nn.errors import TurboMPError, require_number
+from turbomp_nn.errors import TurboMPError, require_flag, require_number
 from turbomp_nn.link.antennas import Panel
 from turbomp_nn.link.interference import Interferers
 from turbomp_nn.link.motion import Fading, Taps, jakes
@@ -165,16 +165,13 @@ class ChannelSource(ChannelModel):
         jammed_subcarriers: int | None = None,
         random_phases: bool = False,
     ) -> None:
-        require_number("synchronised_share", synchronised_share, 0, 1, "[]")
-        if random_phases not in (True, False):
-            raise TurboMPError(f"random_phases must be true or false, not {random_phases!r}.")
         self.timing_offset_us = as_range("timing_offset_us", timing_offset_us)
         self.gain_db = as_range("gain_db", gain_db)
-        self.synchronised_share = float(synchronised_share)
+        self.synchronised_share = require_number("synchronised_share", synchronised_share, 0, 1, "[]")
         self.frequency_offset_hz = as_range("frequency_offset_hz", frequency_offset_hz)
         self.doppler_hz = as_range("doppler_hz", doppler_hz, 0)
         self.interferers = Interferers(interferers, interference_db, jammed_subcarriers)
-        self.random_phases = bool(random_phases)
+        self.random_phases = require_flag("random_phases", random_phases)
 
     @abstractmethod
     def propagate(
@@ -285,7 +282,7 @@ class SampleChannel(ChannelSource):
         self, samples: Tensor, validation_share: float = 0.1, groups: Any = None, **impairments: Any
     ) -> None:
         super().__init__(**impairments)
-        require_number("validation_share", validation_share, 0, 1)
+        share = require_number("validation_share", validation_share, 0, 1)
         samples = as_tensor("The channel samples", samples)
         if samples.ndim != 3 or len(samples) < 2 or samples.numel() == 0:
             raise TurboMPError(
@@ -297,7 +294,7 @@ class SampleChannel(ChannelSource):
             raise TurboMPError("The channel samples are all zero or hold NaN or Inf. Remove such samples.")
         samples = (samples / peak).to(torch.complex64)
         samples = samples / samples.abs().square().mean().sqrt()
-        parts = _three_ways(len(samples), float(validation_share), groups)
+        parts = _three_ways(len(samples), share, groups)
         self.training, self.validation, self.test = (samples[part] for part in parts)
         rows = self.training.flatten(0, 1).to(torch.complex128)
         values, vectors = torch.linalg.eigh(rows.T @ rows.conj() / len(rows))

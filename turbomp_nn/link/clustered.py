@@ -50,11 +50,10 @@ class ClusteredChannel(ChannelSource):
         **impairments: Any,
     ) -> None:
         super().__init__(**impairments)
-        require_number("line_of_sight_share", line_of_sight_share, 0, 1, "[]")
         self.delay_spread_ns = as_log_range("delay_spread_ns", delay_spread_ns)
         self.angular_spread_deg = as_log_range("angular_spread_deg", angular_spread_deg)
         self.clusters = as_range("clusters", clusters, 1, whole=True)
-        self.line_of_sight_share = float(line_of_sight_share)
+        self.line_of_sight_share = require_number("line_of_sight_share", line_of_sight_share, 0, 1, "[]")
         self.k_factor_db = as_range("k_factor_db", k_factor_db)
         self.array = as_panel(array)
 

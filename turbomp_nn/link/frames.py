@@ -225,8 +225,7 @@ def simulate(
     """
     channel = channel or TdlChannel()
     s = channel.operating_point(scenario or Scenario())
-    require_integer("frames", frames, 0)
-    frames = int(frames)
+    frames = require_integer("frames", frames, 0)
 
     def require_room(numbers: float) -> None:
         what = f"Simulating {frames} frames with K={s.K} and M={s.M}"

@@ -144,9 +144,7 @@ def make_pilots(
     streams, and off the CPU each Gaussian pilot has exactly unit power.
     """
     require_choice("pilot family", family, ALL_FAMILIES)
-    for name, size in (("K", K), ("T", T), ("N", N)):
-        require_integer(name, size)
-    K, T, N = int(K), int(T), int(N)
+    K, T, N = map(require_integer, "KTN", (K, T, N))
     if family != "dft":
         needed = 8 * COMPLEX_BYTES * K * T * N
         require_memory(needed, f"{family} pilots for K={K}", "Use pilots=dft, which needs no dense array.")

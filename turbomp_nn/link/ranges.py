@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
@@ -17,16 +18,11 @@ def as_list(value: Any) -> list[Any]:
 
 def as_range(name: str, value: Range, low: float = -math.inf, whole: bool = False) -> tuple[Any, Any]:
     """The two ends, which are equal for a number. Neither may lie below `low`."""
-    ends = as_list(value)
-    for end in ends:
-        if whole:
-            require_integer(name, end, int(low))
-        else:
-            require_number(name, end, low, ends="[)")
+    check = partial(require_integer, low=int(low)) if whole else partial(require_number, low=low, ends="[)")
+    ends = [check(name, end) for end in as_list(value)]
     if len(ends) not in (1, 2) or ends[0] > ends[-1]:
         raise TurboMPError(f"{name} must be a number or a range [low, high], not {value!r}.")
-    kind = int if whole else float
-    return kind(ends[0]), kind(ends[-1])
+    return ends[0], ends[-1]
 
 
 def as_log_range(name: str, value: Range) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
+from turbomp_nn.errors import TurboMPError, require_choice, require_flag, require_integer, require_number
 from turbomp_nn.link.pilot_families import ALL_FAMILIES
 from turbomp_nn.link.symbols import NORMAL_SYMBOL, as_symbols
 
@@ -55,12 +55,8 @@ class Scenario:
                 "or give pilots_file=… to a command."
             )
         require_choice("pilot family", self.pilots, ALL_FAMILIES)
-        for name in ("fixed_count", "total_snr"):
-            if getattr(self, name) not in (True, False):
-                raise TurboMPError(
-                    f"{name} must be true or false, not {getattr(self, name)!r}. The numbers come from "
-                    "activity_rate and snr_db."
-                )
+        require_flag("fixed_count (the count is activity_rate·K)", self.fixed_count)
+        require_flag("total_snr (the level is snr_db)", self.total_snr)
         if self.symbol_duration is not None:
             require_number("symbol_duration (s)", self.symbol_duration, 0)
             if self.symbol_duration >= 1 and self.symbol_duration * self.subcarrier_spacing > 1e4:

@@ -78,12 +78,9 @@ class _SionnaChannel(ChannelSource):
         **impairments: Any,
     ) -> None:
         super().__init__(**impairments)
-        require_number("carrier_frequency (Hz)", carrier_frequency, 0)
-        require_number("speed_kmh", speed_kmh, 0, ends="[)")
-        if pool is not None:
-            require_integer("pool", pool)
-        self.carrier_frequency, self.speed_kmh = float(carrier_frequency), float(speed_kmh)
-        self.array, self.pool = as_panel(array), None if pool is None else int(pool)
+        self.carrier_frequency = require_number("carrier_frequency (Hz)", carrier_frequency, 0)
+        self.speed_kmh = require_number("speed_kmh", speed_kmh, 0, ends="[)")
+        self.array, self.pool = as_panel(array), None if pool is None else require_integer("pool", pool)
         self._pools: dict[tuple[str, Panel], tuple[Tensor, Tensor]] = {}
         self._require_one_motion()
         phy()
@@ -195,9 +192,8 @@ class CdlChannel(_SionnaChannel):
         **options: Any,
     ) -> None:
         require_choice("CDL profile", profile, "ABCDE")
-        require_number("delay_spread_ns", delay_spread_ns, 0)
         super().__init__(carrier_frequency, **options)
-        self.profile, self.delay_spread_ns = profile, float(delay_spread_ns)
+        self.profile, self.delay_spread_ns = profile, require_number("delay_spread_ns", delay_spread_ns, 0)
 
     def _model(self, devices: int, link: dict[str, Any], steps: int, rate: float) -> tuple[Tensor, Tensor]:
         speed, spread = self.speed_kmh / 3.6, 1e-9 * self.delay_spread_ns

@@ -78,8 +78,7 @@ class TdlChannel(ChannelSource):
         self._power = pad_sequence([table.power for table in tables], batch_first=True)
         self._specular = [table.line_of_sight for table in tables]
         self.delay_spread_ns = as_log_range("delay_spread_ns", delay_spread_ns)
-        require_number("antenna_correlation", antenna_correlation, 0, 1, "[)")
-        self.antenna_correlation = float(antenna_correlation)
+        self.antenna_correlation = require_number("antenna_correlation", antenna_correlation, 0, 1, "[)")
         # The oracle is not told where a line-of-sight ray comes from, which a receiver can find out.
         self.oracle_is_bound = not any(self._specular)
 
