@@ -10,7 +10,7 @@ from torch.export.passes import move_to_device_pass
 import turbomp_nn
 from benchmarks.channels import load_channel
 from turbomp_nn import Estimate, Scenario, TurboMPError, load, make_pilots, simulate
-from turbomp_nn.files.exporting import formats
+from turbomp_nn.files.exporting import write
 
 PILOTS = make_pilots("qpsk", 100, 4, 72)
 FRAMES = simulate(Scenario(K=100, M=2, T=4), 5, load_channel("uplink"), PILOTS, seed=4)
@@ -152,5 +152,5 @@ def test_the_command_names_what_is_missing(command, monkeypatch):
     np.save("pilots.npy", PILOTS.dense())
     assert "M=8" in command.refusal("export", "pilots_file=pilots.npy", "output=rx.onnx")
     assert "pilots_file=" in command.refusal("export", "M=2", "output=rx.onnx")
-    monkeypatch.setattr(formats, "find_spec", lambda name: None)
+    monkeypatch.setattr(write, "find_spec", lambda name: None)
     assert "[export]" in command.refusal("export", "pilots_file=pilots.npy", "M=2", "output=rx.onnx")

@@ -203,6 +203,13 @@ def test_a_frame_that_it_cannot_serve_is_flagged(doubt, setting, channel):
         assert SHIPPED()(frames.y, frames.pilots).doubts[doubt].all()
 
 
+def test_pilot_symbols_that_do_not_follow_one_another_are_flagged():
+    frames = uplink(1, K=100, M=2, T=4)
+    SHIPPED()(frames.y, frames.pilots, symbol_times=np.array([3, 4, 5, 6]) / 14e3)
+    with pytest.warns(ModelFitWarning, match="pilot symbols"):
+        SHIPPED()(frames.y, frames.pilots, symbol_times=np.array([3, 4, 6, 7]) / 14e3)
+
+
 def test_pilots_grids_and_depths_that_it_cannot_serve_are_refused_by_name():
     pilots = make_pilots("qpsk", 64, 4, 72).dense()
     gap = pilots.clone()
@@ -287,18 +294,19 @@ def test_torch_compile_captures_it_whole_and_follows_a_change_of_pilots():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("reduced", ["tf32", "autocast"])
-def test_a_compiled_call_refuses_a_reduced_precision_even_after_it_was_compiled(reduced):
+def test_a_compiled_call_refuses_a_reduced_precision_even_after_it_was_compiled():
     torch.compiler.reset()
-    compiled, frames = torch.compile(SHIPPED(), backend="eager"), uplink(1, K=100, M=2, T=4)
-    compiled(frames.y, frames.pilots, layers=1, diagnose=False)
+    frames = uplink(1, K=100, M=2, T=4)
+    call = partial(
+        torch.compile(SHIPPED(), backend="eager"), frames.y, frames.pilots, layers=1, diagnose=False
+    )
+    call()
+    with torch.autocast("cpu"), pytest.raises(Exception, match="too coarse"):
+        call()
+    torch.set_float32_matmul_precision("high")
     try:
-        torch.set_float32_matmul_precision("high" if reduced == "tf32" else "highest")
-        with (
-            torch.autocast("cpu", enabled=reduced == "autocast"),
-            pytest.raises(Exception, match="too coarse"),
-        ):
-            compiled(frames.y, frames.pilots, layers=1, diagnose=False)
+        with pytest.raises(Exception, match="too coarse"):
+            call()
     finally:
         torch.set_float32_matmul_precision("highest")
 

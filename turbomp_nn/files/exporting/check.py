@@ -7,7 +7,7 @@ from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.exporting.formats import Run
-from turbomp_nn.files.exporting.graphs import FIELDS, Graph
+from turbomp_nn.files.exporting.graphs import Graph
 from turbomp_nn.link import Pilots, Scenario, TdlChannel, simulate
 
 # Rounding can change which silent devices are candidates, so the two results are not equal to the last digit.
@@ -37,10 +37,9 @@ def difference_db(graph: Graph, run: Run, y: Tensor) -> float:
     wrong = [] if difference <= _MOST_DIFFERENCE_DB else [f"channel_at (by {difference:.0f} dB)"]
     if not (got["activity_prob"] - expected.activity_prob).abs().max() <= _MOST_PROB_DIFFERENCE:
         wrong.append("activity_prob")
-    for name in (name for name in (*FIELDS[1:], "activity_llr") if name in got):
-        ours, theirs = (
-            x[expected.active] if x.ndim == 2 else x for x in (getattr(expected, name), got[name])
-        )
+    for name in sorted(got.keys() & vars(expected).keys() - {"activity_prob"}):
+        ours, theirs = getattr(expected, name), got[name]
+        ours, theirs = (x[expected.active] if x.ndim == 2 else x for x in (ours, theirs))
         if not (ours - theirs).double().norm() <= _MOST_RELATIVE_DIFFERENCE * ours.double().norm():
             wrong.append(name)
     if wrong:

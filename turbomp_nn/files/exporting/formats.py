@@ -6,39 +6,21 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr
-from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
-from turbomp_nn.errors import TurboMPError
-
 Run = Callable[[Tensor], dict[str, Tensor]]
 # The name under which a .pt2 file holds the metadata.
 METADATA = "turbomp_nn.json"
 OPSET = 18
-
-
-class Format(NamedTuple):
-    """`write` gives a file's content from a program, its outputs' names and the metadata. `open` runs it.
-
-    `on_gpu` goes into the metadata. TF32 is too coarse for message passing, so it says how to avoid that.
-    """
-
-    write: Callable[[ExportedProgram, list[str], dict[str, Any]], bytes]
-    open: Callable[[bytes], Run]
-    on_gpu: str
-    needs: tuple[str, ...] = ()
-
-    def require_packages(self) -> None:
-        """Refuse if one of the packages that it needs is missing."""
-        if missing := [name for name in self.needs if find_spec(name) is None]:
-            raise TurboMPError(
-                f"An ONNX export needs {', '.join(missing)}. Install the extra with "
-                "pip install '.[export]', or write a .pt2 file."
-            )
+# For the metadata. TF32 is too coarse for message passing, and some runtimes use it by default.
+ON_GPU = {
+    ".onnx": 'Use providers=[("CUDAExecutionProvider", {"use_tf32": 0})], or trtexec --noTF32.',
+    ".pt2": 'Use torch.export.passes.move_to_device_pass(program, "cuda"), without TF32 or autocast.',
+}
 
 
 @contextmanager
@@ -76,18 +58,20 @@ class FrameByFrame(nn.Module):
         return map_frames(one, y)  # type: ignore[arg-type]
 
 
-def _write_onnx(program: ExportedProgram, outputs: list[str], metadata: dict[str, Any]) -> bytes:
-    import onnx
+def as_onnx(program: ExportedProgram, metadata: dict[str, Any]) -> tuple[bytes, Run]:
+    """The content of an ONNX file, and a function that runs that content."""
+    import onnxruntime
     from onnxscript import optimizer
 
-    converted = torch.onnx.export(
-        program, input_names=["y"], output_names=outputs, opset_version=OPSET, optimize=False, verbose=False
+    names = list(metadata["outputs"])
+    converted: Any = torch.onnx.export(
+        program, input_names=["y"], output_names=names, opset_version=OPSET, optimize=False, verbose=False
     )
-    assert converted is not None
     # TensorRT's parser needs folded constants, for example as the axes of a sum. The optimiser's other rules
     # stay off, since they take x + 1e-30 for x.
     optimizer.fold_constants(converted.model, onnx_shape_inference=True)
     optimizer.remove_unused_nodes(converted.model)
+    converted.model.metadata_props.update({key: json.dumps(value) for key, value in metadata.items()})
     model = converted.model_proto
     graph = model.graph
     for value in (*graph.input, *graph.output):
@@ -96,39 +80,20 @@ def _write_onnx(program: ExportedProgram, outputs: list[str], metadata: dict[str
     # The notes hold stack traces, with the paths of the machine that exports.
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
         del part.metadata_props[:]
-    if custom := {node.op_type for node in graph.node if node.domain not in ("", "ai.onnx")}:
-        raise TurboMPError(
-            f"ONNX has no standard operator for {', '.join(sorted(custom))}. Write a .pt2 file."
-        )
-    onnx.helper.set_model_props(model, {key: json.dumps(value) for key, value in metadata.items()})
-    return model.SerializeToString()
 
-
-def _open_onnx(content: bytes) -> Run:
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
+    content, options = model.SerializeToString(), onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
-    session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
-    names = [output.name for output in session.get_outputs()]
-    return lambda y: dict(zip(names, map(torch.from_numpy, session.run(None, {"y": y.numpy()})), strict=True))
+    run = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"]).run
+    return content, lambda y: dict(zip(names, map(torch.tensor, run(names, {"y": y.numpy()})), strict=True))
 
 
-def _write_pt2(program: ExportedProgram, outputs: list[str], metadata: dict[str, Any]) -> bytes:
+def as_pt2(program: ExportedProgram, metadata: dict[str, Any]) -> tuple[bytes, Run]:
+    """The same for a .pt2 file."""
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)
     stream = io.BytesIO()
     torch.export.save(program, stream, extra_files={METADATA: json.dumps(metadata)})
-    return stream.getvalue()
+    return stream.getvalue(), torch.export.load(io.BytesIO(stream.getvalue())).module()
 
 
-def _open_pt2(content: bytes) -> Run:
-    return torch.export.load(io.BytesIO(content)).module()
-
-
-_ONNX_ON_GPU = 'Use providers=[("CUDAExecutionProvider", {"use_tf32": 0})], or trtexec --noTF32.'
-_PT2_ON_GPU = 'Use torch.export.passes.move_to_device_pass(program, "cuda"), without TF32 or autocast.'
-FORMATS = {
-    ".onnx": Format(_write_onnx, _open_onnx, _ONNX_ON_GPU, ("onnx", "onnxscript", "onnxruntime")),
-    ".pt2": Format(_write_pt2, _open_pt2, _PT2_ON_GPU),
-}
+FORMATS = {".onnx": as_onnx, ".pt2": as_pt2}

@@ -2,6 +2,7 @@
 
 import copy
 import os
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from turbomp_nn._internal.atomic import replacing
 from turbomp_nn._internal.version import __version__
 from turbomp_nn.errors import TurboMPError, plain_number, require_integer
 from turbomp_nn.files.exporting.check import difference_db, example
-from turbomp_nn.files.exporting.formats import FORMATS, FrameByFrame, quiet, trace
+from turbomp_nn.files.exporting.formats import FORMATS, ON_GPU, FrameByFrame, quiet, trace
 from turbomp_nn.files.exporting.graphs import Graph
 from turbomp_nn.files.results import check_output
 from turbomp_nn.interface import Receiver
@@ -57,7 +58,6 @@ def export(
     check_output(path, [], list(FORMATS))
     suffix, name = path.suffix.lower(), getattr(receiver, "kind", None) or type(receiver).__name__
     _require_exportable(receiver, name, suffix)
-    FORMATS[suffix].require_packages()
     pilots, M = as_pilots(pilots.detach() if isinstance(pilots, Tensor) else pilots), require_integer("M", M)
     frames = None if frames is None else require_integer("frames", frames)
     symbols = as_symbols(range(pilots.T) if symbols is None else symbols).tolist()
@@ -92,7 +92,7 @@ def export(
             "trained_for": own.get("trained_for"),
             "inputs": {"y": ["frames", *y.shape[1:]]},
             "outputs": shapes,
-            "on_gpu": FORMATS[suffix].on_gpu,
+            "on_gpu": ON_GPU[suffix],
         }
         try:
             # A trace computes on tensors without values, and these must not stay in the pilots' cache.
@@ -101,43 +101,33 @@ def export(
             vars(traced.pilots)["_cache"] = dict(pilots._cache)
             looped = frames is None and not graph.own
             program = trace(FrameByFrame(traced, y) if looped else traced, y, frames is None)
-            content = FORMATS[suffix].write(program, list(shapes), metadata)
-            run = FORMATS[suffix].open(content)
-        except TurboMPError:
-            raise
+            content, run = FORMATS[suffix](program, metadata)
         except Exception as error:  # PyTorch raises many kinds, from wherever its tracing stopped
             raise TurboMPError(f"{name} cannot be exported: {_reason(error)}") from error
-        tests = [(frames or 3, 1.0), (frames or 1, _SMALL_SCALE)]
-        differences = [
-            difference_db(graph, run, scale * example(pilots, M, spacing, count, seed))
-            for seed, (count, scale) in enumerate(tests, 1)
-        ]
+        tests = example(pilots, M, spacing, frames or 3, 1), example(pilots, M, spacing, frames or 1, 2)
+        difference = max(difference_db(graph, run, y) for y in (tests[0], _SMALL_SCALE * tests[1]))
     with replacing(path) as stream:
         stream.write(content)
-    return metadata | {"difference_db": max(differences)}
+    return metadata | {"difference_db": difference}
 
 
 def _require_exportable(receiver: Any, name: str, suffix: str) -> None:
     if not isinstance(receiver, nn.Module):
-        raise TurboMPError(
-            f"Only a torch.nn.Module can be exported, not a {type(receiver).__name__}. For a name or "
-            "a checkpoint, pass turbomp_nn.load(...)."
-        )
+        raise TurboMPError(f"Export a torch.nn.Module, such as one from turbomp_nn.load, not a {name}.")
     if suffix == ".onnx" and not hasattr(receiver, "export_graph"):
         raise TurboMPError(
             f"{name} cannot be exported to ONNX: it computes on complex tensors, which ONNX lacks. Export "
             "turbo_mp_lite or another MovingReceiver, or try a .pt2 file."
         )
+    if suffix == ".onnx" and not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
+        raise TurboMPError("An ONNX export needs an extra: pip install '.[export]'. Or write a .pt2 file.")
 
 
 def _reason(error: Exception) -> str:
-    text = str(error).strip().partition("\n")[0][:200]
-    kind = type(error).__name__
-    if any(
-        word in kind + text for word in ("DataDependent", "data-dependent", "DynamicOutputShape", ".numpy()")
-    ):
+    text = f"{type(error).__name__}: {error}".partition("\n")[0][:200]
+    if any(word in text for word in ("DataDependent", "data-dependent", "DynamicOutputShape", ".numpy()")):
         return (
             "its sizes or its next step depend on the values of the data, but a file holds one fixed "
             "sequence of operations. Export turbo_mp_lite or turbo_mp_nn."
         )
-    return f"PyTorch could not trace it ({kind}: {text})."
+    return f"PyTorch could not trace it ({text})."

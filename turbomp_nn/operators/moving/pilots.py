@@ -52,20 +52,17 @@ def pilot_tables(pilots: Pilots, like: Tensor, diagnose: bool = True) -> PilotTa
 
 
 def _structure(pilots: Pilots) -> str | None:
-    if pilots.occupancy < 1:
-        return "some resource elements carry no pilot"
-    if not pilots.subcarriers().all():
-        return "some devices use only a part of the subcarriers"
+    if pilots.occupancy < 1 or not pilots.subcarriers().all():
+        return "some resource elements carry no pilot of some device"
     return analyse_pilots(pilots).structure
 
 
 def captured_tables(pilots: Any, like: Tensor) -> PilotTables:
     """`pilot_tables` under `torch.compile`."""
-    known = pilots if isinstance(pilots, Pilots) else None
-    _prepare(like, known)
-    return (
-        pilot_tables(known, like) if known else PilotTables(*_tables_of_array(torch.as_tensor(pilots), like))
-    )
+    _prepare(like, pilots if isinstance(pilots, Pilots) else None)
+    if isinstance(pilots, Pilots):
+        return pilot_tables(pilots, like)
+    return PilotTables(*_tables_of_array(torch.as_tensor(pilots), like))
 
 
 def _prepare(like: Tensor, pilots: Pilots | None) -> None:

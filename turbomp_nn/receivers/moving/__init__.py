@@ -2,8 +2,7 @@
 
 receiver      the options, the training, and the way from y to the layers and back
 iteration     the state, the scans and the estimate, for `unfolding.loop`
-trained_for   the ranges of the training
-doubts        the signs of a frame outside these ranges
+doubts        the ranges of the training, and the signs of a frame outside them
 """
 
 from turbomp_nn.receivers.moving.receiver import MovingReceiver

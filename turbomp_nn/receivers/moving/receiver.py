@@ -19,9 +19,8 @@ from turbomp_nn.operators.modes import polynomials
 from turbomp_nn.operators.moving import MovingOperator, fit_basis
 from turbomp_nn.operators.moving.estimate import real_channels
 from turbomp_nn.operators.moving.pilots import PilotTables, captured_tables, pilot_tables
-from turbomp_nn.receivers.moving.doubts import moving_doubts
+from turbomp_nn.receivers.moving.doubts import TrainedFor, moving_doubts
 from turbomp_nn.receivers.moving.iteration import MovingIteration
-from turbomp_nn.receivers.moving.trained_for import TrainedFor
 from turbomp_nn.unfolding.amp_state import AmpState, grid_power
 from turbomp_nn.unfolding.candidates import FixedCandidates
 from turbomp_nn.unfolding.loop import unfold
@@ -116,9 +115,7 @@ class MovingReceiver(Receiver):
         """The rank that the channels need, unless it is given."""
         return {"rank": rank or fit_basis(channel, scenario, None, draws, 0, seed, device).shape[2]}
 
-    def initial_fit(
-        self, channel: ChannelModel, scenario: Scenario, draws: int, steps: int, seed: int
-    ) -> None:
+    def initial_fit(self, channel: Any, scenario: Scenario, draws: int, steps: int, seed: int) -> None:
         """Fit the basis to the channels."""
         self.check_grid(scenario.N, scenario.subcarrier_spacing)
         basis = fit_basis(channel, scenario, self.options["rank"], draws, steps, seed, self.basis.device)
@@ -150,7 +147,8 @@ class MovingReceiver(Receiver):
 
     def find_doubts(self, estimate: Any, problem: Problem) -> dict[str, Tensor]:
         A = self._operator(pilot_tables(problem.pilots, self.anchor), problem.symbol_duration)
-        return general_doubts(estimate, problem) | moving_doubts(estimate, A, TrainedFor(**self.trained_for))
+        own = moving_doubts(estimate, A, TrainedFor(**self.trained_for), problem.symbol_times)
+        return general_doubts(estimate, problem) | own
 
     def forward(self, y: Any, pilots: Any, *given: Any, **options: Any) -> Estimate:
         """As `Receiver.forward`. `torch.compile` captures a call without side information as one graph."""
