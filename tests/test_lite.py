@@ -280,7 +280,7 @@ def test_between_input_and_output_it_reads_no_value_and_no_size_depends_on_the_d
 
 
 @pytest.mark.slow
-def test_torch_compile_captures_it_whole_and_follows_a_change_of_pilots():
+def test_torch_compile_captures_it_whole_and_follows_a_change_of_pilots_or_precision():
     torch.compiler.reset()
     compiled = torch.compile(SHIPPED(), fullgraph=True, backend="eager")
     first, second = (uplink(K=100, M=2, T=4, pilots=family) for family in ("qpsk", "gaussian"))
@@ -291,22 +291,12 @@ def test_torch_compile_captures_it_whole_and_follows_a_change_of_pilots():
         assert "candidates_full" in got.doubts
     with pytest.raises(TurboMPError, match="random-like"):
         compiled(second.y, pilots[:, :1].repeat(1, 4, 1), layers=3)
-
-
-@pytest.mark.slow
-def test_a_compiled_call_refuses_a_reduced_precision_even_after_it_was_compiled():
-    torch.compiler.reset()
-    frames = uplink(1, K=100, M=2, T=4)
-    call = partial(
-        torch.compile(SHIPPED(), backend="eager"), frames.y, frames.pilots, layers=1, diagnose=False
-    )
-    call()
     with torch.autocast("cpu"), pytest.raises(Exception, match="too coarse"):
-        call()
+        compiled(second.y, pilots, layers=3)
     torch.set_float32_matmul_precision("high")
     try:
         with pytest.raises(Exception, match="too coarse"):
-            call()
+            compiled(second.y, second.pilots, layers=3)
     finally:
         torch.set_float32_matmul_precision("highest")
 
