@@ -60,8 +60,6 @@ plot:
   ylim: null
   labels: null  # the legend: {turbo_mp_nn:Proposed}, or a list in the order of the curves
   order: null  # the receivers that come first
-  style: null  # a Matplotlib style, by name or file
-  columns: null  # the scores of results.tex, such as [nmse_db,pe]
 
 hydra:
   job:

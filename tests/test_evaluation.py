@@ -15,7 +15,8 @@ from turbomp_nn._internal.record import flatten
 from turbomp_nn.cli import app, train  # noqa: F401  (train registers its recipes with Hydra)
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.evaluation.monte_carlo import Trial, run_point
-from turbomp_nn.evaluation.plots.curves import STYLES, plot_curves
+from turbomp_nn.evaluation.plots.curves import plot_curves
+from turbomp_nn.evaluation.plots.styles import STYLES
 from turbomp_nn.evaluation.tally import Tally, score
 from turbomp_nn.link import ChannelModel, TdlChannel
 
@@ -249,7 +250,6 @@ def test_merged_shards_equal_the_unsplit_run(command, tmp_path):
         ("plot.size=colum", "Did you mean 'column'"),
         ("plot.size=[89,60]", "inches"),
         ("plot.ylim=3", "[low, high]"),
-        ("plot.style=mine", "ggplot"),
         (r"plot.xlabel='$\nosuch$'", "cannot typeset"),
         ("packets.rounds=3", "measure=packets"),
         ("baseline={name:td_gturbo}", "Did you mean 'td_gturbo_mmv'"),

@@ -11,10 +11,12 @@ from conftest import RELEASED, randn, rows_of
 
 from turbomp_nn import Estimate, Scenario, load, make_pilots, simulate
 from turbomp_nn._internal.atomic import read_record
+from turbomp_nn.catalog.loading import shipped_checkpoint
 from turbomp_nn.catalog.registry import TRAINED
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
-from turbomp_nn.evaluation.plots.curves import plot_curves, style
+from turbomp_nn.evaluation.plots.curves import plot_curves
+from turbomp_nn.evaluation.plots.styles import style
 from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.table import format_table, read_rows
 from turbomp_nn.evaluation.tally import _AT, Tally, score
@@ -107,18 +109,11 @@ def test_a_receiver_with_its_own_pilots_gets_the_same_channels_and_noise():
 @pytest.mark.parametrize(
     ("channel", "bound"), [(TdlChannel(), True), (SampleChannel(randn(9, 2, 72)), False)]
 )
-def test_legends_and_tables_say_what_is_a_bound_and_tables_what_was_trained_on(channel, bound):
-    receivers = {"oracle": load("oracle"), "turbo_mp_nn": load("turbo_mp_nn"), "tuned": load("turbo_mp_nn")}
-    next(receivers["tuned"].parameters()).add_(0.1)
-    tallies = run_point(list(receivers.values()), TINY, channel, Trial(2))
-    rows = [
-        {"receiver": name, "T": 2} | Tally.from_record(tally.to_record()).rows()[0]
-        for name, tally in zip(receivers, tallies, strict=True)
-    ]
-    first, *others = legend(plot_curves(rows, "T", "nmse_db"))
-    assert others == ["Turbo-MP-NN", "tuned"]
-    assert format_table(rows, []).splitlines()[4:] == ["turbo_mp_nn was trained on TDL-C at 300 ns."]
-    assert (first == "Oracle") == bound == ("not a bound" not in format_table(rows, []))
+def test_legends_and_tables_say_whether_the_oracle_is_a_bound(channel, bound):
+    (tally,) = run_point([load("oracle")], TINY, channel, Trial(2))
+    rows = [{"receiver": "oracle", "T": 2} | Tally.from_record(tally.to_record()).rows()[0]]
+    (entry,) = legend(plot_curves(rows, "T", "nmse_db"))
+    assert (entry == "Oracle") == bound == ("not a bound" not in format_table(rows, []))
 
 
 def matched_filter(y, pilots, noise_var=None, channel_gain=None, layers=1):
@@ -178,4 +173,4 @@ def test_each_prediction_has_the_colour_and_name_of_its_receiver():
 
 @pytest.mark.parametrize("name", [name for name in TRAINED if name not in ("turbo_mp_flat", "lista")])
 def test_every_shipped_receiver_says_what_it_was_trained_on(name):
-    assert "TDL" in trained_on(load(name))
+    assert "TDL" in trained_on(shipped_checkpoint(name))

@@ -66,21 +66,20 @@ def test_a_legend_that_does_not_fit_gets_a_warning():
         plot_curves([ROWS[0] | {"receiver": "long " * 20}], "M", "pe", plot=PlotSettings(size="column"))
 
 
-@pytest.mark.parametrize("way", ["rcParams", "style", "matplotlibrc"])
+@pytest.mark.parametrize("way", ["my.mplstyle", "matplotlibrc"])
 def test_the_users_style_is_respected_and_left_as_it_was(way, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    name = "matplotlibrc" if way == "matplotlibrc" else "my.mplstyle"
     lines = ["font.size: 11", "lines.linewidth: 3", "axes.prop_cycle: cycler(color='rg')", "axes.grid: False"]
-    Path(name).write_text("\n".join(lines))
-    with matplotlib.rc_context(fname=None if way == "style" else name):
+    Path(way).write_text("\n".join(lines))
+    with matplotlib.rc_context(fname=way):
         before = dict(matplotlib.rcParams)
-        plot = PlotSettings(size="page", style=name if way == "style" else None)
+        plot = PlotSettings(size="page")
         figure = plot_curves(ROWS, "snr_db", "nmse_db", ["M"], plot)
         assert dict(matplotlib.rcParams) == before
     curves, axis = figure.legends[0].legend_handles, figure.axes[0]
     assert [(line.get_color(), line.get_linewidth()) for line in curves] == [("r", 3), ("g", 3), ("r", 3)]
     assert axis.xaxis.label.get_fontsize() == figure.legends[0].texts[0].get_fontsize() == 11
-    assert way == "rcParams" or not axis.get_xgridlines()[0].get_visible()
+    assert way != "matplotlibrc" or not axis.get_xgridlines()[0].get_visible()
 
 
 def test_replot_and_report_apply_the_plot_keys_without_measuring(command, figures, monkeypatch):
@@ -135,7 +134,7 @@ def test_a_report_has_one_row_for_each_receiver_and_setting(command, figures):
 def test_a_users_checkpoint_says_what_it_was_trained_on(command, figures):
     path = RELEASED / "turbo_mp_nn/checkpoints/best.ckpt"
     table = command("evaluate", *TINY, f"checkpoint={path}").out
-    assert "turbo_mp_nn was trained on TDL-C at 300 ns." in table
+    assert "turbo_mp_nn was trained on TDL-C at 300 ns." in table and entries(figures[0]) == ["Turbo-MP-NN"]
 
 
 def test_a_baseline_beside_swept_receivers_keeps_its_name(command, figures):
@@ -177,7 +176,6 @@ def test_the_latex_table_holds_the_scores_and_what_was_trained_on():
     assert r"[my\_net] 50\% \& \#1 & 8" in table and table.count(TRAINED_ON) == 3
     assert all(rule in table for rule in (r"\toprule", r"\midrule", r"\bottomrule"))
     assert "NMSE" not in latex_table(ROWS, [], "pe", PlotSettings(size="column"))
-    assert "Detection" not in latex_table(ROWS, [], "pe", PlotSettings(columns=["nmse_db"]))
 
 
 def test_the_latex_table_compiles(tmp_path):

@@ -33,9 +33,9 @@ from turbomp_nn.evaluation.plots.channel_model import plot_model
 from turbomp_nn.evaluation.plots.curves import plot_curves, usual_axes
 from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.evaluation.plots.settings import PlotSettings
-from turbomp_nn.evaluation.provenance import training_channel
+from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.state_evolution import state_evolution
-from turbomp_nn.evaluation.table import INNER_KEYS, Row, distinct, format_table, read_rows, write_rows
+from turbomp_nn.evaluation.table import Row, distinct, format_table, read_rows, write_rows
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import ChannelModel, Pilots, Scenario, make_generator
 
@@ -70,9 +70,8 @@ def _settings_at(config: DictConfig, values: Settings) -> Settings:
     config = deepcopy(config)
     for key, value in values.items():
         if key == "channel" and isinstance(value, str):
-            presets = channel_presets()
-            require_choice("channel", value, presets)
-            value = OmegaConf.load(presets[value])
+            require_choice("channel", value, channel_presets())
+            value = OmegaConf.load(channel_presets()[value])
         OmegaConf.update(config, key, value, merge=False, force_add=True)
     return plain(config)
 
@@ -98,11 +97,6 @@ def _ofdm(settings: Settings) -> Settings | None:
     return keys if any(value is not None for value in keys.values()) else None
 
 
-def _trial(settings: Settings) -> Trial:
-    groups: Settings = {"packets": _packets(settings), "ofdm": _ofdm(settings)}
-    return Trial(**{field.name: settings[field.name] for field in fields(Trial)} | groups)
-
-
 def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
     """The points of the sweep. Each is checked here, so that bad input is refused before any point runs."""
     channels: dict[str, ChannelModel] = {}
@@ -116,21 +110,18 @@ def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
             if isinstance(receiver, Receiver):
                 receiver.check_grid(s.N, s.subcarrier_spacing)
                 receiver.coefficient_count(s.N)
-        swept = {
-            key: str(value) if isinstance(value, list | dict) else value
-            for key, value in values.items()
-            if key not in ("receiver", "baseline")  # each row names its own receiver
-        }
+        swept = {key: str(v) if isinstance(v, list | dict) else v for key, v in values.items()}
+        swept = {key: swept[key] for key in swept if key not in ("receiver", "baseline")}  # a row has its own
         pilots = given_pilots(settings)
         labels = asdict(s) | {"Q": settings["Q"], "seed": settings["seed"]} | swept
         if pilots is not None:
             labels["pilots"] = str(settings["pilots_file"])
-        trial = _trial(settings)
+        groups: Settings = {"packets": _packets(settings), "ofdm": _ofdm(settings)}
+        trial = Trial(**{field.name: settings[field.name] for field in fields(Trial)} | groups)
         if trial.ofdm:
             radio("waveform:evaluation_layout")(trial.ofdm, s)
         if trial.packets:
-            packets = trial.packets.packets(s.T)
-            packets.sent_bits(s.N)
+            trial.packets.packets(s.T).sent_bits(s.N)
             labels = labels | flatten({"packets": asdict(trial.packets)}) | swept
         yield Point(labels, settings, s, channel, pilots, trial, specs)
 
@@ -161,7 +152,7 @@ def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
                 labels = {"receiver": spec.label} | point.labels
                 if (key := digest([labels, identity])) in records:  # a baseline beside swept receivers
                     continue
-                if spec.checkpoint and (channel := training_channel(spec.checkpoint)):
+                if spec.checkpoint and (channel := trained_on(spec.checkpoint)):
                     tally.notes["trained_on"] = channel
                 own = [labels | row for row in labelled_rows(tally, point.trial.measure)]
                 rows += _with_prediction(own, point, spec)
@@ -183,24 +174,21 @@ def _with_prediction(rows: list[Row], point: Point, spec: ReceiverSpec) -> list[
 
 def _present(folder: Path, rows: list[Row], swept: list[str], plot: PlotSettings) -> None:
     """Print the table, and write the figure and the LaTeX table."""
-    written = f"Results: {folder / 'results.csv'}\nPlot: {folder / 'results.png'}"
     if "tap_power_db" in rows[0]:
-        if plot != PlotSettings(size=plot.size, style=plot.style):
-            warnings.warn("Only plot.size and plot.style apply to measure=channel_model.", stacklevel=1)
+        if plot != PlotSettings(size=plot.size):
+            warnings.warn("Of the plot keys, only plot.size applies to measure=channel_model.", stacklevel=1)
         figure = plot_model(rows, plot)
     else:
         hidden = ("receiver", "pilots" if "pilots_file" in swept else None)
         known = dict.fromkeys([*swept, *asdict(Scenario()), "Q"])
-        varying = [key for key in known if key not in hidden and len(distinct(rows, key)) > 1]
-        keys = varying + [key for key in INNER_KEYS if distinct(rows, key)]
-        x, y = usual_axes(rows, varying, plot)
+        keys = [key for key in known if key not in hidden and len(distinct(rows, key)) > 1]
+        x, y = usual_axes(rows, keys, plot)
         print(format_table(rows, keys or ["M", "T", "Q", "snr_db"], y))
-        figure = plot_curves(rows, x, y, [key for key in varying if key != x], plot)
+        figure = plot_curves(rows, x, y, [key for key in keys if key != x], plot)
         write_text(folder / "results.tex", latex_table(rows, keys, y, plot))
-        written += f"\nLaTeX table: {folder / 'results.tex'}"
-    with plot.applied():
-        save_figure(figure, folder / "results.png", folder / "results.pdf")
-    print(written)
+        print(f"LaTeX table: {folder / 'results.tex'}")
+    save_figure(figure, folder / "results.png", folder / "results.pdf")
+    print(f"Results: {folder / 'results.csv'}\nPlot: {folder / 'results.png'}")
 
 
 def run(config: DictConfig) -> float | None:
@@ -221,10 +209,7 @@ def run(config: DictConfig) -> float | None:
         elif settings["measure"] == "channel_model":
             require_integer("frames", settings["frames"])
             if _ofdm(settings) or _packets(settings) or settings["false_alarm_rate"]:
-                raise TurboMPError(
-                    "measure=channel_model sends no frames. Leave out the ofdm and packets keys, and "
-                    "false_alarm_rate."
-                )
+                raise TurboMPError("measure=channel_model takes no ofdm, packets or false_alarm_rate keys.")
             scenario, channel = make_scenario(settings), make_channel(settings)
             rows = model_rows(channel, scenario, settings["Q"], settings["frames"], settings["seed"])
             job.claim(data_digest(settings))

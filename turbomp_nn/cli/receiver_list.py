@@ -12,12 +12,11 @@ import torch
 from turbomp_nn._internal.atomic import digest
 from turbomp_nn._internal.nested import listed
 from turbomp_nn.catalog import loading as catalog
-from turbomp_nn.catalog import registry
 from turbomp_nn.catalog.checkpoint import KEY, read
 from turbomp_nn.catalog.loading import load, shipped_checkpoint
-from turbomp_nn.catalog.registry import INFORMED, NAMES
+from turbomp_nn.catalog.registry import INFORMED, NAMES, TRAINED
 from turbomp_nn.cli.app import Settings, instantiate
-from turbomp_nn.cli.targets import factory_of, label_of
+from turbomp_nn.cli.targets import factory_of, label_of, options_of
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.link import ChannelModel
 from turbomp_nn.training.start import seeded
@@ -37,24 +36,21 @@ def _listed(value: Any) -> list[Any]:
     return [value] if isinstance(value, dict) else listed(value)
 
 
-def _has_target(entry: Any) -> bool:
-    return isinstance(entry, dict) and ("_target_" in entry or "name" not in entry)
+def _has_target(entry: Settings) -> bool:
+    return "_target_" in entry or "name" not in entry
 
 
-def _name_and_options(entry: str | Settings) -> tuple[str, Settings]:
-    """Of an entry such as "somp", or {name: turbo_mp_flat, known_gains: false}."""
-    options = dict(entry) if isinstance(entry, dict) else {"name": entry}
-    name = options.pop("name")
-    require_choice("receiver", name, NAMES)
-    return name, options
+def _is_path(entry: Any) -> bool:
+    return isinstance(entry, str) and entry not in NAMES and bool(Path(entry).suffix or Path(entry).exists())
 
 
-def build_receiver(receiver: str | Settings | None, checkpoint: Any = None, **options: Any) -> Any:
+def build_receiver(receiver: str | Settings | None, checkpoint: Any = None, /, **options: Any) -> Any:
     """The receiver for the keys `receiver` and `checkpoint`, ready to infer.
 
     With a `_target_`, that is its factory, and the checkpoint, if any, gives its weights. Otherwise a
     checkpoint is loaded in place of the named receiver.
     """
+    options = options_of(options)
     if not isinstance(receiver, dict):
         return load(str(checkpoint or receiver), **options)
     factory = factory_of("receiver", receiver)
@@ -108,35 +104,46 @@ def _share_out(nodes: list[Settings], paths: list[Path]) -> list[list[Path]]:
     return shares
 
 
-def _saved(label: str, path: Path, options: Settings) -> ReceiverSpec:
-    return ReceiverSpec(label, {"checkpoint": digest(path), **options}, partial(load, path, **options), path)
-
-
-def _statistics(channel: ChannelModel, settings: Settings) -> Any:
-    statistics = resolve_name("turbomp_nn.baselines.statistics:ChannelStatistics")
-    return statistics(channel, settings["subcarrier_spacing"])
+def _ours(
+    entry: Settings, given: list[tuple[Path, Any]], settings: Settings, channel: Any
+) -> list[ReceiverSpec]:
+    """For an entry such as {name: somp, threshold: 0.9}, and the `given` checkpoints with their Q."""
+    variant = dict(entry)
+    require_choice("receiver", name := variant.pop("name"), NAMES)
+    own = {"Q": settings["Q"]} if name in ("turbo_mp_nn", "turbo_mp_em") else {}
+    own = (settings["options"] or {}).get(name, {}) | own | variant
+    shown = ", ".join(f"{key}={str(value).lower()}" for key, value in variant.items())
+    remark, Q = f" ({shown})" if variant else "", own.get("Q", settings["Q"])
+    if name not in TRAINED:
+        build = partial(build_receiver, name, **own)
+        if name in INFORMED:
+            statistics = resolve_name("turbomp_nn.baselines.statistics:ChannelStatistics")
+            build = partial(build, statistics=statistics(channel, settings["subcarrier_spacing"]))
+        return [ReceiverSpec(name + remark, {"name": name, **own}, build)]
+    # If no checkpoint has this Q, loading the first raises a clear error.
+    paths = [path for path, trained in given if trained in (Q, None)] or [path for path, _ in given[:1]]
+    specs = []
+    for path in paths or [shipped_checkpoint(name, Q)]:
+        label = (f"{name} ({path})" if len(paths) > 1 else name) + remark
+        build = partial(build_receiver, name, path, **own)
+        specs.append(ReceiverSpec(label, {"checkpoint": digest(path), **own}, build, path))
+    return specs
 
 
 def receiver_list(settings: Settings, channel: ChannelModel) -> list[ReceiverSpec]:
     """The receivers at one setting. A checkpoint replaces the shipped receiver of its kind."""
-    Q, options = settings["Q"], settings["options"] or {}
-    require_integer("Q", Q)
-    for name, own in options.items():
+    require_integer("Q", settings["Q"])
+    for name, own in (settings["options"] or {}).items():
         require_choice("receiver under options", name, NAMES)
         if not isinstance(own, dict):
             raise TurboMPError(f"Set a receiver's option as +options.{name}.OPTION=VALUE.")
     names = _listed(settings["receiver"]) + _listed(settings["baseline"])
-    is_path = [
-        isinstance(n, str) and n not in NAMES and (Path(n).suffix != "" or Path(n).exists()) for n in names
-    ]
-    paths = _listed(settings["checkpoint"]) + [
-        name for name, path in zip(names, is_path, strict=True) if path
-    ]
-    names = [name for name, path in zip(names, is_path, strict=True) if not path]
+    paths = [*_listed(settings["checkpoint"]), *filter(_is_path, names)]
+    entries = [name if isinstance(name, dict) else {"name": name} for name in names if not _is_path(name)]
     if settings["receiver"] is None and not paths:
-        names.insert(0, "turbo_mp_nn")
+        entries.insert(0, {"name": "turbo_mp_nn"})
 
-    nodes = [name for name in names if _has_target(name) and "checkpoint" not in name]
+    nodes = [entry for entry in entries if _has_target(entry) and "checkpoint" not in entry]
     given: dict[str, list[tuple[Path, Any]]] = {}
     custom = []
     for path in (Path(str(path)).expanduser() for path in paths):
@@ -144,14 +151,14 @@ def receiver_list(settings: Settings, channel: ChannelModel) -> list[ReceiverSpe
             custom.append(path)
         else:
             receiver = catalog.restore(path)
-            given.setdefault(receiver.kind, []).append((path, receiver.options.get("Q", Q)))
+            given.setdefault(receiver.kind, []).append((path, receiver.options.get("Q")))
     shares = iter(_share_out(nodes, custom))
     specs: dict[str, ReceiverSpec] = {}
-    named = [name.get("name") if isinstance(name, dict) else name for name in names if not _has_target(name)]
-    for name in [*(kind for kind in given if kind not in named), *names]:
-        if _has_target(name):
-            node, label = {key: value for key, value in name.items() if key != "checkpoint"}, label_of(name)
-            files = _listed(name["checkpoint"]) if "checkpoint" in name else next(shares)
+    named = [entry["name"] for entry in entries if not _has_target(entry)]
+    for entry in [*({"name": kind} for kind in given if kind not in named), *entries]:
+        if _has_target(entry):
+            node, label = {key: entry[key] for key in entry if key != "checkpoint"}, label_of(entry)
+            files = _listed(entry["checkpoint"]) if "checkpoint" in entry else next(shares)
             found = [
                 _external(node, label if len(files) == 1 else f"{label} ({file})", catalog.locate(file))
                 for file in files
@@ -159,21 +166,7 @@ def receiver_list(settings: Settings, channel: ChannelModel) -> list[ReceiverSpe
             if found[0].label in specs:
                 raise TurboMPError(f"Two receivers are called {label}. Give each a `name` of its own.")
         else:
-            name, variant = _name_and_options(name)
-            own = (
-                options.get(name, {}) | ({"Q": Q} if name in ("turbo_mp_nn", "turbo_mp_em") else {}) | variant
-            )
-            if name in given:  # if none has this Q, loading the first raises a clear error
-                fitting = [path for path, trained in given[name] if trained == Q] or [given[name][0][0]]
-                found = [_saved(name if len(fitting) == 1 else f"{name} ({p})", p, own) for p in fitting]
-            elif name in registry.TRAINED:
-                found = [_saved(name, shipped_checkpoint(name, Q), own)]
-            else:
-                told = {"statistics": _statistics(channel, settings)} if name in INFORMED else {}
-                found = [ReceiverSpec(name, {"name": name, **own}, partial(load, name, **own, **told))]
-            if variant:
-                shown = ", ".join(f"{key}={str(value).lower()}" for key, value in variant.items())
-                found = [spec._replace(label=f"{spec.label} ({shown})") for spec in found]
+            found = _ours(entry, given.get(str(entry["name"]), []), settings, channel)
         specs |= {spec.label: spec for spec in found}
     if not specs:
         raise TurboMPError("There is nothing to evaluate. Set receiver, checkpoint or baseline.")

@@ -4,18 +4,18 @@ import argparse
 import re
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra import compose, initialize_config_dir
 
 from turbomp_nn._internal.atomic import digest, read_record, write_text
 from turbomp_nn._internal.record import differences, flatten
-from turbomp_nn.cli.app import Settings, friendly_errors
+from turbomp_nn._internal.resources import shipped
+from turbomp_nn.cli.app import Settings, friendly_errors, plain
 from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION, TALLIES_FILE
+from turbomp_nn.cli.sweep import override_key
 from turbomp_nn.errors import TurboMPError, require_choice
 from turbomp_nn.evaluation.intervals import pe_bound
 from turbomp_nn.evaluation.latex import latex_table
@@ -23,7 +23,7 @@ from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, labelled_rows
 from turbomp_nn.evaluation.plots.curves import panel_settings, plot_curves, usual_axes
 from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.evaluation.plots.settings import PlotSettings
-from turbomp_nn.evaluation.table import INNER_KEYS, Row, distinct, format_table, parse, read_rows, write_rows
+from turbomp_nn.evaluation.table import Row, distinct, format_table, parse, read_rows, write_rows
 from turbomp_nn.evaluation.tally import Tally
 
 _TROUBLE = {
@@ -41,7 +41,7 @@ _NO_SETTING = ("shard", "shards", "receiver", "baseline")
 class _Point:
     """One receiver at one setting. `identity` leaves out the shard.
 
-    `overrides` holds those of the jobs' keys on which the result depends.
+    `overrides` holds the jobs' keys, with None for those on which the result does not depend.
     """
 
     overrides: Row
@@ -71,79 +71,54 @@ def _joined_across_releases(points: list[_Point]) -> list[_Point]:
 
 
 def _overrides(job: Settings) -> Row:
+    """A job's keys as columns. A result's `frames` counts what was scored, so the setting is renamed."""
     pairs = (override.partition("=") for override in job["overrides"])
-    values = {key: parse(text.strip("'\"")) for key, _, text in pairs}
+    values = {"frames_setting" if key == "frames" else key: parse(v.strip("'\"")) for key, _, v in pairs}
     return {key: values[key] for key in values if key not in _NO_SETTING and not key.startswith("sweep")}
-
-
-def _finished_jobs(root: Path, trouble: list[str]) -> dict[Path, Settings]:
-    """The record in each finished job's directory. The other jobs are added to `trouble`."""
-    paths = sorted(root.rglob(JOB_FILE))
-    if not paths:
-        raise TurboMPError(
-            f"There is no job under {root}. Name the output_dir of a training or evaluation sweep."
-        )
-    jobs = {}
-    for path in paths:
-        with _noting(trouble, path.parent.relative_to(root)):
-            job = read_record(path, JOB_VERSION)
-            if job["state"] == "finished":
-                jobs[path.parent] = job
-            else:
-                state = f"{_TROUBLE[job['state']]} {job.get('error', '')}".strip()
-                trouble.append(f"{path.parent.relative_to(root)}: {state}")
-    return jobs
-
-
-@contextmanager
-def _noting(trouble: list[str], job: Path) -> Iterator[None]:
-    try:
-        yield
-    except TurboMPError as error:
-        trouble.append(f"{job}: unreadable. {error}")
 
 
 def gather(root: Path) -> tuple[list[Row], list[str], list[str]]:
     """One row per receiver and setting with shards merged, the keys that may vary, and what went wrong."""
-    rows: list[Row] = []
-    trouble: list[str] = []
+    paths = sorted(root.rglob(JOB_FILE))
+    if not paths:
+        raise TurboMPError(f"There is no job under {root}. Name the output_dir of a sweep.")
+    found: list[tuple[Row, Row]] = []
+    typed: Row = {}
+    trouble = []
     points: dict[str, _Point] = {}
-    jobs = _finished_jobs(root, trouble)
-    typed = {key: None for job in jobs.values() for key in _overrides(job)}
-    for folder, job in jobs.items():
-        # A job that left out another job's key had its default.
-        own = {
-            key: parse(str(job["identity"].get(key, "default")).replace("None", "null")) for key in typed
-        } | _overrides(job)
-        with _noting(trouble, folder.relative_to(root)):
-            if job["command"] == "train" or job["identity"].get("measure") == "channel_model":
-                for row in read_rows(folder / "results.csv"):
-                    rows.append({"job": str(folder.relative_to(root))} | _bounded(row) | _extra(own, row))
+    for path in paths:
+        name = path.parent.relative_to(root)
+        try:
+            job = read_record(path, JOB_VERSION)
+            if job["state"] != "finished":
+                trouble.append(f"{name}: {_TROUBLE[job['state']]} {job.get('error', '')}".strip())
                 continue
-            for record in read_record(folder / TALLIES_FILE, POINT_VERSION)["points"]:
+            own = _overrides(job)
+            typed |= dict.fromkeys(own, "default")  # what a job had that left the key out
+            if job["command"] == "train" or job["identity"].get("measure") == "channel_model":
+                rows = read_rows(path.with_name("results.csv"))
+                found += [({"job": str(name)} | _bounded(row), own) for row in rows]
+                continue
+            for record in read_record(path.with_name(TALLIES_FILE), POINT_VERSION)["points"]:
                 identity, labels = record["identity"], record["labels"]
                 shard = identity["trial"].pop("shard")
                 point = points.setdefault(digest([labels, identity]), _Point(own, labels, identity))
                 # Several jobs measure the same point if they differ in another receiver's keys.
-                point.overrides = {key: value for key, value in point.overrides.items() if own[key] == value}
+                point.overrides = point.overrides | dict.fromkeys(differences(point.overrides, own))
                 point.shards[shard] = Tally.from_record(record["tally"])
+        except TurboMPError as error:
+            trouble.append(f"{name}: unreadable. {error}")
     for whole in _joined_across_releases(list(points.values())):
         trial, shards = whole.identity["trial"], whole.shards
         if absent := sorted(set(range(trial["shards"])) - shards.keys()):
-            trouble.append(
-                f"shards {absent} of {trial['shards']} are missing, so their frames are not counted"
-            )
+            trouble.append(f"shards {absent} of {trial['shards']} are missing; their frames are not counted")
         merged = sum((shards[shard] for shard in sorted(shards)), Tally())
-        labels = whole.labels | _extra(whole.overrides, whole.labels)
-        rows += [labels | row for row in labelled_rows(merged, trial["measure"])]
-    keys = dict.fromkeys([*_extra(typed, {}), *(key for point in points.values() for key in point.labels)])
+        found += [(whole.labels | row, whole.overrides) for row in labelled_rows(merged, trial["measure"])]
+    rows = [
+        row | {key: value for key, value in (typed | own).items() if key not in row} for row, own in found
+    ]
+    keys = dict.fromkeys([*typed, *(key for point in points.values() for key in point.labels)])
     return rows, [key for key in keys if key != "receiver"], list(dict.fromkeys(trouble))
-
-
-def _extra(overrides: Row, row: Row) -> Row:
-    """Overrides that the row lacks. A result's `frames` counts what was scored, so the setting is renamed."""
-    renamed = {"frames_setting" if key == "frames" else key: value for key, value in overrides.items()}
-    return {key: value for key, value in renamed.items() if key not in row}
 
 
 def _bounded(row: Row) -> Row:
@@ -155,18 +130,10 @@ def _bounded(row: Row) -> Row:
 
 def _plot_settings(words: list[str]) -> PlotSettings:
     """From words such as plot.size=column, in the grammar of `turbomp-evaluate`."""
-    keys: Settings = {}
-    for override in OverridesParser.create().parse_overrides(words):
-        key, _, name = override.key_or_group.partition(".labels.")
-        key += ".labels" * bool(name)
-        require_choice("key", key, [f"plot.{field.name}" for field in fields(PlotSettings)])
-        if override.is_sweep_override():
-            raise TurboMPError(
-                f"{key} takes one value. Put a list in brackets, and a text with commas in quotes."
-            )
-        key = key.removeprefix("plot.")
-        keys[key] = dict(keys.get(key) or {}, **{name: override.value()}) if name else override.value()
-    return PlotSettings(**keys)
+    for key in map(override_key, words):
+        require_choice("key", ".".join(key.split(".")[:2]), [f"plot.{f.name}" for f in fields(PlotSettings)])
+    with initialize_config_dir(str(shipped("configs")), version_base="1.3"):
+        return PlotSettings(**plain(compose("evaluate", words).plot))
 
 
 def _draw(root: Path, rows: list[Row], keys: list[str], plot: PlotSettings) -> None:
@@ -179,21 +146,15 @@ def _draw(root: Path, rows: list[Row], keys: list[str], plot: PlotSettings) -> N
         if (count := len(panel_settings(rows, split))) > _MAX_PANELS:
             print(f"No plot of {y} against {x}: it would have {count} panels.")
             continue
-        with plot.applied():
-            figure = plot_curves(rows, x, y, split, plot)
-            save_figure(figure, path.with_suffix(".png"), path.with_suffix(".pdf"))
+        save_figure(plot_curves(rows, x, y, split, plot), path.with_suffix(".png"), path.with_suffix(".pdf"))
         print(f"Plot: {path.with_suffix('.png')}")
 
 
 def main(arguments: Any = None) -> None:
     """Entry point. The exit status is 1 if any job failed or is missing."""
-    parser = argparse.ArgumentParser(
-        description="Gather a sweep into report.csv, a LaTeX table and plots.",
-        epilog="Example: turbomp-report sweep plot.size=column plot.x=snr_db plot.y=pe",
-    )
+    parser = argparse.ArgumentParser(description="Gather a sweep into report.csv, a LaTeX table and plots.")
     parser.add_argument("directory", type=Path, help="the sweep's output_dir")
-    names = ", ".join(field.name for field in fields(PlotSettings))
-    parser.add_argument("keys", nargs="*", metavar="plot.KEY=VALUE", help=f"as in turbomp-evaluate: {names}")
+    parser.add_argument("keys", nargs="*", help="the plot keys of turbomp-evaluate, such as plot.size=column")
     given = parser.parse_args(arguments)
     root = given.directory.expanduser()
     with friendly_errors():
@@ -201,15 +162,11 @@ def main(arguments: Any = None) -> None:
         rows, keys, trouble = gather(root)
         if rows:
             keys = [key for key in keys if len(distinct(rows, key)) > 1]
-            shown, y = (
-                keys + [key for key in INNER_KEYS if distinct(rows, key)],
-                usual_axes(rows, keys, plot)[1],
-            )
+            y = usual_axes(rows, keys, plot)[1]
             write_rows(root / "report.csv", rows)
-            print(format_table(rows, shown, y), f"Results: {root / 'report.csv'}", sep="\n")
+            print(format_table(rows, keys, y), f"Results: {root / 'report.csv'}", sep="\n")
             _draw(root, rows, keys, plot)
-            if distinct(rows, y) or plot.y:
-                write_text(root / "report.tex", latex_table(rows, shown, y, plot))
-                print(f"LaTeX table: {root / 'report.tex'}")
+            write_text(root / "report.tex", latex_table(rows, keys, y, plot))
+            print(f"LaTeX table: {root / 'report.tex'}")
     if trouble:
         sys.exit("\n  ".join(["The sweep is incomplete. Run its command again to finish it.", *trouble]))

@@ -10,7 +10,7 @@ from scipy import special
 _ENOUGH_ERRORS = 20
 
 
-def rate_interval(count: Any, variance: Any, trials: float, frames: float, burst: Any) -> tuple[Any, Any]:
+def rate_interval(count: Any, variance: Any, trials: Any, frames: float, burst: Any) -> tuple[Any, Any]:
     """The ends of the interval of `count`/`trials`, for numbers or arrays.
 
     It is a Poisson interval, which is widened if the count's `variance` exceeds a Poisson count's. The upper
@@ -28,7 +28,7 @@ def rate_interval(count: Any, variance: Any, trials: float, frames: float, burst
     return np.where(count, low, 0) / trials, np.minimum(high / trials, 1)
 
 
-def unseen_burst(count: Any, burst: float) -> Any:
+def unseen_burst(count: Any, burst: Any) -> Any:
     """The `burst` to allow for: a failed frame while the errors are few, and otherwise a single error."""
     return np.where(count < _ENOUGH_ERRORS, burst, 1)
 

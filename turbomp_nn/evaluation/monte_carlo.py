@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from functools import cache, partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,6 @@ from torch import Tensor
 from turbomp_nn._internal.atomic import read_record, write_record
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
 from turbomp_nn.evaluation.metrics import decibels
-from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.roc import Roc
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.evaluation.tally import Tally, score
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
 
 POINT_VERSION = 4
 _SAVE_SECONDS = 2.0
+_MEASURES = ("final", "layers", "thresholds", "symbols", "packets", "roc")
 _WITH_ROC = ("final", "roc")
 # Equal steps in the LLR. Beyond ±14, single precision rounds a probability to nearly 1.
 THRESHOLDS = torch.arange(-14.0, 14.5, 1.0, dtype=torch.float64).sigmoid()
@@ -83,9 +83,7 @@ class Trial:
         require_integer("predicted_symbols", self.predicted_symbols, 0)
         for name, least in (("frames", 1), ("batch_size", 1), ("seed", 0), ("shard", 0), ("shards", 1)):
             require_integer(name, getattr(self, name), least)
-        require_choice(
-            "measure", self.measure, ["final", "layers", "thresholds", "symbols", "packets", "roc"]
-        )
+        require_choice("measure", self.measure, _MEASURES)
         if self.false_alarm_rate is not None:
             require_number("false_alarm_rate", self.false_alarm_rate, 0, 1)
             if self.measure not in _WITH_ROC:
@@ -94,22 +92,16 @@ class Trial:
             object.__setattr__(self, "packets", self.packets or radio("decoding:PacketSettings")())
         elif self.packets is not None:
             if self.packets != type(self.packets)():
-                raise TurboMPError(
-                    f"The packets keys have no effect on measure={self.measure}. Set measure=packets."
-                )
+                raise TurboMPError(f"The packets keys need measure=packets, not measure={self.measure}.")
             object.__setattr__(self, "packets", None)
         if self.layers is not None or self.measure == "layers":
             require_integer("layers", self.layers)
         if self.errors is not None:
             require_integer("errors", self.errors)
             if self.shards > 1:
-                raise TurboMPError(
-                    "A point that is split into shards needs a fixed frame count. Set errors=null."
-                )
+                raise TurboMPError("Shards need a fixed number of frames. Set errors=null.")
         if self.shard >= self.shards:
-            raise TurboMPError(
-                f"shard counts from 0, so it must be below shards={self.shards}, not {self.shard}."
-            )
+            raise TurboMPError(f"shard={self.shard} must be below shards={self.shards}. It counts from 0.")
         if self.shards * self.batch_size >= self.frames + self.batch_size:
             raise TurboMPError(
                 f"{self.frames} frames do not fill {self.shards} shards. Lower shards or batch_size."
@@ -164,31 +156,27 @@ def _packet_scores(receiver: Any, frames: Frames, trial: Trial) -> Tensor:
     return torch.cat([score(got.estimate, frames), columns[None].double()], 2)
 
 
-def _is_told_gains(receiver: Any, frames: Frames, trial: Trial) -> bool:
-    return (
-        takes(receiver, "device_gains")
-        and frames.device_gains is not None
-        and not (trial.blind or trial.packets)
-    )
-
-
-def _at_pilot_power(scenario: Scenario, pilots: Any) -> Scenario:
-    """The simulator takes P = 1 in snr_db = P/σ². A user's pilots may have any power."""
-    level = round(decibels(float(pilots.power)), 3)
-    return replace(scenario, snr_db=scenario.snr_db - level) if level else scenario
-
-
-def _notes(receiver: Any, channel: ChannelModel, trial: Trial) -> Row:
+def _notes(receiver: Any, channel: ChannelModel, frames: Frames, trial: Trial) -> Row:
     """The columns that say under which conditions a receiver's results hold."""
-    oracle = getattr(receiver, "is_oracle", False)
-    if trial.packets and oracle:
-        return {"oracle_is_bound": True, "true_channel": True}
+    oracle, told = getattr(receiver, "is_oracle", False), not (trial.blind or trial.packets)
     notes = {
-        "trained_on": trained_on(receiver),
-        "own_pilots": getattr(receiver, "own_pilots", None) is not None or None,
-        "oracle_is_bound": channel.oracle_is_bound if oracle else None,
+        "true_channel": oracle and trial.packets is not None,
+        "own_pilots": getattr(receiver, "own_pilots", None) is not None,
+        "known_gains": told and frames.device_gains is not None and takes(receiver, "device_gains"),
+        "false_alarm_rate": trial.false_alarm_rate,
     }
-    return {key: value for key, value in notes.items() if value is not None}
+    bound = {"oracle_is_bound": notes["true_channel"] or channel.oracle_is_bound} if oracle else {}
+    return bound | {key: value for key, value in notes.items() if value}
+
+
+def _frames(s: Scenario, channel: ChannelModel, trial: Trial, device: Any, batch: int, pilots: Any) -> Frames:
+    """The frames of one batch."""
+    # The simulator takes P = 1 in snr_db = P/σ², and a user's pilots may have any power.
+    s = replace(s, snr_db=s.snr_db - round(decibels(float(pilots.power)), 3))
+    size = min(trial.batch_size, trial.frames - batch * trial.batch_size)
+    packets = trial.packets.packets(s.T) if trial.packets else None
+    frames = simulate(s, size, channel, pilots, trial.seed, "test", (batch,), device, packets)
+    return radio("waveform:as_evaluated")(frames, trial.ofdm) if trial.ofdm else frames
 
 
 @torch.inference_mode()
@@ -212,12 +200,10 @@ def run_point(
         advance: Is called with the number of batches that were just finished, for a progress bar.
         pilots: `[K, T, N]` array or `Pilots`, in place of the scenario's family.
     """
-    tallies = [Tally(notes=_notes(receiver, channel, trial)) for receiver in receivers]
+    tallies = [Tally() for _ in receivers]
     for index, path in enumerate(files):
         if path.exists():
             tallies[index] = Tally.from_record(read_record(path, POINT_VERSION))
-    for tally in tallies if trial.false_alarm_rate else ():
-        tally.notes["false_alarm_rate"] = trial.false_alarm_rate
     saved = [tally.batches for tally in tallies]
 
     def save() -> None:
@@ -226,45 +212,24 @@ def run_point(
                 write_record(path, POINT_VERSION, tallies[index].to_record())
                 saved[index] = tallies[index].batches
 
-    packets = trial.packets.packets(scenario.T) if trial.packets else None
     if trial.layers and trial.measure != "layers" and not all(takes(r, "layers") for r in receivers):
         warnings.warn("layers has no effect on a receiver whose forward has no such argument.", stacklevel=2)
-    pilots, last_save = None if pilots is None else as_pilots(pilots), time.monotonic()
+    if pilots is None:
+        pilots = make_pilots(scenario.pilots, scenario.K, scenario.T, scenario.N, trial.seed)
+    pilots, last_save = as_pilots(pilots), time.monotonic()
+    sent = [pilots if (own := getattr(r, "own_pilots", None)) is None else as_pilots(own) for r in receivers]
     for position, batch in enumerate(trial.batches):
         if all(map(trial.complete, tallies)):
             advance(len(trial.batches) - position)
             break
-        due = [
-            (r, t)
-            for r, t in zip(receivers, tallies, strict=True)
-            if t.batches == position and not trial.complete(t)
-        ]
-        if due:
-            pilots = pilots or make_pilots(scenario.pilots, scenario.K, scenario.T, scenario.N, trial.seed)
-            size = min(trial.batch_size, trial.frames - batch * trial.batch_size)
-            sent = [
-                pilots if (own := getattr(r, "own_pilots", None)) is None else as_pilots(own) for r, _ in due
-            ]
-            for (receiver, _), used in zip(due, sent, strict=True):
+        frames_with = cache(partial(_frames, scenario, channel, trial, device, batch))
+        for receiver, tally, used in zip(receivers, tallies, sent, strict=True):
+            if tally.batches == position and not trial.complete(tally):
                 if position == 0 and isinstance(receiver, Receiver):  # refuse a size before simulating it
+                    size = min(trial.batch_size, trial.frames)
                     receiver.quickest(used).require_room(size, scenario.M, used)
-            for used in dict.fromkeys(sent):
-                frames = simulate(
-                    _at_pilot_power(scenario, used),
-                    size,
-                    channel,
-                    used,
-                    trial.seed,
-                    "test",
-                    (batch,),
-                    device,
-                    packets,
-                )
-                frames = radio("waveform:as_evaluated")(frames, trial.ofdm) if trial.ofdm else frames
-                for receiver, tally in compress(due, (own is used for own in sent)):
-                    tally.add(*_scores(receiver, frames, trial))
-                    if _is_told_gains(receiver, frames, trial):
-                        tally.notes["known_gains"] = True
+                tally.add(*_scores(receiver, frames_with(used), trial))
+                tally.notes |= _notes(receiver, channel, frames_with(used), trial)
         advance(1)
         if time.monotonic() - last_save > _SAVE_SECONDS:
             save()

@@ -12,7 +12,7 @@ import base64
 import zlib
 from bisect import bisect_left
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -25,23 +25,6 @@ from turbomp_nn.interface import Estimate
 _BINS = 4096
 # A curve has about this many rows.
 _STEPS = 60
-
-
-class _Errors(NamedTuple):
-    """One kind of error: its `[thresholds]` counts and their variances, among `trials` devices."""
-
-    count: Any
-    variance: Any
-    trials: int
-    frames: int
-    burst: float
-
-    def rates(self, seen: Any) -> Any:
-        """`[3, thresholds]` the rate and its interval, which allows for a failed frame if few were `seen`."""
-        ends = rate_interval(
-            self.count, self.variance, self.trials, self.frames, unseen_burst(seen, self.burst)
-        )
-        return np.stack([self.count / self.trials, *ends])
 
 
 @dataclass(frozen=True)
@@ -83,7 +66,7 @@ class Roc:
         """From bins in any order, which may repeat and may be too many."""
         order = bins.argsort()
         bins = bins[order]
-        more = bisect_left(range(64), True, key=lambda bits: np.count_nonzero(np.diff(bins >> bits)) < _BINS)
+        more = bisect_left(range(64), True, key=lambda bits: len(np.diff(bins >> bits).nonzero()[0]) < _BINS)
         bins, starts = np.unique(bins >> more, return_index=True)
         return cls(bins, np.add.reduceat(counts[:, order], starts, 1), shift + more, frames)
 
@@ -109,57 +92,56 @@ class Roc:
         """Whether active and inactive devices were seen. Otherwise there is no curve."""
         return bool(self.counts[:2].any(1).all())
 
-    def _errors(self) -> tuple[_Errors, _Errors]:
-        """Misses and false alarms with the threshold at each bin's lower edge, and then above all bins."""
+    def _errors(self) -> Any:
+        """`[4, B + 1]` misses, false alarms and their Σ of squares, at each bin's edge and above all."""
         below = np.pad(self.counts.cumsum(1), ((0, 0), (1, 0))).astype(float)
-        above, n = below[:, -1:] - below, self.frames
-        active, inactive = self.counts[:2].sum(1)
-        lost, raised = failed_frame(active, active + inactive, n)
+        below[1::2] = below[1::2, -1:] - below[1::2]
+        return below
 
-        def variance(count: Any, squares: Any) -> Any:
-            return (n * squares - count**2) / (n - 1) if n > 1 else np.inf
+    def _rates(self, decisive: Any = None) -> Any:
+        """`[3, 2, B + 1]` the rates of misses and of false alarms, and the two ends of their intervals.
 
-        return (
-            _Errors(below[0], variance(below[0], below[2]), active, n, lost),
-            _Errors(above[1], variance(above[1], above[3]), inactive, n, raised),
-        )
+        An interval allows for a failed frame if the rate stands for few errors. If `decisive` `[2, 1]` is
+        given, those two rates decide that for all thresholds.
+        """
+        (count, squares), n = np.split(self._errors(), 2), self.frames
+        trials = self.counts[:2].sum(1, keepdims=True)
+        variance = (n * squares - count**2) / (n - 1) if n > 1 else np.inf
+        failed = np.array(failed_frame(trials[0, 0], trials.sum(), n))[:, None]
+        burst = unseen_burst(count if decisive is None else decisive * trials, failed)
+        return np.stack([count / trials, *rate_interval(count, variance, trials, n, burst)])
 
     def summary(self, false_alarm_rate: float | None = None) -> Row:
-        """The equal-error rate, and the misses per active device at `false_alarm_rate` if that is given."""
-        row = with_interval("equal_error_rate", *self._miss_rate(None))
-        if false_alarm_rate is not None:
-            row |= with_interval("miss_at_false_alarm", *self._miss_rate(false_alarm_rate))
-        return row
+        """The equal-error rate, and the misses per active device at `false_alarm_rate` if that is given.
 
-    def _miss_rate(self, false_alarm_rate: float | None) -> list[float]:
-        """Where the false alarms fall to the given rate, or else to the miss rate, with the interval.
-
-        The interval's ends are the same point on the curves through both rates' lower and upper ends.
+        An interval's ends are the same point on the curves through both rates' lower and upper ends.
         """
-        misses, alarms = self._errors()
-
-        def read(miss: Any, alarm: Any) -> float:
-            excess = alarm - (miss if false_alarm_rate is None else false_alarm_rate)
-            after = np.argmax(excess <= 0) if (excess <= 0).any() else len(excess) - 1
-            pair = [after, max(after - 1, 0)]
-            return float(np.interp(0, excess[pair], miss[pair])) if excess[after] < 0 else float(miss[after])
-
-        rate = read(misses.count / misses.trials, alarms.count / alarms.trials)
-        seen = rate * misses.trials, (false_alarm_rate or rate) * alarms.trials
-        return list(map(read, misses.rates(seen[0]), alarms.rates(seen[1])))
+        row: Row = {}
+        curve = self._errors()[:2] / self.counts[:2].sum(1, keepdims=True)
+        targets = {"miss_at_false_alarm": false_alarm_rate} if false_alarm_rate else {}
+        for name, target in {"equal_error_rate": None, **targets}.items():
+            miss = _miss_rate(curve, target)
+            curves = self._rates(np.array([[miss], [target or miss]]))
+            row |= with_interval(name, *(_miss_rate(one, target) for one in curves))
+        return row
 
     def rows(self) -> list[Row]:
         """The whole curve, at thresholds that are evenly spread along it on logarithmic axes."""
-        misses, alarms = self._errors()
-        edges = self.bins << self.shift
+        (misses, alarms, *_), rates, edges = self._errors(), self._rates(), self.bins << self.shift
         thresholds = np.append(np.sign(edges) * np.abs(edges).view(np.float64), np.inf)
-        along = np.log1p(misses.count) - np.log1p(alarms.count)
+        along = np.log1p(misses) - np.log1p(alarms)
         _, chosen = np.unique(np.floor((along - along[0]) / np.ptp(along) * _STEPS), return_index=True)
-        miss, alarm = misses.rates(misses.count), alarms.rates(alarms.count)
         return [
-            {"llr_threshold": float(thresholds[i])}
-            | {"misses": int(misses.count[i]), "false_alarms": int(alarms.count[i])}
-            | with_interval("miss_per_active", *miss[:, i])
-            | with_interval("false_alarm_per_inactive", *alarm[:, i])
+            {"llr_threshold": float(thresholds[i]), "misses": int(misses[i]), "false_alarms": int(alarms[i])}
+            | with_interval("miss_per_active", *rates[:, 0, i])
+            | with_interval("false_alarm_per_inactive", *rates[:, 1, i])
             for i in chosen
         ]
+
+
+def _miss_rate(curve: Any, false_alarm_rate: float | None) -> float:
+    """Where the false alarms of a `[2, thresholds]` curve fall to the given rate, or to the miss rate."""
+    miss, excess = curve[0], curve[1] - (false_alarm_rate or curve[0])
+    after = np.argmax(excess <= 0) if (excess <= 0).any() else len(excess) - 1
+    pair = [after, max(after - 1, 0)]
+    return float(np.interp(0, excess[pair], miss[pair]) if excess[after] < 0 else miss[after])

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -13,8 +14,6 @@ from turbomp_nn.errors import TurboMPError
 Row = dict[str, Any]
 RATES: tuple[str, ...] = ("pe", "per", "equal_error_rate", "miss_at_false_alarm", "frame_error_rate")
 RATES += ("miss_per_active", "false_alarm_per_inactive")
-# The columns along which one receiver at one setting has several rows.
-INNER_KEYS = ("layer", "threshold", "llr_threshold", "symbol")
 # The scores of the printed table, with their titles.
 _SCORES = {"nmse_db": "NMSE (dB)", "pe": "Pe", "equal_error_rate": "equal-error rate"}
 _SCORES |= {"miss_at_false_alarm": "misses at false_alarm_rate", "frame_error_rate": "frame error rate"}
@@ -57,9 +56,7 @@ def read_rows(path: Path) -> list[Row]:
         if not rows or "receiver" not in header:
             raise ValueError("it has no rows under a column named receiver")
         for key in (
-            score + end
-            for score in ("frames", *_SCORES, *_PACKET_SCORES, *RATES)
-            for end in ("", "_low", "_high")
+            key for key in header if re.sub("_low$|_high$", "", key) in ("frames", "nmse_db", *RATES)
         ):
             if words := [value for value in distinct(rows, key) if isinstance(value, str)]:
                 raise ValueError(f"{key} holds {words[0]!r}, which is not a plain number")
@@ -87,13 +84,20 @@ def is_bound(row: Row, key: str) -> bool:
     return key in RATES and row.get(key) == 0
 
 
+def setting_keys(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
+    """The columns that tell a receiver's rows apart: `keys`, and then the layer, threshold or symbol."""
+    inner = [key for key in ("layer", "threshold", "symbol") if distinct(rows, key)]
+    return [key for key in dict.fromkeys([*keys, *inner]) if key != "receiver"]
+
+
 def per_setting(rows: Sequence[Row]) -> list[Row]:
     """The rows with only the last of each ROC, since a table shows what its thresholds have in common."""
-    return [
-        r
-        for r in rows
-        if r.get("llr_threshold") is None or (r["miss_per_active"], r["false_alarms"]) == (1, 0)
-    ]
+    last = {"miss_per_active": 1, "false_alarms": 0}.items()
+    return [row for row in rows if row.get("llr_threshold") is None or last <= row.items()]
+
+
+def _setting(value: Any) -> str:
+    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def _number(key: str, value: Any) -> str:
@@ -125,13 +129,9 @@ def format_table(rows: Sequence[Row], keys: Sequence[str], main: str | None = No
     receivers were trained on.
     """
     rows = per_setting(rows)
-    keys = [*keys, "symbol"] if distinct(rows, "symbol") and "symbol" not in keys else keys
     columns = [["receiver", *map(_name, rows)]]
-    for key in (*(key for key in keys if key not in ("receiver", "frames", "llr_threshold")), "frames"):
-        values = (row.get(key) for row in rows)
-        columns.append(
-            [key, *("" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v) for v in values)]
-        )
+    for key in dict.fromkeys([*setting_keys(rows, keys), "frames"]):
+        columns.append([key, *(_setting(row.get(key)) for row in rows)])
     packets = bool(distinct(rows, "per"))
     for key, title in (_PACKET_SCORES if packets else _SCORES).items():
         scores, intervals = zip((title, "95% interval"), *(_cells(row, key) for row in rows), strict=True)
@@ -142,7 +142,5 @@ def format_table(rows: Sequence[Row], keys: Sequence[str], main: str | None = No
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
         for line in zip(*columns, strict=True)
     ]
-    notes = (
-        f"{row['receiver']} was trained on {row['trained_on']}." for row in rows if row.get("trained_on")
-    )
+    notes = (f"{r['receiver']} was trained on {r['trained_on']}." for r in rows if r.get("trained_on"))
     return "\n".join([*lines, *dict.fromkeys(notes)])

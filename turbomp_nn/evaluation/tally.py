@@ -12,14 +12,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from turbomp_nn.evaluation import metrics
 from turbomp_nn.evaluation.intervals import failed_frame, rate_interval, unseen_burst, with_interval
-from turbomp_nn.evaluation.metrics import (
-    channel_energy,
-    decibels,
-    detection_errors,
-    offset_errors,
-    squared_error,
-)
 from turbomp_nn.evaluation.roc import Roc
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.interface import Estimate
@@ -46,13 +40,13 @@ def score(
     active, K = frames.active, frames.scenario.K
     prob = estimate.activity_prob
     decided = estimate.active[None] if thresholds is None else prob >= thresholds.to(prob)[:, None, None]
-    misses, false_alarms = detection_errors(decided, active)
+    misses, false_alarms = metrics.detection_errors(decided, active)
     count = active.sum(1)
     none, entries = torch.zeros_like(count), frames.scenario.M * frames.scenario.N
     columns = [
         none + 1,
-        squared_error(estimate, frames, symbols),
-        channel_energy(frames, symbols),
+        metrics.squared_error(estimate, frames, symbols),
+        metrics.channel_energy(frames, symbols),
         misses,
         false_alarms,
         misses + false_alarms,
@@ -64,7 +58,7 @@ def score(
         none if estimate.converged is None else ~estimate.converged,
         none + 1,
         misses + false_alarms > 0,
-        *offset_errors(estimate, frames),
+        *metrics.offset_errors(estimate, frames),
     ]
     return torch.stack([column.double().expand_as(misses) for column in columns], -1)
 
@@ -96,10 +90,8 @@ class Tally:
         self.roc = _merged(self.roc, roc)
 
     def __add__(self, other: "Tally") -> "Tally":
-        roc = _merged(self.roc, other.roc)
-        return Tally(
-            self.products + other.products, self.batches + other.batches, self.notes | other.notes, roc
-        )
+        notes, roc = self.notes | other.notes, _merged(self.roc, other.roc)
+        return Tally(self.products + other.products, self.batches + other.batches, notes, roc)
 
     def to_record(self) -> dict[str, Any]:
         """The tally as lists and numbers, for JSON."""
@@ -190,8 +182,8 @@ def _summary(products: Any) -> Row:
     if frames > 1 and total["error"] > 0:  # the delta method on the logarithm
         quantile = float(special.stdtrit(frames - 1, 0.975))
         margin = quantile * math.sqrt(variance) / total["error"] * 10 / math.log(10)
-    level = decibels(nmse)
-    predicted = total["predicted"] and total["energy"]
+    level = metrics.decibels(nmse)
+    predicted = total["energy"] and total["predicted"] / total["energy"]
     lost, raised = failed_frame(total["active"], total["devices"], frames)
     offset_error = math.sqrt(total["offset_error"] / total["offsets"]) if total["offsets"] else None
     return {
@@ -205,7 +197,7 @@ def _summary(products: Any) -> Row:
         **_rate(products, "false_alarm_per_inactive", "false_alarms", "inactive", raised),
         **_frame_errors(int(total["frame_error"]), int(total["examined"])),
         "frequency_offset_rmse_hz": offset_error,
-        "predicted_nmse_db": decibels(total["predicted"] / total["energy"]) if predicted else None,
+        "predicted_nmse_db": metrics.decibels(predicted) if predicted else None,
         "mean_layers": total["layers"] / frames or None,
         "unconverged_frames": int(total["unconverged"]) if total["layers"] else None,
         **_packet_summary(products, total, lost),

@@ -3,7 +3,7 @@
 import torch
 from matplotlib.figure import Figure
 
-from turbomp_nn.evaluation.plots.figures import add_legend, draw_channel
+from turbomp_nn.evaluation.plots.figures import add_legend, draw_channel, styled
 from turbomp_nn.evaluation.plots.settings import PlotSettings
 from turbomp_nn.evaluation.table import Row
 
@@ -13,12 +13,12 @@ def _title(model: str, error_db: float) -> str:
 
 
 def plot_model(rows: list[Row], plot: PlotSettings | None = None) -> Figure:
-    """The fit in frequency, beside the leakage in time. Of `plot`, it takes the size and the style."""
+    """The fit in frequency, beside the leakage in time. Of `plot`, it takes only the size."""
     plot = plot or PlotSettings()
     true, fit = (
         torch.tensor([complex(r[f"{x}_real"], r[f"{x}_imag"]) for r in rows]) for x in ("true", "fit")
     )
-    with plot.applied():
+    with styled(bool(plot.size)):
         figure, (left, right) = plot.panels(2)
         draw_channel(left, true, fit, "fit", legend=False)
         left.set_title(_title(f"{rows[0]['Q']} sub-blocks", rows[0]["block_wise_error_db"]))

@@ -10,15 +10,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import blended_transform_factory
 
 from turbomp_nn.errors import TurboMPError, require_choice
-from turbomp_nn.evaluation.plots.figures import add_legend
+from turbomp_nn.evaluation.plots.figures import add_legend, styled
 from turbomp_nn.evaluation.plots.settings import PlotSettings
-from turbomp_nn.evaluation.plots.styles import STYLES, row_style, style
+from turbomp_nn.evaluation.plots.styles import STYLES, row_style, style  # noqa: F401  (released here)
 from turbomp_nn.evaluation.plots.words import axis_label, field_term, range_ends, setting_text, value_text
-from turbomp_nn.evaluation.table import INNER_KEYS, RATES, Row, distinct, is_bound, per_setting
-
-__all__ = ["STYLES", "plot_curves", "style"]
+from turbomp_nn.evaluation.table import RATES, Row, distinct, is_bound, per_setting, setting_keys
 
 _GAP = "above_oracle_db"
 _THIN: dict[str, Any] = {"linewidth": 0.7, "alpha": 0.55}
@@ -30,7 +29,7 @@ def plot_curves(
     """`y` against `x`: one curve per receiver, and one panel per combination of the keys in `split`.
 
     Every measured value is drawn where it is, with its 95% interval as a bar. An error rate of zero
-    has no place on a logarithmic axis: its marker is on the frame, and an arrow comes from its upper bound.
+    has no place on a logarithmic axis: its marker is at the frame, and an arrow comes from its upper bound.
     A row that cannot be drawn is named in a warning. Rows of several symbols are drawn against the symbol.
     Beside the rows' columns, `y` may be "above_oracle_db", which separates curves close to the oracle.
     """
@@ -45,20 +44,22 @@ def plot_curves(
     if not distinct(rows, y):
         raise TurboMPError(f"None of these receivers has a value of {y}. Choose another plot.y.")
     rows, groups = _drawable(rows, x, y), panel_settings(rows, split)
-    with plot.applied():
+    with styled(bool(plot.size)):
         figure, axes = plot.panels(len(groups), sharey=True)
-        looks = _looks(rows)
+        # If the user's style has colours or lines of its own, they replace those of the receivers.
+        cycle, usual = (rc["axes.prop_cycle"] for rc in (matplotlib.rcParams, matplotlib.rcParamsDefault))
+        looks = {} if cycle == usual else dict(zip(distinct(rows, "receiver"), cycle(), strict=False))
         for axis, group in zip(axes, groups, strict=True):
             # A row without a value of a key does not depend on that key.
-            _panel(
-                axis, [r for r in rows if all(r.get(k) in (v, None) for k, v in group.items())], x, y, looks
-            )
+            shown = [row for row in rows if all(row.get(key) in (group[key], None) for key in group)]
+            _panel(axis, shown, x, y, looks)
             axis.set_title(", ".join(setting_text(field_term(k, rows), v) for k, v in group.items()))
             axis.set_xlabel(plot.xlabel or axis_label(field_term(x, rows)))
             if axis.get_subplotspec().is_first_col():
                 axis.set_ylabel(plot.ylabel or axis_label(y))
         for axis in axes:
-            _limit(axis, x, y, plot)
+            _limit(axis.set_xlim, axis.get_xlim()[1], x, plot.xlim)
+            _limit(axis.set_ylim, axis.get_ylim()[1], y, plot.ylim)
         bound = Line2D([], [], color="0.3", marker=r"$\downarrow$", markersize=8, linestyle="")
         remarks = {"No error seen: upper bound": bound} if any(axis.texts for axis in axes) else {}
         add_legend(figure, axes, remarks, grow=len(plot.inches) < 2)
@@ -69,8 +70,7 @@ def usual_axes(rows: Sequence[Row], varying: Sequence[str], plot: PlotSettings) 
     """The columns for x and y: those of `plot`, or else those that the measure and the swept keys suggest."""
     if distinct(rows, "llr_threshold") and plot.y in (None, "miss_per_active"):
         return plot.x or "false_alarm_per_inactive", "miss_per_active"
-    inner = [key for key in INNER_KEYS if key != "llr_threshold" and distinct(rows, key)]
-    x = plot.x or [*inner, *varying[::-1], "receiver"][0]
+    x = plot.x or ["receiver", *setting_keys(rows, varying)][-1]
     return x, plot.y or ("per" if distinct(rows, "per") else "nmse_db")
 
 
@@ -111,13 +111,6 @@ def _drawable(rows: list[Row], x: str, y: str) -> list[Row]:
     return list(filter(has_place, rows))
 
 
-def _looks(rows: list[Row]) -> dict[Any, dict[str, Any]]:
-    """The colours of the user's style for each receiver, if it has any. They replace the receivers' own."""
-    cycle = matplotlib.rcParams["axes.prop_cycle"]
-    own = cycle != matplotlib.rcParamsDefault["axes.prop_cycle"]
-    return dict(zip(distinct(rows, "receiver"), cycle(), strict=False)) if own else {}
-
-
 def _panel(axis: Any, rows: list[Row], x: str, y: str, looks: dict[Any, dict[str, Any]]) -> None:
     curves: dict[tuple[Any, str], list[Row]] = {}
     for row in rows:
@@ -135,16 +128,23 @@ def _panel(axis: Any, rows: list[Row], x: str, y: str, looks: dict[Any, dict[str
         if named:  # points above names are not joined, and stand side by side
             look |= {"linestyle": "", "marker": look["marker"] or "_"}
         aside = named * (x != "receiver") * 0.5 * (index - (len(curves) - 1) / 2) / len(curves)
-        _curve(axis, [row | {x: places.get(row[x], row[x]) + aside} for row in own], x, y, label, look)
+        _curve(
+            axis,
+            [row | {x: aside + (places[row[x]] if places else row[x])} for row in own],
+            x,
+            y,
+            label,
+            look,
+        )
     for key, scale in ((x, axis.set_xscale), (y, axis.set_yscale)):
         if key in RATES and rows:
             scale("log")
     if x == "symbol" and len(pilots := distinct(rows, "T")) == 1:
         axis.axvspan(-0.5, pilots[0] - 0.5, color="0.93", zorder=0, label="Pilot symbols")
-    axis.margins(0.15 if named else 0.04, 0.15 if axis.texts and x not in RATES else 0.06)
+    axis.margins(0.15 if named else 0.04, 0.15 if axis.texts else 0.06)
 
 
-def _places(axis: Any, rows: list[Row], x: str) -> tuple[dict[Any, float], bool]:
+def _places(axis: Any, rows: list[Row], x: str) -> tuple[dict[Any, Any], bool]:
     """Set the ticks of x. Returns the positions of values that are no numbers, and whether they are names."""
     values = distinct(rows, x)
     if not any(isinstance(value, str | bool) for value in values):
@@ -184,7 +184,7 @@ def _curve(axis: Any, rows: list[Row], x: str, y: str, label: str, look: dict[st
         if row not in measured and not any(other[x] <= row[x] and other[y] <= row[y] for other in rivals):
             _bound(axis, row, x, y, look)
     if y == "nmse_db" and rows[0].get("state_evolution_db") is not None:
-        small = {"linestyle": "", "markersize": 2.5, "markerfacecolor": look["color"]}
+        small = {"linestyle": "", "markersize": 2.5, "markerfacecolor": "auto"}
         levels = [row["state_evolution_db"] for row in rows]
         axis.plot([row[x] for row in rows], levels, label=f"{label}: state evolution", **look | small)
 
@@ -200,26 +200,19 @@ def _bound(axis: Any, row: Row, x: str, y: str, look: dict[str, Any]) -> None:
     """An arrow from the upper bound to the frame of the axes, where the receiver's marker stands for zero."""
     start = _value(row, x), _value(row, y)
     zero = is_bound(row, x), is_bound(row, y)
-    end = tuple(0 if is_zero else at for is_zero, at in zip(zero, start, strict=True))
-    place = {(False, True): axis.get_xaxis_transform(), (True, False): axis.get_yaxis_transform()}.get(
-        zero, axis.transAxes
-    )
+    end = tuple(0.025 if is_zero else at for is_zero, at in zip(zero, start, strict=True))
+    place = blended_transform_factory(*(axis.transAxes if is_zero else axis.transData for is_zero in zero))
     arrow = {"arrowstyle": "->", "color": look["color"], "shrinkA": 0, "shrinkB": 3} | _THIN
     axis.plot(*start, marker="_" if zero[1] else "|", color=look["color"])
-    axis.annotate("", end, start, place, "data", arrow).set_in_layout(False)
-    axis.add_artist(Line2D(*([at] for at in end), transform=place, clip_on=False, in_layout=False, **look))
+    axis.annotate("", end, start, place, "data", arrow, annotation_clip=True).set_in_layout(False)
+    axis.add_artist(Line2D(*([at] for at in end), transform=place, **look))
 
 
-def _limit(axis: Any, x: str, y: str, plot: PlotSettings) -> None:
-    """Set the user's limits. The axis of a rate otherwise ends at 1."""
-    for name, key, ends in (("xlim", x, plot.xlim), ("ylim", y, plot.ylim)):
-        if key in RATES and any(end is not None and end <= 0 for end in ends or ()):
-            raise TurboMPError(f"The axis of {key} is logarithmic, so plot.{name} must be above 0.")
-        if key in RATES and getattr(axis, f"get_{name}")()[1] > 1.2:
-            axis.set(**{name: (None, 1.2)})
-        if ends:
-            axis.set(**{name: ends})
-    left, right = sorted(axis.get_xlim())
-    for mark in [*axis.texts, *(line for line in axis.lines if not line.get_clip_on())] if plot.xlim else ():
-        at = mark.xy[0] if mark in axis.texts else mark.get_xdata()[0]
-        mark.set_visible(left <= at <= right or (x in RATES and at == 0))
+def _limit(set_limits: Any, top: float, key: str, ends: Any) -> None:
+    """Set the user's `ends` of one axis. The axis of a rate otherwise ends just above 1 at the latest."""
+    if key in RATES and any(end is not None and end <= 0 for end in ends or ()):
+        raise TurboMPError(f"The axis of {key} is logarithmic, so its limits must be above 0.")
+    if key in RATES and top > 1.2:
+        set_limits(None, 1.2)
+    if ends:
+        set_limits(*ends)

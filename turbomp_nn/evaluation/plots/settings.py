@@ -1,14 +1,11 @@
-"""The keys under `plot`: what a figure shows, and its size, words and style."""
+"""The keys under `plot`: what a figure shows, and its size and words."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
-from os.path import expanduser
 from typing import Any
 
 import matplotlib
-import matplotlib.style
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
@@ -20,12 +17,6 @@ from turbomp_nn.evaluation.table import Row, distinct
 
 # In inches, as in IEEE's journals.
 _WIDTHS = {"column": 3.5, "page": 7.16}
-# Matplotlib's settings that we change unless the user has. `_PRINT` is for a figure of a given size.
-_SCREEN = {"axes.grid": True, "grid.color": "0.88", "grid.linewidth": 0.6, "axes.titlesize": "medium"}
-_SCREEN |= {"lines.linewidth": 1.2, "errorbar.capsize": 2, "legend.frameon": False}
-_SCREEN |= {"legend.fontsize": 8, "legend.handlelength": 3.5}
-_PRINT = {"font.size": 8, "legend.fontsize": "medium", "legend.handlelength": 2.6, "legend.columnspacing": 1}
-_PRINT |= {"lines.linewidth": 1, "lines.markersize": 4.5, "axes.linewidth": 0.6, "savefig.dpi": 300}
 
 
 @dataclass(frozen=True)
@@ -38,8 +29,6 @@ class PlotSettings:
         xlabel, ylabel, xlim, ylim: As in Matplotlib. One end of a limit may be None.
         labels: The legend's entries, by receiver or as a list in the order of the curves.
         order: The receivers that come first.
-        style: The name or the file of a Matplotlib style, or a list of them.
-        columns: The scores of the LaTeX table.
     """
 
     x: str | None = None
@@ -51,55 +40,37 @@ class PlotSettings:
     ylim: Any = None
     labels: Any = None
     order: Any = None
-    style: Any = None
-    columns: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.size, str):
             require_choice("plot.size", self.size, _WIDTHS)
-        elif (
-            len(lengths := [require_number("plot.size (inches)", x, 1, 50, "[]") for x in listed(self.size)])
-            > 2
-        ):
-            raise TurboMPError(f"plot.size is column, page, or [width, height] in inches, not {lengths}.")
+        elif len([require_number("plot.size (inches)", length, 1, 50, "[]") for length in self.inches]) > 2:
+            raise TurboMPError(f"plot.size is column, page, or [width, height] in inches, not {self.size}.")
         for key, ends in (("plot.xlim", self.xlim), ("plot.ylim", self.ylim)):
             if ends is not None and (not isinstance(ends, list | tuple) or len(ends) != 2):
                 raise TurboMPError(f"{key} must be [low, high], not {ends!r}. One end may be null.")
             for end in listed(ends):
                 require_number(key, end)
-        with self.applied():
-            for text in map(str, [*listed(self.labels), self.xlabel, self.ylabel]):
-                _require_readable(text)
+        for text in map(str, [*listed(self.labels), self.xlabel, self.ylabel]):
+            try:
+                if text.count("$") > 1 and not matplotlib.rcParams["text.usetex"]:
+                    MathTextParser("path").parse(text)
+            except ValueError as error:
+                raise TurboMPError(f"Matplotlib cannot typeset the label {text}: {error}") from error
 
     @property
     def inches(self) -> list[float]:
         """The width and the height, as far as they are given."""
         return [_WIDTHS[self.size]] if isinstance(self.size, str) else listed(self.size)
 
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        """Matplotlib's settings for drawing and saving: ours, below those of the user and of `style`."""
-        users = matplotlib.rc_params_from_file(matplotlib.matplotlib_fname(), use_default_template=False)
-        now, default = matplotlib.rcParams, matplotlib.rcParamsDefault
-        ours: Any = _SCREEN | (_PRINT if self.size else {})
-        with matplotlib.rc_context({k: ours[k] for k in ours if k not in users and now[k] == default[k]}):
-            try:
-                matplotlib.style.use([expanduser(str(name)) for name in listed(self.style)])
-            except OSError as error:
-                names = ", ".join(name for name in matplotlib.style.available if name[0] != "_")
-                raise TurboMPError(
-                    f"plot.style={self.style} is no style file, nor one of {names}."
-                ) from error
-            yield
-
     def panels(self, count: int, **options: Any) -> tuple[Figure, list[Any]]:
         """A figure of this size. A panel is at least 2.2 inches wide, if the figure is."""
         if not self.size:
-            return panels(count, 4.8 if count > 1 else 6.8, 4.2, grid=False, **options)
+            return panels(count, 4.8 if count > 1 else 6.8, 4.2, **options)
         width, *height = self.inches
         columns = min(count, max(1, int(width / 2.2)))
         each = height[0] / -(-count // columns) if height else min(0.7 * width / columns, 3)
-        return panels(count, width / columns, each, columns=columns, grid=False, **options)
+        return panels(count, width / columns, each, columns=columns, **options)
 
     def ordered(self, rows: Sequence[Row]) -> list[Row]:
         """The rows with the receivers of `order` first, and each with its `label` if it is given one."""
@@ -113,17 +84,6 @@ class PlotSettings:
             labels = dict(zip(names, listed(labels), strict=True))
         # The other jobs of a sweep may hold a receiver of ours that this one lacks.
         if unknown := [name for name in [*listed(self.order), *labels] if name not in (*names, *NAMES)]:
-            warnings.warn(
-                f"plot.order or plot.labels names {unknown}, but the receivers are {names}.", stacklevel=2
-            )
+            warnings.warn(f"The plot keys name {unknown}, but the receivers are {names}.", stacklevel=2)
         rows = sorted(rows, key=lambda row: names.index(row["receiver"]))
         return [row | {"label": labels.get(row["receiver"])} for row in rows]
-
-
-def _require_readable(text: str) -> None:
-    """Refuse a formula that Matplotlib would fail on when it draws."""
-    try:
-        if text.count("$") > 1 and not matplotlib.rcParams["text.usetex"]:
-            MathTextParser("path").parse(text)
-    except ValueError as error:
-        raise TurboMPError(f"Matplotlib cannot typeset the label {text}: {error}") from error

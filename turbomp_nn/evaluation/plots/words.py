@@ -15,7 +15,6 @@ _QUANTITIES = {
     "pe": ("Detection error probability", ""),
     "equal_error_rate": ("Equal-error rate", ""),
     "miss_at_false_alarm": ("Misses per active device", ""),
-    "false_alarm_rate": ("False-alarm rate", ""),
     "per": ("Packet error rate", ""),
     "bits_per_resource_element": ("Delivered bits per resource element", ""),
     "adc_bits": ("ADC bits", ""),
@@ -40,7 +39,6 @@ _QUANTITIES = {
     "doppler_hz": ("Doppler shift", "Hz"),
     "gain_db": ("Spread of the devices' powers", "dB"),
     "interference_db": ("Interference above the noise", "dB"),
-    "path_loss_exponent": ("Path-loss exponent", ""),
     "path": ("Channel file", ""),
 }
 _UNITS = {"db": "dB", "m": "m", "hz": "Hz", "ns": "ns", "us": "µs", "kmh": "km/h", "deg": "degrees"}
@@ -58,7 +56,6 @@ _COUNTED = {
 _NAMES: dict[str, dict[Any, str]] = {
     "packets.data_aided": {False: "Channels from the pilots alone", True: "Data-aided"},
     "blind": {False: "With side information", True: "Blind"},
-    "fixed_count": {False: "Random number of active devices", True: "Fixed number of active devices"},
     "channel.power_control": {False: "No power control", True: "Power control"},
     "packets.modulation": {"qpsk": "QPSK", "16qam": "16-QAM"},
     "channel": {f"tdl_{letter}": f"TDL-{letter.upper()}" for letter in "abcde"}
