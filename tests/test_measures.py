@@ -130,6 +130,17 @@ def test_a_plain_function_gets_layers_and_a_warning_says_if_it_cannot():
         run_point([lambda y, p, **_: matched_filter(y, p)], TINY, TdlChannel(), Trial(2, layers=4))
 
 
+def test_drawn_pilots_are_sent_as_the_simulator_sends_them():
+    scenario = Scenario(
+        K=20, M=2, T=2, N=4, activity_rate=0.2, pilots="gaussian"
+    )  # their power is not quite 1
+    (tally,) = run_point([load("oracle")], scenario, TdlChannel(), Trial(4))
+    frames = simulate(scenario, 4, batch=(0,))
+    assert tally.rows()[0]["nmse_db"] == pytest.approx(
+        nmse_db(load("oracle").on_frames(frames), frames), abs=1e-3
+    )
+
+
 def test_a_pilots_file_gives_the_pilots_at_any_power(command):
     pilots = make_pilots("qpsk", 40, 2, 24, seed=5).dense()
     np.save("unit.npy", pilots.numpy())
@@ -147,11 +158,13 @@ def test_a_pilots_file_gives_the_pilots_at_any_power(command):
 def test_one_evaluation_holds_a_receiver_told_and_not_told_the_gains(command):
     keys = ["K=40", "M=4", "T=16", "N=1", "pilots=qpsk", "channel=rayleigh", "frames=4", "activity_rate=0.2"]
     keys += ["receiver=[covariance_ml,{name:covariance_ml,known_gains:false}]", "output_dir=out"]
-    table = command("evaluate", *keys, "+sweep.channel.gain_db=[[-20,0],0]", "+sweep.blind=[false,true]").out
+    table = command("evaluate", *keys, "channel.gain_db=[-20,0]", "+sweep.blind=[false,true]").out
     rows = read_rows(Path("out/results.csv"))
-    assert [row["known_gains"] for row in rows] == [True] + [None] * 7
+    assert [row["known_gains"] for row in rows] == [True] + [None] * 3
     assert rows[0]["nmse_db"] != rows[1]["nmse_db"] and table.count("covariance_ml (known gains)") == 1
     assert legend(plot_curves(rows[:2], "T", "nmse_db")) == ["Covariance ML, known gains", "Covariance ML"]
+    (alike,) = run_point([load("covariance_ml")], TINY, TdlChannel(), Trial(1))
+    assert "known_gains" not in alike.rows()[0]
     assert Path("out/results.tex").read_text().count(r"\dagger") == 2
 
 

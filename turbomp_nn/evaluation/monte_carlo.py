@@ -22,7 +22,7 @@ from turbomp_nn.evaluation.table import Row
 from turbomp_nn.evaluation.tally import Tally, score
 from turbomp_nn.interface import Receiver
 from turbomp_nn.interface.calling import call_on_frames, takes
-from turbomp_nn.link import ChannelModel, Frames, Scenario, as_pilots, make_pilots, simulate
+from turbomp_nn.link import ChannelModel, Frames, Pilots, Scenario, as_pilots, make_pilots, simulate
 
 if TYPE_CHECKING:
     from turbomp_nn.radio.decoding import PacketSettings
@@ -169,10 +169,16 @@ def _notes(receiver: Any, channel: ChannelModel, frames: Frames, trial: Trial) -
     return bound | {key: value for key, value in notes.items() if value}
 
 
-def _frames(s: Scenario, channel: ChannelModel, trial: Trial, device: Any, batch: int, pilots: Any) -> Frames:
+def _as_given(s: Scenario, pilots: Any) -> tuple[Scenario, Pilots] | None:
+    """The scenario for a user's pilots, if any. They may have any power P, and snr_db stays P/σ²."""
+    if pilots is None:
+        return None
+    pilots = as_pilots(pilots)
+    return replace(s, snr_db=s.snr_db - round(decibels(float(pilots.power)), 3)), pilots
+
+
+def _frames(channel: ChannelModel, trial: Trial, device: Any, batch: int, s: Scenario, pilots: Any) -> Frames:
     """The frames of one batch."""
-    # The simulator takes P = 1 in snr_db = P/σ², and a user's pilots may have any power.
-    s = replace(s, snr_db=s.snr_db - round(decibels(float(pilots.power)), 3))
     size = min(trial.batch_size, trial.frames - batch * trial.batch_size)
     packets = trial.packets.packets(s.T) if trial.packets else None
     frames = simulate(s, size, channel, pilots, trial.seed, "test", (batch,), device, packets)
@@ -214,22 +220,21 @@ def run_point(
 
     if trial.layers and trial.measure != "layers" and not all(takes(r, "layers") for r in receivers):
         warnings.warn("layers has no effect on a receiver whose forward has no such argument.", stacklevel=2)
-    if pilots is None:
-        pilots = make_pilots(scenario.pilots, scenario.K, scenario.T, scenario.N, trial.seed)
-    pilots, last_save = as_pilots(pilots), time.monotonic()
-    sent = [pilots if (own := getattr(r, "own_pilots", None)) is None else as_pilots(own) for r in receivers]
+    s, last_save = scenario, time.monotonic()
+    usual = _as_given(s, pilots) or (s, make_pilots(s.pilots, s.K, s.T, s.N, trial.seed))
+    links = [_as_given(s, getattr(receiver, "own_pilots", None)) or usual for receiver in receivers]
     for position, batch in enumerate(trial.batches):
         if all(map(trial.complete, tallies)):
             advance(len(trial.batches) - position)
             break
-        frames_with = cache(partial(_frames, scenario, channel, trial, device, batch))
-        for receiver, tally, used in zip(receivers, tallies, sent, strict=True):
+        frames_with = cache(partial(_frames, channel, trial, device, batch))
+        for receiver, tally, (s, used) in zip(receivers, tallies, links, strict=True):
             if tally.batches == position and not trial.complete(tally):
                 if position == 0 and isinstance(receiver, Receiver):  # refuse a size before simulating it
                     size = min(trial.batch_size, trial.frames)
-                    receiver.quickest(used).require_room(size, scenario.M, used)
-                tally.add(*_scores(receiver, frames_with(used), trial))
-                tally.notes |= _notes(receiver, channel, frames_with(used), trial)
+                    receiver.quickest(used).require_room(size, s.M, used)
+                tally.add(*_scores(receiver, frames_with(s, used), trial))
+                tally.notes |= _notes(receiver, channel, frames_with(s, used), trial)
         advance(1)
         if time.monotonic() - last_save > _SAVE_SECONDS:
             save()
