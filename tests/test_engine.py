@@ -173,19 +173,19 @@ def test_the_log_odds_give_the_probabilities_and_never_saturate(name, options, s
 
 @pytest.mark.parametrize(("name", "options"), CALLS)
 def test_the_log_odds_rank_devices_that_are_too_weak_to_be_detected(name, options):
-    """A few devices are 26 dB below the others. Most get no probability, yet they rank above the silent."""
+    """A few devices are 26 dB below the others. Most get no probability, yet they must be ranked."""
     frames = simulate(Scenario(K=400, M=8, T=4, activity_rate=0.02, snr_db=3), 3, seed=5)
     weak = simulate(Scenario(K=400, M=8, T=4, activity_rate=0.1, snr_db=100), 3, pilots=frames.pilots, seed=6)
     estimate = load(name, **options)(frames.y + 10 ** (-26 / 20) * weak.y, frames.pilots, diagnose=False)
-    ignored = (estimate.activity_prob < 1e-9) & ~frames.active
-    hidden, silent = (estimate.activity_llr[ignored & group] for group in (weak.active, ~weak.active))
-    assert len(hidden) > 40 and (hidden[:, None] > silent).float().mean() > 0.68
+    # Of two devices in one frame, the weak one must mostly come before the silent one. A tie counts as wrong.
+    pairs = (weak.active & ~frames.active)[:, :, None] & ~(weak.active | frames.active)[:, None]
+    assert (estimate.activity_llr[:, :, None] > estimate.activity_llr[:, None])[pairs].float().mean() > 0.75
 
 
-@pytest.mark.parametrize("name", [*ON_THE_ENGINE])
+@pytest.mark.parametrize("name", ON_THE_ENGINE)
 def test_one_carrier_is_refused_with_the_receiver_that_serves_it(name):
     frames = simulate(Scenario(K=20, M=2, T=8, N=1, pilots="gaussian"))
-    with pytest.raises(TurboMPError, match="use turbo_mp_flat") as refusal:
+    with pytest.raises(TurboMPError, match="turbo_mp_flat") as refusal:
         load(name).on_frames(frames)
     assert "turbomp-train" not in str(refusal.value)
 

@@ -4,13 +4,13 @@ import ctypes
 
 import pytest
 import torch
-from conftest import PRACTICAL, randn
+from conftest import TRAINABLE, randn
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import turbomp_nn
 from turbomp_nn import DftPilots, Scenario, make_pilots
-from turbomp_nn._internal.kernels import mkl, reference
+from turbomp_nn._internal.kernels import mkl
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators import BlockLinearBasis
 from turbomp_nn.operators.operator import DenseOperator, FftOperator
@@ -39,11 +39,9 @@ def test_single_precision_follows_double_precision_at_any_size(frames, M, K, Q, 
     assert torch.equal(drawn.y, before)
 
 
-@pytest.mark.parametrize("name", [name for name in PRACTICAL if name.startswith(("turbo", "td_", "fd_"))])
+@pytest.mark.parametrize("name", [*TRAINABLE, "turbo_mp_em", "td_gturbo_mmv", "td_vector_amp"])
 def test_every_path_gives_the_same_estimate(name, small_frames, monkeypatch, loops_ran):
     pytest.importorskip("numba")
-    if name in ("turbo_mp_lite", "turbo_mp_flat"):
-        pytest.skip("it has only one path")
     receiver = turbomp_nn.load(name)
 
     def estimate():
@@ -54,11 +52,9 @@ def test_every_path_gives_the_same_estimate(name, small_frames, monkeypatch, loo
     assert loops_ran or not mkl.products(), "the test would compare plain PyTorch with itself"
     loops_ran.clear()
     monkeypatch.setenv("TURBOMP_FUSED", "0")
-    for as_on_a_gpu in (False, True):
-        monkeypatch.setattr(reference, "_few_operations", lambda x, few=as_on_a_gpu: few)
-        plain = estimate()
-        torch.testing.assert_close(fast.channel, plain.channel, rtol=0, atol=5e-3)
-        torch.testing.assert_close(fast.activity_prob, plain.activity_prob, rtol=0, atol=5e-3)
+    plain = estimate()
+    torch.testing.assert_close(fast.channel, plain.channel, rtol=0, atol=5e-3)
+    torch.testing.assert_close(fast.activity_prob, plain.activity_prob, rtol=0, atol=5e-3)
     assert not loops_ran
 
 

@@ -95,14 +95,12 @@ class Estimate:
 
         The pilot symbols are 0 to T−1. At later symbols the channels are predictions.
         """
-        return self.channel[:, :, :, None].expand(-1, -1, -1, len(as_symbols(symbols)), -1)
+        return _constant_over(symbols, self.channel)
 
     def channels_of(self, frame: Tensor, device: Tensor, symbols: Any = None) -> Tensor:
         """`[D, M, N]` channels of D pairs of frame and device, or `[D, M, S, N]` at S `symbols`."""
         channel = self.coefficients[frame, device] @ self.basis.T
-        return (
-            channel if symbols is None else channel[..., None, :].expand(-1, -1, len(as_symbols(symbols)), -1)
-        )
+        return channel if symbols is None else _constant_over(symbols, channel)
 
     def detected(self, symbols: Any = None) -> Detections:
         """The detected devices' channels alone, at the middle of the pilots or at the given `symbols`."""
@@ -144,6 +142,10 @@ class Estimate:
         return self.sub_blocks
 
 
+def _constant_over(symbols: Any, channel: Tensor) -> Tensor:
+    return channel[..., None, :].expand(*channel.shape[:-1], len(as_symbols(symbols)), -1)
+
+
 class Collector:
     """Assembles one estimate from estimates of some of the frames, without holding them all twice."""
 
@@ -161,7 +163,8 @@ class Collector:
         values = {f.name: getattr(part, f.name) for f in fields(part) if f.init and f.name != "basis"}
         values = {name: value for name, value in values.items() if isinstance(value, Tensor)}
         if self._whole is None:
-            self._whole = replace(part, **{name: self._allocate(value) for name, value in values.items()})  # type: ignore[arg-type]
+            empty: Any = {name: x.new_empty(self._frames, *x.shape[1:]) for name, x in values.items()}
+            self._whole = replace(part, **empty)
             self._history = [Collector(self._frames) for _ in part.history]
         for name, value in values.items():
             getattr(self._whole, name)[where] = value
@@ -172,13 +175,6 @@ class Collector:
             self._parts.append((where, part))
         for collector, layer in zip(self._history, part.history, strict=True):
             collector.put(where, layer)
-
-    def _allocate(self, like: Tensor) -> Tensor:
-        """An empty tensor for all frames. It has the memory order of `like`, which makes copies fast."""
-        order = [0, *sorted(range(1, like.ndim), key=like.stride, reverse=True)]
-        return torch.empty_permuted(
-            (self._frames, *like.shape[1:]), order, dtype=like.dtype, device=like.device
-        )
 
     def result(self) -> Estimate:
         """The estimate of all frames."""

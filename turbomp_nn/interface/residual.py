@@ -6,7 +6,6 @@ powers are per resource element and antenna, in units of the frame's received po
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -64,18 +63,6 @@ def sphericity(covariance: Tensor) -> Tensor:
 def median(x: Tensor) -> Tensor:
     """The lower median over the last axis. In deterministic mode, CUDA refuses that of `torch.median`."""
     return x.sort().values[..., (x.shape[-1] - 1) // 2]
-
-
-class Missed(NamedTuple):
-    """`[frames]` power of the detected devices that is still in the residual, beyond what chance explains.
-
-    Attributes:
-        constant: As channels that are constant over the symbols.
-        changing: As channels that change linearly over the symbols.
-    """
-
-    constant: Tensor
-    changing: Tensor
 
 
 class Residual:
@@ -183,9 +170,11 @@ class Residual:
         return both.unflatten(2, (2, -1)).permute(0, 2, 3, 4, 1).contiguous()
 
     @cached_property
-    def missed(self) -> Missed:
-        """The power above the noise floor of the delay profile.
+    def missed(self) -> Tensor:
+        """`[2, frames]` power of the detected devices that is still in the residual, beyond chance.
 
+        The first row is in channels that are constant over the symbols, and the second in channels that
+        change linearly. It is the power above the noise floor of the delay profile.
         A channel has a few delays, and noise is spread over all of them.
         """
         M, N = self.matched.shape[3:]
@@ -194,7 +183,7 @@ class Residual:
         samples = (self.count.clamp_min(1) * M / self.spatial[1].clamp_min(1))[:, None, None]
         floor = median(profile)[..., None] * by_chance(samples) / (1 - 1 / (3 * samples))
         excess = (profile - floor).clamp_min(0).sum(2)
-        return Missed(*(excess / (M * (N * self.pilots.T * self.pilots.occupancy) ** 2)).unbind(1))
+        return excess.T / (M * (N * self.pilots.T * self.pilots.occupancy) ** 2)
 
 
 def _frequency_selective(energy: Tensor, samples: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Refuse what a receiver cannot serve: another grid, too little of the band, or a structure of pilots."""
 
 import math
-from typing import Protocol
+from typing import Any
 
 import torch
 from torch.nn.functional import max_pool1d
@@ -15,14 +15,6 @@ ONE_CARRIER = "For flat fading on one carrier, use turbo_mp_flat."
 MOST_OF_THE_BAND = 0.75
 # It also assumes that the devices share their subcarriers. It fails if each uses only this share of them.
 _SPARSE_COMB = 1 / 4
-
-
-class Limits(Protocol):
-    """The attributes of `Receiver` that say which pilots it serves."""
-
-    serves_sub_bands: bool | None
-    least_band_share: float
-    refused_structures: tuple[str, ...]
 
 
 def other_grid(kind: str, trained: tuple[int, float], N: int, spacing: float | None, keys: str = "") -> str:
@@ -69,13 +61,12 @@ def band_share(pilots: Pilots) -> tuple[float, int]:
         return pilots.cached("band share", find)
 
 
-def require_served(receiver: Limits, pilots: Pilots) -> None:
-    """Raise if the receiver cannot serve these pilots. A receiver with no limits accepts all pilots."""
+def require_served(receiver: Any, pilots: Pilots) -> None:
+    """Raise if a `Receiver` cannot serve these pilots. One with no limits accepts all pilots."""
     name = getattr(receiver, "kind", None) or type(receiver).__name__
     if not receiver.serves_sub_bands:
-        _require_band(
-            name, receiver.least_band_share if receiver.serves_sub_bands is None else MOST_OF_THE_BAND, pilots
-        )
+        least = receiver.least_band_share if receiver.serves_sub_bands is None else MOST_OF_THE_BAND
+        _require_band(name, least, pilots)
     if receiver.refused_structures:
         from turbomp_nn.link.ambiguity import analyse_pilots  # few receivers need it
 

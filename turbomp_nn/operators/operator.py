@@ -23,10 +23,6 @@ class Image(NamedTuple):
     signal: Tensor
     origin: Tensor
 
-    def spent(self) -> "Image":
-        """The signal alone, without the large array."""
-        return Image(self.signal, self.signal.new_empty(0))
-
 
 class Operator(ABC):
     """A, for R columns of a basis. Coefficients are `[frames, M, R, K]`; grids are `[frames, M, N·T]`."""
@@ -83,7 +79,9 @@ class DenseOperator(Operator):
         self.basis = basis
         self.values = pilots.cached(
             ("by subcarrier", like.device, like.dtype),
-            lambda: pilots.unit(torch.arange(pilots.K, device=like.device)).permute(2, 0, 1).to(like).contiguous(),
+            lambda: (
+                pilots.unit(torch.arange(pilots.K, device=like.device)).permute(2, 0, 1).to(like).contiguous()
+            ),
         )
 
     def forward(self, x: Tensor) -> Image:

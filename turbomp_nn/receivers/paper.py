@@ -62,6 +62,7 @@ class TurboMPNN(TrainedReceiver):
         )
         self.options = {"Q": Q, "N": N, "subcarrier_spacing": subcarrier_spacing, "h_updates": h_updates}
         self.options |= {"threshold": self.threshold, **schedule}
+        self.retrain_with = f" Q={Q}"
         self.untie(untied_layers)
 
     def theta(self) -> dict[str, float]:

@@ -77,16 +77,12 @@ def updated(
     if learn.rate:
         theta = theta._replace(rate=estimate_rate(posteriors[-1].prob, pilots.K))
     if learn.gain:
-        gains = [
-            estimate_gain(posterior, _gain_weights(prior, own), noise, theta.rate, pilots)
-            for posterior, prior, own in zip(posteriors, priors, shares, strict=False)
-        ]
+        gains = []
+        for posterior, prior, own in zip(posteriors, priors, shares, strict=False):
+            weights = own / (prior.column_variances(own) * own).sum()
+            gains.append(estimate_gain(posterior, weights, noise, theta.rate, pilots))
         theta = theta._replace(gain=torch.stack(gains, 1).expand_as(theta.gain))
     return theta
-
-
-def _gain_weights(prior: Prior, shares: Tensor) -> Tensor:
-    return shares / (prior.column_variances(shares) * shares).sum()
 
 
 def update(layer: Layer, system: System, state: State, depth: int, learn: Learn) -> State:

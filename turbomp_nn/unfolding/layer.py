@@ -7,7 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn._internal.kernels.reference import pool, spatial_moments
+from turbomp_nn._internal.kernels.reference import spatial_moments
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.priors.adapter import as_prior
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
@@ -39,8 +39,7 @@ def measure(residual: Tensor, occupancy: float) -> tuple[Tensor, Tensor]:
     """
     _, M, elements = residual.shape
     used = elements * occupancy
-    power, colour = spatial_moments(residual, 1 / (M * used), M / (1 + M / used))
-    return power, colour
+    return spatial_moments(residual, 1 / (M * used), M / (1 + M / used))
 
 
 def _explained(system: System, state: State) -> Tensor:
@@ -130,9 +129,11 @@ class Layer(nn.Module):
         others = [group.posterior for other, group in enumerate(state.groups) if other != index]
         posterior = self.priors[index](message, theta.gain[:, index], self.log_odds(theta.rate, others))
         pooled = 1 if self.schedule.variance_per == "column" else 2
-        alpha = pool(posterior.variance / message.variance, pooled).clamp_max(safeguards.MAX_ALPHA)
+        alpha = (
+            (posterior.variance / message.variance).mean(pooled, keepdim=True).clamp_max(safeguards.MAX_ALPHA)
+        )
         weight, keep = torch.div(damping, 1 - alpha), 1 - damping
-        variance = torch.addcmul(keep * old.variance, weight, pool(posterior.variance, pooled))
+        variance = torch.addcmul(keep * old.variance, weight, posterior.variance.mean(pooled, keepdim=True))
         old_mean = old.mean.clone() if posterior.overwrites_old else old.mean
         return Group(posterior.blend(old_mean, keep, weight, weight * alpha), variance, old.image, posterior)
 

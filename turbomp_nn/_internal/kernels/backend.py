@@ -42,9 +42,12 @@ def loops() -> ModuleType | None:
     return _loops[0]
 
 
-def has_loops(x: Tensor) -> bool:
-    """Whether a compiled loop can work on `x` now. Callers ask before they prepare a loop's arguments."""
-    return not torch.is_grad_enabled() and not is_traced() and _single((x,)) and loops() is not None
+def has_loops(*arguments: object) -> bool:
+    """Whether a compiled loop can take these now: ordinary tensors on the CPU, in single precision."""
+    if torch.is_grad_enabled() or is_traced():
+        return False
+    tensors: Any = (x for x in arguments if hasattr(x, "__torch_function__"))
+    return all(type(x) in _ORDINARY and x.is_cpu and x.dtype in _SINGLE for x in tensors) and bool(loops())
 
 
 def _give_up(error: Exception) -> None:
@@ -54,17 +57,6 @@ def _give_up(error: Exception) -> None:
         f"The compiled kernels are off ({type(error).__name__}: {reason}). Plain PyTorch gives the same "
         "results more slowly. Reinstall numba, or set TURBOMP_FUSED=0 to silence this."
     )
-
-
-def _single(arguments: tuple[Any, ...]) -> bool:
-    """Whether all tensors are ordinary ones, on the CPU and in single precision."""
-    for x in arguments:
-        if type(x) in _ORDINARY:
-            if not x.is_cpu or x.dtype not in _SINGLE:
-                return False
-        elif hasattr(x, "__torch_function__"):  # a subclass
-            return False
-    return True
 
 
 def with_loop(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -78,9 +70,7 @@ def with_loop(plain: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     @wraps(plain)
     def choose(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         nonlocal first_call
-        if is_traced() or torch.is_grad_enabled() or keywords or not _single(arguments):
-            return plain(*arguments, **keywords)
-        if (compiled := loops()) is None:
+        if keywords or not has_loops(*arguments) or (compiled := loops()) is None:
             return plain(*arguments, **keywords)
         try:
             with compiled.announcing() if first_call else nullcontext():

@@ -5,6 +5,7 @@ interleaved real numbers, which the compiler can vectorise. No loop checks bound
 array to its exact shape.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,10 +131,6 @@ def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tens
     return out
 
 
-def _tiles(K: int) -> int:
-    return (K + _TILE - 1) // _TILE
-
-
 @loop
 def _energy(first: int, last: int, x: Any, weight: Any, out: Any, tiles: int) -> None:
     for task in range(first, last):
@@ -150,7 +147,7 @@ def _energy(first: int, last: int, x: Any, weight: Any, out: Any, tiles: int) ->
 
 
 def energy(x: Tensor, weight: Tensor) -> Tensor:
-    frames, tiles = x.shape[0], _tiles(x.shape[3])
+    frames, tiles = x.shape[0], math.ceil(x.shape[3] / _TILE)
     out = np.empty((frames, x.shape[3]), np.float32)
     run(_energy, frames * tiles, x.numel(), reals(x, x.shape), filled(weight, x.shape[:3]), out, tiles)
     return torch.from_numpy(out)
@@ -195,7 +192,7 @@ def _weigh(
 
 
 def weigh(x: Tensor, weight: Tensor, offset: Tensor, prior_logit: Tensor) -> tuple[Tensor, ...]:
-    (frames, M, R, K), tiles = x.shape, _tiles(x.shape[3])
+    (frames, M, R, K), tiles = x.shape, math.ceil(x.shape[3] / _TILE)
     llr, prob = np.empty((frames, K), np.float32), filled(prior_logit, (frames, K))
     sums: Any = np.zeros((tiles, 3, frames, weight.shape[1], R), np.float32)
     inputs = reals(x, x.shape), filled(weight, (frames, M, R)), filled(offset, (frames, M, R))
@@ -401,21 +398,14 @@ def update_group(
         filled(s, (frames, R)),
         filled(load, (columns, grid[2])),
     )
-
-    def zeros(*size: int) -> Any:
-        return np.zeros(size, np.float32)
-
     large = {"extrinsic_mean": shape, "mean": shape, "signal": grid, "residual": grid}
-    tensors, memory = {}, {}
-    for name, size in large.items():
-        tensors[name], memory[name] = new_complex(size)
-    memory["signal"][...] = 0
-    small = {
-        name: zeros(frames, M, R)
-        for name in ("extrinsic_variance", "posterior_variance", "shrink", "variance")
-    }
-    small |= {"llr": zeros(frames, K), "prob": filled(prior_logit, (frames, K))}
-    small |= {"posterior_power": zeros(frames, R), "moments": zeros(2, frames)}
+    tensors = {name: torch.empty(size, dtype=torch.complex64, device="cpu") for name, size in large.items()}
+    tensors["signal"].zero_()
+    memory = {name: value.numpy().view(np.float32) for name, value in tensors.items()}
+    sizes = dict.fromkeys(("extrinsic_variance", "posterior_variance", "shrink", "variance"), shape[:3])
+    small: Any = {"llr": (frames, K), "posterior_power": (frames, R), "moments": (2, frames)} | sizes
+    small = {name: np.zeros(size, np.float32) for name, size in small.items()}
+    small["prob"] = filled(prior_logit, (frames, K))
     out, functions = _Update(**memory, **small), (plan.forward, plan.backward, plan.handle)
     run(_update_group, frames, x.numel(), given, column, numbers, out, sampling.by_element, functions)
     return _Update(**tensors, **{name: torch.from_numpy(array) for name, array in small.items()})

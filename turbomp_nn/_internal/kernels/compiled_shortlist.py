@@ -136,9 +136,9 @@ def _energy(row: Any) -> Any:
 
 
 @inner
-def _by_fft(grid: Any, wave: Any, rows: Any, out: Any, ifft: Any, handle: int) -> None:
+def _by_fft(grid: Any, wave: Any, rows: Any, out: Any, fft: Any) -> None:
     """out[k] = Σ_m |Σ_{n,t} grid[n, t, m]·wave[n]·exp(j2π·k·rows[n·T + t]/K)|²."""
-    (N, T, M), K = grid.shape, len(out)
+    (N, T, M), K, (ifft, handle) = grid.shape, len(out), fft
     line, parts = np.zeros((K, 1, 1), _complex), np.zeros((2, 2 * K), _single)
     for m in range(M):
         for n in range(N):
@@ -164,7 +164,7 @@ def _matched_power(cgemm: Any, fft: Any, grid: Any, waves: Any, book: Any, K: in
                 for m in range(M):
                     weighted[n, t, m] = grid[n, t, m] * book.weight[n, t]
         for i in range(len(waves)):
-            _by_fft(weighted, waves[i], book.rows, power[i], fft[0], fft[1])
+            _by_fft(weighted, waves[i], book.rows, power[i], fft)
         return power
     for start in range(0, K, _TILE):
         x = np.empty((len(waves), min(_TILE, K - start), M), _complex)
@@ -177,7 +177,7 @@ def _matched_power(cgemm: Any, fft: Any, grid: Any, waves: Any, book: Any, K: in
 
 @inner
 def _scan(power: Any, v: Any, M: int, frame: Any, model: Any, settings: Any, score: Any) -> bool:
-    """`AmpIteration.scan`. Returns whether a few devices hold most of the power, as a shortlist needs."""
+    """`AmpIteration.scan`. Returns whether a few devices hold most of the power."""
     weights, total, squares = np.empty(len(power), _single), 0.0, 0.0
     for i in range(len(power)):
         s, own = frame.gain * model.variances[model.scanned[i]], v[model.scanned[i]]
@@ -262,9 +262,7 @@ def _whiten(residual: Any, interference: Any, noise: float, model: Any) -> Any:
             v[r] += inverse * model.symbols[n] * model.squared_basis[n, r]
         for j in range(source.shape[1]):
             target[n, j] = inverse * source[n, j]
-    for r in range(len(v)):
-        v[r] = 1 / v[r]
-    return whitened, v
+    return whitened, np.reciprocal(v)
 
 
 @inner
@@ -373,13 +371,11 @@ def _mixed(sgemm: Any, cgemm: Any, listed: Any, v: float, gain: float, mixture: 
 def _denoise(sgemm: Any, cgemm: Any, listed: Any, v: Any, frame: Any, model: Any, mixture: Any) -> Any:
     """The prior and Module D. Returns each column's posterior variance, summed over the candidates."""
     (R, D, _), pooled = listed.x.shape, 0.0
-    for d in range(D):
-        listed.llr[d] = np.log(frame.rate / (1 - frame.rate))
+    listed.llr.fill(np.log(frame.rate / (1 - frame.rate)))
     if mixture is None:
         _gaussian(listed, v, frame.gain, model.variances)
     else:
-        for r in range(R):
-            pooled += mixture[3][0] * v[r] / R
+        pooled = mixture[3][0] * v.sum() / R
         _mixed(sgemm, cgemm, listed, pooled, frame.gain, mixture)
     for d in range(D):
         listed.prob[d] = 1 / (1 + np.exp(-min(max(np.float64(listed.llr[d]), -LOGIT_LIMIT), LOGIT_LIMIT)))
@@ -428,13 +424,12 @@ def _next_residual(grids: Any, spread: Any, squared_basis: Any, interference: An
 @inner
 def _measure(cgemm: Any, grid: Any, interference: Any, frame: Any, symbols: Any, settings: Any) -> None:
     """`AmpIteration._measured`: the residual's power, and σ_w² under the residual rule."""
-    (N, T, M), trace, squares, explained = grid.shape, 1e-18, 0.0, 0.0
+    (N, T, M), trace, squares = grid.shape, 1e-18, 0.0
     rows, covariance = grid.reshape((N * T, M)), np.empty((M, M), _complex)
     _product(cgemm, rows, _ADJOINT, rows, _AS_IS, covariance)
     for m in range(M):
         trace, squares = trace + covariance[m, m].real, squares + _energy(covariance[m])
-    for n in range(N):
-        explained += interference[n] * symbols[n] / settings.elements
+    explained = (interference * symbols).sum() / settings.elements
     colour = squares / (trace * trace) * M / (1 + M / settings.elements)
     frame.power = trace / (M * settings.elements)
     frame.noise = max(frame.least_noise, frame.power * max(colour / settings.white, 1.0) - explained)
@@ -443,11 +438,9 @@ def _measure(cgemm: Any, grid: Any, interference: Any, frame: Any, symbols: Any,
 @inner
 def _learn(listed: Any, K: int, frame: Any, model: Any, settings: Any) -> None:
     """`em.updated`: λ and the gain."""
-    (N, D, T), active, found, usual = listed.pilots.shape, 0.0, 0.0, 0.0
-    for d in range(D):
-        active += listed.prob[d]
+    (N, D, T), active, found = listed.pilots.shape, listed.prob.sum(), 0.0
+    usual = (model.shares * model.variances).sum()
     for r in range(len(model.shares)):
-        usual += model.shares[r] * model.variances[r]
         for d in range(D):
             found += listed.prob[d] * (listed.variance[r, d] + listed.strength[r, d]) * model.shares[r]
     if settings.learns_rate:
@@ -460,9 +453,7 @@ def _learn(listed: Any, K: int, frame: Any, model: Any, settings: Any) -> None:
 @inner
 def _review(prob: Any, change: float, frame: Any, s: Any) -> None:
     """`Shortlist.review` and the end of a layer in `unfold`: convergence, the damping and the next scan."""
-    frame.layers, frame.age, count = frame.layers + 1, frame.age + 1, 0.0
-    for p in prob:
-        count += p * p
+    frame.layers, frame.age, count = frame.layers + 1, frame.age + 1, _energy(prob)
     grown = count > frame.scanned_count + 0.5
     complete = frame.power >= s.rescan_share * frame.scanned_power and not grown
     stalled = frame.power >= (s.early_stall_share if grown else s.stall_share) * frame.last_power
@@ -597,7 +588,7 @@ def _array(x: Tensor) -> Any:
 def _spectrum_power(first: int, last: int, grid: Any, filters: Any, rows: Any, out: Any, fft: Any) -> None:
     for task in range(first, last):
         f, r = divmod(task, filters.shape[1])
-        _by_fft(grid[f], filters[f, r], rows, out[f, r], fft[0], fft[1])
+        _by_fft(grid[f], filters[f, r], rows, out[f, r], fft)
 
 
 def spectrum_power(grid: Tensor, filters: Tensor, rows: Tensor, K: int) -> Tensor | None:

@@ -23,9 +23,8 @@ class _Announcer(event.Listener):
     said, cached = False, True
 
     def on_start(self, started: Any) -> None:
-        if not self.said and getattr(started.data["dispatcher"].py_func, "__module__", "").startswith(
-            __package__
-        ):
+        module = getattr(started.data["dispatcher"].py_func, "__module__", "")
+        if not self.said and module.startswith(__package__):
             self.said = True
             later = "Later runs reuse them." if self.cached else "To keep them, set NUMBA_CACHE_DIR."
             logging.getLogger("turbomp_nn").warning(f"Compiling the CPU kernels, for some seconds. {later}")
@@ -53,16 +52,11 @@ def loop(function: Callable[..., Any]) -> Any:
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only other loops call. It is cached as a part of them."""
-    options = _OPTIONS.copy()
-    options["no_cpython_wrapper"] = True
-    return numba.njit(**options)(function)
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def array_of(x: Tensor) -> Any:
-    try:
-        return x.numpy()
-    except RuntimeError:  # a parameter, or a lazy conjugate
-        return x.numpy(force=True)
+    return x.numpy(force=True)
 
 
 def reals(x: Tensor, shape: tuple[int, ...]) -> Any:

@@ -1,7 +1,7 @@
 """PyTorch's own FFT and matrix products, in a form that a compiled loop can call.
 
 PyTorch's x86 builds link Intel's MKL and export its C interface. Elsewhere there is no plan, and the
-operator stays with `torch.fft`.
+loops that need one are not used.
 """
 
 import ctypes
@@ -67,10 +67,7 @@ def plan(length: int) -> FftPlan | None:
 def products() -> tuple[Any, Any] | None:
     """BLAS's sgemm and cgemm, or None. Their integers may be passed in 8 bytes, whatever their width."""
     try:
-        return (
-            (_Product(("sgemm_", _library())), _Product(("cgemm_", _library())))
-            if sys.byteorder == "little"
-            else None
-        )
+        found = _Product(("sgemm_", _library())), _Product(("cgemm_", _library()))
     except (OSError, AttributeError):
         return None
+    return found if sys.byteorder == "little" else None

@@ -17,15 +17,8 @@ def probability(logit: Tensor) -> Tensor:
     return logit.clamp(-LOGIT_LIMIT, LOGIT_LIMIT).sigmoid()
 
 
-def _few_operations(x: Tensor) -> bool:
-    """Whether to take the form with the fewest operations. On a CPU, another form is faster."""
-    return not x.is_cpu
-
-
 def shares_of(exponents: Tensor) -> tuple[Tensor, Tensor]:
     """ln Σ exp over the last axis, and each term's share of that sum."""
-    if _few_operations(exponents):
-        return exponents.logsumexp(-1), exponents.softmax(-1)
     peak = exponents.detach().amax(-1, keepdim=True)
     terms = (exponents - peak).clamp_min(-LOGIT_LIMIT).exp()  # subnormal numbers are slow on a CPU
     total = terms.sum(-1, keepdim=True)
@@ -40,24 +33,13 @@ def squared(x: Tensor) -> Tensor:
 
 def summed_squares(x: Tensor, axis: int) -> Tensor:
     """Σ |x|² over one axis, counted from the front."""
-    squares = torch.view_as_real(x).square()
-    return squares.sum((axis, -1)) if _few_operations(x) else torch.add(*squares.sum(axis).unbind(-1))
-
-
-def _norm(x: Tensor) -> Tensor:
-    """The Frobenius norm of each frame's matrix."""
-    return torch.linalg.vector_norm(x if _few_operations(x) else torch.view_as_real(x).flatten(2), dim=(1, 2))
+    return torch.add(*torch.view_as_real(x).square().sum(axis).unbind(-1))
 
 
 def mean_power(x: Tensor) -> Tensor:
-    """Mean of |x|² over all but the frame axis, `[frames]`."""
-    flat = torch.view_as_real(x).flatten(1)
+    """`[frames]` mean of |x|². A real tensor holds the real and the imaginary parts, in any layout."""
+    flat = (torch.view_as_real(x) if x.is_complex() else x).flatten(1)
     return torch.linalg.vector_norm(flat, dim=1).square() * (2 / flat.shape[1])
-
-
-def pool(x: Tensor, axis: int) -> Tensor:
-    """The mean over an axis, which is kept with length 1."""
-    return x if x.shape[axis] == 1 else x.mean(axis, keepdim=True)
 
 
 @with_loop
@@ -130,7 +112,8 @@ def blend(
 
 
 @with_loop
-def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, ...]:
+def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, Tensor]:
     """`first`·tr(C) and `second`·tr(C²)/tr(C)², each `[frames]`, of C = x xᴴ for a grid `[frames, M, I]`."""
-    trace = first * _norm(x).square() + 1e-18
-    return trace, second * first**2 * (_norm(x.bmm(x.mH)) / trace).square()
+    M, elements = x.shape[1:]
+    trace = M * elements * mean_power(x) + 1e-18
+    return first * trace, second * M * M * mean_power(x.bmm(x.mH) / trace[:, None, None])

@@ -23,8 +23,8 @@ from turbomp_nn.unfolding.loop import unfold
 from turbomp_nn.unfolding.network import TurboMP
 from turbomp_nn.unfolding.state import Theta, take
 
-# A shortlist is faster if a few devices dominate. Those above the first scan's threshold must hold this
-# share of the power. Otherwise the frame is noisy, crowded or unlike the prior.
+# The devices above the first scan's threshold must hold this share of the power. Otherwise the frame is
+# noisy, crowded or unlike the prior, and the Turbo step is up to 1 dB more accurate.
 _LEAST_FOUND_SHARE = 0.6
 # A candidate costs about as much as this many devices do in the FFTs.
 _COST_OF_A_CANDIDATE = 7
@@ -36,7 +36,7 @@ class Shortlisted(Receiver):
     A frame that does not converge is repeated on all devices, if memory allows.
 
     Args:
-        selective: Run the layers on all devices for each frame where a shortlist would not be faster.
+        selective: Run the layers on all devices for each frame that does not suit a shortlist.
     """
 
     short_operations = True
