@@ -112,14 +112,13 @@ class BeamPrior(nn.Module):
         energy = squared(c).unflatten(0, (len(snr), -1))
         shape_logit, level_logit, log_spread = self._log_weights(energy, squared(white).sum(1), v, levels)
         llr, weights, mass = component_posterior(energy, shrink, snr.log1p().sum(2), shape_logit, level_logit)
-        # The posterior means of the filter and of its square.
-        means = torch.cat([shrink, shrink.square()], 2).mT @ weights / mass
-        gain, second = (part.flatten(0, 1) for part in means.chunk(2, 1))
+        # The posterior means of the filter and of its square, each still to be divided by the mass.
+        gain, second = ((factor.mT @ weights).flatten(0, 1) for factor in (shrink, shrink.square()))
+        del weights
 
-        estimate = (gain * c).T @ atoms
-        within = gain.T @ squared(atoms)
-        between = ((second * energy.flatten(0, 1)).sum(0) - squared(estimate).sum(1)).clamp_min(0)
-        spread = within * (1 + log_spread.exp() * between / (within.sum(1) + 1e-12))[:, None]
+        estimate, within = (gain * c).T @ atoms / mass[:, None], gain.T @ squared(atoms) / mass[:, None]
+        between = (second * energy.flatten(0, 1)).sum(0) / mass - squared(estimate).sum(1)
+        spread = within * (1 + log_spread.exp() * between.clamp_min(0) / (within.sum(1) + 1e-12))[:, None]
         # Each antenna shows in several beams.
         llr = llr.view(*noisy.shape[:3]).sum(2) * (math.prod(self._panel(beams)) / beams)
         v = v.view(*noisy.shape[:3], 1)

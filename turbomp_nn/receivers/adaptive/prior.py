@@ -240,7 +240,7 @@ class ChannelPrior(nn.Module):
     def _moved(
         self, state: DeviceState, errors: list[Measurement], prob: Tensor, ranges: Ranges, s: AdaptiveSettings
     ) -> tuple[DeviceState, Tensor]:
-        """The state with f and τ corrected by their `errors`, and what integrating them out adds to the LLR."""
+        """The state with the `errors` of f and τ taken out, and what their integral adds to the LLR."""
         counts, offset_span, delay_span = self.log_pseudo_count.exp(), 2 * ranges.offset, ranges.delay_span
         measured_offset = Measurement(state.offset + errors[0].value, errors[0].variance)
         measured_delay = Measurement(state.delay + errors[1].value, errors[1].variance)
