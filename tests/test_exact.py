@@ -108,6 +108,29 @@ def test_a_second_run_wins_back_the_loss_at_the_edges_of_the_segments():
     assert with_it.gap < 0 and without.gap > 2
 
 
+def test_a_second_run_is_refused_where_the_devices_have_delays_of_their_own():
+    scenario = Scenario(K=16, M=2, T=1, N=72, activity_rate=0.9, snr_db=20)
+    frames = simulate(scenario, 8, TdlChannel(timing_offset_us=[0, 2.5], gain_db=[-10, 10]), srs_pilots(72))
+    usual, first_only = (
+        AdaptiveReceiver(settings=settings)(frames.y[:2], frames.pilots, diagnose=False)
+        for settings in ({}, {"most_fit_elements": 1})
+    )
+    # On these two frames the shared profile would lose 4 and 6 dB.
+    assert usual.crowded.all() and torch.equal(usual.channel, first_only.channel)
+
+
+def test_least_prob_drops_candidates_of_the_exact_step_and_a_setting_of_amp_is_named():
+    pilots = prach_pilots(139, 13)
+    y = link(pilots, [3, 30], snr_db=-8, M=2)[0]
+    usual, forgetful = (
+        AdaptiveReceiver(settings=settings)(y, pilots, layers=3, diagnose=False)
+        for settings in ({}, {"least_prob": 1.0})
+    )
+    assert usual.active[0, [3, 30]].all() and (usual.activity_llr != forgetful.activity_llr)[0, [3, 30]].all()
+    with pytest.warns(UserWarning, match="no mode_step"):
+        AdaptiveReceiver(settings={"mode_step": 0})(y, pilots, layers=1, diagnose=False)
+
+
 def test_a_scan_looks_again_for_the_last_device_of_a_full_frame():
     outcome = pilot_books.run(pilot_books.draw_case(2063), load("turbo_mp_adaptive"))
     assert outcome.gap < 3 and outcome.wrong == 0
