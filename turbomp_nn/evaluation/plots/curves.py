@@ -126,7 +126,7 @@ def _panel(axis: Any, rows: list[Row], x: str, y: str, looks: dict[Any, dict[str
                 axis.axhspan(*_with_ends(own, y)[1:, 0], color=look["color"], alpha=0.1, linewidth=0)
             continue
         if named:  # points above names are not joined, and stand side by side
-            look |= {"linestyle": "", "marker": look["marker"] or "_"}
+            look["linestyle"] = ""
         aside = named * (x != "receiver") * 0.5 * (index - (len(curves) - 1) / 2) / len(curves)
         _curve(
             axis,
@@ -153,7 +153,7 @@ def _places(axis: Any, rows: list[Row], x: str) -> tuple[dict[Any, Any], bool]:
             axis.set_xticks(values, map(str, values))
         elif x not in RATES and x != "threshold":
             whole = all(isinstance(value, int) for value in values)
-            axis.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
+            axis.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=whole))
         return {}, False
     ends = {value: range_ends(value) or (value, value) for value in values}
     if all(not isinstance(high, str) and low == -high for low, high in ends.values()):

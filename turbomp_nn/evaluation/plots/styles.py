@@ -26,7 +26,7 @@ STYLES: dict[str, tuple[str, str, str, Any]] = {
     "somp": ("SOMP", "#8C564B", "2", (0, (1, 1, 3, 1))),
     "group_lasso": ("Group LASSO", "#A6A000", "X", (0, (6, 2, 2, 2))),
     "lista": ("LISTA", "#17A2B8", "d", (0, (2, 1))),
-    "oracle": ("Oracle", "black", "", (0, (4, 4))),
+    "oracle": ("Oracle", "black", ".", (0, (4, 4))),
 }
 _NOT_TOLD = " (known_gains=false)"
 
@@ -52,4 +52,4 @@ def row_style(row: Row) -> tuple[str, dict[str, Any]]:
         return "LMMSE on the true active set (not a bound)", look | {"color": "0.35", "linestyle": "-."}
     if row.get("known_gains"):
         return f"{label}, known gains", look | {"markerfacecolor": "auto"}
-    return label, look | {"linestyle": (0, (1, 1))} if name.endswith(_NOT_TOLD) else look
+    return label, look | {"linestyle": ":", "marker": "o"} if name.endswith(_NOT_TOLD) else look
