@@ -2,15 +2,16 @@
 
 PyTorch keeps a team of OpenMP threads. Using that team starts no further threads, and follows the user's
 settings: `torch.set_num_threads`, OMP_WAIT_POLICY and OMP_PROC_BIND. Where the team cannot be reached,
-the caller's thread does the work. Numba's threading layers are not used, since each of them
+ordinary threads are started for the call. Numba's threading layers are not used, since each of them
 fails after a fork or with several callers.
 """
 
 import ctypes
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -62,7 +63,7 @@ def each(work: Callable[[Item], Result], items: Sequence[Item]) -> Generator[Res
 def _parallel_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Each thread takes the next item until none is left. The first exception stops them, and is raised."""
     threads = torch.get_num_threads()
-    if min(threads, len(items)) < 2 or _openmp() is None:
+    if min(threads, len(items)) < 2:
         return [work(item) for item in items]
     waiting = deque(enumerate(items))
     results: dict[int, Result] = {}
@@ -79,11 +80,27 @@ def _parallel_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list
         except BaseException as error:  # also Ctrl-C, which cannot pass through OpenMP's C code
             errors.append(error)
 
-    # The whole team is asked for, since OpenMP ends the threads that a smaller team leaves out.
-    _openmp().GOMP_parallel(_TeamFunction(take_items), None, threads, 0)
+    if (openmp := _openmp()) is not None:
+        # The whole team is asked for, since OpenMP ends the threads that a smaller team leaves out.
+        openmp.GOMP_parallel(_TeamFunction(take_items), None, threads, 0)
+    else:
+        _on_new_threads(take_items, min(threads, len(items)))
     if errors:
         raise errors[0]
     return [results[index] for index in range(len(items))]
+
+
+def _on_new_threads(function: Callable[[], None], threads: int) -> None:
+    """Run `function` on this thread, and on as many of `threads` − 1 others as the system allows."""
+    started = []
+    with suppress(RuntimeError):
+        for _ in range(threads - 1):
+            thread = threading.Thread(target=function, name="turbomp")
+            thread.start()
+            started.append(thread)
+    function()
+    for thread in started:
+        thread.join()
 
 
 @contextmanager
