@@ -22,7 +22,8 @@ from turbomp_nn.unfolding.safeguards import LEAST_NOISE
 # The share of the channel's power that is flat within a sub-band. Wide sub-bands add more energy coherently,
 # and narrow ones fit the flat model better. Detection is best near this share.
 _FLAT_SHARE = 0.92
-# A sweep visits an eighth of the devices, but at least this many.
+# A sweep visits an eighth of the devices, but at least this many. Each access point adds to the cost of a
+# visit, so with several it is fewer.
 _VISITS = 128
 # Least value of s and of 1 − γ·s, which are positive except for rounding.
 _TINY = 1e-12
@@ -135,13 +136,13 @@ class _Descent(Iteration):
         self.bands = min(receiver.sub_bands or _flat_bands(self.covariance), N)
         self.pilots = problem.pilots.unit(torch.arange(K, device=problem.y.device)).to(problem.y)
         self.gains = None if problem.device_gains is None else _per_access_point(problem.device_gains)
-        self.most = math.inf if self.gains is None else 1.0
+        self.most, self.points = (math.inf, 1) if self.gains is None else (1.0, self.gains.shape[2])
         self.floor = torch.full_like(problem.power, LEAST_NOISE, dtype=torch.float64)
         self.floor = self.floor if problem.noise is None else self.floor.maximum(problem.noise)
 
     def start(self) -> _Fit:
         (frames, M, _), (K, T, N) = self.problem.y.shape, self.pilots.shape
-        padding, points = (0, -N % self.bands * T), 1 if self.gains is None else self.gains.shape[2]
+        padding, points = (0, -N % self.bands * T), self.points
         a = pad(self.pilots.mT.flatten(1), padding).view(K, self.bands, -1).permute(1, 2, 0).contiguous()
         if self.gains is not None:
             a = (self.gains.mT.sqrt()[:, :, None, None] * a).flatten(1, 2)
@@ -155,7 +156,7 @@ class _Descent(Iteration):
     def layer(self, state: _Fit, depth: int, damping: Tensor | float) -> _Fit:
         K, _, N = self.pilots.shape
         promise = _evidence(state, _step(state.s, state.q, state.gamma, self.most))
-        chosen = promise.topk(min(K, max(_VISITS, K // 8))).indices
+        chosen = promise.topk(min(K, max(_VISITS // math.isqrt(self.points), K // 8))).indices
         white = state.root @ torch.cat([_columns(state.a, chosen), state.y], 3)
         products = white[..., : chosen.shape[1]].mH @ white
         gamma = state.gamma.scatter(1, chosen, _sweep(products, state.gamma.gather(1, chosen), self.most))
@@ -190,6 +191,11 @@ class _Descent(Iteration):
             found = em.estimate_rate(shares.clamp_max(1), problem.pilots.K)
             rate = found.minimum(rate) if problem.pilots.N > 1 else found
         llr = (evidence + _prior_odds(evidence, rate)).to(problem.power)
+        if self.gains is None and problem.pilots.N == 1:
+            # A missed device may lie below all levels. So the undetected are ranked by their best γ alone.
+            step = ((alone.q - alone.s) / alone.s.square())[:, 0]
+            best = step.sign() * _evidence(alone, step) - math.log(problem.pilots.K)
+            llr = llr.where(llr > 0, -softplus(-best).to(llr))
         prob = probability(llr)
 
         detected, covariance = prob >= problem.threshold, self.covariance
@@ -209,16 +215,23 @@ class _Descent(Iteration):
         if self.problem.gain is None:  # the mean γ of the devices that are well above the noise
             strong = gamma.where(gamma * alone.s.mean(1) > 1, torch.nan).nanmean(1)
             gain = strong.where(strong.isfinite(), gain)
-        clear = gamma.where(_evidence(alone, gamma) > _CLEAR, torch.nan)
-        expected = self.levels.to(gain)[:, None] * gain
-        found = clear.nanquantile((torch.arange(len(expected)).to(gain) + 0.5) / len(expected), 1)
-        levels = torch.stack([expected, found.where(found.isfinite(), expected)])[..., None]
-        each = torch.stack([torch.stack([_evidence(alone, level) for level in own]) for own in levels])
-        evidence, gains = each.logsumexp(1) - math.log(len(expected)), (each.softmax(1) * levels).sum(1)
+        levels = self.levels.to(gain)[:, None] * gain
+        evidence, gains = _averaged(alone, levels)
+        if pilots.N > 1:
+            return evidence, gains[..., None]
+        shares = (torch.arange(len(levels)).to(gain) + 0.5) / len(levels)
+        found = gamma.where(_evidence(alone, gamma) > _CLEAR, torch.nan).nanquantile(shares, 1)
+        own_evidence, own_gains = _averaged(alone, found.where(found.isfinite(), levels))
         # The frame's own levels are free parameters, so they must win by Schwarz's criterion.
-        fit = softplus(evidence + rate.logit()[:, None]).sum(2, keepdim=True)
-        own = (fit[1] > fit[0] + len(expected) / 2 * math.log(pilots.K)) & (pilots.N == 1)
-        return evidence[1].where(own, evidence[0]), gains[1].where(own, gains[0])[..., None]
+        fit, own_fit = (softplus(each + rate.logit()[:, None]).sum(1) for each in (evidence, own_evidence))
+        own = (own_fit > fit + len(levels) / 2 * math.log(pilots.K))[:, None]
+        return own_evidence.where(own, evidence), own_gains.where(own, gains)[..., None]
+
+
+def _averaged(alone: _Fit, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """`[frames, K]` the evidence and the mean gain, for the equally likely gains `[levels, frames]`."""
+    each = torch.stack([_evidence(alone, level[:, None]) for level in levels])
+    return each.logsumexp(0) - math.log(len(levels)), (each.softmax(0) * levels[..., None]).sum(0)
 
 
 def _prior_odds(evidence: Tensor, rate: Tensor) -> Tensor:

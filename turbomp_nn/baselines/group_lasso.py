@@ -178,9 +178,8 @@ class _LearnedSteps(_Shrinkage):
         super().__init__(problem)
         self.receiver, self.max_layers = receiver, len(receiver.log_step)
         self.weights = DenseOperator(problem.pilots, None, problem.y)
-        self.weights.values = (
-            self.operator.values + torch.view_as_complex(receiver.correction) / self.operator.T
-        )
+        correction = torch.view_as_complex(receiver.correction) / problem.pilots.T
+        self.weights.values = self.operator.values + correction
 
     def _step(self, state: _Iterate, depth: int) -> tuple[Tensor, Tensor]:
         own = min(depth, self.max_layers - 1)
