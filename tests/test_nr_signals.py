@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,11 @@ from turbomp_nn.radio.synchronisation import ArrayStream, Grids, Synchroniser, T
 from turbomp_nn.radio.synchronisation.stream import Segment
 
 NR = Ofdm.nr(1.92e6, carrier_frequency=3.5e9, window_advance=4)
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def without_compiling(monkeypatch):
+    monkeypatch.setenv("TURBOMP_FUSED", "0")
 
 
 def noise(*shape, seed=0):
@@ -62,8 +67,7 @@ def test_the_nr_waveform_is_py3gpps(carrier, khz, first_symbol):
     torch.testing.assert_close(ofdm.demodulate(theirs, 72), grid, atol=1e-6, rtol=0)
 
 
-def test_the_carrier_comes_from_the_recording_or_a_key_and_is_asked_for_otherwise(command, monkeypatch):
-    monkeypatch.setenv("TURBOMP_FUSED", "0")
+def test_the_carrier_comes_from_the_recording_or_a_key_and_is_asked_for_otherwise(command):
     pilots, scenario = dmrs_pilots(72, symbols=[0], double_symbol=True), Scenario(8, 2, 2, 72, 20, 0.25)
     truth = np.load(simulate_recording("c", NR, scenario, 2, pilots=pilots, gap=300))
     keys = "pilots_file=c.truth.npz output=out.npz progress=false receiver=turbo_mp_subspace ofdm.preset=nr"
@@ -131,18 +135,28 @@ def test_under_cyclic_shifts_a_frame_starts_with_its_earliest_device():
     assert timing.start.tolist() == [500] and devices(estimate_of(ofdm, pilots, samples, timing)) == [4, 9]
 
 
-def test_an_early_device_that_the_search_overlooks_is_named():
+def run_detect(command, pilots, samples, *keys):
+    """The devices of the first frame, and the warnings."""
+    np.savez("rx.npz", samples=samples, pilots=pilots, sample_rate=NR.sample_rate)
+    layout = "ofdm.preset=nr", "ofdm.carrier_frequency=3.5e9"
+    said = command("detect", "input=rx.npz", "output=out.npz", "progress=false", *layout, *keys).err
+    return np.flatnonzero(np.load("out.npz")["active"][0]).tolist(), said
+
+
+@pytest.mark.parametrize("early", [0, 4])
+def test_an_early_device_that_the_search_overlooks_is_named(command, early):
     pilots = dmrs_pilots(72, 2, symbols=(0, 1))
-    synchroniser = Synchroniser(NR, pilots, carrier_offset=0)
-    for early in (0, 4):
-        samples = received(NR, pilots[[0, 4]], torch.tensor([[1, 0.2]]), delays=(0, -early))
-        estimate = estimate_of(NR, pilots, samples, synchroniser.search(samples))
-        if early:
-            with pytest.warns(UserWarning, match="may be another that is early"):
-                synchroniser.check_delays(estimate.mean_delay[estimate.active])
-        else:
-            synchroniser.check_delays(estimate.mean_delay[estimate.active])
-        assert (5 in devices(estimate)) == bool(early)
+    samples = received(NR, pilots[[0, 4]], torch.tensor([[1, 0.2]]), delays=(0, -early))
+    found, said = run_detect(command, pilots, samples, "ofdm.carrier_offset=0")
+    assert (5 in found) == ("may be another that is early" in said) == bool(early)
+
+
+def test_a_dc_offset_that_no_pause_shows_draws_advice_for_samples(command):
+    pilots = noise(40, 4, 72).sgn()
+    samples = received(NR, pilots[[3, 9]], noise(4, 2), offsets=(6e3, 6e3))
+    samples[:, 500:-500] += 0.15
+    said = run_detect(command, pilots, samples, "ofdm.start=500", "ofdm.carrier_offset=6e3")[1]
+    assert "DC offset" in said and "subcarrier_order" not in said
 
 
 def test_own_offsets_under_far_apart_dmrs_do_not_move_the_common_one_by_a_subcarrier():
@@ -152,7 +166,8 @@ def test_own_offsets_under_far_apart_dmrs_do_not_move_the_common_one_by_a_subcar
     with pytest.warns(UserWarning, match="whole subcarriers.*carrier_offset"):
         timing = Synchroniser(NR, pilots).place(samples, 500)
     assert timing.carrier_offset.abs() < 300 and devices(estimate_of(NR, pilots, samples, timing)) == [0, 1]
-    assert Synchroniser(NR, pilots, max_offset=7500).search(samples).start.tolist() == [500]
+    with warnings.catch_warnings(action="error"):
+        assert Synchroniser(NR, pilots, max_offset=7500).search(samples).start.tolist() == [500]
 
 
 def test_a_dc_offset_is_removed_in_each_segment_and_hides_no_frame():
