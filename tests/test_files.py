@@ -13,8 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from turbomp_nn import Scenario, TurboMPError, load, simulate
+from turbomp_nn.cli.pilots_file import given_pilots
 from turbomp_nn.files.channels import read_channels
-from turbomp_nn.files.recording import read_recording, read_sized_pilots
+from turbomp_nn.files.recording import read_recording
 
 FORMATS = ["npz", "v5", "v7", "v73", "hdf5"]
 
@@ -142,17 +143,17 @@ def test_flat_matrices_with_the_symbols_first_are_never_guessed(tmp_path):
 
 
 @pytest.mark.parametrize("kind", FORMATS)
-def test_a_file_of_pilots_alone_is_read_by_the_sizes_that_are_known(tmp_path, kind):
-    def read(array, **known):
-        return read_sized_pilots(write(tmp_path / "a", kind, A=array, seed=1), known)
+def test_a_file_of_pilots_alone_must_have_the_sizes_that_are_set(tmp_path, kind):
+    def read(array, **sizes):
+        path = write(tmp_path / "a", kind, A=array, seed=1)
+        return given_pilots({"pilots_file": path, **sizes}, sizes).dense()
 
-    flat = PILOTS[..., :1]
-    for found in (read(PILOTS), read(stacked(PILOTS), N=7)):
-        np.testing.assert_array_equal(found, PILOTS)
-    for found in (read(flat[..., 0]), read(flat[..., 0].T, K=11)):
-        np.testing.assert_array_equal(found, flat)
-    with pytest.raises(TurboMPError, match="Set K"):
-        read(flat[..., 0].T)
+    np.testing.assert_allclose(read(PILOTS, N=7), PILOTS, rtol=1e-6)
+    np.testing.assert_allclose(read(PILOTS[..., 0]), PILOTS[..., :1], rtol=1e-6)
+    with pytest.raises(TurboMPError, match="with N=7"):
+        read(stacked(PILOTS), N=7)
+    with pytest.raises(TurboMPError, match=r"may be \[L, K\]"):
+        read(PILOTS[..., 0].T)
 
 
 Y, PILOTS = random_arrays(2, 3, 2)

@@ -8,6 +8,7 @@ from hydra.experimental.callback import Callback
 from quick_training import KEYS, SCALED, no_pictures  # noqa: F401
 
 from turbomp_nn import load
+from turbomp_nn.cli import train  # noqa: F401  (it registers the recipes with Hydra)
 from turbomp_nn.cli.folders import job_folder, own_overrides
 
 

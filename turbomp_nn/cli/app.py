@@ -21,10 +21,9 @@ from turbomp_nn._internal.memory import friendly_out_of_memory
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn.cli import names
 from turbomp_nn.cli.arguments import quote_paths
-from turbomp_nn.cli.config_files import read_any_encoding
+from turbomp_nn.cli.config_files import read_any_encoding, warn_of_unread_keys, with_true_advice
 from turbomp_nn.cli.pilots_file import take_sizes
 from turbomp_nn.cli.sweep import in_sweep, override_key, position, take_share
-from turbomp_nn.cli.unread import warn_of_unread_keys, with_true_advice
 from turbomp_nn.errors import ModelFitWarning, TurboMPError
 from turbomp_nn.evaluation.plots import backend as backend  # before anything else imports Matplotlib
 from turbomp_nn.link import ChannelModel, Scenario
@@ -98,7 +97,7 @@ def launch(name: str, task: Callable[[DictConfig], Any]) -> None:
         with _plain_console() if in_sweep() else friendly_errors(), friendly_out_of_memory(SMALLER[name]):
             names.in_config(config)
             warn_of_unread_keys(name, config)
-            if name in ("train", "evaluate") and config.get("pilots_file") is not None:
+            if name in ("train", "evaluate"):
                 take_sizes(config, list(map(override_key, hydra.overrides.task)))
             return task(config)
 

@@ -3,7 +3,6 @@
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -95,14 +94,12 @@ def _sparse(path: Path, name: str, group: h5py.Group) -> Variable:
     """A sparse matrix of MATLAB: the values `data`, their rows `ir`, and each column's start `jc`."""
     if "data" not in group:
         return opaque("sparse, all zero")
-    shape, values = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1), f"{name}/data"
-    data = _dataset(path, values, group["data"], False)
-    return data._replace(shape=shape, kind="sparse", load=partial(_load_sparse, path, name, data, shape))
+    shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
+    data, *indices = (_dataset(path, f"{name}/{part}", group[part], False) for part in ("data", "ir", "jc"))
 
+    def load() -> Any:
+        matrix = scipy.sparse.csc_array((data.load(), *(x.load().astype(np.int64) for x in indices)), shape)
+        matrix.check_format()
+        return matrix.toarray()
 
-def _load_sparse(path: Path, name: str, data: Variable, shape: tuple[int, int]) -> Any:
-    with _opened(path) as file:
-        rows, starts = (file[name][part][()].astype(np.int64) for part in ("ir", "jc"))
-    matrix = scipy.sparse.csc_array((data.load(), rows, starts), shape)
-    matrix.check_format()
-    return matrix.toarray()
+    return data._replace(shape=shape, kind="sparse", load=load)

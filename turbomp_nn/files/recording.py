@@ -196,31 +196,6 @@ def read_pilots(
     return _read_pilots(files, load(), pilots_axes, _checked_sizes(N, T))
 
 
-def read_sized_pilots(path: Source, known: dict[str, int]) -> Any:
-    """The pilots `[K, T, N]` in a file of their own, of which any of the three sizes may be `known`.
-
-    A matrix is `[K, L]` on one carrier. If the known sizes rule that out, it is T·N × K as in the paper.
-    """
-    file = ArrayFile(path)
-    files = Roles([file], {})
-    array = file.read(file.main(["pilots"], "Call it pilots."))
-    sizes = files.sizes() | known if array.ndim == 2 else known
-    for layout in [_PILOTS] if array.ndim > 2 else [("K", "T"), ("TN", "K"), ("T", "K")]:
-        if len(found := readings(array, [layout], _PILOTS, sizes)) == 1:
-            break
-    else:
-        given = " with " + ", ".join(f"{axis}={size}" for axis, size in sizes.items()) if sizes else ""
-        raise files.error(
-            f"The pilots are not [K, T, N] or [K, L]{given}. Leave out K, T and N to take them from the file."
-        )
-    if array.ndim == 2 and not sizes and len(array) < array.shape[1]:
-        raise files.error(
-            "The pilots have fewer rows than columns, so they may be [L, K] and not [K, L]. Set K to the "
-            "number of devices, and N too if they span several subcarriers."
-        )
-    return found[0]
-
-
 def read_recording(
     path: Source,
     pilots_file: Source | None = None,
