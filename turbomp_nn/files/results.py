@@ -1,17 +1,20 @@
 """Collect a detection result, and write it as .npz or .mat."""
 
+import os
 import shutil
+import sys
 import zipfile
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import IO, Any, Self
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
 
-from turbomp_nn._internal.atomic import PARTIAL, replacing
+from turbomp_nn._internal.atomic import replacing
 from turbomp_nn.errors import TurboMPError
 
 FORMAT_VERSION = 1
@@ -19,68 +22,52 @@ FORMAT_VERSION = 1
 INDEX_BASE = {".npz": 0, ".mat": 1}
 _INDICES = ("detected_frame", "detected_device", "payload_frame", "payload_device", "frame_start")
 _MAT_LIMIT = 2**31
-# A store with a folder keeps no more bytes than this in memory.
-_MEMORY_LIMIT = 2**26
+# A store with a folder keeps no more bytes of one array than this in memory.
+_MEMORY_LIMIT = 2**25
 
 
-class ArrayStore:
-    """Arrays that grow along their first axis.
+class ArrayStore(ExitStack):
+    """Arrays that grow along their first axis, until the `with` block ends.
 
     Args:
-        folder: Once the arrays are large, they move to temporary files in this folder. These last until the
-            `with` block ends. None keeps everything in memory.
+        folder: A large array moves to a temporary file in this folder. None keeps everything in memory.
     """
 
     def __init__(self, folder: Path | None = None) -> None:
-        self._folder = folder
-        self._temporary: TemporaryDirectory[str] | None = None
-        self._parts: dict[str, list[Any]] = defaultdict(list)
-        self._rows: dict[str, int] = defaultdict(int)
-        self._empty: dict[str, Any] = {}
-        self._bytes = 0
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if self._temporary is not None:
-            self._temporary.cleanup()
+        super().__init__()
+        self._folder, self._limit = folder, sys.maxsize if folder is None else _MEMORY_LIMIT
+        self._streams: dict[str, tuple[Any, Any, tuple[int, ...]]] = {}
+        self._rows: Counter[str] = Counter()
 
     def append(self, name: str, rows: Any) -> None:
         """Add rows to the array `name`. Its first rows fix its type."""
-        empty = self._empty.setdefault(name, np.zeros((0, *rows.shape[1:]), rows.dtype))
-        self._parts[name].append(np.array(rows, empty.dtype, order="C"))
+        if name not in self._streams:
+            stream = self.enter_context(SpooledTemporaryFile(self._limit, dir=self._folder))  # noqa: SIM115
+            self._streams[name] = stream, rows.dtype, rows.shape[1:]
+        stream, dtype, _ = self._streams[name]
         self._rows[name] += len(rows)
-        self._bytes += rows.nbytes
-        if self._folder is not None and self._bytes > _MEMORY_LIMIT:
-            self._move_to_disk(self._folder)
-
-    def arrays(self) -> dict[str, Any]:
-        """The whole arrays. Those on disk are read-only memory maps."""
-        if self._temporary is None or self._folder is None:
-            return {name: np.concatenate(parts) for name, parts in self._parts.items()}
-        self._move_to_disk(self._folder)
-        arrays = dict(self._empty)
-        for name, empty in self._empty.items():
-            if 0 not in (shape := (self._rows[name], *empty.shape[1:])):
-                arrays[name] = np.memmap(Path(self._temporary.name, name), empty.dtype, "r", shape=shape)
-        return arrays
-
-    def _move_to_disk(self, folder: Path) -> None:
         try:
-            if self._temporary is None:
-                folder.mkdir(parents=True, exist_ok=True)
-                self._temporary = TemporaryDirectory(PARTIAL, ".", folder, ignore_cleanup_errors=True)
-            for name, parts in self._parts.items():
-                with Path(self._temporary.name, name).open("ab") as stream:
-                    stream.writelines(part.tobytes() for part in parts)
-                parts.clear()
+            if self._folder is not None:
+                self._folder.mkdir(parents=True, exist_ok=True)
+            stream.write(np.asarray(rows, dtype).tobytes())
         except OSError as error:
             raise TurboMPError(
-                f"Cannot write to {folder}: {error.strerror or error}. Free some space, or choose another "
-                "place for the output."
+                f"Cannot write to {self._folder}: {error.strerror or error}. Free some space, or choose "
+                "another place for the output."
             ) from error
-        self._bytes = 0
+
+    def arrays(self) -> dict[str, Any]:
+        """The whole arrays. Those on disk are read-only memory maps, with their file as `stream`."""
+        arrays: dict[str, Any] = {}
+        for name, (stream, dtype, row) in self._streams.items():
+            shape = (self._rows[name], *row)
+            if stream.seek(0, os.SEEK_END) > self._limit:
+                arrays[name] = np.memmap(stream, dtype, "r", shape=shape)
+                arrays[name].stream = stream
+            else:
+                stream.seek(0)
+                arrays[name] = np.frombuffer(bytearray(stream.read()), dtype).reshape(shape)
+        return arrays
 
 
 def check_output(path: Path, inputs: Iterable[Path], suffixes: Iterable[str] = INDEX_BASE) -> None:
@@ -109,15 +96,14 @@ def write_result(path: Path, arrays: dict[str, Any]) -> None:
 
 
 def _write_npz(stream: IO[bytes], arrays: dict[str, Any]) -> None:
-    """As `numpy.savez`, but a memory map is copied from its file, so that it never enters memory."""
+    """As `numpy.savez`, but a store's large array is copied from its file, so that it never enters memory."""
     with zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                file = getattr(array, "filename", None)
-                if file and array.flags.c_contiguous and Path(file).stat().st_size == array.nbytes:
+                if hasattr(array, "stream"):
                     header = np.lib.format.header_data_from_array_1_0(array)
                     np.lib.format.write_array_header_1_0(member, header)
-                    with Path(file).open("rb") as source:
-                        shutil.copyfileobj(source, member)
+                    array.stream.seek(0)
+                    shutil.copyfileobj(array.stream, member)
                 else:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
