@@ -14,7 +14,7 @@ fixed_count: true
 pilots: gaussian
 baseline: [covariance_ml, {name: covariance_ml, known_gains: false}, mmv_amp, fd_gmmv_amp, somp, group_lasso, oracle]
 budgets:
-  quick: {frames: 32}
+  quick: {frames: 24}
 sweep:
   T: [30, 40, 44, 50, 60, 80]
 plot:

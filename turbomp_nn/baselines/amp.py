@@ -23,6 +23,17 @@ from turbomp_nn.unfolding.amp_state import AmpState
 from turbomp_nn.unfolding.loop import AdaptiveDamping, Iteration, damped, unfold
 
 
+class PerSubcarrier(Receiver):
+    """A baseline that takes each subcarrier as a T × K system of its own."""
+
+    least_band_share = 3 / 4
+    # On one subcarrier, two cyclic shifts of a sequence are the same pilot.
+    refused_structures = (REPEATED, CYCLIC_SHIFTS)
+
+    def coefficient_count(self, N: int) -> int:
+        return N
+
+
 class _Amp(Receiver):
     """MMV-AMP, for columns of A that each have L entries of unit power:
 
@@ -187,20 +198,13 @@ class TimeDomainAmp(_Amp):
         return make_operator(problem.pilots, basis), basis, power.to(problem.power), 1
 
 
-class FrequencyDomainAmp(_Amp):
+class FrequencyDomainAmp(_Amp, PerSubcarrier):
     """FD-GMMV-AMP: one T × K system per subcarrier, coupled only through the devices' activity.
 
     The Onsager term is exact only for large T, and a device's LLR adds up its error over the N subcarriers.
     Where N is near T² or above, the estimate is best after a few iterations and then drifts at any fixed
     damping. So the damping decays by 1 − N/T² in each layer, but by no more than 0.55.
     """
-
-    least_band_share = 3 / 4
-    # On one subcarrier, two cyclic shifts of a sequence are the same pilot.
-    refused_structures = (REPEATED, CYCLIC_SHIFTS)
-
-    def coefficient_count(self, N: int) -> int:
-        return N
 
     def _adaptive_damping(self, pilots: Pilots) -> AdaptiveDamping:
         decay = max(1 - pilots.N / pilots.T**2, 0.55)

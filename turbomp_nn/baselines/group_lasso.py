@@ -15,9 +15,10 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels.reference import mean_power, squared
+from turbomp_nn.baselines.amp import PerSubcarrier
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.interface.receiver import Problem
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.interface.residual import by_chance
 from turbomp_nn.link.pilot_families import make_pilots
@@ -31,7 +32,7 @@ from turbomp_nn.unfolding.safeguards import LEAST_NOISE
 _CONTINUATION = 0.95
 
 
-class GroupLasso(Receiver):
+class GroupLasso(PerSubcarrier):
     """Minimises ½‖y − A x‖² + ρ·Σ_k ‖x_k‖ by FISTA: W = A, β = 1/‖A‖² and θ = β·ρ, with momentum.
 
     Args:
@@ -41,7 +42,6 @@ class GroupLasso(Receiver):
     """
 
     side_information = ("noise_var",)
-    least_band_share = 3 / 4
 
     def __init__(
         self, penalty: float = 1.0, max_layers: int = 1000, tolerance: float = 1e-4, threshold: float = 0.5
@@ -51,14 +51,11 @@ class GroupLasso(Receiver):
         self.max_layers = require_integer("max_layers", max_layers)
         self.tolerance = require_number("tolerance", tolerance, 0, 1, "[)")
 
-    def coefficient_count(self, N: int) -> int:
-        return N
-
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         return unfold(_Fista(self, problem), layers, history)
 
 
-class Lista(Receiver):
+class Lista(PerSubcarrier):
     """LISTA with group shrinkage. It learns one W for all layers, and each layer's β and θ.
 
     θ is a learned multiple of the residual's amplitude, so that one training serves a range of SNRs. W
@@ -72,7 +69,6 @@ class Lista(Receiver):
     kind = "lista"
     recipe = Recipe(frames=32_000, layers=16, first_depth=16, batch_size=16, learning_rate=0.02)
     side_information = ()
-    least_band_share = 3 / 4
 
     def __init__(
         self,
@@ -91,9 +87,6 @@ class Lista(Receiver):
         self.correction = nn.Parameter(torch.zeros(N, K, T, 2))
         self.log_step = nn.Parameter(torch.full((require_integer("layers", layers),), math.log(0.5)))
         self.log_threshold = nn.Parameter(torch.full((layers,), math.log(0.6)))
-
-    def coefficient_count(self, N: int) -> int:
-        return N
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         own, given = as_pilots(self.own_pilots), problem.pilots

@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import mean_power, squared
+from turbomp_nn.baselines.amp import PerSubcarrier
 from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.interface.receiver import Problem
 from turbomp_nn.interface.residual import by_chance
 from turbomp_nn.operators.operator import DenseOperator
 from turbomp_nn.unfolding.loop import Iteration, unfold
 from turbomp_nn.unfolding.safeguards import LEAST_NOISE
 
 
-class Somp(Receiver):
+class Somp(PerSubcarrier):
     """Each layer adds the device with the largest ‖a_kᴴ R‖², and projects its pilot out of the residual R.
 
     Each subcarrier is a T × K system of its own, so it finds at most T − 1 devices. It stops at round(λ·K)
@@ -27,10 +28,6 @@ class Somp(Receiver):
     """
 
     side_information = ("noise_var", "activity_rate")
-    least_band_share = 3 / 4
-
-    def coefficient_count(self, N: int) -> int:
-        return N
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         return unfold(_Pursuit(problem), layers, history)

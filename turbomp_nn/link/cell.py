@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_choice, require_flag, require_integer, require_number
-from turbomp_nn.link.channel import ChannelModel, Draw, Links, Population
+from turbomp_nn.link.channel import ChannelModel, ChannelSource, Links, Population
 from turbomp_nn.link.flat import RayleighChannel
 from turbomp_nn.link.motion import Fading
 from turbomp_nn.link.ranges import Range, as_range
@@ -21,7 +21,7 @@ from turbomp_nn.link.seeding import branch, make_generator, normal, uniform
 _NEAREST = 10.0
 
 
-class PathLossChannel(ChannelModel):
+class PathLossChannel(ChannelSource):
     """Multiplies a channel's power by G = (d / edge)^−α · 10^(s / 10), with s ~ N(0, shadowing_db²).
 
     Devices are placed anew in every frame. `snr_db` is the SNR at G = 1: that of a device at the edge, at
@@ -40,12 +40,12 @@ class PathLossChannel(ChannelModel):
 
     def __init__(
         self,
-        *,
         fading: ChannelModel | None = None,
         path_loss_exponent: float = 3.67,
         shadowing_db: float = 0.0,
         power_control: bool = False,
     ) -> None:
+        super().__init__()
         self.fading = RayleighChannel() if fading is None else fading
         if not isinstance(self.fading, ChannelModel) or isinstance(self.fading, PathLossChannel):
             raise TurboMPError(
@@ -95,14 +95,8 @@ class PathLossChannel(ChannelModel):
     def antenna_covariance(self, M: int) -> Tensor | None:
         return self.fading.antenna_covariance(M)
 
-    def draw(
-        self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str = "test"
-    ) -> Draw:
-        links = self.links(devices, M, N, spacing, generator, split)
-        return Draw(links.response, links.factor)
-
-    def links(
-        self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str = "test"
+    def propagate(
+        self, devices: int, M: int, N: int, spacing: float, generator: torch.Generator, split: str
     ) -> Links:
         gain = self._path_gains(devices, 1, branch(generator, "cell"))[0][:, 0]
         links = self.fading.links(devices, M, N, spacing, generator, split)
