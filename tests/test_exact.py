@@ -121,12 +121,12 @@ def test_a_second_run_is_refused_where_the_devices_have_delays_of_their_own():
 
 def test_least_prob_drops_candidates_of_the_exact_step_and_a_setting_of_amp_is_named():
     pilots = prach_pilots(139, 13)
-    y = link(pilots, [3, 30], snr_db=-8, M=2)[0]
+    y = link(pilots, [3, 30], snr_db=0, M=2)[0]
     usual, forgetful = (
         AdaptiveReceiver(settings=settings)(y, pilots, layers=3, diagnose=False)
-        for settings in ({}, {"least_prob": 1.0})
+        for settings in ({}, {"least_prob": 0.99})
     )
-    assert usual.active[0, [3, 30]].all() and (usual.activity_llr != forgetful.activity_llr)[0, [3, 30]].all()
+    assert usual.detected().device.tolist() == [3, 30] and forgetful.detected().device.tolist() == [3]
     with pytest.warns(UserWarning, match="no mode_step"):
         AdaptiveReceiver(settings={"mode_step": 0})(y, pilots, layers=1, diagnose=False)
 

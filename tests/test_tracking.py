@@ -27,11 +27,11 @@ from turbomp_nn.operators.modes import (
 from turbomp_nn.priors.beams import BeamPrior
 from turbomp_nn.priors.components import component_posterior
 from turbomp_nn.receivers.adaptive import AdaptiveSettings, NoiseEstimator
+from turbomp_nn.receivers.adaptive.components import phase_slope
 from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, posterior_mean, prior_weights
 from turbomp_nn.receivers.adaptive.grid import Grid, Ranges
 from turbomp_nn.receivers.adaptive.noise import jamming
-from turbomp_nn.receivers.adaptive.offset_and_delay import phase_slope
 from turbomp_nn.receivers.adaptive.profiles import PROFILES, frequency_roots
 from turbomp_nn.unfolding.candidates import noise_energy
 

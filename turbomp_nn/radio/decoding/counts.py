@@ -9,8 +9,7 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface.calling import takes
 from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
 from turbomp_nn.link import Frames
-from turbomp_nn.radio.decoding.packets import Delivered, Packets
-from turbomp_nn.radio.decoding.settings import PacketSettings
+from turbomp_nn.radio.decoding.packets import Delivered, Packets, PacketSettings
 
 
 class PacketCounts(NamedTuple):

@@ -10,7 +10,7 @@ from turbomp_nn._internal.memory import require_memory
 from turbomp_nn._internal.precision import full_precision
 from turbomp_nn.errors import TurboMPError, require_choice
 from turbomp_nn.link.pilots import as_tensor
-from turbomp_nn.radio.decoding.noise import NOISE_FLOOR
+from turbomp_nn.radio.decoding.channel_fit import NOISE_FLOOR
 from turbomp_nn.radio.modulation import BITS_PER_SYMBOL, demodulate, soft_symbols
 
 

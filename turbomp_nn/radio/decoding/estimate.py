@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.interface import Estimate
 from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
 from turbomp_nn.radio.decoding.channel_fit import channels_at
@@ -28,9 +29,8 @@ class DataAidedChannels:
     def __init__(self, first: Estimate, y: Tensor, T: int, spacing: float, duration: float) -> None:
         prob, (_, M, L, N) = first.activity_prob, y.shape
         power = y[:, :, :T].abs().square().mean((1, 2, 3))
-        self._spacing, self._duration = spacing, duration
-        self._modes: list[Tensor] = []
-        self._offsets: list[Tensor] = []
+        self._spacing, self._duration, self._count = spacing, duration, 0
+        self._rows: list[tuple[Tensor, tuple[Tensor]]] = []
         self._estimate: Any = TrackedEstimate(
             activity_prob=prob.where(prob < first.threshold, 0.0),
             activity_llr=None if first.activity_llr is None else first.activity_llr.clone(),
@@ -46,33 +46,33 @@ class DataAidedChannels:
             **{name: getattr(first, name) for name in _KEPT},
         )
 
-    def add(self, frame: int, turbo: TurboDecoder, last: Estimate, place: int) -> None:
-        """Take over one frame. The receiver's last run on it is the frame `place` of the estimate `last`.
+    def add(self, frame: int, turbo: TurboDecoder) -> None:
+        """Take over one frame.
 
         A delivered device gets the probability 1. Its log-odds are those of the first run, or even odds if
         that had missed it, plus the evidence of its CRC.
         """
-        estimate, channels, devices = self._estimate, turbo.channels, turbo.words.devices
-        assert channels is not None
+        estimate, channels, (last, place) = self._estimate, turbo.channels, turbo.seen
+        devices = turbo.words.devices
         modes, delivered = channels.modes.to(estimate.basis) * turbo.scale, devices[turbo.words.delivered]
         estimate.activity_prob[frame] = last.activity_prob[place].index_fill(0, delivered, 1)
         if estimate.activity_llr is not None and last.activity_llr is not None:
             first = estimate.activity_llr[frame, delivered].clamp_min(0)
             checked = first + turbo.packets.crc_bits * math.log(2)
             estimate.activity_llr[frame] = last.activity_llr[place].index_copy(0, delivered, checked)
-        estimate.row[frame, devices] = sum(map(len, self._modes)) + torch.arange(len(devices)).to(devices)
+        estimate.row[frame, devices] = torch.arange(len(devices)).to(devices) + self._count
+        self._count += len(devices)
         error_var = channels.error_var[:, : turbo.T].mean(1).to(modes.real) * turbo.scale.square()
         estimate.error_var[frame, devices] = error_var
         estimate.frequency_offset[frame, devices] = channels.offset.to(error_var) / self._duration
         estimate.mean_delay[frame, devices] = channels.delay.to(error_var) / self._spacing
         estimate.noise_var[frame] = turbo.noise_var
         estimate.channel_gain[frame] = modes.abs().square().sum(1).mean()
-        self._modes.append(modes)
-        self._offsets.append(channels.offset.to(error_var))
+        self._rows.append((modes, (channels.offset.to(error_var),)))
 
     def result(self) -> Estimate:
         """The estimate of all frames."""
-        if self._modes:
-            rows = torch.cat(self._modes), (torch.cat(self._offsets),)
+        if self._rows:
+            rows = map_tensors(lambda *parts: torch.cat(parts), *self._rows)
             self._estimate.trajectories = Trajectories(*rows, self._estimate.trajectories.expand)
         return self._estimate

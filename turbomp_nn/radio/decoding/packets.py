@@ -1,15 +1,17 @@
-"""`Packets`: the packet format together with its receiver."""
+"""`Packets`, the packet format together with its receiver, and the `packets` keys of the commands."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from turbomp_nn._internal.memory import COMPLEX_BYTES, friendly_out_of_memory, require_memory
+from turbomp_nn._internal.memory import friendly_out_of_memory
 from turbomp_nn._internal.precision import full_precision
-from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer
+from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_flag, require_integer
 from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.interface.calling import call_receiver
 from turbomp_nn.interface.doubts import Doubts, define_doubt, describe
@@ -18,8 +20,8 @@ from turbomp_nn.link.pilots import Pilots, as_pilots, as_tensor
 from turbomp_nn.link.scenario import Scenario
 from turbomp_nn.link.symbols import NORMAL_SYMBOL
 from turbomp_nn.radio.decoding.estimate import DataAidedChannels
-from turbomp_nn.radio.decoding.turbo import FoundDevices, TurboDecoder
-from turbomp_nn.radio.packets import PacketFormat
+from turbomp_nn.radio.decoding.turbo import TurboDecoder
+from turbomp_nn.radio.packets import SLOT_SYMBOLS, PacketFormat
 
 ROUNDS = 40
 # Frames are decoded in groups with about this many channel values. The receiver searches a group at once.
@@ -83,9 +85,7 @@ class Packets(PacketFormat):
             rounds: The most rounds of detection and decoding after each run of the receiver.
             options: For the receiver, such as `subcarrier_spacing` and `subcarrier_order`.
         """
-        rounds = require_integer("rounds", rounds)
-        if data_aided not in (True, False):
-            raise TurboMPError(f"data_aided must be true or false, not {data_aided!r}.")
+        rounds, data_aided = require_integer("rounds", rounds), require_flag("data_aided", data_aided)
         if data_aided and options.get("symbol_times") is not None:
             raise TurboMPError(
                 "The data-aided rounds need consecutive pilot symbols. Leave out symbol_times, "
@@ -100,19 +100,32 @@ class Packets(PacketFormat):
             y, pilots = torch.fft.fftshift(y, -1), pilots.reordered(torch.fft.fftshift(subcarriers))
 
         first = call_receiver(receiver, y[:, :, : pilots.T], pilots, **options)
+        y = y.to(first.activity_prob.device)
+        spacing = options.get("subcarrier_spacing") or Scenario.subcarrier_spacing
+        duration = options.get("symbol_duration") or NORMAL_SYMBOL / spacing
+        channels = DataAidedChannels(first, y, pilots.T, spacing, duration)
+        none = torch.zeros(0, dtype=torch.int64, device=y.device)
+        parts = [(none, none, none.new_zeros(0, self.payload_bytes, dtype=torch.uint8))]
+        decoder = partial(TurboDecoder, self, pilots, data_aided, rounds)
         with full_precision(), friendly_out_of_memory():
-            y = y.to(first.activity_prob.device)
-            got = self._decode(receiver, y, pilots, first, data_aided, rounds, options)
-        estimate = got.estimate
+            for frame, turbo in _decoded(decoder, y, first, partial(_search, receiver, pilots, options)):
+                if data_aided:
+                    channels.add(frame, turbo)
+                words = turbo.words
+                devices, ranks = words.devices[words.delivered].sort()
+                parts.append((devices.clone().fill_(frame), devices, words.payload[words.delivered][ranks]))
+        frames, devices, payload = map(torch.cat, zip(*parts, strict=True))
+
+        estimate = channels.result() if data_aided else first
         if order == "fft":
-            estimate = estimate.reordered(torch.fft.ifftshift(subcarriers).to(got.frame.device))
+            estimate = estimate.reordered(torch.fft.ifftshift(subcarriers).to(y.device))
         if options.get("diagnose", True):
-            failed = estimate.active.any(1).index_fill(0, got.frame, False)
+            failed = estimate.active.any(1).index_fill(0, frames, False)
             estimate = replace(estimate, doubts=Doubts(estimate.doubts | {NOTHING_DECODED: failed}))
             if failed.any():
                 message = describe({NOTHING_DECODED: int(failed.sum())}, len(y))
                 warnings.warn(ModelFitWarning(message), stacklevel=3)
-        return got._replace(estimate=estimate)
+        return Delivered(frames, devices, payload, estimate)
 
     def _checked_slots(self, y: Any, pilots: Pilots) -> Tensor:
         self.sent_bits(pilots.N)
@@ -130,70 +143,59 @@ class Packets(PacketFormat):
         require_finite(y)
         return y.to(torch.promote_types(y.dtype, torch.complex64))
 
-    def _decode(
-        self,
-        receiver: Any,
-        y: Tensor,
-        pilots: Pilots,
-        first: Estimate,
-        data_aided: bool,
-        rounds: int,
-        options: dict[str, Any],
-    ) -> Delivered:
-        spacing = options.get("subcarrier_spacing") or Scenario.subcarrier_spacing
-        duration = options.get("symbol_duration") or NORMAL_SYMBOL / spacing
-        collector = DataAidedChannels(first, y, pilots.T, spacing, duration)
-        none = torch.zeros(0, dtype=torch.int64, device=y.device)
-        parts = [(none, none, none.new_zeros(0, self.payload_bytes, dtype=torch.uint8))]
-        occupied = (first.active.any(1) & y.flatten(1).any(1)).nonzero()[:, 0].tolist()
-        size = max(1, _GROUP_NUMBERS // (y[0].numel() * max(1, int(first.active.sum(1).max()))))
-        for start in range(0, len(occupied), size):
-            group = {}
-            for frame in occupied[start : start + size]:
-                group[frame] = TurboDecoder(self, pilots, y[frame], _found(first, frame, y), data_aided)
-                group[frame].run(rounds)
-            last = _search(receiver, group, pilots, rounds, options)
-            for frame, turbo in group.items():
-                if data_aided:
-                    collector.add(frame, turbo, *last.get(frame, (first, frame)))
-                words = turbo.words
-                devices, order = words.devices[words.delivered].sort()
-                parts.append((devices.clone().fill_(frame), devices, words.payload[words.delivered][order]))
-        frames, devices, payload = map(torch.cat, zip(*parts, strict=True))
-        return Delivered(frames, devices, payload, collector.result() if data_aided else first)
+
+def _decoded(decoder: Any, y: Tensor, first: Estimate, search: Any) -> Iterator[tuple[int, TurboDecoder]]:
+    """Each frame with active devices, and its `decoder` after all rounds and the `search` of its group."""
+    occupied = (first.active.any(1) & y.flatten(1).any(1)).nonzero()[:, 0].tolist()
+    size = max(1, _GROUP_NUMBERS // (y[0].numel() * max(1, int(first.active.sum(1).max()))))
+    for start in range(0, len(occupied), size):
+        group = {frame: decoder(y[frame], (first, frame)) for frame in occupied[start : start + size]}
+        for turbo in group.values():
+            turbo.run()
+        search(list(group.values()))
+        yield from group.items()
 
 
-def _found(estimate: Estimate, frame: int, y: Tensor) -> FoundDevices:
-    """The active devices of one frame, with their channels at all symbols of the slots y."""
-    devices = estimate.active[frame].nonzero()[:, 0]
-    D, (M, L, N) = len(devices), y.shape[1:]
-    cure = "Raise the receiver's threshold, or use fewer antennas."
-    require_memory(COMPLEX_BYTES * 6 * L * N * M * (D + M), f"Decoding {D} devices", cure, y.device)
-    if D == 0:
-        return FoundDevices(devices, y.new_zeros(0, M, L, N), y.real.new_zeros(0))
-    channel = estimate.channels_of(torch.full_like(devices, frame), devices, range(L))
-    error_var = y.real.new_zeros(D) if estimate.error_var is None else estimate.error_var[frame, devices]
-    if not (channel.sum() + error_var.sum()).isfinite():
-        raise TurboMPError("The receiver's channels or error_var hold NaN or Inf, so nothing can be decoded.")
-    return FoundDevices(devices, channel, error_var)
-
-
-def _search(
-    receiver: Any, group: dict[int, TurboDecoder], pilots: Pilots, rounds: int, options: dict[str, Any]
-) -> dict[int, tuple[Estimate, int]]:
-    """Run the receiver on the cleaned pilots and decode again, until no more packets are delivered.
-
-    Returns, for each frame that it ran on, the estimate of its last run and the frame's place in that.
-    """
+def _search(receiver: Any, pilots: Pilots, options: dict[str, Any], group: list[TurboDecoder]) -> None:
+    """Run the receiver on the cleaned pilots and decode again, until no more packets are delivered."""
     options = {key: value for key, value in options.items() if key not in _FIRST_RUN_ONLY}
-    last = {}
-    while group := {frame: turbo for frame, turbo in group.items() if turbo.worth_a_search}:
-        cleaned = torch.stack([turbo.cleaned_pilots() for turbo in group.values()])
+    while group := [turbo for turbo in group if turbo.worth_a_search]:
+        cleaned = torch.stack([turbo.cleaned_pilots() for turbo in group])
         if isinstance(receiver, Receiver) and "noise_var" in receiver.side_information:
-            options["noise_var"] = torch.stack([turbo.noise_var for turbo in group.values()])
+            options["noise_var"] = torch.stack([turbo.noise_var for turbo in group])
         estimate = call_receiver(receiver, cleaned, pilots, {"diagnose": False}, **options)
-        for place, (frame, turbo) in enumerate(group.items()):
-            turbo.relist(_found(estimate, place, turbo.y[None]))
-            turbo.run(rounds)
-            last[frame] = estimate, place
-    return last
+        for place, turbo in enumerate(group):
+            turbo.relist((estimate, place))
+            turbo.run()
+
+
+@dataclass(frozen=True)
+class PacketSettings:
+    """The arguments of `Packets` and of `Packets.receive`. `symbols=None` fills a slot of 14 symbols."""
+
+    payload_bytes: int = Packets.payload_bytes
+    symbols: int | None = None
+    modulation: str = Packets.modulation
+    crc_bits: int = Packets.crc_bits
+    data_aided: bool = True
+    rounds: int = ROUNDS
+
+    def __post_init__(self) -> None:
+        require_integer("packets.rounds", self.rounds)
+        require_flag("packets.data_aided", self.data_aided)
+
+    def packets(self, T: int) -> Packets:
+        """The packets that follow T pilot symbols."""
+        if self.symbols is None and T >= SLOT_SYMBOLS:
+            raise TurboMPError(
+                f"T={T} pilot symbols leave no room for data in a slot of {SLOT_SYMBOLS} symbols. Set "
+                "packets.symbols to the number of data symbols."
+            )
+        symbols = SLOT_SYMBOLS - T if self.symbols is None else self.symbols
+        return Packets(self.payload_bytes, symbols, self.modulation, self.crc_bits)
+
+    def receive(self, receiver: Any, y: Any, pilots: Any, **options: Any) -> Delivered:
+        """`Packets.receive` with these settings."""
+        pilots = as_pilots(pilots)
+        packets = self.packets(pilots.T)
+        return packets.receive(receiver, y, pilots, data_aided=self.data_aided, rounds=self.rounds, **options)

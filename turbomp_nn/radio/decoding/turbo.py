@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import squared
+from turbomp_nn._internal.memory import COMPLEX_BYTES, require_memory
 from turbomp_nn._internal.nested import map_tensors
+from turbomp_nn.errors import TurboMPError
+from turbomp_nn.interface import Estimate
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.radio.decoding.channel_fit import ChannelFit, refit
+from turbomp_nn.radio.decoding.channel_fit import ChannelFit, measure_noise, refit
 from turbomp_nn.radio.decoding.detector import by_element, equalise, superposed
 from turbomp_nn.radio.decoding.ldpc import decoder_for
-from turbomp_nn.radio.decoding.noise import measure_noise
 from turbomp_nn.radio.modulation import demodulate, soft_symbols
 from turbomp_nn.radio.packets import PacketFormat, to_bytes
 
@@ -26,19 +28,7 @@ _LEAST_FITS = 3
 # in the mean variance of one device's symbols.
 _PATIENCE, _LEAST_PROGRESS = 3, 0.02
 
-
-class FoundDevices(NamedTuple):
-    """D devices that a receiver has detected in one frame, in the units of y.
-
-    Attributes:
-        devices: `[D]` their numbers.
-        channel: `[D, M, T + S, N]` complex.
-        error_var: `[D]`.
-    """
-
-    devices: Tensor
-    channel: Tensor
-    error_var: Tensor
+Seen = tuple[Estimate, int]
 
 
 class Words(NamedTuple):
@@ -71,32 +61,34 @@ class TurboDecoder:
     """The state of one frame. It works in units where y has power 1.
 
     Args:
-        y: `[M, T + S, N]` complex, not all zero.
         data_aided: Whether to estimate the channels again.
+        rounds: The most rounds in one `run`.
+        y: `[M, T + S, N]` complex, not all zero.
+        seen: An estimate, and the number of this frame in it. Its active devices are listed.
 
     Attributes:
         scale: The RMS amplitude of the given y.
-        words: The packets of the listed devices.
-        channels: Their latest channels, if `data_aided`.
+        words, channels: The packets of the listed devices, and their latest channels.
+        seen: From the receiver's last call on this frame.
     """
 
     def __init__(
-        self, packets: PacketFormat, pilots: Pilots, y: Tensor, found: FoundDevices, data_aided: bool
+        self, packets: PacketFormat, pilots: Pilots, data_aided: bool, rounds: int, y: Tensor, seen: Seen
     ) -> None:
-        self.packets, self.pilots, self.data_aided = packets, pilots, data_aided
+        self.packets, self.pilots, self.data_aided, self.most_rounds = packets, pilots, data_aided, rounds
         self.T, self.N = pilots.T, pilots.N
         self.decoder = decoder_for(packets.code(self.N), y.device)
         self.used = pilots.used.to(y.device)
         self.scale = squared(y.to(torch.complex128)).mean().sqrt()
         self._given = y.dtype
         self.y = (y / self.scale).to(torch.complex64)
-        channel, error_var = self._normalised(found)
-        self.words = self._new_words(found.devices)
-        residual = self.y[:, : self.T] - self._pilot_part(channel, found.devices)
+        devices, channel, error_var = self._found(seen)
+        self.words = self._new_words(devices)
+        residual = self.y[:, : self.T] - self._pilot_part(channel, devices)
         self.noise = measure_noise(residual, self.used, error_var.new_zeros(y.shape[1]))
         # A receiver's error is largest in the directions of interferers. Only the remaining part counts.
         error_var = error_var / self.noise.excess.mean()
-        self.channels = ChannelFit.start(channel, error_var) if data_aided else None
+        self.channels = ChannelFit.start(channel, error_var)
         # For the detector: the channels of the undelivered devices, and y without the delivered ones.
         self._open_channel = by_element(channel[:, :, self.T :])
         self._open_y = self.y[:, self.T :].permute(1, 2, 0)
@@ -104,10 +96,21 @@ class TurboDecoder:
         self._extra_noise = self.noise.extra[self.T :]
         self._rounds = self._fits = self._removed = 0
         self._fresh = False
-        self._detect(torch.arange(len(found.devices), device=y.device))  # only to measure the extra noise
+        self._detect(torch.arange(len(devices), device=y.device))  # only to measure the extra noise
 
-    def _normalised(self, found: FoundDevices) -> tuple[Tensor, Tensor]:
-        return (found.channel / self.scale).to(self.y), (found.error_var / self.scale.square()).float()
+    def _found(self, seen: Seen) -> tuple[Tensor, Tensor, Tensor]:
+        """The D active devices, their `[D, M, T + S, N]` channels and their `[D]` error variances."""
+        estimate, frame = self.seen = seen
+        devices, (M, L, N) = estimate.active[frame].nonzero()[:, 0], self.y.shape
+        D, cure = len(devices), "Raise the receiver's threshold, or use fewer antennas."
+        require_memory(COMPLEX_BYTES * 6 * L * N * M * (D + M), f"Decoding {D} devices", cure, self.y.device)
+        if D == 0:
+            return devices, self.y.new_zeros(0, M, L, N), self.y.real.new_zeros(0)
+        channel = estimate.channels_of(torch.full_like(devices, frame), devices, range(L))
+        error_var = 0 * devices if estimate.error_var is None else estimate.error_var[frame, devices]
+        if not (channel.sum() + error_var.sum()).isfinite():
+            raise TurboMPError("The receiver's channels or error_var hold NaN or Inf, so nothing is decoded.")
+        return devices, (channel / self.scale).to(self.y), (error_var / self.scale.square()).float()
 
     def _pilot_part(self, channel: Tensor, devices: Tensor) -> Tensor:
         """`[M, T, N]` the devices' part of the pilot symbols, from their `[D, M, T or more, N]` channels."""
@@ -129,10 +132,10 @@ class TurboDecoder:
             lowest_variance=prior.new_ones(D),
         )
 
-    def run(self, rounds: int) -> None:
-        """Go on until every listed packet is delivered, progress has ended, or `rounds` rounds have run."""
+    def run(self) -> None:
+        """Go on until every listed packet is delivered, progress has ended, or the rounds are used up."""
         idle = 0
-        for _ in range(rounds):
+        for _ in range(self.most_rounds):
             if self.words.delivered.all() or idle == _PATIENCE:
                 break
             if self.data_aided and self._channels_are_due(idle):
@@ -197,7 +200,6 @@ class TurboDecoder:
 
     def estimate_channels(self) -> None:
         """Fit all listed devices' channels to the pilots and the soft symbols."""
-        assert self.channels is not None
         words, T = self.words, self.T
         sent = self.pilots.select(words.devices)
         mean = torch.cat([sent, words.mean], 1)
@@ -226,26 +228,22 @@ class TurboDecoder:
         """`[M, T, N]` the pilot symbols without the delivered devices, in the units of the given y."""
         for _ in range(max(1, _LEAST_FITS - self._fits)):
             self.estimate_channels()
-        assert self.channels is not None
         delivered = self.words.delivered
         self._removed = int(delivered.sum())
         channel = self.channels.at(delivered, slice(self.T))
         explained = self._pilot_part(channel, self.words.devices[delivered])
         return (self.y[:, : self.T] - explained).to(self._given) * self.scale
 
-    def relist(self, found: FoundDevices) -> None:
-        """List the delivered devices and those `found` in the cleaned pilots. The rest were false alarms."""
-        assert self.channels is not None
-        words = self.words
-        kept = words.delivered | torch.isin(words.devices, found.devices)
-        is_new = ~torch.isin(found.devices, words.devices)
-        new = FoundDevices(*(part[is_new] for part in found))
+    def relist(self, seen: Seen) -> None:
+        """List the delivered devices and those `seen` in the cleaned pilots. The rest were false alarms."""
+        words, (devices, channel, error_var) = self.words, self._found(seen)
+        kept, new = words.delivered | torch.isin(words.devices, devices), ~torch.isin(devices, words.devices)
 
         def joined(old: Tensor, *added: Tensor) -> Tensor:
             return torch.cat([old[kept], *added])
 
-        self.words = map_tensors(joined, words, self._new_words(new.devices))
-        started = [ChannelFit.start(*self._normalised(new))] if len(new.devices) else []
+        self.words = map_tensors(joined, words, self._new_words(devices[new]))
+        started = [ChannelFit.start(channel[new], error_var[new])] if new.any() else []
         self.channels = map_tensors(joined, self.channels, *started)
         if not self.words.delivered.all():
             self.estimate_channels()

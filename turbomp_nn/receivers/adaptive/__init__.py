@@ -8,14 +8,13 @@
     search              the scan of all devices over a grid of offsets and delays
     layer               one AMP layer: pseudo-observation, denoiser, Onsager term, residual
     noise               the residual's covariance over the subcarriers and the antennas
-    prior               the channel model and its denoiser, which uses the next four
+    prior               the channel model and its denoiser, which uses the next three
     dictionary          the covariances of `profiles`, on the grid of the pilots
-    components          Bayes' rule over delay profiles, power levels and Doppler classes
-    offset_and_delay    the Newton steps on a device's carrier offset and delay
+    components          Bayes' rule over profiles, powers and Doppler classes; the steps on offset and delay
     empirical_bayes     the prior of one device, from the frame's other devices
     array               the further denoiser of `SpatialReceiver`
     exact/              the same receiver with the exact linear step, for pilots that do not look random
-    doubts              whether the answer can be trusted, with the tests of `residual_tests`
+    doubts              whether the answer can be trusted
 
 The tuning constants are fields of `settings.AdaptiveSettings`. Beside K, M, T and N, the shapes use
 D candidates, B time polynomials, R frequency modes, J delay profiles, C Doppler classes and L power levels.

@@ -4,14 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from turbomp_nn.interface import Problem
-from turbomp_nn.interface.doubts import define_doubt
 from turbomp_nn.link.ambiguity import PilotAnalysis, analyse_pilots
 from turbomp_nn.link.symbols import NORMAL_SYMBOL
-
-AMBIGUOUS_PILOTS = define_doubt(
-    "ambiguous_pilots",
-    "the pilots cannot tell some devices, delays or offsets apart (a separate warning says which)",
-)
 
 # The defaults: Δf in Hz, the ranges of offset and Doppler as shares of it, and the delays in µs.
 SPACING, _OFFSET_SHARE, _DOPPLER_SHARE, DELAY_RANGE_US = 15e3, 1 / 12, 1 / 25, (-5.0, 7.0)
@@ -19,8 +13,6 @@ SPACING, _OFFSET_SHARE, _DOPPLER_SHARE, DELAY_RANGE_US = 15e3, 1 / 12, 1 / 25, (
 _EARLY_SHARE = 1 / 8
 # A long symbol has a long prefix. That of PRACH format 0 is this share of 1/Δf.
 _LONG_PREFIX = 0.13
-# The spans come from a sampled function, so a range may exceed them by this factor without a warning.
-_SPAN_TOLERANCE = 1.01
 
 
 class Ranges(NamedTuple):
@@ -82,29 +74,6 @@ def make_grid(problem: Problem, options: Mapping[str, Any]) -> tuple[Grid, Pilot
     offset = cycles(options["max_offset_hz"], _OFFSET_SHARE)
     doppler = cycles(options["max_doppler_hz"], _DOPPLER_SHARE)
     return Grid(spacing, duration, times, Ranges(offset, doppler, earliest, latest), window), analysis
-
-
-def ambiguities(grid: Grid, analysis: PilotAnalysis) -> list[str]:
-    """In words, what these pilots cannot tell apart within the ranges of this grid."""
-    ranges, found = grid.ranges, []
-    if analysis.same_pilot:
-        found.append(
-            "Devices {} and {} (counted from 0) have the same pilot, so one may be taken for the other. "
-            "Give each device its own pilot.".format(*analysis.same_pilot)
-        )
-    if ranges.delay_span > _SPAN_TOLERANCE * analysis.delay_span:
-        found.append(
-            f"These pilots confuse two delays that are {1e6 * analysis.delay_span / grid.spacing:.3g} µs "
-            "apart, and delay_range_us is wider than that. Narrow it, or leave it out."
-        )
-    for name, cycles in (("max_offset_hz", ranges.offset), ("max_doppler_hz", ranges.doppler)):
-        if 2 * cycles > _SPAN_TOLERANCE * analysis.offset_span:
-            most = analysis.offset_span / 2 / grid.symbol_duration
-            found.append(
-                f"These pilots confuse two frequency shifts that are {2 * most:.0f} Hz apart. Lower "
-                f"{name} to {most:.0f}, or leave it out."
-            )
-    return found
 
 
 def _in_symbols(times: tuple[float, ...] | None, duration: float) -> tuple[float, ...] | None:

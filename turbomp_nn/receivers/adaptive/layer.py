@@ -176,7 +176,8 @@ def _with_activity(posterior: ChannelPosterior, prob: Tensor, noise: Tensor) -> 
 
 def _with_static_part(moments: Moments, more: Moments) -> Moments:
     """`moments` with `more` added to their first time polynomial."""
-    parts = (x.select_scatter(x[:, :, 0] + part, 2, 0) for x, part in zip(moments[:3], more[:3], strict=True))
+    first = torch.zeros(1, dtype=torch.long, device=more.mean.device)
+    parts = (x.index_add(2, first, part[:, :, None]) for x, part in zip(moments[:3], more[:3], strict=True))
     return Moments._make([*parts, moments.by_antenna + more.by_antenna])
 
 

@@ -19,7 +19,6 @@ from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, on_grid, posterior_mean, prior_weights
 from turbomp_nn.receivers.adaptive.grid import Ranges
 from turbomp_nn.receivers.adaptive.noise import harmonic_mean
-from turbomp_nn.receivers.adaptive.offset_and_delay import delay_error, offset_error
 from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
@@ -186,8 +185,8 @@ class ChannelPrior(nn.Module):
         outside_share = (1 - (mode_variance * squared_modes.mean(3)).sum(2)).clamp_min(0)
 
         # 5. The next offset and delay.
-        offset = offset_error(whitened, mean, doppler_class, dictionary, s)
-        delay = delay_error(static, mean[:, :, 0] @ modes, used, dictionary.ranges.delay_span)
+        offset = components.offset_error(whitened, mean, doppler_class, dictionary, s)
+        delay = components.delay_error(static, mean[:, :, 0] @ modes, used, dictionary.ranges.delay_span)
         state, log_occam = self._moved(state, [offset, delay], prob, dictionary.ranges, s)
 
         # 6. The activity LLR, with f and τ integrated out. Inflating the noise lowers its quadratic term.

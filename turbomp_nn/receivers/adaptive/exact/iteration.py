@@ -8,14 +8,13 @@ from torch import Tensor
 from turbomp_nn._internal.kernels.reference import mean_power, squared
 from turbomp_nn.interface import Estimate
 from turbomp_nn.interface.trajectories import TrackedEstimate
-from turbomp_nn.receivers.adaptive.exact.array import with_array
-from turbomp_nn.receivers.adaptive.exact.conditions import Conditions
+from turbomp_nn.receivers.adaptive.array import after_exact_step
 from turbomp_nn.receivers.adaptive.exact.covariance_fit import common_signal
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.distortion import may_be_distortion
 from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
 from turbomp_nn.receivers.adaptive.exact.noise import measure_noise, white_noise
-from turbomp_nn.receivers.adaptive.exact.state import Candidates, LayerOutput
+from turbomp_nn.receivers.adaptive.exact.offsets import may_be_distortion
+from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions, LayerOutput
 from turbomp_nn.receivers.adaptive.iteration import AdaptiveIteration
 from turbomp_nn.unfolding.candidates import Shortlist, ShortlistState, select
 from turbomp_nn.unfolding.state import take
@@ -138,7 +137,7 @@ class ExactIteration(AdaptiveIteration):
         prob, array = state.prob * ~distortion, self.receiver.layer.array
         # The array step's 16 columns hold too little of a band that is wide enough to be split.
         if array is not None and self.dictionary.one_segment and own.active.any():
-            output = with_array(array, state, self.dictionary, self.settings)
+            output = after_exact_step(array, state, self.dictionary, self.settings)
         return self.reported(
             state._replace(prob=prob),
             coefficients=output.coefficients.to(state.y) * prob[..., None, None, None],

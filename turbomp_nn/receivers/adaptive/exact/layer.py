@@ -14,11 +14,10 @@ from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn._internal.memory import require_memory
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators.modes import centred, wave
-from turbomp_nn.receivers.adaptive.exact.conditions import Conditions
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.exact.offsets import covered, received, update_offsets
 from turbomp_nn.receivers.adaptive.exact.prior import ProfileFit, choose_priors
-from turbomp_nn.receivers.adaptive.exact.state import Candidates, LayerOutput
+from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions, LayerOutput
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 from turbomp_nn.unfolding.exact import Extrinsic, JointPosterior
 from turbomp_nn.unfolding.state import take

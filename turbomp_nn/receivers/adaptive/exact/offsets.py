@@ -1,6 +1,7 @@
-"""Each candidate's carrier offset. It shows as a rotation f over time, and a leakage ε over frequency.
+"""What a radio's oscillator and mixer do to a candidate: its carrier offset, and copies of its signal.
 
-Under structured pilots that leakage is no noise: on a comb or a Zadoff-Chu root it looks like another device.
+The offset shows as a rotation f over time, and a leakage ε over frequency. Under structured pilots that
+leakage is no noise: on a comb or a Zadoff-Chu root it looks like another device.
 """
 
 import math
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from turbomp_nn._internal.kernels.reference import squared
-from turbomp_nn.link.ambiguity import AMBIGUOUS
+from turbomp_nn.link.ambiguity import AMBIGUOUS, cross_ambiguity
 from turbomp_nn.link.motion import leak
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.exact.state import Candidates
@@ -114,3 +115,29 @@ def _centred_times(own: Candidates, dictionary: ExactDictionary) -> Tensor:
     """`[frames, D, U]` the times from the mean of each candidate's own symbols."""
     symbols = dictionary.own_symbols[own.symbol_set].to(dictionary.pilot_times)
     return dictionary.pilot_times - (symbols @ dictionary.pilot_times / symbols.sum(2))[..., None]
+
+
+@torch.no_grad()
+def may_be_distortion(pilots: Tensor, power: Tensor, s: AdaptiveSettings) -> Tensor:
+    """`[frames, D]` bool, from the candidates' `[frames, D, U, N]` pilots and their power (0 if silent).
+
+    An I/Q imbalance adds the conjugate mirror image of a signal, and phase noise adds shifted copies of it.
+    The image of a Zadoff-Chu root is another root, and a shifted copy is another cyclic shift. Such a copy
+    cannot be told from a weak device, so it is left out, with a flag.
+    """
+    below = 10 * (power[:, None] / power[..., None]).log10()
+    weaker = (power > 0)[..., None] & (below > min(s.image_rejection_db, s.spur_rejection_db))
+    found = torch.zeros_like(weaker)
+    if weaker.any():
+        frame, weak, strong = weaker.nonzero(as_tuple=True)
+        pilots = pilots * squared(pilots).sum((2, 3), keepdim=True).rsqrt()
+        times = power.new_zeros(pilots.shape[2])
+        points = 2 ** math.ceil(math.log2(2 * pilots.shape[3]))
+
+        def matches(copy: Tensor) -> Tensor:
+            likeness = cross_ambiguity(pilots[frame, weak], copy, times, times[:1], points)
+            return likeness.amax((1, 2)) > AMBIGUOUS
+
+        image = matches(pilots[frame, strong].flip(2).conj()) & (below[weaker] > s.image_rejection_db)
+        found[weaker] = image | matches(pilots[frame, strong]) & (below[weaker] > s.spur_rejection_db)
+    return found.any(2)

@@ -12,12 +12,10 @@ from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.operators.modes import centred, wave
-from turbomp_nn.receivers.adaptive.components import likeliest, log_gain_prior
+from turbomp_nn.receivers.adaptive.components import delay_error, likeliest, log_gain_prior
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, posterior_mean, prior_weights
-from turbomp_nn.receivers.adaptive.exact.conditions import Conditions
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.state import Candidates
-from turbomp_nn.receivers.adaptive.offset_and_delay import delay_error
+from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions
 from turbomp_nn.receivers.adaptive.prior import ChannelPrior
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
