@@ -97,7 +97,7 @@ def untrained(options: argparse.Namespace) -> None:
     def build(fitted: bool, damping: float, onsager: float, bias: float) -> LiteReceiver:
         receiver = LiteReceiver(trained_for=shipped.options["trained_for"])
         receiver.schedule.initial[1], receiver.schedule.initial[2] = damping, onsager
-        receiver.denoiser.bias += bias
+        receiver.denoiser.get_buffer("bias").add_(bias)
         if fitted:
             receiver.basis.copy_(shipped.basis)
         return receiver

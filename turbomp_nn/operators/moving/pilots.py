@@ -24,6 +24,11 @@ class PilotTables(NamedTuple):
     amplitude: Tensor
     neighbours: Any
 
+    @property
+    def power(self) -> Tensor:
+        """As `Pilots.power`."""
+        return self.amplitude.square().mean()
+
 
 def neighbour_products(x: Tensor) -> Tensor:
     """x[t + 1]·x*[t], for x `[..., 2, T]`."""

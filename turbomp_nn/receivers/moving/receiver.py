@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.interface.diagnosis import general_doubts
-from turbomp_nn.interface.receiver import Footprint
+from turbomp_nn.interface.receiver import Footprint, for_caller
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.interface.sub_bands import ONE_CARRIER, other_grid
 from turbomp_nn.link import ChannelModel, Pilots, Scenario
@@ -191,19 +190,9 @@ class MovingReceiver(Receiver):
         y = (y.permute(0, 3, 1, 4, 2).flatten(3) / peak[:, None, None, None]).to(self.anchor)
         rms = grid_power(y).sqrt()
         y, scale = y / rms.clamp_min(1e-6)[:, None, None, None], peak.to(rms) * rms
-
-        def for_caller(estimate: Any) -> Estimate:
-            return replace(
-                estimate.scaled(scale[:, None] / tables.amplitude),
-                threshold=self.threshold if threshold is None else threshold,
-                noise_var=estimate.noise_var * scale.square(),
-                channel_gain=estimate.channel_gain * scale.square() / tables.amplitude.square().mean(),
-                history=tuple(for_caller(layer) for layer in estimate.history),
-            )
-
         estimate = self._unfold(A, y, layers, history)
         estimate.doubts = moving_doubts(estimate, A, TrainedFor(**self.trained_for)) if diagnose else {}
-        return for_caller(estimate)
+        return for_caller(estimate, tables, self.threshold if threshold is None else threshold, scale)
 
     def _operator(self, tables: PilotTables, symbol_duration: float | None) -> MovingOperator:
         delay_us, spacing = self.trained_for["delay_us"], self.options["subcarrier_spacing"]
