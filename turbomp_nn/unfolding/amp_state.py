@@ -15,16 +15,11 @@ from turbomp_nn._internal.kernels.reference import mean_power
 from turbomp_nn.unfolding.loop import damped
 
 
-def grid_power(grid: Tensor) -> Tensor:
-    """`[frames]` mean of |z|². A real tensor holds the real and the imaginary parts, in any layout."""
-    return mean_power(grid) if grid.is_complex() else 2 * grid.square().flatten(1).mean(1)
-
-
 class AmpState(NamedTuple):
     """The state between two layers. Every tensor has the frames on its first axis.
 
     Attributes:
-        y, residual, onsager: The received grid, z and o, in the layout of the receiver's operator.
+        y, residual, onsager: The received grid, z and o, complex or real, in the layout of the operator.
         power: `[frames]` the mean of |z|².
         per_frame: Whatever else the receiver keeps of each frame, such as λ.
         devices, present: `[frames, D]` the candidates, and False where an entry only pads a shorter list.
@@ -52,7 +47,7 @@ class AmpState(NamedTuple):
     @classmethod
     def start(cls, y: Tensor, **fields: Any) -> "AmpState":
         """Before the first layer, x̂ is 0 and the residual is y."""
-        return cls(y, y, torch.zeros_like(y), grid_power(y))._replace(**fields)
+        return cls(y, y, torch.zeros_like(y), mean_power(y))._replace(**fields)
 
     def updated(self, signal: Tensor, onsager: Tensor, damping: Tensor | float, **fields: Any) -> "AmpState":
         """The state with the next residual and its power, and with any other `fields` replaced.
@@ -64,4 +59,4 @@ class AmpState(NamedTuple):
         """
         onsager = damped(self.onsager, onsager, damping)
         residual = self.y - signal + onsager
-        return self._replace(residual=residual, onsager=onsager, power=grid_power(residual), **fields)
+        return self._replace(residual=residual, onsager=onsager, power=mean_power(residual), **fields)

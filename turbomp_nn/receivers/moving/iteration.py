@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import mean_power
 from turbomp_nn.interface import Estimate
 from turbomp_nn.operators.moving.operator import MovingOperator
 from turbomp_nn.operators.moving.real import POLYNOMIALS
-from turbomp_nn.unfolding.amp_state import AmpState, grid_power
+from turbomp_nn.unfolding.amp_state import AmpState
 from turbomp_nn.unfolding.candidates import CandidateIteration
 
 # The model leaves errors of its own. So the noise counts as at least this share of the strongest device.
@@ -104,10 +105,7 @@ class MovingIteration(CandidateIteration):
         state = self.receiver.layer(self.A, state._replace(per_frame=frame), depth)
         z = state.per_frame.weight * state.residual
         rate = (state.per_device.prob.sum(1) + 1) / (self.A.K + 2) if self.rate is None else self.rate
-        return state._replace(per_frame=state.per_frame._replace(weighted=z, noise=grid_power(z), rate=rate))
-
-    def change(self, old: AmpState, new: AmpState, damping: Tensor | float) -> Tensor:
-        return grid_power(new.residual - old.residual)
+        return state._replace(per_frame=state.per_frame._replace(weighted=z, noise=mean_power(z), rate=rate))
 
     def estimate(self, state: AmpState, depth: int) -> Estimate:
         A, found, frame = self.A, state.per_device, state.per_frame

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal.kernels.reference import mean_power
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.interface.diagnosis import general_doubts
@@ -20,7 +21,7 @@ from turbomp_nn.operators.moving.estimate import real_channels
 from turbomp_nn.operators.moving.pilots import PilotTables, captured_tables, pilot_tables
 from turbomp_nn.receivers.moving.doubts import TrainedFor, moving_doubts
 from turbomp_nn.receivers.moving.iteration import MovingIteration
-from turbomp_nn.unfolding.amp_state import AmpState, grid_power
+from turbomp_nn.unfolding.amp_state import AmpState
 from turbomp_nn.unfolding.candidates import FixedCandidates
 from turbomp_nn.unfolding.loop import unfold
 
@@ -188,7 +189,7 @@ class MovingReceiver(Receiver):
         # Dividing by the peak first keeps the squares within single precision.
         peak = y.abs().flatten(1).amax(1).clamp_min(torch.finfo(y.dtype).tiny)
         y = (y.permute(0, 3, 1, 4, 2).flatten(3) / peak[:, None, None, None]).to(self.anchor)
-        rms = grid_power(y).sqrt()
+        rms = mean_power(y).sqrt()
         y, scale = y / rms.clamp_min(1e-6)[:, None, None, None], peak.to(rms) * rms
         estimate = self._unfold(A, y, layers, history)
         estimate.doubts = moving_doubts(estimate, A, TrainedFor(**self.trained_for)) if diagnose else {}
