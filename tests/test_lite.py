@@ -389,7 +389,7 @@ def test_a_denoiser_that_breaks_the_contract_is_refused():
 
     with pytest.raises(TurboMPError, match=r"\[80, 24\].*not \[\[80, 1\]"):
         LiteReceiver(denoiser=OneFactor(12, 64, 10)).on_frames(uplink(1, K=100, M=2))
-    with pytest.raises(TurboMPError, match="_partial_"):
+    with pytest.raises(TurboMPError, match="_target_"):
         LiteReceiver(denoiser="my_module.MyDenoiser")
 
 

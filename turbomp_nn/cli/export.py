@@ -32,9 +32,8 @@ def run(config: DictConfig) -> None:
     options = options_of(settings["options"] or {})
     receiver = build_receiver(settings["receiver"], settings["checkpoint"], **options)
     if settings["pilots_file"] is not None:
-        pilots = read_pilots(
-            str(settings["pilots_file"]), *(settings[key] for key in ("names", "pilots_axes", "N", "T"))
-        )
+        layout = (settings[key] for key in ("names", "pilots_axes", "N", "T"))
+        pilots = read_pilots(str(settings["pilots_file"]), *layout)
     elif (pilots := getattr(receiver, "own_pilots", None)) is None:
         raise TurboMPError("The pilots become constants of the file. Name them: pilots_file=pilots.npy")
 

@@ -12,9 +12,8 @@ from torch import Tensor, nn
 from turbomp_nn._internal.atomic import replacing
 from turbomp_nn._internal.version import __version__
 from turbomp_nn.errors import TurboMPError, plain_number, require_integer
-from turbomp_nn.files.exporting.check import difference_db, example
 from turbomp_nn.files.exporting.formats import FORMATS, ON_GPU, FrameByFrame, quiet, trace
-from turbomp_nn.files.exporting.graphs import Graph
+from turbomp_nn.files.exporting.graphs import Graph, difference_db, example
 from turbomp_nn.files.results import check_output
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import as_pilots

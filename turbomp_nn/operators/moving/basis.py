@@ -38,9 +38,8 @@ def fit_basis(
     s, generator = scenario, make_generator(seed, "fit", device=device)
     require_integer("fit.draws", draws, 2)
     require_integer("fit.steps", steps, 0)
-    response = without_blocked(
-        channel.draw(draws, s.M, s.N, s.subcarrier_spacing, generator, "train").response
-    )
+    drawn = channel.draw(draws, s.M, s.N, s.subcarrier_spacing, generator, "train")
+    response = without_blocked(drawn.response)
     centred = response * wave(slope_delay(response, 1.0), torch.arange(s.N, device=device))[:, None]
     centred = centred / torch.linalg.vector_norm(centred, dim=(1, 2), keepdim=True)
 
@@ -69,17 +68,12 @@ def _decorrelating(coefficients: Tensor, steps: int) -> Tensor:
     angles = coefficients.new_zeros(R, R).requires_grad_()
     optimizer = torch.optim.Adam([angles], _LEARNING_RATE)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, max(steps, 1))
-
-    def unitary_and_levels() -> tuple[Tensor, Tensor]:
+    for step in range(steps + 1):
         unitary = torch.linalg.matrix_exp(angles - angles.mH)
         turned = coefficients @ unitary
-        energy = (turned * turned.conj()).real.sum(1)
-        return unitary, (energy + _NOISE).log().mean(0)
-
-    for _ in range(steps):
-        optimizer.zero_grad()
-        unitary_and_levels()[1].sum().backward()
-        optimizer.step()
-        scheduler.step()
-    unitary, levels = unitary_and_levels()
+        levels = ((turned * turned.conj()).real.sum(1) + _NOISE).log().mean(0)
+        if step < steps:
+            (angles.grad,) = torch.autograd.grad(levels.sum(), angles)
+            optimizer.step()
+            scheduler.step()
     return unitary.detach()[:, levels.argsort(descending=True)]

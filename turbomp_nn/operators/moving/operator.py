@@ -10,13 +10,11 @@ from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface.trajectories import Trajectories
-from turbomp_nn.link.pilots import as_pilots
+from turbomp_nn.link import as_pilots
 from turbomp_nn.link.symbols import NORMAL_SYMBOL
 from turbomp_nn.operators.modes import even_grid, polynomials
-from turbomp_nn.operators.moving.estimate import MovingEstimate, complex_channels
+from turbomp_nn.operators.moving.model import MovingEstimate, P, positions, real_matrix, spread, times_j
 from turbomp_nn.operators.moving.pilots import PilotTables, pilot_tables
-from turbomp_nn.operators.moving.real import POLYNOMIALS as P
-from turbomp_nn.operators.moving.real import positions, real_matrix, spread, times_j
 
 # A scan tries delays at most this many cycles per band apart. Half way between two, a device loses 1.3 dB.
 _DELAY_STEP = 0.6
@@ -57,9 +55,7 @@ class MovingOperator:
         self.tables = pilots if isinstance(pilots, PilotTables) else pilot_tables(as_pilots(pilots), basis)
         (N, K, T, _), R = self.tables.values.shape, basis.shape[2]
         if basis.shape != (2, N, R):
-            raise TurboMPError(
-                f"The basis must be [2, N, R] with the pilots' N={N}, not {list(basis.shape)}."
-            )
+            raise TurboMPError(f"The basis must be [2, {N}, R] for these pilots, not {list(basis.shape)}.")
         self.K, self.T, self.N, self.R = K, T, N, R
         self.band = N * subcarrier_spacing
         self.duration = T * (symbol_duration or NORMAL_SYMBOL / subcarrier_spacing)
@@ -98,9 +94,8 @@ class MovingOperator:
         M, D = coefficients.shape[2:]
         by_subcarrier = _product(self.frequency.T, coefficients.reshape(-1, 2 * self.R, P * M * D))
         rows = by_subcarrier.view(-1, 2 * P * M, D).bmm(pilots.mT).view(-1, 2 * P, M, 2 * self.T)
-        return (rows.transpose(1, 2).reshape(-1, 4 * P * self.T) @ self.time.T).view(
-            -1, self.N, M, 2 * self.T
-        )
+        grid = rows.transpose(1, 2).reshape(-1, 4 * P * self.T) @ self.time.T
+        return grid.view(-1, self.N, M, 2 * self.T)
 
     def adjoint(self, grid: Tensor, pilots: Tensor) -> Tensor:
         """Aᴴ·z, as coefficients."""
@@ -175,10 +170,9 @@ class MovingOperator:
         """
         own = {"activity_prob": prob, "error_var": error}
         own |= {"frequency_offset": shift[..., 0] / self.duration, "mean_delay": shift[..., 1] / self.band}
-        trajectories = Trajectories(mean, (shift,), partial(complex_channels, self.frequency, self.T))
-        return MovingEstimate.on_candidates(
-            devices, (self.K, self.T, self.N), trajectories, own, candidates=devices, **fields
-        )
+        trajectories = Trajectories(mean, (shift,), partial(MovingEstimate.expand, self.frequency, self.T))
+        sizes = self.K, self.T, self.N
+        return MovingEstimate.on_candidates(devices, sizes, trajectories, own, candidates=devices, **fields)
 
 
 def _product(matrix: Tensor, x: Tensor) -> Tensor:

@@ -16,18 +16,14 @@ class PilotTables(NamedTuple):
 
     Attributes:
         values: `[N, K, T, 2]` s itself.
-        amplitude: `[K]` the factor from s to the caller's pilots.
+        amplitude, power: `[K]` the factor from s to the caller's pilots, and its mean square.
         neighbours: `[K, N, 2, T − 1]` s[t + 1]·s*[t], or None. Only the doubts need it.
     """
 
     values: Tensor
     amplitude: Tensor
+    power: Tensor
     neighbours: Any
-
-    @property
-    def power(self) -> Tensor:
-        """As `Pilots.power`."""
-        return self.amplitude.square().mean()
 
 
 def neighbour_products(x: Tensor) -> Tensor:
@@ -51,7 +47,8 @@ def pilot_tables(pilots: Pilots, like: Tensor, diagnose: bool = True) -> PilotTa
         unit = pilots.unit(torch.arange(pilots.K, device=like.device))
         values = torch.view_as_real(unit.permute(2, 0, 1).contiguous()).to(like)
         products = neighbour_products(values.detach().permute(1, 0, 3, 2)) if diagnose else None
-        return PilotTables(values, pilots.amplitude.to(like).expand(pilots.K).contiguous(), products)
+        amplitude = pilots.amplitude.to(like).expand(pilots.K).contiguous()
+        return PilotTables(values, amplitude, amplitude.square().mean(), products)
 
     return pilots.cached(("real tables", like.device, like.dtype, diagnose), tables)
 
@@ -97,4 +94,4 @@ def _tables_of_array(values: Tensor, like: Tensor) -> list[Tensor]:
 @_tables_of_array.register_fake
 def _shapes_of_tables(values: Tensor, like: Tensor) -> list[Tensor]:
     K, T, N = values.shape
-    return [like.new_empty(shape) for shape in ((N, K, T, 2), (K,), (K, N, 2, T - 1))]
+    return [like.new_empty(shape) for shape in ((N, K, T, 2), (K,), (), (K, N, 2, T - 1))]

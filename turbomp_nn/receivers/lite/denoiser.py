@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
-from turbomp_nn.operators.moving.real import POLYNOMIALS
+from turbomp_nn.operators.moving.model import P
 
 # The number of features of the whole frame that the perceptron gets; see `Denoiser.forward`.
 FRAME_FEATURES = 4
@@ -45,7 +45,7 @@ class Denoiser(nn.Module):
 
     def __init__(self, rank: int, width: int, layers: int) -> None:
         super().__init__()
-        count = rank * POLYNOMIALS
+        count = rank * P
         self.first = nn.Linear(count + 2 + width, width)
         self.context = nn.Linear(FRAME_FEATURES + width, width, bias=False)
         self.layer_embedding = nn.Parameter(torch.zeros(layers, width))
@@ -54,7 +54,7 @@ class Denoiser(nn.Module):
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
         # The plain rule trusts the first columns most, and the constant more than the slope.
-        bias = 1 + 6 * torch.arange(rank)[:, None] / rank + 2 * torch.arange(POLYNOMIALS)
+        bias = 1 + 6 * torch.arange(rank)[:, None] / rank + 2 * torch.arange(P)
         self.register_buffer("bias", bias.flatten(), persistent=False)
 
     def forward(

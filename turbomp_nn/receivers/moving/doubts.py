@@ -18,9 +18,9 @@ from turbomp_nn.interface.residual import SURPRISE, by_chance, directed_share
 from turbomp_nn.link import ChannelModel, Scenario, make_generator
 from turbomp_nn.link.frames import slope_delay
 from turbomp_nn.operators.moving.basis import without_blocked
+from turbomp_nn.operators.moving.model import P, spread, times_j
 from turbomp_nn.operators.moving.operator import MovingOperator
 from turbomp_nn.operators.moving.pilots import neighbour_products
-from turbomp_nn.operators.moving.real import POLYNOMIALS, spread, times_j
 
 OUTSIDE_TRAINING = define_doubt(
     "outside_training",
@@ -105,7 +105,7 @@ def moving_doubts(estimate: Any, A: MovingOperator, trained: TrainedFor, times: 
     has_gaps = times is not None and times[-1] - times[0] > A.duration * (1 - 0.5 / A.T)
     prob = estimate.activity_prob.gather(1, estimate.candidates)
     # `[frames, D, 2·R, P, M]`
-    x = estimate.trajectories.coefficients.unflatten(0, prob.shape).unflatten(2, (-1, POLYNOMIALS))
+    x = estimate.trajectories.coefficients.unflatten(0, prob.shape).unflatten(2, (-1, P))
     outside = _beyond_ranges(estimate, x, prob, A, trained) | _too_selective(estimate, x, A, trained)
     return {
         CANDIDATES_FULL: (prob.sum(1) > _FULL * prob.shape[1]) & (prob.shape[1] < A.K),
@@ -168,7 +168,7 @@ def _device_left(residual: Tensor, A: MovingOperator) -> Tensor:
     energy = (both @ A.tables.neighbours.flatten(1).T).square().sum(1)
     chance = (math.log(A.K) + SURPRISE) * products.square().sum((1, 2, 3))
     # A candidate's own error leaves up to this share of the residual, and many antennas can see that.
-    share = A.R * POLYNOMIALS / (A.N * A.T)
+    share = A.R * P / (A.N * A.T)
     return energy.amax(1) > chance.maximum((share * residual.square().sum((1, 2, 3))).square())
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import mean_power
 from turbomp_nn.interface import Estimate
+from turbomp_nn.operators.moving.model import P
 from turbomp_nn.operators.moving.operator import MovingOperator
-from turbomp_nn.operators.moving.real import POLYNOMIALS
 from turbomp_nn.unfolding.amp_state import AmpState
 from turbomp_nn.unfolding.candidates import CandidateIteration
 
@@ -62,25 +62,17 @@ class MovingFrame(NamedTuple):
 class MovingIteration(CandidateIteration):
     """One call of the `receiver` on the grid `y`, which has power 1.
 
-    `noise`, `gain` and `rate` are the caller's side information, as in `Problem`. The noise is a lower limit.
-    The gain and the rate replace their estimates.
+    `given` holds the caller's noise, gain and rate, as in `Problem`. The noise is a lower limit. The gain and
+    the rate replace their estimates.
     """
 
     linear_step = "amp"
     # It only sets `Estimate.converged`, since the number of layers is fixed.
     tolerance = 0.05
 
-    def __init__(
-        self,
-        receiver: Any,
-        A: MovingOperator,
-        y: Tensor,
-        noise: Any = None,
-        gain: Any = None,
-        rate: Any = None,
-    ) -> None:
+    def __init__(self, receiver: Any, A: MovingOperator, y: Tensor, given: tuple[Any, Any, Any]) -> None:
         self.receiver, self.A, self.y, self.M = receiver, A, y, y.shape[2]
-        self.noise, self.gain, self.rate = 0.0 if noise is None else noise, gain, rate
+        self.noise, self.gain, self.rate = given
 
     def start(self) -> AmpState:
         state = AmpState.start(self.y)
@@ -94,14 +86,14 @@ class MovingIteration(CandidateIteration):
 
     def enter(self, state: AmpState, devices: Tensor, *details: Tensor) -> MovingDevices:
         zero = torch.zeros_like(details[0])
-        mean = zero[..., None, None].expand(-1, -1, 2 * self.A.R * POLYNOMIALS, self.M)
+        mean = zero[..., None, None].expand(-1, -1, 2 * self.A.R * P, self.M)
         hidden = zero[..., None].expand(-1, -1, self.receiver.options["width"])
         return MovingDevices(mean, torch.stack([zero, *details], 2), zero, zero, zero, hidden)
 
     def layer(self, state: AmpState, depth: int, damping: Tensor | float) -> AmpState:
         frame = state.per_frame
-        least = (_MODEL_ERROR * state.per_device.power.amax(1) + _LEAST_NOISE).clamp_min(self.noise)
-        frame = frame._replace(noise=frame.noise.maximum(least))
+        noise = frame.noise.maximum(_MODEL_ERROR * state.per_device.power.amax(1) + _LEAST_NOISE)
+        frame = frame._replace(noise=noise if self.noise is None else noise.maximum(self.noise))
         state = self.receiver.layer(self.A, state._replace(per_frame=frame), depth)
         z = state.per_frame.weight * state.residual
         rate = (state.per_device.prob.sum(1) + 1) / (self.A.K + 2) if self.rate is None else self.rate

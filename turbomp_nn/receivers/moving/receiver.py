@@ -17,7 +17,7 @@ from turbomp_nn.interface.sub_bands import ONE_CARRIER, other_grid
 from turbomp_nn.link import ChannelModel, Pilots, Scenario
 from turbomp_nn.operators.modes import polynomials
 from turbomp_nn.operators.moving import MovingOperator, fit_basis
-from turbomp_nn.operators.moving.estimate import real_channels
+from turbomp_nn.operators.moving.model import real_channels
 from turbomp_nn.operators.moving.pilots import PilotTables, captured_tables, pilot_tables
 from turbomp_nn.receivers.moving.doubts import TrainedFor, moving_doubts
 from turbomp_nn.receivers.moving.iteration import MovingIteration
@@ -143,7 +143,7 @@ class MovingReceiver(Receiver):
         # The analysis runs on the host, and each training step has new pilots. Validation still runs it.
         tables = pilot_tables(problem.pilots, self.anchor, diagnose=not self.training)
         A = self._operator(tables, problem.symbol_duration)
-        return self._unfold(A, y.flatten(3), layers, history, problem.noise, problem.gain, problem.rate)
+        return self._unfold(A, y.flatten(3), layers, history, (problem.noise, problem.gain, problem.rate))
 
     def find_doubts(self, estimate: Any, problem: Problem) -> dict[str, Tensor]:
         A = self._operator(pilot_tables(problem.pilots, self.anchor), problem.symbol_duration)
@@ -170,20 +170,10 @@ class MovingReceiver(Receiver):
 
         return graph
 
-    def _on_real(
-        self,
-        y: Tensor,
-        tables: PilotTables,
-        subcarrier_spacing: float | None = None,
-        symbol_duration: float | None = None,
-        threshold: float | None = None,
-        layers: int | None = None,
-        history: bool = False,
-        diagnose: bool = True,
-    ) -> Any:
+    def _on_real(self, y: Tensor, tables: PilotTables, **options: Any) -> Any:
         """`forward` for real y `[frames, M, T, N, 2]`. It reads nothing on the host and gives no warning."""
-        self.check_grid(len(tables.values), subcarrier_spacing)
-        A = self._operator(tables, symbol_duration)
+        self.check_grid(len(tables.values), options.get("subcarrier_spacing"))
+        A = self._operator(tables, options.get("symbol_duration"))
         if y.shape[2:] != (A.T, A.N, 2):
             raise TurboMPError(f"y must have the axes [frames, M, T, N], with the pilots' T={A.T}, N={A.N}.")
         # Dividing by the peak first keeps the squares within single precision.
@@ -191,22 +181,24 @@ class MovingReceiver(Receiver):
         y = (y.permute(0, 3, 1, 4, 2).flatten(3) / peak[:, None, None, None]).to(self.anchor)
         rms = mean_power(y).sqrt()
         y, scale = y / rms.clamp_min(1e-6)[:, None, None, None], peak.to(rms) * rms
-        estimate = self._unfold(A, y, layers, history)
-        estimate.doubts = moving_doubts(estimate, A, TrainedFor(**self.trained_for)) if diagnose else {}
+        estimate = self._unfold(A, y, options.get("layers"), options.get("history", False), (None,) * 3)
+        if options.get("diagnose", True):
+            estimate.doubts = moving_doubts(estimate, A, TrainedFor(**self.trained_for))
+        threshold = options.get("threshold")
         return for_caller(estimate, tables, self.threshold if threshold is None else threshold, scale)
 
     def _operator(self, tables: PilotTables, symbol_duration: float | None) -> MovingOperator:
         delay_us, spacing = self.trained_for["delay_us"], self.options["subcarrier_spacing"]
         return MovingOperator(self.basis, tables, delay_us, spacing, symbol_duration)
 
-    def _unfold(self, A: MovingOperator, y: Tensor, layers: int | None, history: bool, *given: Any) -> Any:
+    def _unfold(self, A: MovingOperator, y: Tensor, layers: int | None, history: bool, given: Any) -> Any:
         depth = self.options["layers"]
         if (layers or depth) > depth:
             raise TurboMPError(
                 f"This receiver has {depth} layers, not layers={layers}. Ask for at most {depth}, or train a "
                 f"new one: turbomp-train receiver={self._name} layers={layers}"
             )
-        iteration = MovingIteration(self, A, y, *given)
+        iteration = MovingIteration(self, A, y, given)
         candidates = FixedCandidates(iteration, self.options["capacity"], self.scans)
         return unfold(iteration, layers or depth, history, candidates)
 
