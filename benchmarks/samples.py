@@ -15,15 +15,13 @@ from torch import Tensor
 
 from benchmarks.accuracy import SEED, row, run
 from benchmarks.channels import load_channel
-from benchmarks.timing import machine, median_seconds
 from turbomp_nn import Scenario, load, make_pilots, simulate
 from turbomp_nn.evaluation import metrics
 from turbomp_nn.link import ChannelModel, Pilots, make_generator
 from turbomp_nn.link.seeding import complex_normal, phasor, uniform
 from turbomp_nn.radio.ofdm import Ofdm
-from turbomp_nn.radio.recordings.samples import open_samples
 from turbomp_nn.radio.recordings.simulated import simulate_recording
-from turbomp_nn.radio.synchronisation import Grids, SampleStream, Synchroniser, Timing
+from turbomp_nn.radio.synchronisation import SampleStream, Synchroniser
 from turbomp_nn.radio.waveform import matching_scenario, received_signal, through_waveform
 
 OFDM = Ofdm(128, 9, 1.92e6)
@@ -131,49 +129,6 @@ def impairments(frames: int = 16) -> None:
             row(name, f"0 to {latest}", bits or "ideal", scores[0][0], nmse_db, scores[0][1], errors)
 
 
-def speed(frames: int = 2048, repeats: int = 9) -> None:
-    """Time to read and demodulate frames from a file in the page cache, over the time of their FFTs."""
-    print(machine(), "\n")
-    row("Format", "M", "FFT size", "Without offset", "With offset", "FFTs (ns per sample)")
-    row(*["---"] * 6)
-    cases = [("cf32", 8, OFDM, 72), ("ci16", 8, OFDM, 72), ("cf32", 1, OFDM, 72)]
-    cases += [("ci16", 4, Ofdm.nr(30.72e6, carrier_frequency=3.5e9), 1200)]
-    for name, M, ofdm, N in cases:
-        length = ofdm.length(8)
-        count = max(1, frames * 8 * 128 // (M * ofdm.fft_size))
-        values = torch.randn(count * length, M, 2, generator=make_generator(SEED)).numpy()
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, f"samples.{name}")
-            (values if name == "cf32" else (2000 * values).astype(np.int16)).tofile(path)
-            stream, starts = open_samples(path, channels=M), length * torch.arange(count)
-            plain, shifted = (
-                Grids(stream, ofdm, Timing(starts, torch.full((count,), offset, dtype=torch.float64)), 8, N)
-                for offset in (0.0, 2e4)
-            )
-            seconds = _timed(plain, shifted, repeats)
-        ratios = (seconds[key] / seconds["fft"] for key in ("plain", "shifted"))
-        row(name, M, ofdm.fft_size, *ratios, 1e9 * seconds["fft"] / (count * 8 * M * ofdm.fft_size))
-
-
-def _timed(plain: Grids, shifted: Grids, repeats: int) -> dict[str, float]:
-    """The FFTs alone run in groups of the same size, on windows that are already in the CPU's cache."""
-    frames, M, symbols, _ = plain.shape
-    groups = [slice(first, first + plain.group) for first in range(0, frames, plain.group)]
-    windows = torch.randn(min(plain.group, frames), symbols, M, plain.ofdm.fft_size, dtype=torch.complex64)
-
-    def ffts() -> None:
-        for group in groups:
-            torch.fft.fft(windows[: frames - group.start])
-
-    def demodulate(grids: Grids) -> None:
-        for group in groups:
-            grids[group]
-
-    return median_seconds(
-        {"fft": ffts, "plain": lambda: demodulate(plain), "shifted": lambda: demodulate(shifted)}, repeats
-    )
-
-
 def memory(sizes_gb: tuple[float, ...] = (0.2, 2.0), frames_per_gb: int = 160) -> None:
     """Peak resident memory of turbomp-detect, with the search, on SigMF files at the reference setting."""
     row("File (GB)", "Frames", "Found", "Result (MB)", "Peak memory (MB)", "CPU time (s)")
@@ -199,4 +154,4 @@ def memory(sizes_gb: tuple[float, ...] = (0.2, 2.0), frames_per_gb: int = 160) -
 
 
 if __name__ == "__main__":
-    run(search, noise, impairments, speed, memory)
+    run(search, noise, impairments, memory)

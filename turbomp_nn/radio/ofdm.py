@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import reduce
 from itertools import accumulate, chain, cycle, islice
 from typing import Any, Self
 
@@ -116,7 +116,7 @@ class Ofdm:
                 "wrong. Give carrier_frequency in Hz, or 0 for a signal without this phase.",
                 stacklevel=2,
             )
-        return cls(size, prefixes, sample_rate, **({"subframe_offset": offset} | options))
+        return cls(size, prefixes, sample_rate, subframe_offset=offset, **options)
 
     @classmethod
     def prach(
@@ -278,29 +278,16 @@ class Ofdm:
             )
         windows = torch.stack([samples[..., start : start + size] for start in starts], -2)
         undo = self.symbol_phases(len(starts))[:, None].conj().to(windows)
-        return self.from_windows(windows, size if N is None else require_integer("N", N), undo).contiguous()
+        return self.from_windows(windows, size if N is None else N, undo)
 
     def from_windows(self, windows: Tensor, N: int, *rotations: Tensor) -> Tensor:
-        """The grid `[..., N]` from the samples `[..., fft_size]` in the FFT windows, which are overwritten.
+        """The grid `[..., N]` from the samples `[..., fft_size]` in the FFT windows.
 
         The samples are first multiplied by the `rotations`, which broadcast against them.
         """
-        shift, weight = _demodulation_factors(self, N)
-        factor = reduce(torch.mul, rotations, torch.from_numpy(shift).to(windows))
-        grid = torch.fft.fft(windows.mul_(factor))[..., :N]
-        return grid if weight is None else grid.mul_(torch.from_numpy(weight).to(grid))
-
-
-@lru_cache(16)
-def _demodulation_factors(ofdm: Ofdm, N: int) -> tuple[Any, Any]:
-    """`[fft_size]` factors that scale the samples and move the first subcarrier to the FFT's first output.
-
-    Then `[N]` weights that undo the window advance and clear the null subcarriers, or None if all are 1.
-    """
-    size, bins, null = ofdm.fft_size, ofdm.bins(N).numpy(), ofdm.is_null(N).numpy()
-    shift = np.exp(-2j * math.pi * (bins[0] * np.arange(size) % size) / size) / math.sqrt(size)
-    weight = np.exp(2j * math.pi * ofdm.window_advance * bins / size) * ~null
-    return shift, weight if ofdm.window_advance or null.any() else None
+        bins, spectrum = self.bins(N), torch.fft.fft(reduce(torch.mul, rotations, windows), norm="ortho")
+        undo_advance = torch.exp(2j * math.pi * self.window_advance / self.fft_size * bins.double())
+        return spectrum[..., bins % self.fft_size] * (undo_advance * ~self.is_null(N)).to(spectrum)
 
 
 def _as_complex(name: str, value: Any) -> Tensor:
@@ -375,7 +362,8 @@ def make_ofdm(
         owner = _OPTIONS[key][0].replace("prach", "prach_*")
         raise TurboMPError(f"ofdm.{key} belongs to ofdm.preset={owner}. Set that, or leave the key out.")
     if kind == "nr":
-        ofdm = Ofdm.nr(rate, spacing or 15e3, **({"carrier_frequency": carrier} | options))
+        carrier = options.pop("carrier_frequency", carrier)
+        ofdm = Ofdm.nr(rate, spacing or 15e3, carrier_frequency=carrier, **options)
     elif kind == "prach":
         ofdm = Ofdm.prach(format, rate, spacing, **options)
     elif kind == "wifi":

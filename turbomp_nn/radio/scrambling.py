@@ -1,7 +1,6 @@
 """The Gold sequence of 3GPP TS 38.211, section 5.2.1, and each device's scrambler and interleaver."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -25,28 +24,12 @@ def gold_sequences(seeds: Sequence[int], length: int) -> np.ndarray:
     return (x[:1] ^ x[1:])[:, _SKIPPED : _SKIPPED + length]
 
 
-@lru_cache(8)
-def _terms(E: int) -> np.ndarray:
-    """`[32, 2, E]` scrambling bits and sort keys of the sequences that a Gold sequence is the sum of.
-
-    Row j belongs to bit j of the device's number. The last row is part of every device's sequence.
-    """
-    bits = gold_sequences([*(2**bit for bit in range(_REGISTER)), 0], E * (1 + _KEY_BITS))
-    bits[:-1] ^= bits[-1]
-    keys = np.packbits(bits[:, E:], axis=1).copy().view(">u2")
-    return np.stack([bits[:, :E], keys], 1).astype(np.uint16)
-
-
 def scrambler_and_interleaver(devices: Tensor, E: int) -> tuple[Tensor, Tensor]:
     """`[D, E]` scrambling bits s and permutations π of the `[D]` devices. Bit i is sent as e(π(i)) ⊕ s(i).
 
     With the Gold sequence c of c_init = device, s(i) = c(i). Position j gets the 16 bits from c(E + 16·j)
     on as its key, the highest bit first. π lists the positions by rising key, and equal keys by position.
     """
-    terms, numbers = _terms(E), devices.cpu().numpy()
-    total = np.repeat(terms[-1:], len(numbers), 0)
-    for bit in range(int(numbers.max(initial=0)).bit_length()):
-        total[(numbers >> bit) & 1 == 1] ^= terms[bit]
-    scrambler = torch.from_numpy(total[:, 0].astype(np.uint8))
-    interleaver = torch.from_numpy(np.argsort(total[:, 1], axis=1, kind="stable"))
-    return scrambler.to(devices.device), interleaver.to(devices.device)
+    bits = gold_sequences(devices.tolist(), E * (1 + _KEY_BITS))
+    order = np.packbits(bits[:, E:], axis=1).view(">u2").argsort(axis=1, kind="stable")
+    return torch.tensor(bits[:, :E], device=devices.device), torch.tensor(order, device=devices.device)

@@ -18,8 +18,6 @@ from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment
 
 # NumPy's names for complex samples, or for their I and Q.
 _NUMPY_NAMES = {"complex64": "cf32", "complex128": "cf64", "int16": "ci16", "int8": "ci8", "uint8": "cu8"}
-# Pages read through a memory map count as the process's memory, so a map is renewed after this many bytes.
-_MAPPED_BYTES = 2**24
 
 
 def component_type(name: str) -> Any:
@@ -41,7 +39,10 @@ def plain_metadata(component: Any, M: int) -> Metadata:
 
 
 class Piece(NamedTuple):
-    """`length` consecutive samples. `load` gives them as `[length, M, 2]` I and Q, without copying."""
+    """`length` consecutive samples. `load` gives them as `[length, M, 2]` I and Q, without copying.
+
+    It is called for each read, since the pages of a map that is kept would count as the process's memory.
+    """
 
     length: int
     load: Callable[[], Any]
@@ -83,9 +84,7 @@ class StoredSamples(SampleStream):
         self._pieces = [piece for piece in pieces if piece.length]
         if not self._pieces:
             raise TurboMPError(f"{files[-1]} holds no samples. Record or copy it again.")
-        self._edges = torch.tensor([0, *(piece.length for piece in self._pieces)]).cumsum(0)
-        self._mapped: tuple[int, Any] = (-1, None)
-        self._touched = 0
+        self._edges = np.cumsum([0, *(piece.length for piece in self._pieces)])
         super().__init__(M, int(self._edges[-1]), sample_rate, segments)
 
     @property
@@ -94,38 +93,19 @@ class StoredSamples(SampleStream):
         return [self]
 
     def fill(self, out: Tensor, starts: Tensor) -> None:
-        if len(self._pieces) == 1:
-            self._fill_from(0, out, starts)
-            return
-        for window, start in zip(out, starts.tolist(), strict=True):
-            for index in ((self._edges[1:] > start) & (self._edges[:-1] < start + out.shape[2])).nonzero():
-                low, high = self._edges[index].item(), self._edges[index + 1].item()
-                part = window[None, :, max(low - start, 0) : high - start]
-                first = torch.tensor([max(start - low, 0)])
-                part.copy_(self._fill_from(int(index), part.new_empty(part.shape), first))
-
-    def _fill_from(self, index: int, out: Tensor, starts: Tensor) -> Tensor:
-        if self._mapped[0] != index or self._touched > _MAPPED_BYTES:
-            self._mapped, self._touched = (index, np.asarray(self._pieces[index].load())), 0
-        first, last = map(int, starts.aminmax())
-        values = self._mapped[1][first : last + out.shape[2]]
-        self._touched += values.nbytes
-        return _gather(values, starts - first, out)
+        index = starts.numpy()[:, None] + np.arange(out.shape[2])
+        owner = np.searchsorted(self._edges, index, "right") - 1
+        for number in range(owner.min(), owner.max() + 1):
+            own = owner == number
+            values = self._pieces[number].load()[index[own] - self._edges[number]]
+            out.numpy().swapaxes(1, 2)[own] = _as_complex(values)
 
 
-def _gather(values: Any, starts: Tensor, out: Tensor) -> Tensor:
-    """Fill `out`, `[windows, M, size]` complex64, from `[samples, M, 2]` I and Q of any numeric type."""
-    component = values.dtype
-    # I and Q are copied together, as one number of twice the width.
-    pairs = values.view(f"{'i' if component.itemsize < 4 else 'c'}{2 * component.itemsize}")[..., 0]
-    with warnings.catch_warnings(action="ignore"):  # PyTorch warns that the map is read-only
-        source = torch.from_numpy(pairs if pairs.flags.aligned else pairs.copy()).unfold(0, out.shape[2], 1)
-    if component == np.float32:
-        return torch.index_select(source, 0, starts, out=out)
-    parts = out.numpy().view(np.float32)
-    scale = 1.0 if component.kind == "f" else 2.0 ** (1 - 8 * component.itemsize)
-    np.multiply(source.index_select(0, starts).numpy().view(component), scale, out=parts, dtype=np.float32)
-    return out.sub_(1 + 1j) if component.kind == "u" else out
+def _as_complex(values: Any) -> Any:
+    """`[...]` complex64 from `[..., 2]` I and Q of any numeric type."""
+    scale = 1.0 if values.dtype.kind == "f" else 2.0 ** (1 - 8 * values.itemsize)
+    parts = np.ascontiguousarray(values, np.float32) * np.float32(scale) - (values.dtype.kind == "u")
+    return parts.view(np.complex64)[..., 0]
 
 
 class Antennas(SampleStream):

@@ -12,7 +12,7 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.radio.ofdm import Ofdm
 from turbomp_nn.radio.synchronisation.offset import Candidate
-from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment, refuse_non_finite
+from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment, finite_windows
 
 Advance = Callable[[int], object]
 
@@ -46,14 +46,14 @@ class PrefixCorrelator:
                 self.spans.append((starts[t] - (prefix or self.size), prefix or self.size))
         self.repeated = sum(length for _, length in self.spans)
 
-    def at(self, stream: SampleStream, segment: Segment, start: int) -> list[Candidate]:
+    def at(self, stream: SampleStream, segment: Segment, start: int) -> Candidate | None:
         """The candidate at a known start, if it passes the prefix test."""
         (correlation, coherence), pairs = self._correlate(stream, segment, start, 1), stream.M * self.repeated
         passes = pairs and coherence > _threshold(pairs, stream.M)
-        return [Candidate.of(start, correlation, coherence, pairs)] if passes else []
+        return Candidate.of(start, correlation, coherence, pairs) if passes else None
 
-    def search(self, stream: SampleStream, segment: Segment, advance: Advance) -> Iterator[list[Candidate]]:
-        """Block by block, the starts that pass the prefix test and are the best within half a symbol."""
+    def search(self, stream: SampleStream, segment: Segment, advance: Advance) -> Iterator[Candidate]:
+        """The starts that pass the prefix test and are the best within half a symbol."""
         if not self.prefix:
             raise TurboMPError("The frame search needs a cyclic prefix. Give the frames' start and period.")
         reach, block = self.size // 2, max(_BLOCK_SAMPLES // stream.M, 4 * self.length)
@@ -67,12 +67,10 @@ class PrefixCorrelator:
             pairs = math.log(2) / max(float(coherence[::8].median()) ** 2, 1e-12)
             pairs = min(max(pairs, self.repeated), stream.M * self.repeated)
             peaks = (coherence == highest) & (coherence > _threshold(pairs, stream.M))
-            candidates = []
             for i in (reach + peaks[reach : reach + size].nonzero()[:, 0]).tolist():
                 if (start := begin - reach + i) > previous + reach:  # without noise, peaks can be equal
-                    candidates.append(Candidate.of(start, correlation[i], coherence[i], pairs))
+                    yield Candidate.of(start, correlation[i], coherence[i], pairs)
                     previous = start
-            yield candidates
             advance(max(begin + size - done, 0))
             done = max(begin + size, done)
         advance(segment.stop - done)
@@ -81,10 +79,9 @@ class PrefixCorrelator:
         """γ and the coherence |γ|/E, for `count` starts from `first` on. Zeros lie beyond the segment."""
         stop = first + count + self.length - 1
         low, high = max(first, segment.start), min(stop, segment.stop)
-        samples = stream.read(low, high - low)
-        if not (mean := samples.mean(-1, keepdim=True)).isfinite().all():
-            refuse_non_finite(samples[None], torch.tensor([low]))
-        samples = pad(samples - mean, (low - first, stop - high))  # a DC offset correlates at every lag
+        samples = finite_windows(stream, torch.tensor([low]), high - low)[0]
+        # A DC offset correlates at every lag.
+        samples = pad(samples - samples.mean(-1, keepdim=True), (low - first, stop - high))
         product = (samples[:, self.size :] * samples[:, : -self.size].conj()).sum(0)
         power = (samples.real.square() + samples.imag.square()).sum(0)
         correlation = self._over_spans(product.to(torch.complex128), count)

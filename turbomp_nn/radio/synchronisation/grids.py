@@ -1,17 +1,16 @@
 """The resource grids of a recording's frames, demodulated on demand."""
 
 import warnings
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from turbomp_nn.link.seeding import phasor
 from turbomp_nn.radio.ofdm import Ofdm
-from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment, refuse_non_finite
+from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment, finite_windows
 
-# Frames are demodulated in groups of about this many samples, which fit a CPU's cache.
+# Frames are demodulated in groups of about this many samples.
 _GROUP_SAMPLES = 2**20
 # Samples count as clipped if more than this share, and this number, of I and Q values equal the extremes.
 _CLIPPED_SHARE, _CLIPPED_COUNT = 1e-3, 8
@@ -19,12 +18,7 @@ _CLIPPED_SHARE, _CLIPPED_COUNT = 1e-3, 8
 _DC_BLOCKS = 16
 # It is removed if its square is this many times its variance. That has the chance exp(−this) without one.
 _DC_LEVEL = 12
-_DOUBT_TEXTS = {
-    "mid_band_jump": "the channels jump in the middle of the band (check that the pilots start at the lowest "
-    "subcarrier; another cause is a DC offset that changes, or that no pause between the frames shows)",
-    "missing_subcarrier": "the middle of the band does not fit (the pilots need zeros on an unused DC "
-    "subcarrier; another cause is a DC offset that changes, or that no pause between the frames shows)",
-}
+_DC_CAUSE = "another cause is a DC offset that changes, or that no pause between the frames shows"
 
 
 class Timing(NamedTuple):
@@ -39,27 +33,23 @@ class Timing(NamedTuple):
     carrier_offset: Tensor
 
 
-def window_starts(ofdm: Ofdm, starts: Tensor, symbols: int) -> Tensor:
-    """`[frames · symbols]` the first sample of each FFT window of the frames that begin at `starts`."""
-    return (starts[:, None] - ofdm.window_advance + starts.new_tensor(ofdm.body_starts(symbols))).flatten()
+def read_windows(stream: SampleStream, ofdm: Ofdm, starts: Tensor, symbols: int) -> Tensor:
+    """`[frames, M, symbols, fft_size]` the FFT windows of the frames that begin at `starts`."""
+    first = starts[:, None] - ofdm.window_advance + starts.new_tensor(ofdm.body_starts(symbols))
+    return finite_windows(stream, first.flatten(), ofdm.fft_size).unflatten(0, first.shape).transpose(1, 2)
 
 
 def demodulate_windows(ofdm: Ofdm, windows: Tensor, carrier_offset: Tensor, T: int, N: int) -> Tensor:
-    """`[frames, M, symbols, N]` from `[frames, symbols, M, fft_size]` windows, which are overwritten.
+    """The grids `[frames, M, symbols, N]` from the result of `read_windows`.
 
     The `[frames]` carrier offsets in Hz and NR's `symbol_phases` are removed first. An offset's phase at the
     middle of the T pilot symbols stays as it was received.
     """
-    turns = -carrier_offset.numpy()[:, None, None, None] / ofdm.sample_rate  # per sample
-    rotations = [ofdm.symbol_phases(windows.shape[1]).numpy().conj()[:, None, None]]
-    if turns.any():
-        starts = np.array(ofdm.body_starts(windows.shape[1]))
-        first = starts - ofdm.window_advance - (starts[:T].mean() + ofdm.fft_size / 2)
-        angle = (2 * np.pi * turns * np.arange(ofdm.fft_size)).astype(np.float32)
-        by_symbol = rotations[0] * np.exp(2j * np.pi * turns * first[:, None, None])
-        rotations = [np.cos(angle) + 1j * np.sin(angle), by_symbol]
-    factors = (torch.from_numpy(rotation).to(windows) for rotation in rotations)
-    return ofdm.from_windows(windows, N, *factors).transpose(1, 2)
+    centres, size = ofdm.symbol_times(windows.shape[2]), ofdm.fft_size
+    within = (torch.arange(size).double() - size / 2 - ofdm.window_advance) / ofdm.sample_rate
+    turns = carrier_offset.view(-1, 1, 1, 1) * (centres[:, None] - centres[:T].mean() + within)
+    undo = ofdm.symbol_phases(len(centres))[:, None].conj().to(windows)
+    return ofdm.from_windows(windows, N, phasor(-turns) * undo)
 
 
 class Grids:
@@ -75,7 +65,10 @@ class Grids:
         doubt_texts: The words for those doubts whose usual advice applies only to a demodulated grid.
     """
 
-    doubt_texts = MappingProxyType(_DOUBT_TEXTS)
+    doubt_texts: ClassVar = {
+        "mid_band_jump": f"the channels jump in mid-band (the pilots must rise in frequency; {_DC_CAUSE})",
+        "missing_subcarrier": f"the DC bin fits poorly (if unused, its pilots must be 0; {_DC_CAUSE})",
+    }
 
     def __init__(
         self, stream: SampleStream, ofdm: Ofdm, timing: Timing, T: int, N: int, data_symbols: int = 0
@@ -85,9 +78,6 @@ class Grids:
         self._clipping_reported = False
         self._edges = torch.tensor([segment.start for segment in stream.segments[1:]], dtype=torch.long)
         self._dc = torch.stack([self._dc_offset(segment) for segment in stream.segments])
-        # The buffer is reused, since allocating memory for each group would take longer than the FFTs.
-        windows = min(self.group, len(self)) * self.shape[2]
-        self._buffer = torch.empty(windows, stream.M, ofdm.fft_size, dtype=torch.complex64)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -101,8 +91,7 @@ class Grids:
         starts, offsets = self.timing.start[frames], self.timing.carrier_offset[frames]
         if len(starts) == 0:
             return torch.zeros(0, *self.shape[1:], dtype=torch.complex64)
-        parts = list(map(self._demodulate, starts.split(self.group), offsets.split(self.group)))
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        return torch.cat(list(map(self._demodulate, starts.split(self.group), offsets.split(self.group))))
 
     def _dc_offset(self, segment: Segment) -> Tensor:
         """`[M]` the mean of blocks all over a segment, or 0 where noise and signal could have caused it.
@@ -125,33 +114,24 @@ class Grids:
         return torch.where(offset.abs().square() * weight.sum(0) > _DC_LEVEL, offset, 0).to(torch.complex64)
 
     def _demodulate(self, starts: Tensor, carrier_offset: Tensor) -> Tensor:
-        _, _, symbols, N = self.shape
-        first = window_starts(self.ofdm, starts, symbols)
-        windows = self.stream.windows(first, self.ofdm.fft_size, self._buffer[: len(first)])
-        by_frame = windows.unflatten(0, (-1, symbols))
+        windows = read_windows(self.stream, self.ofdm, starts, self.shape[2])
         if not self._clipping_reported:
-            self._report_clipping(torch.view_as_real(by_frame).numpy(), starts)
-        if self._dc.any():
-            by_frame -= self._dc[torch.bucketize(starts + self.ofdm.fft_size, self._edges), None, :, None]
-        y = demodulate_windows(self.ofdm, by_frame, carrier_offset, self.T, N)
-        if not np.isfinite(y.numpy()[..., 0]).all():  # the FFT spreads a NaN or Inf over all subcarriers
-            refuse_non_finite(windows, first)
-        return y
+            self._report_clipping(torch.view_as_real(windows), starts)
+        windows -= self._dc[torch.bucketize(starts + self.ofdm.fft_size, self._edges), :, None, None]
+        return demodulate_windows(self.ofdm, windows, carrier_offset, self.T, self.shape[3])
 
-    def _report_clipping(self, frames: Any, starts: Tensor) -> None:
+    def _report_clipping(self, frames: Tensor, starts: Tensor) -> None:
         """An unclipped signal reaches its extremes once or twice, and a clipped one often.
 
         Only one of the frames is examined: the one whose first symbol has the highest peak on antenna 0.
         """
-        loudest = frames[:, 0, 0].max((1, 2)).argmax()
-        values = frames[loudest]
-        low, high = values.min(), values.max()
-        count = np.count_nonzero(values == low) + np.count_nonzero(values == high)
-        if low < high and count > max(_CLIPPED_COUNT, _CLIPPED_SHARE * values.size):
+        loudest = frames[:, 0, 0].amax((1, 2)).argmax()
+        values, (low, high) = frames[loudest], frames[loudest].aminmax()
+        count = int(((values == low) | (values == high)).sum())
+        if low < high and count > max(_CLIPPED_COUNT, _CLIPPED_SHARE * values.numel()):
             self._clipping_reported = True
             warnings.warn(
-                f"The samples are clipped: in the frame at sample {int(starts[loudest])}, "
-                f"{count / values.size:.1%} of the I and Q values are at the limit. Clipping adds "
-                "distortion. Record with a lower gain.",
+                f"The samples are clipped: in the frame at sample {starts[loudest]}, "
+                f"{count / values.numel():.1%} of the I and Q values are at the limit. Record at lower gain.",
                 stacklevel=4,
             )

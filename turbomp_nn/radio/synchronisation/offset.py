@@ -52,11 +52,6 @@ class OffsetTracker:
         self.given, self.limit = given, limit
         self.measurements: list[tuple[int, float, float]] = []
 
-    @property
-    def settled(self) -> bool:
-        """Whether only one offset remains to be tried for a candidate."""
-        return self.given is not None or bool(self.measurements)
-
     def hypotheses(self, candidate: Candidate) -> list[float]:
         """The offsets to try for a candidate, the smallest first."""
         if self.given is not None:

@@ -2,8 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache, partial
 from itertools import count, takewhile
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.link.pilots import Pilots, as_pilots
 from turbomp_nn.radio.ofdm import Ofdm
 from turbomp_nn.radio.synchronisation.correlation import Advance, PrefixCorrelator
-from turbomp_nn.radio.synchronisation.grids import Timing, demodulate_windows, window_starts
+from turbomp_nn.radio.synchronisation.grids import Timing, demodulate_windows, read_windows
 from turbomp_nn.radio.synchronisation.offset import Candidate, OffsetTracker
 from turbomp_nn.radio.synchronisation.pilot_test import PilotMatcher, shift_samples
 from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment, as_stream
@@ -37,11 +38,6 @@ class _Match(NamedTuple):
     score: float
     delay: float
     offset: float
-
-    @property
-    def arrival(self) -> int:
-        """The frame's start. It is mostly rounded down, since receivers expect small positive delays."""
-        return self.candidate.start + math.floor(self.delay + 0.25)
 
 
 def _ignore(samples: int) -> None:
@@ -86,7 +82,7 @@ class Synchroniser:
         self._shift = shift_samples(ofdm, self.pilots)
         # Devices arrive within a prefix of each other, early or late. A shorter shift than that is ambiguous.
         self._short_shifts = self._shift < 2 * ofdm.shortest_prefix
-        self._matchers: dict[int, PilotMatcher] = {}
+        self._matcher = cache(partial(PilotMatcher, self._centred, self.pilots))  # by the number of antennas
 
     @torch.no_grad()
     def search(self, samples: Any, advance: Advance = _ignore) -> Timing:
@@ -95,12 +91,7 @@ class Synchroniser:
         A frame's start is the mean time of arrival of its devices, or under cyclic shifts the earliest.
         `advance` is called with the number of samples just searched, for a progress bar.
         """
-        stream, found = as_stream(samples), []
-        for segment in stream.segments:
-            tracker = OffsetTracker(self._given, self._limit)
-            starts = (frame.arrival for frame in self._frames_in(stream, segment, tracker, advance))
-            found.append(self._timing([start for start in starts if self._is_whole(segment, start)], tracker))
-        return Timing(*map(torch.cat, zip(*found, strict=True)))
+        return self._timing(as_stream(samples), partial(self._arrivals, advance=advance))
 
     @torch.no_grad()
     def place(
@@ -110,32 +101,23 @@ class Synchroniser:
 
         Without a `period` there is one frame. Without a `start`, the first frame is searched for.
         """
-        stream, found = as_stream(samples), []
         start = None if start is None else require_integer("start", start, 0)
         if period is not None and require_number("period", period) < self.length:
             raise TurboMPError(f"period counts from start to start, so it must be at least {self.length}.")
-        for segment in stream.segments:
-            tracker = OffsetTracker(self._given, self._limit)
-            starts, done = [], segment.start
+
+        def scheduled(stream: SampleStream, segment: Segment, tracker: OffsetTracker) -> Iterator[int]:
             first = self._first_start(stream, segment) if start is None else segment.origin + start
+            done = segment.start
             for own in () if first is None else _schedule(segment, first, period):
-                if self._is_whole(segment, own):
-                    candidates = self.correlator.at(stream, segment, own) if self._given is None else []
-                    for frame in self._match(stream, candidates, tracker) if candidates else []:
-                        self._accept(frame, tracker)
-                    starts.append(own)
+                candidate = self.correlator.at(stream, segment, own) if self._given is None else None
+                if candidate and (frame := self._match(stream, candidate, tracker)):
+                    self._accept(frame, tracker)
                 advance(own - done)
                 done = own
+                yield own
             advance(segment.stop - done)
-            found.append(self._timing(starts, tracker))
-            if starts and not tracker.settled:
-                warnings.warn(
-                    f"The carrier offset could not be estimated from sample {segment.start} on, and is taken "
-                    "as 0. No frame there has prefixes and pilots that stand out from the noise. Check the "
-                    "frames' start and the pilots, or give the carrier offset.",
-                    stacklevel=2,
-                )
-        return Timing(*map(torch.cat, zip(*found, strict=True)))
+
+        return self._timing(as_stream(samples), scheduled)
 
     def check_delays(self, mean_delay: Any) -> None:
         """Warn if a device in a frame that was searched for may be an early one with the next cyclic shift.
@@ -155,13 +137,25 @@ class Synchroniser:
             stacklevel=3,
         )
 
-    def _timing(self, starts: list[int], tracker: OffsetTracker) -> Timing:
-        offsets = torch.from_numpy(tracker.estimates(starts))
-        return Timing(torch.tensor(starts, dtype=torch.long), offsets * self.ofdm.subcarrier_spacing)
+    def _timing(self, stream: SampleStream, find: Callable[..., Iterator[int]]) -> Timing:
+        """The whole frames among the starts that `find` gives for each segment, with their offsets."""
+        starts, offsets = [], []
+        for segment in stream.segments:
+            tracker = OffsetTracker(self._given, self._limit)
+            own = [start for start in find(stream, segment, tracker) if self._is_whole(segment, start)]
+            starts += own
+            offsets += (tracker.estimates(own) * self.ofdm.subcarrier_spacing).tolist()
+            if own and self._given is None and not tracker.measurements:
+                warnings.warn(
+                    f"The carrier offset could not be estimated from sample {segment.start} on, and is taken "
+                    "as 0. Check the frames' start and the pilots, or give the carrier offset.",
+                    stacklevel=3,
+                )
+        return Timing(torch.tensor(starts, dtype=torch.long), torch.tensor(offsets, dtype=torch.float64))
 
     def _first_start(self, stream: SampleStream, segment: Segment) -> int | None:
-        frames = self._frames_in(stream, segment, OffsetTracker(self._given, self._limit), _ignore)
-        return next((max(frame.arrival, segment.start) for frame in frames), None)
+        starts = self._arrivals(stream, segment, OffsetTracker(self._given, self._limit), _ignore)
+        return next((max(start, segment.start) for start in starts), None)
 
     def _is_whole(self, segment: Segment, start: int) -> bool:
         """Whether to keep a frame. One that lacks less than a prefix at its end is kept, with a warning."""
@@ -173,43 +167,35 @@ class Synchroniser:
             warnings.warn(f"{cut}. To avoid this, raise window_advance by that many samples.", stacklevel=3)
         return missing <= self.ofdm.shortest_prefix
 
-    def _frames_in(
+    def _arrivals(
         self, stream: SampleStream, segment: Segment, tracker: OffsetTracker, advance: Advance
-    ) -> Iterator[_Match]:
-        """The frames in order of time. Of matches that overlap, only the best is a frame."""
-        apart = self.length - 2 * self.ofdm.shortest_prefix
+    ) -> Iterator[int]:
+        """The frames' starts in order of time. Of matches that overlap, only the best is a frame."""
         best: _Match | None = None
-        unmatched, warned = 0, False
-        for candidates in self.correlator.search(stream, segment, advance):
-            while candidates:
-                # Until the offset is known, each candidate costs many tests. So take them one by one.
-                size = 32 if tracker.settled else 1
-                group, candidates = candidates[:size], candidates[size:]
-                if best and group[0].start - best.candidate.start >= apart:
-                    yield self._accept(best, tracker)
-                    best = None
-                unmatched += sum(candidate.is_clear for candidate in group)
-                for frame in self._match(stream, group, tracker):
-                    if best and frame.candidate.start - best.candidate.start >= apart:
-                        yield self._accept(best, tracker)
-                        best = None
-                    if best is None and not tracker.measurements and self._short_shifts:
-                        self._warn_of_shifts("the search knows only when the strong devices arrive")
-                    if best is None or frame.score > best.score:
-                        best = frame
-                    unmatched = 0
-                if unmatched >= _MANY_CANDIDATES and not warned:
-                    warned = True
-                    warnings.warn(
-                        f"Before sample {group[-1].start} there seem to be many OFDM symbols, but none "
-                        "matches the pilots. Unless they are data or from another system, check the pilots, "
-                        "their conjugation, first_subcarrier and the carrier offset.",
-                        stacklevel=3,
-                    )
+        unmatched = 0
+        for candidate in self.correlator.search(stream, segment, advance):
+            if best and candidate.start - best.candidate.start >= self.length - 2 * self.ofdm.shortest_prefix:
+                yield self._accept(best, tracker)
+                best = None
+            if frame := self._match(stream, candidate, tracker):
+                if best is None and not tracker.measurements and self._short_shifts:
+                    self._warn_of_shifts("the search knows only when the strong devices arrive")
+                best, unmatched = frame if best is None or frame.score > best.score else best, 0
+            elif candidate.is_clear and (unmatched := unmatched + 1) == _MANY_CANDIDATES:
+                # The text has no sample in it, so that Python shows it only once.
+                warnings.warn(
+                    "There seem to be many OFDM symbols, but none matches the pilots. Unless they are data, "
+                    "check the pilots, their conjugation, first_subcarrier and the carrier offset.",
+                    stacklevel=3,
+                )
         if best:
             yield self._accept(best, tracker)
 
-    def _accept(self, frame: _Match, tracker: OffsetTracker) -> _Match:
+    def _accept(self, frame: _Match, tracker: OffsetTracker) -> int:
+        """Keep the frame's offset, and return its start.
+
+        That is mostly rounded down, since receivers expect small positive delays.
+        """
         if frame.ambiguous:
             warnings.warn(
                 "These pilots match equally well at carrier offsets that differ by whole subcarriers. The "
@@ -218,24 +204,20 @@ class Synchroniser:
                 stacklevel=2,
             )
         tracker.measurements.append((frame.candidate.start, frame.offset, frame.candidate.variance))
-        return frame
+        return frame.candidate.start + math.floor(frame.delay + 0.25)
 
-    def _match(self, stream: SampleStream, group: list[Candidate], tracker: OffsetTracker) -> list[_Match]:
-        """The candidates that pass the pilot test, each at the smallest of its best offsets."""
+    def _match(self, stream: SampleStream, candidate: Candidate, tracker: OffsetTracker) -> _Match | None:
+        """The candidate at the smallest of its best offsets, if it passes the pilot test."""
         T, N, ofdm = self.pilots.T, self.pilots.N, self._centred
-        if stream.M not in self._matchers:
-            self._matchers[stream.M] = PilotMatcher(ofdm, self.pilots, stream.M)
-        offsets = torch.tensor([tracker.hypotheses(candidate) for candidate in group], dtype=torch.float64)
-        starts = torch.tensor([candidate.start for candidate in group]).repeat_interleave(offsets.shape[1])
-        windows = stream.windows(window_starts(ofdm, starts, T), ofdm.fft_size).unflatten(0, (-1, T))
-        windows -= windows.mean((1, 3), keepdim=True)  # a DC offset would count as noise
-        y = demodulate_windows(ofdm, windows, offsets.flatten() * ofdm.subcarrier_spacing, T, N)
-        score, peak, delay = (value.view(offsets.shape) for value in self._matchers[stream.M](y))
-        share = peak / peak.amax(1, True)
-        tied = (share > _TIED_PEAK) & (score > _TIED_SCORE * score.amax(1, True))
-        rivals = (tied | (share > _EQUAL_PEAK)).sum(1) > 1
-        best = torch.stack([score, delay, offsets], 2)[range(len(group)), tied.int().argmax(1)].tolist()
-        return [_Match(group[i], bool(rivals[i]), *best[i]) for i in tied.any(1).nonzero()[:, 0].tolist()]
+        offsets = torch.tensor(tracker.hypotheses(candidate), dtype=torch.float64)
+        windows = read_windows(stream, ofdm, torch.tensor([candidate.start]), T)
+        windows -= windows.mean((2, 3), keepdim=True)  # a DC offset would count as noise
+        y = demodulate_windows(ofdm, windows, offsets * ofdm.subcarrier_spacing, T, N)
+        score, peak, delay = self._matcher(stream.M)(y)
+        tied = (peak > _TIED_PEAK * peak.max()) & (score > _TIED_SCORE * score.max())
+        ambiguous = int((tied | (peak > _EQUAL_PEAK * peak.max())).sum()) > 1
+        best = torch.stack([score, delay, offsets], 1)[tied].tolist()
+        return _Match(candidate, ambiguous, *best[0]) if best else None
 
 
 def centred_advance(ofdm: Ofdm) -> int:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,16 +42,13 @@ class SampleStream(ABC):
     def fill(self, out: Tensor, starts: Tensor) -> None:
         """Copy windows that lie wholly within the recording into `out`, `[windows, M, size]` complex64."""
 
-    def windows(self, starts: Tensor, size: int, out: Tensor | None = None) -> Tensor:
-        """`[windows, M, size]` complex64 samples from each start on, in `out` if it is given.
-
-        Samples outside the recording are zero.
-        """
-        out = torch.empty(len(starts), self.M, size, dtype=torch.complex64) if out is None else out
+    def windows(self, starts: Tensor, size: int) -> Tensor:
+        """`[windows, M, size]` complex64 samples from each start on. Outside the recording they are zero."""
+        out = torch.zeros(len(starts), self.M, size, dtype=torch.complex64)
         if starts.min() >= 0 and starts.max() + size <= self.length:
             self.fill(out, starts)
             return out
-        for window, start in zip(out.zero_(), starts.tolist(), strict=True):
+        for window, start in zip(out, starts.tolist(), strict=True):
             first, stop = max(start, 0), min(start + size, self.length)
             if first < stop:
                 window[:, first - start : stop - start] = self.read(first, stop - first)
@@ -79,11 +77,13 @@ def as_stream(samples: Any) -> SampleStream:
     return samples if isinstance(samples, SampleStream) else ArrayStream(samples)
 
 
-def refuse_non_finite(windows: Tensor, starts: Tensor) -> None:
-    """Name the first NaN or Inf in `[windows, M, size]` that begin at `starts`."""
-    if not windows.isfinite().all():
-        window, antenna, sample = (~windows.isfinite()).nonzero()[0].tolist()
+def finite_windows(stream: SampleStream, starts: Tensor, size: int) -> Tensor:
+    """`stream.windows`. A NaN or Inf in them is refused."""
+    windows = stream.windows(starts, size)
+    if not windows.sum().isfinite():
+        window, antenna, sample = np.unravel_index(int(windows.abs().argmax()), windows.shape)
         raise TurboMPError(
             f"Sample {int(starts[window]) + sample} of antenna {antenna} is NaN or Inf. Check that the "
             "sample format is right, or replace such samples by 0."
         )
+    return windows
