@@ -16,7 +16,7 @@ from turbomp_nn.cli import app, train  # noqa: F401  (train registers its recipe
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.evaluation.monte_carlo import Trial, run_point
 from turbomp_nn.evaluation.plots.curves import plot_curves
-from turbomp_nn.evaluation.plots.styles import STYLES
+from turbomp_nn.evaluation.plots.words import STYLES
 from turbomp_nn.evaluation.tally import Tally, score
 from turbomp_nn.link import ChannelModel, TdlChannel
 

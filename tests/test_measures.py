@@ -16,7 +16,7 @@ from turbomp_nn.catalog.registry import TRAINED
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
 from turbomp_nn.evaluation.plots.curves import plot_curves
-from turbomp_nn.evaluation.plots.styles import style
+from turbomp_nn.evaluation.plots.words import style
 from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.table import format_table, read_rows
 from turbomp_nn.evaluation.tally import _AT, Tally, score
@@ -152,7 +152,7 @@ def test_a_pilots_file_gives_the_pilots_at_any_power(command):
     frames = simulate(Scenario(40, 2, 2, 24), 4, pilots=pilots, batch=(0,))
     expected = nmse_db(load("oracle").on_frames(frames), frames)
     assert [float(row["nmse_db"]) for row in (unit, weak)] == pytest.approx([expected] * 2, abs=0.01)
-    assert (unit["pilots"], unit["K"]) == ("unit.npy", "40")
+    assert (unit["pilots_file"], unit["K"]) == ("unit.npy", "40")
 
 
 def test_one_evaluation_holds_a_receiver_told_and_not_told_the_gains(command):

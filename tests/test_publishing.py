@@ -55,7 +55,7 @@ def test_a_figure_has_the_size_asked_for_and_text_of_8_points(size, inches, tmp_
     assert b"/Subtype /Image" not in pdf and b"/Type3" not in pdf
     texts = [text for text in figure.findobj(Text) if text.get_text()]
     assert {text.get_fontsize() for text in texts} == {8} and not any("\n" in t.get_text() for t in texts)
-    assert [axis.get_title() for axis in figure.axes] == ["1 antenna", "8 antennas"]
+    assert [axis.get_title() for axis in figure.axes] == ["M = 1", "M = 8"]
     assert all(
         figure.bbox.padded(1).contains(*corner) for corner in figure.legends[0].get_window_extent().corners()
     )

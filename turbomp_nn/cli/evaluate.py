@@ -18,18 +18,16 @@ from turbomp_nn._internal.progress import progress
 from turbomp_nn._internal.record import flatten
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn._internal.version import __version__
-from turbomp_nn.cli import upgrade
+from turbomp_nn.cli import names, upgrade
 from turbomp_nn.cli.app import Settings, launch, make_channel, make_scenario, plain
 from turbomp_nn.cli.jobs import TALLIES_FILE, Job, data_digest
-from turbomp_nn.cli.names import channel_presets
 from turbomp_nn.cli.pilots_file import given_pilots
 from turbomp_nn.cli.receiver_list import ReceiverSpec, receiver_list
 from turbomp_nn.cli.sweep import override_key
 from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
-from turbomp_nn.evaluation.channel_model import model_rows
+from turbomp_nn.evaluation.channel_model import model_rows, plot_model
 from turbomp_nn.evaluation.latex import latex_table
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, radio, run_point
-from turbomp_nn.evaluation.plots.channel_model import plot_model
 from turbomp_nn.evaluation.plots.curves import plot_curves, usual_axes
 from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.evaluation.plots.settings import PlotSettings
@@ -70,8 +68,8 @@ def _settings_at(config: DictConfig, values: Settings) -> Settings:
     config = deepcopy(config)
     for key, value in values.items():
         if key == "channel" and isinstance(value, str):
-            require_choice("channel", value, channel_presets())
-            value = OmegaConf.load(channel_presets()[value])
+            require_choice("channel", value, names.channel_presets())
+            value = OmegaConf.load(names.channel_presets()[value])
         OmegaConf.update(config, key, value, merge=False, force_add=True)
     return plain(config)
 
@@ -115,7 +113,7 @@ def _points(config: DictConfig, grid: dict[str, list[Any]]) -> Iterator[Point]:
         pilots = given_pilots(settings)
         labels = asdict(s) | {"Q": settings["Q"], "seed": settings["seed"]} | swept
         if pilots is not None:
-            labels["pilots"] = str(settings["pilots_file"])
+            labels |= {"pilots": "given", "pilots_file": str(settings["pilots_file"])}
         groups: Settings = {"packets": _packets(settings), "ofdm": _ofdm(settings)}
         trial = Trial(**{field.name: settings[field.name] for field in fields(Trial)} | groups)
         if trial.ofdm:
@@ -148,12 +146,13 @@ def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
             tallies = run_point(
                 receivers, point.scenario, point.channel, point.trial, files, device, bar.update, point.pilots
             )
-            for spec, identity, tally in zip(point.specs, identities, tallies, strict=True):
+            for spec, built, identity, tally in zip(point.specs, receivers, identities, tallies, strict=True):
                 labels = {"receiver": spec.label} | point.labels
                 if (key := digest([labels, identity])) in records:  # a baseline beside swept receivers
                     continue
-                if spec.checkpoint and (channel := trained_on(spec.checkpoint)):
-                    tally.notes["trained_on"] = channel
+                # A receiver with `training_frames` draws its own systems, whatever channel its record names.
+                if spec.checkpoint and not getattr(built, "training_frames", None):
+                    tally.notes |= {"trained_on": trained_on(spec.checkpoint)}
                 own = [labels | row for row in labelled_rows(tally, point.trial.measure)]
                 rows += _with_prediction(own, point, spec)
                 records[key] = {"labels": labels, "identity": identity, "tally": tally.to_record()}
@@ -163,9 +162,8 @@ def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
 
 
 def _with_prediction(rows: list[Row], point: Point, spec: ReceiverSpec) -> list[Row]:
-    trial = point.trial
-    wanted = trial.measure == "layers" and point.settings["state_evolution"]
-    if wanted and not (trial.blind or trial.ofdm or point.pilots):
+    trial, wanted = point.trial, point.settings["state_evolution"]
+    if wanted and trial.measure == "layers" and not (trial.blind or trial.ofdm or point.pilots):
         with suppress(TurboMPError):  # where it does not hold, the column stays empty
             curve = state_evolution(spec.build(), point.scenario, point.channel, len(rows), point.trial.seed)
             return [row | {"state_evolution_db": level} for row, level in zip(rows, curve, strict=True)]
@@ -179,9 +177,8 @@ def _present(folder: Path, rows: list[Row], swept: list[str], plot: PlotSettings
             warnings.warn("Of the plot keys, only plot.size applies to measure=channel_model.", stacklevel=1)
         figure = plot_model(rows, plot)
     else:
-        hidden = ("receiver", "pilots" if "pilots_file" in swept else None)
         known = dict.fromkeys([*swept, *asdict(Scenario()), "Q"])
-        keys = [key for key in known if key not in hidden and len(distinct(rows, key)) > 1]
+        keys = [key for key in known if key != "receiver" and len(distinct(rows, key)) > 1]
         x, y = usual_axes(rows, keys, plot)
         print(format_table(rows, keys or ["M", "T", "Q", "snr_db"], y))
         figure = plot_curves(rows, x, y, [key for key in keys if key != x], plot)
@@ -219,12 +216,10 @@ def run(config: DictConfig) -> float | None:
             points = list(_points(config, grid))
             inputs = [_identity(point, spec, device) for point in points for spec in point.specs]
             job.claim(within_release={"checkpoints, data, device or release": digest(inputs)})
-            if job.release != __version__ and job.finished:
-                rows = upgrade.finished_rows(job, inputs)
-            else:
-                if job.release != __version__:
-                    upgrade.set_aside(job)
-                rows = _measure(job, points, device)
+            if job.release != __version__ and not job.finished:
+                upgrade.set_aside(job)
+            kept = job.release != __version__ and job.finished
+            rows = upgrade.finished_rows(job, inputs) if kept else _measure(job, points, device)
         _present(job.directory, rows, [*grid, *upgrade.swept_keys(job)], plot)
     return job.score(rows)
 

@@ -13,17 +13,15 @@ from turbomp_nn._internal.atomic import digest
 from turbomp_nn._internal.nested import listed
 from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.catalog.checkpoint import KEY, read
-from turbomp_nn.catalog.loading import load, shipped_checkpoint
 from turbomp_nn.catalog.registry import INFORMED, NAMES, TRAINED
 from turbomp_nn.cli.app import Settings, instantiate
 from turbomp_nn.cli.targets import factory_of, label_of, options_of
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
-from turbomp_nn.link import ChannelModel
 from turbomp_nn.training.start import seeded
 
 
 class ReceiverSpec(NamedTuple):
-    """A receiver's label, everything that determines it, a function that builds it, and its file if any."""
+    """A receiver's label, everything that determines it, a function that builds it, and its checkpoint."""
 
     label: str
     identity: Settings
@@ -52,17 +50,18 @@ def build_receiver(receiver: str | Settings | None, checkpoint: Any = None, /, *
     """
     options = options_of(options)
     if not isinstance(receiver, dict):
-        return load(str(checkpoint or receiver), **options)
+        return catalog.load(str(checkpoint or receiver), **options)
     factory = factory_of("receiver", receiver)
     if checkpoint is not None:
-        return load(str(checkpoint), factory=factory, **options)
+        return catalog.load(str(checkpoint), factory=factory, **options)
     # Seeded, so that start values are the same each time that a point is resumed.
     with seeded(0, "start"):
         built = instantiate("receiver", {k: v for k, v in receiver.items() if k != "name"} | options)
     return built.eval().requires_grad_(False) if isinstance(built, torch.nn.Module) else built
 
 
-def _external(node: Settings, label: str, path: Path | None = None) -> ReceiverSpec:
+def _external(node: Settings, label: str, file: Any) -> ReceiverSpec:
+    path = file and catalog.locate(file)
     # The source is part of the identity, so that points are not reused after an edit.
     source = inspect.getsourcefile(inspect.unwrap(factory_of("receiver", node).func))
     identity = {key: value for key, value in node.items() if key != "name"}
@@ -78,35 +77,22 @@ def _fits(node: Settings, path: Path) -> bool:
     return True
 
 
-def _needs_target(path: Path, nodes: list[Settings]) -> bool:
-    """Whether a checkpoint holds a user's receiver, or one of ours that such a factory has built."""
+def _owner(path: Path, nodes: list[Settings]) -> Settings | None:
+    """The entry with a `_target_` that a checkpoint belongs to, if it needs one or was built by one."""
     entry = read(path)[KEY]
-    return entry.get("kind") == catalog.CUSTOM or (
-        "arguments" in entry and any(_fits(n, path) for n in nodes)
-    )
+    custom = entry.get("kind") == catalog.CUSTOM
+    if custom and len(nodes) == 1:  # loading it will say if it does not fit
+        return nodes[0]
+    fitting = [node for node in nodes if (custom or "arguments" in entry) and _fits(node, path)]
+    if len(fitting) > 1 or (custom and nodes and not fitting):
+        raise TurboMPError(
+            f"{path} fits {len(fitting)} of the receivers with a _target_, and must fit one. Name the "
+            "checkpoint inside the receiver that it belongs to: {_target_: …, checkpoint: …}."
+        )
+    return fitting[0] if fitting else None
 
 
-def _share_out(nodes: list[Settings], paths: list[Path]) -> list[list[Path]]:
-    """For each `_target_`, the checkpoints of users' receivers that it can load."""
-    if paths and not nodes:
-        catalog.restore(paths[0])  # raises the error that says how to name the factory
-    if len(nodes) == 1:
-        return [paths]
-    shares: list[list[Path]] = [[] for _ in nodes]
-    for path in paths:
-        fitting = [share for share, node in zip(shares, nodes, strict=True) if _fits(node, path)]
-        if len(fitting) != 1:
-            raise TurboMPError(
-                f"{path} fits {len(fitting)} of the receivers with a _target_, and must fit one. Name the "
-                "checkpoint inside the receiver that it belongs to: {_target_: …, checkpoint: …}."
-            )
-        fitting[0].append(path)
-    return shares
-
-
-def _ours(
-    entry: Settings, given: list[tuple[Path, Any]], settings: Settings, channel: Any
-) -> list[ReceiverSpec]:
+def _ours(entry: Settings, given: list[Any], settings: Settings, channel: Any) -> list[ReceiverSpec]:
     """For an entry such as {name: somp, threshold: 0.9}, and the `given` checkpoints with their Q."""
     variant = dict(entry)
     require_choice("receiver", name := variant.pop("name"), NAMES)
@@ -123,14 +109,14 @@ def _ours(
     # If no checkpoint has this Q, loading the first raises a clear error.
     paths = [path for path, trained in given if trained in (Q, None)] or [path for path, _ in given[:1]]
     specs = []
-    for path in paths or [shipped_checkpoint(name, Q)]:
+    for path in paths or [catalog.shipped_checkpoint(name, Q)]:
         label = (f"{name} ({path})" if len(paths) > 1 else name) + remark
         build = partial(build_receiver, name, path, **own)
         specs.append(ReceiverSpec(label, {"checkpoint": digest(path), **own}, build, path))
     return specs
 
 
-def receiver_list(settings: Settings, channel: ChannelModel) -> list[ReceiverSpec]:
+def receiver_list(settings: Settings, channel: Any) -> list[ReceiverSpec]:
     """The receivers at one setting. A checkpoint replaces the shipped receiver of its kind."""
     require_integer("Q", settings["Q"])
     for name, own in (settings["options"] or {}).items():
@@ -145,24 +131,18 @@ def receiver_list(settings: Settings, channel: ChannelModel) -> list[ReceiverSpe
 
     nodes = [entry for entry in entries if _has_target(entry) and "checkpoint" not in entry]
     given: dict[str, list[tuple[Path, Any]]] = {}
-    custom = []
-    for path in (Path(str(path)).expanduser() for path in paths):
-        if _needs_target(path, nodes):
-            custom.append(path)
-        else:
-            receiver = catalog.restore(path)
-            given.setdefault(receiver.kind, []).append((path, receiver.options.get("Q")))
-    shares = iter(_share_out(nodes, custom))
+    owners = {path: _owner(path, nodes) for path in (Path(str(path)).expanduser() for path in paths)}
+    for path in (path for path in owners if owners[path] is None):
+        receiver = catalog.restore(path)  # of a user's receiver, its error says how to name the factory
+        given.setdefault(receiver.kind, []).append((path, receiver.options.get("Q")))
     specs: dict[str, ReceiverSpec] = {}
     named = [entry["name"] for entry in entries if not _has_target(entry)]
     for entry in [*({"name": kind} for kind in given if kind not in named), *entries]:
         if _has_target(entry):
             node, label = {key: entry[key] for key in entry if key != "checkpoint"}, label_of(entry)
-            files = _listed(entry["checkpoint"]) if "checkpoint" in entry else next(shares)
-            found = [
-                _external(node, label if len(files) == 1 else f"{label} ({file})", catalog.locate(file))
-                for file in files
-            ] or [_external(node, label)]
+            files = _listed(entry.get("checkpoint")) or [path for path in owners if owners[path] is entry]
+            labels = [f"{label} ({file})" for file in files] if len(files) > 1 else [label]
+            found = list(map(partial(_external, node), labels, files or [None]))
             if found[0].label in specs:
                 raise TurboMPError(f"Two receivers are called {label}. Give each a `name` of its own.")
         else:

@@ -17,7 +17,7 @@ from turbomp_nn.cli.app import Settings, friendly_errors, plain
 from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION, TALLIES_FILE
 from turbomp_nn.cli.sweep import override_key
 from turbomp_nn.errors import TurboMPError, require_choice
-from turbomp_nn.evaluation.intervals import pe_bound
+from turbomp_nn.evaluation.intervals import bounded
 from turbomp_nn.evaluation.latex import latex_table
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, labelled_rows
 from turbomp_nn.evaluation.plots.curves import panel_settings, plot_curves, usual_axes
@@ -26,11 +26,7 @@ from turbomp_nn.evaluation.plots.settings import PlotSettings
 from turbomp_nn.evaluation.table import Row, distinct, format_table, parse, read_rows, write_rows
 from turbomp_nn.evaluation.tally import Tally
 
-_TROUBLE = {
-    "pending": "missing (never started)",
-    "running": "unfinished (running or killed)",
-    "failed": "failed",
-}
+_TROUBLE = {"pending": "missing (never started)", "running": "unfinished (running or killed)"}
 # More than this many panels make an unreadable figure.
 _MAX_PANELS = 24
 # Overrides that are no setting of a row: they split the frames, or choose which rows there are.
@@ -91,13 +87,13 @@ def gather(root: Path) -> tuple[list[Row], list[str], list[str]]:
         try:
             job = read_record(path, JOB_VERSION)
             if job["state"] != "finished":
-                trouble.append(f"{name}: {_TROUBLE[job['state']]} {job.get('error', '')}".strip())
+                trouble.append(f"{name}: " + _TROUBLE.get(job["state"], f"failed {job.get('error', '')}"))
                 continue
             own = _overrides(job)
             typed |= dict.fromkeys(own, "default")  # what a job had that left the key out
             if job["command"] == "train" or job["identity"].get("measure") == "channel_model":
                 rows = read_rows(path.with_name("results.csv"))
-                found += [({"job": str(name)} | _bounded(row), own) for row in rows]
+                found += [({"job": str(name)} | bounded(row), own) for row in rows]
                 continue
             for record in read_record(path.with_name(TALLIES_FILE), POINT_VERSION)["points"]:
                 identity, labels = record["identity"], record["labels"]
@@ -119,13 +115,6 @@ def gather(root: Path) -> tuple[list[Row], list[str], list[str]]:
     ]
     keys = dict.fromkeys([*typed, *(key for point in points.values() for key in point.labels)])
     return rows, [key for key in keys if key != "receiver"], list(dict.fromkeys(trouble))
-
-
-def _bounded(row: Row) -> Row:
-    """A training's row, with an upper bound on Pe if its validation had no detection error."""
-    if row.get("pe") == 0 and all(row.get(key) for key in ("frames", "K", "activity_rate")):
-        return row | pe_bound(row["frames"], row["K"], row["activity_rate"])
-    return row
 
 
 def _plot_settings(words: list[str]) -> PlotSettings:

@@ -38,10 +38,13 @@ def failed_frame(active: float, devices: float, frames: float) -> tuple[float, f
     return max(1, active / max(frames, 1)), max(1, 0.05 * devices / max(frames, 1))
 
 
-def pe_bound(frames: int, K: int, activity_rate: float) -> dict[str, Any]:
-    """The columns of Pe for `frames` frames in which no error was seen."""
-    burst = max(failed_frame(activity_rate * K, K, 1))
-    return with_interval("pe", 0, *rate_interval(0, 0, frames * K, frames, burst)) | {"pe_is_bound": True}
+def bounded(row: dict[str, Any]) -> dict[str, Any]:
+    """A training's row of results, with an upper bound on Pe if its validation had no detection error."""
+    frames, K, rate = (row.get(key, 0) for key in ("frames", "K", "activity_rate"))
+    if row.get("pe") != 0 or not (frames and K and rate):
+        return row
+    ends = rate_interval(0, 0, frames * K, frames, max(failed_frame(rate * K, K, 1)))
+    return row | with_interval("pe", 0, *ends) | {"pe_is_bound": True}
 
 
 def with_interval(name: str, *value_low_high: Any) -> dict[str, Any]:

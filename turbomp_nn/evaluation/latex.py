@@ -7,8 +7,7 @@ from collections.abc import Iterator, Sequence
 from turbomp_nn._internal.nested import listed
 from turbomp_nn.evaluation.plots.curves import with_gap
 from turbomp_nn.evaluation.plots.settings import PlotSettings
-from turbomp_nn.evaluation.plots.styles import row_style
-from turbomp_nn.evaluation.plots.words import axis_label, field_term, value_text
+from turbomp_nn.evaluation.plots.words import axis_label, field_term, row_style, value_text
 from turbomp_nn.evaluation.table import RATES, Row, distinct, is_bound, per_setting, setting_keys
 
 _ESCAPED = {letter: f"\\{letter}" for letter in "#$%&_{}"} | {letter: f"${letter}$" for letter in "<>|"}
@@ -31,24 +30,19 @@ def latex_table(rows: Sequence[Row], keys: Sequence[str], y: str, plot: PlotSett
     scores = scores[: 1 if plot.size and plot.inches[0] < 5 else 2]
     terms = [field_term(key, rows) for key in (*keys, *scores)]
     titles = [_SYMBOLS.get(term) or _text(axis_label(term)) for term in terms]
-    body = []
-    for row in rows:
-        settings = ["" if row.get(key) is None else _text(value_text(key, row[key])) for key in keys]
-        name = _name(row) + (r"$^\dagger$" if row.get("known_gains") else "")
-        body.append([name, *settings, *(_score(row, key) for key in scores)])
     notes = " ".join(dict.fromkeys(_notes(rows, y)))
     lines = [
         r"% Needs \usepackage{booktabs}. Put \input of this file into a table or table* environment.",
         r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}l" + "r" * len(titles) + "@{}}",
-        r"\toprule",
-        " & ".join(["Receiver", *titles]) + r" \\",
-        r"\midrule",
-        *("{}" + " & ".join(cells) + r" \\" for cells in body),  # `{}` keeps a leading [ from the rule above
-        r"\bottomrule\addlinespace",
-        rf"\multicolumn{{{1 + len(titles)}}}{{@{{}}p{{\linewidth}}@{{}}}}{{{notes}}}",
-        r"\end{tabular*}",
+        r"\toprule " + " & ".join(["Receiver", *titles]) + r" \\ \midrule",
     ]
-    return "\n".join(lines) + "\n"
+    for row in rows:
+        name = "{}" + _name(row)  # `{}` keeps a leading [ from the line above
+        name += r"$^\dagger$" if row.get("known_gains") else ""
+        settings = ["" if row.get(key) is None else _text(value_text(key, row[key])) for key in keys]
+        lines.append(" & ".join([name, *settings, *(_score(row, key) for key in scores)]) + r" \\")
+    note = rf"\multicolumn{{{1 + len(titles)}}}{{@{{}}p{{\linewidth}}@{{}}}}{{{notes}}}"
+    return "\n".join([*lines, r"\bottomrule\addlinespace", note, r"\end{tabular*}", ""])
 
 
 def _text(text: str) -> str:

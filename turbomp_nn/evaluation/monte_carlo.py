@@ -8,14 +8,13 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from turbomp_nn._internal.atomic import read_record, write_record
-from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
+from turbomp_nn.errors import TurboMPError, plain_number, require_choice, require_integer, require_number
 from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.evaluation.roc import Roc
 from turbomp_nn.evaluation.table import Row
@@ -23,9 +22,6 @@ from turbomp_nn.evaluation.tally import Tally, score
 from turbomp_nn.interface import Receiver
 from turbomp_nn.interface.calling import call_on_frames, takes
 from turbomp_nn.link import ChannelModel, Frames, Pilots, Scenario, as_pilots, make_pilots, simulate
-
-if TYPE_CHECKING:
-    from turbomp_nn.radio.decoding import PacketSettings
 
 POINT_VERSION = 4
 _SAVE_SECONDS = 2.0
@@ -56,7 +52,7 @@ class Trial:
         layers: Run exactly this many layers.
         blind: Give the receivers only y and the pilots. The measure "packets" always does.
         predicted_symbols: The number of symbols after the pilots that the measure "symbols" scores.
-        packets: The format and the decoder's settings for the measure "packets". None takes the defaults.
+        packets: The `PacketSettings` of the measure "packets". None takes the defaults.
         ofdm: The keys of `make_ofdm`, and `adc_bits`. If any is set, the frames pass through the time-domain
             channel.
         false_alarm_rate: Also give the misses at this many false alarms per inactive device.
@@ -72,14 +68,13 @@ class Trial:
     layers: int | None = None
     blind: bool = False
     predicted_symbols: int = 6
-    packets: "PacketSettings | None" = None
+    packets: Any = None
     ofdm: dict[str, Any] | None = None
     false_alarm_rate: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, np.generic):  # a trial is part of a point's record
-                object.__setattr__(self, name, value.item())
+            object.__setattr__(self, name, plain_number(value))  # a trial is part of a point's record
         require_integer("predicted_symbols", self.predicted_symbols, 0)
         for name, least in (("frames", 1), ("batch_size", 1), ("seed", 0), ("shard", 0), ("shards", 1)):
             require_integer(name, getattr(self, name), least)
@@ -103,9 +98,7 @@ class Trial:
         if self.shard >= self.shards:
             raise TurboMPError(f"shard={self.shard} must be below shards={self.shards}. It counts from 0.")
         if self.shards * self.batch_size >= self.frames + self.batch_size:
-            raise TurboMPError(
-                f"{self.frames} frames do not fill {self.shards} shards. Lower shards or batch_size."
-            )
+            raise TurboMPError(f"Too few frames for {self.shards} shards. Lower shards or batch_size.")
 
     @property
     def batches(self) -> range:

@@ -6,15 +6,7 @@ from typing import Any
 from turbomp_nn.catalog.checkpoint import KEY, read
 from turbomp_nn.link.ranges import as_list
 
-_MODELS = {
-    "ClusteredChannel": "clustered rays",
-    "RayleighChannel": "Rayleigh fading",
-    "CdlChannel": "CDL",
-    "UmaChannel": "UMa",
-    "UmiChannel": "UMi",
-    "RmaChannel": "RMa",
-    "read_channels": "recorded channels",
-}
+_MODELS = {"Cdl": "CDL", "Uma": "UMa", "Umi": "UMi", "Rma": "RMa", "read_channels": "recorded channels"}
 _IMPAIRMENTS = {"timing_offset_us": "timing", "frequency_offset_hz": "offsets", "doppler_hz": "Doppler"}
 
 
@@ -30,9 +22,9 @@ def trained_on(checkpoint: Path) -> str | None:
 
 
 def _model(settings: dict[str, Any]) -> str:
-    name = str(settings.get("_target_")).rpartition(".")[2]
-    if name != "TdlChannel":
-        return _MODELS.get(name, name)
+    name = str(settings.get("_target_")).rpartition(".")[2].removesuffix("Channel")
+    if name != "Tdl":
+        return _MODELS.get(name, f"the {name} channel")
     profiles = "/".join(dict.fromkeys(as_list(settings.get("profile", "C"))))
     spread = " to ".join(f"{end:g}" for end in as_list(settings.get("delay_spread_ns", 300)))
     return f"TDL-{profiles} at {spread} ns"

@@ -51,9 +51,8 @@ class _Sample:
         self.unit = s.K * rate + s.noise_var
         self.weights = torch.tensor(weights).float() * self.unit
 
-        response = channel.draw(
-            int(counts.max()), s.M, s.N, s.subcarrier_spacing, generator, "validation"
-        ).response.to(system.basis)
+        drawn = channel.draw(int(counts.max()), s.M, s.N, s.subcarrier_spacing, generator, "validation")
+        response = drawn.response.to(system.basis)
         x = response @ torch.linalg.pinv(system.basis).T
         active = (torch.arange(len(x)) < counts[:, None]) / self.unit[:, None].sqrt()
         self.x = torch.nn.functional.pad(x.permute(1, 2, 0) * active[:, None, None], (0, self.size - len(x)))
@@ -97,21 +96,16 @@ def _observe(system: System, sample: _Sample, state: State, noise: Tensor, group
 
     information = gram(inverse)
     inverse_gamma = information.diagonal(dim1=2, dim2=3).real.reciprocal()
-    feedback, outer = (
-        inverse_gamma[..., None] * information,
-        inverse_gamma[..., None] * inverse_gamma[..., None, :],
-    )
+    feedback = inverse_gamma[..., None] * information
+    outer = inverse_gamma[..., None] * inverse_gamma[..., None, :]
     interference = outer * gram(left * inverse.square()) - feedback @ covariance @ feedback.mH
     mixing = _power(interference * sample.others[:, None, None, None], 0.5) @ _power(covariance, -0.5)
     thermal = _power(outer * gram(sample.floor[:, None] * inverse.square()), 0.5)
     mixed = torch.fft.fft(error * sample.scramble, norm="ortho")
     columns = system.columns[group]
     deviation = error[:, :, columns] - feedback[:, :, columns] @ error + mixing[:, :, columns] @ mixed
-    mean = (
-        sample.x[:, :, columns]
-        + deviation.to(sample.x)
-        + thermal[:, :, columns].to(sample.x) @ sample.thermal
-    )
+    mean = sample.x[:, :, columns] + deviation.to(sample.x)
+    mean = mean + thermal[:, :, columns].to(sample.x) @ sample.thermal
     return Gaussian(mean, extrinsic_variance(inverse_gamma.float(), assumed)[..., columns])
 
 
@@ -140,9 +134,7 @@ def state_evolution(
     sample = _Sample(system, s, channel, seed)
     known = {"noise_var": sample.noise, "channel_gain": 1 / sample.unit}
     known["activity_rate"] = s.activity_rate * ones
-    noise, gain, rate = (
-        value if name in receiver.side_information else None for name, value in known.items()
-    )
+    noise, gain, rate = (known[name] if name in receiver.side_information else None for name in known)
     problem = problem._replace(noise=noise, gain=gain, rate=rate)
     state, learn = receiver.start(system, problem), receiver.learns(problem)
     starts = zip(state.groups, system.columns, strict=True)

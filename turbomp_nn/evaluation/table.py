@@ -25,9 +25,8 @@ _PACKET_SCORES |= {"bits_per_resource_element": "bits per element", "nmse_db": "
 def write_rows(path: Path, rows: Sequence[Row]) -> None:
     """Replace `path` with a CSV of all columns that any row has."""
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
-    )
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     write_text(path, text.getvalue())
@@ -61,9 +60,7 @@ def read_rows(path: Path) -> list[Row]:
             if words := [value for value in distinct(rows, key) if isinstance(value, str)]:
                 raise ValueError(f"{key} holds {words[0]!r}, which is not a plain number")
     except (ValueError, csv.Error) as error:
-        raise TurboMPError(
-            f"{path} is not comma-separated UTF-8 as turbomp_nn writes it ({error}). {cure}"
-        ) from error
+        raise TurboMPError(f"{path} is not comma-separated UTF-8 results ({error}). {cure}") from error
     return rows
 
 

@@ -154,12 +154,11 @@ def _rate(products: Any, name: str, top: str, bottom: str, burst: float) -> Row:
 
 def _frame_errors(bad: int, frames: int) -> Row:
     """The share of frames with a miss or a false alarm, with its exact (Clopper-Pearson) interval."""
-    names = ("frame_errors", "frame_error_rate", "frame_error_rate_low", "frame_error_rate_high")
     if frames == 0:
-        return dict.fromkeys(names)
+        return dict.fromkeys(["frame_errors", *with_interval("frame_error_rate", 0, 0, 0)])
     low = float(special.betaincinv(bad, frames - bad + 1, 0.025)) if bad else 0.0
     high = float(special.betaincinv(bad + 1, frames - bad, 0.975)) if bad < frames else 1.0
-    return dict(zip(names, (bad, bad / frames, low, high), strict=True))
+    return {"frame_errors": bad} | with_interval("frame_error_rate", bad / frames, low, high)
 
 
 def _packet_summary(products: Any, total: dict[str, float], burst: float) -> Row:
@@ -180,8 +179,7 @@ def _summary(products: Any) -> Row:
     nmse, variance = _ratio(products, "error", "energy")
     margin = math.inf
     if frames > 1 and total["error"] > 0:  # the delta method on the logarithm
-        quantile = float(special.stdtrit(frames - 1, 0.975))
-        margin = quantile * math.sqrt(variance) / total["error"] * 10 / math.log(10)
+        margin = special.stdtrit(frames - 1, 0.975) * math.sqrt(variance) / total["error"] * 10 / math.log(10)
     level = metrics.decibels(nmse)
     predicted = total["energy"] and total["predicted"] / total["energy"]
     lost, raised = failed_frame(total["active"], total["devices"], frames)

@@ -13,10 +13,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import blended_transform_factory
 
 from turbomp_nn.errors import TurboMPError, require_choice
+from turbomp_nn.evaluation.plots import words
 from turbomp_nn.evaluation.plots.figures import add_legend, styled
 from turbomp_nn.evaluation.plots.settings import PlotSettings
-from turbomp_nn.evaluation.plots.styles import STYLES, row_style, style  # noqa: F401  (released here)
-from turbomp_nn.evaluation.plots.words import axis_label, field_term, range_ends, setting_text, value_text
+from turbomp_nn.evaluation.plots.words import STYLES, row_style, style  # noqa: F401  (released here)
 from turbomp_nn.evaluation.table import RATES, Row, distinct, is_bound, per_setting, setting_keys
 
 _GAP = "above_oracle_db"
@@ -37,12 +37,10 @@ def plot_curves(
     if {x, y}.isdisjoint(("miss_per_active", "false_alarm_per_inactive", "misses", "false_alarms")):
         rows = per_setting(rows)
     rows = with_gap(plot.ordered(rows), y, [x, *split])
-    for key in (x, y):
-        require_choice("column to plot", key, dict.fromkeys(key for row in rows for key in row))
+    require_choice("column for plot.x", x, dict.fromkeys(key for row in rows for key in row))
+    require_choice("column for plot.y", y, dict.fromkeys(k for r in rows for k in r if r[k] is not None))
     if len(distinct(rows, "symbol")) > 1 and "symbol" not in (x, *split):
         x, split = "symbol", [*split, *([] if x == "receiver" else [x])]
-    if not distinct(rows, y):
-        raise TurboMPError(f"None of these receivers has a value of {y}. Choose another plot.y.")
     rows, groups = _drawable(rows, x, y), panel_settings(rows, split)
     with styled(bool(plot.size)):
         figure, axes = plot.panels(len(groups), sharey=True)
@@ -53,10 +51,10 @@ def plot_curves(
             # A row without a value of a key does not depend on that key.
             shown = [row for row in rows if all(row.get(key) in (group[key], None) for key in group)]
             _panel(axis, shown, x, y, looks)
-            axis.set_title(", ".join(setting_text(field_term(k, rows), v) for k, v in group.items()))
-            axis.set_xlabel(plot.xlabel or axis_label(field_term(x, rows)))
+            axis.set_title(", ".join(words.setting_text(words.field_term(k, rows), group[k]) for k in group))
+            axis.set_xlabel(plot.xlabel or words.axis_label(words.field_term(x, rows)))
             if axis.get_subplotspec().is_first_col():
-                axis.set_ylabel(plot.ylabel or axis_label(y))
+                axis.set_ylabel(plot.ylabel or words.axis_label(y))
         for axis in axes:
             _limit(axis.set_xlim, axis.get_xlim()[1], x, plot.xlim)
             _limit(axis.set_ylim, axis.get_ylim()[1], y, plot.ylim)
@@ -155,14 +153,12 @@ def _places(axis: Any, rows: list[Row], x: str) -> tuple[dict[Any, Any], bool]:
             whole = all(isinstance(value, int) for value in values)
             axis.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=whole))
         return {}, False
-    ends = {value: range_ends(value) or (value, value) for value in values}
+    ends = {value: words.range_ends(value) or (value, value) for value in values}
     if all(not isinstance(high, str) and low == -high for low, high in ends.values()):
         axis.xaxis.set_major_formatter(FuncFormatter(lambda at, _: f"±{at:g}" if at > 0 else "0"))
         return {value: high for value, (_, high) in ends.items()}, False
-    if x == "receiver":  # the legend has the names
-        axis.set_xticks([])
-    else:
-        axis.set_xticks(range(len(values)), [value_text(x, value) for value in values])
+    names = [words.value_text(x, value) for value in values if x != "receiver"]  # those are in the legend
+    axis.set_xticks(range(len(names)), names)
     return {value: place for place, value in enumerate(values)}, True
 
 

@@ -47,17 +47,13 @@ def _draw_frame(left: Any, right: Any, arrays: dict[str, Any], base: int) -> Non
     frame = int(frames[0]) if len(frames) else 0
     prob = arrays["activity_prob"][frame]
     left.vlines(np.arange(len(prob)) + base, 0, prob, color="#0072B2", linewidth=0.8)
-    left.set(
-        xlabel=f"Device, counted from {base}", ylabel="Activity probability", title=f"Frame {frame + base}"
-    )
+    left.set(xlabel=f"Device, counted from {base}", ylabel="Activity probability")
+    left.set_title(f"Frame {frame + base}")
+    dense = arrays.get("channel")
     for index in np.flatnonzero(frames == frame)[:5]:
-        channel = (
-            arrays["channel"][frame, devices[index]]
-            if "channel" in arrays
-            else arrays["detected_channel"][index]
-        )
+        channel = arrays["detected_channel"][index] if dense is None else dense[frame, devices[index]]
         right.plot(
-            np.arange(channel.shape[1]) + base, np.abs(channel[0]), label=f"device {devices[index] + base}"
+            np.arange(len(channel[0])) + base, abs(channel[0]), label=f"device {devices[index] + base}"
         )
     right.set(xlabel="Subcarrier", ylabel="Channel magnitude", title="First antenna")
     if len(frames):
