@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from conftest import randn
+from conftest import ROOT, python, randn
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -179,3 +179,26 @@ def test_the_command_trains_it_on_systems_of_its_own(command):
         untrained = FlatReceiver(layers=2).eval().on_frames(frames)
     trained = receiver.on_frames(frames)
     assert trained.layers == 2 and not torch.allclose(trained.activity_llr, untrained.activity_llr)
+
+
+@pytest.mark.slow
+def test_it_reads_no_value_on_the_host_between_input_and_output():
+    if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this PyTorch cannot add a device from Python")
+    code = """
+import second_device, turbomp_nn
+from turbomp_nn.link import CellFreeChannel
+with second_device.simulated_gpu() as device:
+    scenario = turbomp_nn.Scenario(60, 8, 16, 1, pilots="gaussian")
+    frames = turbomp_nn.simulate(scenario, 2, CellFreeChannel(4), device=device)
+    receiver = turbomp_nn.load("turbo_mp_flat").to(device)
+    second_device.READS.clear()
+    assert receiver.on_frames(frames).activity_llr.device == device
+    assert receiver.on_frames(frames, blind=True).activity_llr.device == device
+print(*second_device.READS)
+"""
+    done = python("-c", code, cwd=ROOT / "tests", TURBOMP_FUSED="0")
+    assert done.returncode == 0, done.stderr
+    assert [
+        read for read in done.stdout.split() if "interface/" not in read
+    ] == []  # the input's checks may read

@@ -55,7 +55,7 @@ def random_frames(seed: int, split: str, step: int, size: int, device: torch.dev
     rate = min(0.5, max(load * L if draw.random() < 0.95 else 0, 0.3) / K)
     family = draw.choice(["gaussian", "gaussian", "qpsk", "random_phase"])
     scenario = Scenario(K, M, L, 1, snr_db, rate, pilots=family, fixed_count=draw.random() < 0.5)
-    pilots = make_pilots(family, K, L, 1, draw.getrandbits(31))
+    pilots = make_pilots(family, K, L, 1, draw.getrandbits(31), device)
     return simulate(scenario, size, channel, pilots, seed, split, (step,), device)
 
 
