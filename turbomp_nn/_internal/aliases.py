@@ -20,7 +20,6 @@ MOVED: dict[str, list[str]] = {
         "Entrant=cli.receiver_list:ReceiverSpec",
         "lineup=cli.receiver_list:receiver_list",
     ],
-    "evaluation.channel_model": ["evaluation.plots.channel_model"],
     "evaluation.detection": [
         "cli.detection",
         "Findings=cli.detection:DetectionResults",
@@ -55,7 +54,7 @@ MOVED: dict[str, list[str]] = {
     "unfolding.diagnosis": ["interface.diagnosis", "interface.doubts"],
     "unfolding.interference": ["receivers.adaptive.noise"],
     "unfolding.learned": ["receivers.static.receiver"],
-    "unfolding.leftovers": ["receivers.adaptive.residual_tests"],
+    "unfolding.leftovers": ["receivers.adaptive.doubts"],
     "unfolding.linear": ["priors.contract"],
     "unfolding.priors": ["priors.contract", "priors.bernoulli_gaussian"],
     "unfolding.shortlist": [
