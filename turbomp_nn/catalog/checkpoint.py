@@ -50,9 +50,7 @@ def plain(value: Any) -> Any:
         return os.fspath(value)
     if value is None or type(value) in (bool, int, float, complex, str):
         return value
-    raise TurboMPError(
-        f"A checkpoint holds numbers, strings, lists and dicts, and cannot hold a {type(value).__name__}."
-    )
+    raise TurboMPError(f"A checkpoint cannot hold a {type(value).__name__}. Use numbers, strings and lists.")
 
 
 def write(contents: dict[str, Any], path: Path) -> None:
@@ -87,9 +85,7 @@ def read(path: Path) -> dict[str, Any]:
         ) from error
     entry = contents.get(KEY) if isinstance(contents, dict) else None
     if not isinstance(entry, dict) or not isinstance(entry.get("format_version"), int):
-        raise TurboMPError(
-            f"{path} is a PyTorch file but not a turbomp_nn checkpoint. Use one from turbomp-train."
-        )
+        raise TurboMPError(f"{path} is not a turbomp_nn checkpoint. Use one from turbomp-train.")
     if entry["format_version"] > FORMAT_VERSION:
         raise TurboMPError(
             f"{path} has checkpoint format {entry['format_version']}, and this release reads up to "

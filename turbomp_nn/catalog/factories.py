@@ -18,11 +18,8 @@ _SET_AFTERWARDS = ("threshold", "untied_layers", "trained_for")
 
 def class_names(receiver: nn.Module) -> list[str]:
     """The receiver's class, then those of its parts that are the user's own, each as "module:Class"."""
-    parts = {
-        type(part)
-        for part in receiver.modules()
-        if type(part).__module__.partition(".")[0] not in ("turbomp_nn", "torch")
-    }
+    classes = {type(part) for part in receiver.modules()}
+    parts = {cls for cls in classes if cls.__module__.partition(".")[0] not in ("turbomp_nn", "torch")}
     own, *others = (f"{c.__module__}:{c.__qualname__}" for c in (type(receiver), *parts - {type(receiver)}))
     return [own, *sorted(others)]
 
@@ -56,9 +53,7 @@ def build(factory: Factory, arguments: dict[str, Any] | None = None) -> nn.Modul
         raise _misfit(factory, error) from error
     receiver = factory(**arguments)
     if not isinstance(receiver, nn.Module):
-        raise TurboMPError(
-            f"{_name(factory)} must return a torch.nn.Module, not a {type(receiver).__name__}."
-        )
+        raise TurboMPError(f"{_name(factory)} must return a torch.nn.Module, not {type(receiver).__name__}.")
     vars(receiver)["factory_arguments"] = getattr(factory, "keywords", {}) | arguments
     return receiver
 
@@ -113,11 +108,10 @@ def rebuild(path: Path, entry: dict[str, Any], factory: Factory, options: dict[s
     later = entry["options"] | bound | options
     if later.get("untied_layers") and not getattr(receiver, "untied_layers", 0):
         receiver.untie(later["untied_layers"])  # type: ignore[operator]
-    if "trained_for" in later and hasattr(receiver, "trained_for"):
-        receiver.trained_for = later["trained_for"]
-    if "threshold" in later and hasattr(receiver, "threshold"):
-        receiver.threshold = later["threshold"]
-    elif "threshold" in options and "threshold" not in parameters:
+    for name in ("threshold", "trained_for"):
+        if name in later and hasattr(receiver, name):
+            setattr(receiver, name, later[name])
+    if "threshold" in options and "threshold" not in parameters and not hasattr(receiver, "threshold"):
         raise TurboMPError(f"{in_words(entry['classes'])} has no option threshold.")
     return receiver
 

@@ -27,23 +27,14 @@ _FIXED += ["damped_layers", "untied_layers"]
 
 def shipped_checkpoint(name: str, Q: int = 4) -> Path:
     """The file of a trained receiver. `turbo_mp_nn` has one for each of several Q."""
-    folder = shipped("checkpoints")
-    if name != "turbo_mp_nn" or Q == 4:
-        if not (path := folder / f"{name}.ckpt").is_file():
-            raise TurboMPError(
-                f"No trained {name} is shipped. Train one for your setting and your pilots with "
-                f"turbomp-train receiver={name}, and pass that checkpoint."
-            )
+    stem = f"{name}_q{Q}" if name == "turbo_mp_nn" and Q != 4 else name
+    if (path := shipped("checkpoints") / f"{stem}.ckpt").is_file():
         return path
-    if not (path := folder / f"{name}_q{Q}.ckpt").is_file():
-        others = sorted(
-            [4, *(int(other.stem.rpartition("q")[2]) for other in folder.glob(f"{name}_q*.ckpt"))]
-        )
-        raise TurboMPError(
-            f"turbo_mp_nn is shipped for Q in {others}, not Q={Q}. Train it with turbomp-train Q={Q}, and "
-            "pass that checkpoint."
-        )
-    return path
+    cause, keys = f"No trained {name} is shipped", f"receiver={name}"
+    if stem != name:
+        others = sorted([4, *(int(file.stem.split("_q")[1]) for file in path.parent.glob(f"{name}_q*.ckpt"))])
+        cause, keys = f"{name} is shipped for Q in {others}, not Q={Q}", f"Q={Q}"
+    raise TurboMPError(f"{cause}. Train it for your setting with turbomp-train {keys}, and pass that file.")
 
 
 def locate(source: str | os.PathLike[str], Q: int = 4) -> Path:
@@ -72,9 +63,7 @@ def load(source: str | os.PathLike[str], *, factory: Factory | None = None, **op
         options: Constructor arguments to replace, such as `threshold`, `damping`, `max_layers` or `Q`.
     """
     if not isinstance(source, str | os.PathLike):
-        raise TurboMPError(
-            f"Name a receiver or a checkpoint path, not {source!r}. Names: {', '.join(NAMES)}."
-        )
+        raise TurboMPError(f"Name a receiver or a checkpoint, not {source!r}. Names: {', '.join(NAMES)}.")
     source = _in_lower_case(source)
     if isinstance(source, str) and source in UNTRAINED:
         if factory is not None:
@@ -100,18 +89,14 @@ def describe(receiver: Any, training: dict[str, Any] | None = None) -> dict[str,
     if not isinstance(receiver, nn.Module):
         raise TurboMPError(f"Only a torch.nn.Module has a checkpoint, not a {type(receiver).__name__}.")
     if name_of(type(receiver)) in UNTRAINED:
-        raise TurboMPError(
-            f"Only {', '.join(TRAINED)} and your own receivers have checkpoints. Load the others by name."
-        )
+        raise TurboMPError("Only trained receivers and your own have checkpoints. Load the others by name.")
     entry: dict[str, Any] = {"kind": kind_of(receiver)}
     if entry["kind"] == CUSTOM or hasattr(receiver, "factory_arguments"):
         entry |= factories.record(receiver)
     if entry["kind"] != CUSTOM:
         entry["options"] = plain(receiver.options | {"threshold": receiver.threshold})  # type: ignore[operator]
-    entry["weights"] = {
-        name: value.cpu() if isinstance(value, Tensor) else plain(value)
-        for name, value in receiver.state_dict().items()
-    }
+    weights = receiver.state_dict().items()
+    entry["weights"] = {name: x.cpu() if isinstance(x, Tensor) else plain(x) for name, x in weights}
     if (pilots := getattr(receiver, "own_pilots", None)) is not None:
         entry["pilots"] = torch.view_as_real(as_pilots(pilots).dense().detach().cpu()).clone()
     return {"format_version": least_version(entry), **entry, "training": plain(training or {})}
@@ -127,9 +112,7 @@ def restore(path: Path, *, factory: Factory | None = None, **options: Any) -> An
     entry = read(path)[KEY]
     try:
         kind, own, entry["weights"] = entry["kind"], dict(entry["options"]), dict(entry["weights"])
-        classes = (
-            [*map(str, entry["classes"])] if kind == CUSTOM else [f"turbomp_nn:{constructor(kind).__name__}"]
-        )
+        classes = [*map(str, entry["classes"])] if kind == CUSTOM else [f"turbomp_nn.{TRAINED[kind]}"]
         what = factories.in_words(classes)
     except (KeyError, TypeError, ValueError) as error:
         raise _damaged(path, f"no usable {error}") from error

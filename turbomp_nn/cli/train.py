@@ -11,7 +11,6 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from turbomp_nn._internal.atomic import digest, replacing, write_text
-from turbomp_nn._internal.devices import choose_device
 from turbomp_nn._internal.nested import listed
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn.catalog import factories, registry
@@ -47,22 +46,16 @@ class _Source:
 
     def __init__(self, config: DictConfig, typed: set[str], earlier: dict[str, Any]) -> None:
         chosen = recipes.chosen_keys(config.options)
-        options = {name: value for name, value in plain(config.options).items() if name in chosen}
-        unset = [name for name in ("damping", "residual_rule") if options.get(name) is None]
-        self.options = options_of({name: value for name, value in options.items() if name not in unset})
+        chosen -= {name for name in ("damping", "residual_rule") if config.options.get(name) is None}
+        self.options = options_of({name: x for name, x in plain(config.options).items() if name in chosen})
         named = isinstance(config.receiver, str)
         self.factory = None if named else factory_of("receiver", plain(config.receiver))
         self.path = None if config.checkpoint is None else catalog.locate(str(config.checkpoint), config.Q)
-        if self.factory is None:
-            if self.path:
-                self._take_receiver(config, self.path, "receiver" in typed)
-            self.example = registry.constructor(config.receiver)
-        elif recipe_of(self.factory.func):
-            self.example = self.factory.func
-        else:
-            with start.seeded(0):
-                self.example = self.restore(self.path) if self.path else self._make({})
-        self.kind = config.receiver if named else None
+        if named and self.path:
+            self._take_receiver(config, self.path, "receiver" in typed)
+        self.example = self.factory.func if self.factory else registry.constructor(config.receiver)
+        if not recipe_of(self.example):
+            self.example = self._as_given(0)
         self.recipe = None if not named and began_without_recipe(earlier) else recipe_of(self.example)
         if self.recipe and not named:
             users = plain(config.recipes).get(catalog.CUSTOM, {})
@@ -72,19 +65,22 @@ class _Source:
         """The receiver in a checkpoint."""
         return catalog.restore(path, factory=self.factory, **grid | self.options)
 
-    def new(self, session: Session, Q: int) -> torch.nn.Module:
+    def new(self, session: Session) -> torch.nn.Module:
         """The receiver that the training starts from, before any initial fit."""
         if self.path or not self.recipe:
-            with start.seeded(session.batches.seed, "start"):
-                return self.restore(self.path) if self.path else self._make({})
+            return self._as_given(session.batches.seed)
         cls = self.example if isinstance(self.example, type) else type(self.example)
-        return start.build(self._make, cls, session.recipe, session.known | {"Q": Q})
+        return start.build(self._make, cls, session.recipe, session.known | {"Q": session.settings["Q"]})
+
+    def _as_given(self, seed: int) -> Any:
+        with start.seeded(seed, "start"):
+            return self.restore(self.path) if self.path else self._make({})
 
     def _make(self, offered: dict[str, Any]) -> torch.nn.Module:
         if self.factory is not None:
             unbound = {name: value for name, value in offered.items() if name not in self.factory.keywords}
             return factories.build(self.factory, unbound | self.options)
-        receiver = construct(self.kind, self.example, offered | self.options)
+        receiver = construct(self.example.kind, self.example, offered | self.options)
         if any(map(callable, self.options.values())):  # a checkpoint then says which parts to name again
             receiver.factory_arguments = self.options
         return receiver
@@ -122,10 +118,8 @@ def _session(job: Job, source: _Source, chosen: set[str]) -> Session:
     if s["checkpoint"] and not s["untied"] and (s["first_depth"] is None or "first_depth" not in chosen):
         keys["first_depth"] = s["layers"]  # shallow depths would undo what the checkpoint has learned
     link = (make_scenario(s), make_channel(s), given_pilots(s), s["seed"])
-    placed = (choose_device(s["accelerator"], s["devices"]), s["devices"], s["num_nodes"])
-    return Session(
-        own.updated(**keys), *link, *placed, chosen, essential(s) | {"own_recipe": own is source.recipe}
-    )
+    record = essential(s) | {"own_recipe": own is source.recipe}
+    return Session(own.updated(**keys), *link, s["accelerator"], s["devices"], s["num_nodes"], chosen, record)
 
 
 def _board(job: Job) -> Board:
@@ -177,28 +171,22 @@ def _report(job: Job, session: Session, board: Board, best: Path) -> None:
 
 def _train(job: Job, session: Session, source: _Source, best: Path) -> None:
     """Train in the job's directory, unless the training there is finished."""
-    last, s, board = best.with_name("last.ckpt"), job.settings, _board(job)
+    last, board = best.with_name("last.ckpt"), _board(job)
     # With overwrite=true, a further process may still see files that the first is about to remove.
     resume = last.exists() and (job.leads or not job.discards)
-    users_code = "_target_" in str(
-        [s[key] for key in ("receiver", "options", "loss", "optimizer", "scheduler")]
-    )
-    if resume and users_code and session.plan.frames:  # the code may have changed under the same settings
-        new = source.new(session, s["Q"]) if source.factory else source.restore(last)
-        session.begin(new, None, resumes=True)
-        session.prepare(new)
-        if difference := session.identity(new).difference(read(last)):
-            raise job.occupied(difference)
+    # A factory builds anew, since its code may have changed under the same settings.
+    receiver = source.restore(last) if resume and not source.factory else source.new(session)
+    session.prepare(receiver, board, job.finished or (resume and session.plan.frames > 0))
+    earlier = read(last) if resume and session.plan.frames else {}
+    if earlier and (difference := session.module.identity.difference(earlier)):
+        raise job.occupied(difference)
     if job.finished:
         print(f"Already finished: {best}")
         return
-    receiver = source.restore(last) if resume else source.new(session, s["Q"])
-    if resume and session.plan.frames:
-        print(f"Resuming from step {read(last)['global_step']}.", flush=True)
-    session.begin(receiver, board, resume)
-    session.prepare(receiver)
+    if earlier:
+        print(f"Resuming from step {earlier['global_step']}.", flush=True)
     if session.plan.frames:
-        session.run(receiver, job.directory, board, s["progress"], resume)
+        session.run(job.directory, board, job.settings["progress"], resume)
         job.paused = not session.plan.is_finished(read(last))
     elif job.leads:
         for path in (best, last):
@@ -216,9 +204,7 @@ def run(config: DictConfig) -> float | None:
     if not isinstance(config.receiver, DictConfig):
         require_choice("trainable receiver", config.receiver, registry.TRAINED)
     if not isinstance(config.learning_rate, DictConfig):
-        raise TurboMPError(
-            f"learning_rate has several parts. Set learning_rate.theta={config.learning_rate}."
-        )
+        raise TurboMPError(f"learning_rate has parts. Set learning_rate.theta={config.learning_rate}.")
     job, typed = Job("train", _settings(config)), set(map(override_key, HydraConfig.get().overrides.task))
     best, last = (job.directory / "checkpoints" / name for name in ("best.ckpt", "last.ckpt"))
     with job.tracked():
@@ -227,9 +213,7 @@ def run(config: DictConfig) -> float | None:
         session = _session(job, source, _chosen(config, typed))
         cluster.require_all_processes(session.devices, session.num_nodes)
         if config.objective is not None:
-            require_choice(
-                "objective", config.objective, ["nmse_db", "pe"] + ["loss"] * (not session.loss.is_nmse)
-            )
+            require_choice("objective", config.objective, session.loss.scores)
         if source.path and source.path.resolve().parent == best.resolve().parent:
             raise TurboMPError(f"Fine-tuning would overwrite {source.path}. Choose another output_dir.")
         inputs = data_digest(job.settings) | ({"checkpoint_file": digest(source.path)} if source.path else {})

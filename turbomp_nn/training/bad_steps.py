@@ -12,11 +12,11 @@ from turbomp_nn.link import Frames
 
 # A training that has skipped this many steps in a row will not recover.
 _MOST_IN_A_ROW = 20
-_ESTIMATE = (
+BAD_ESTIMATE = (
     "the receiver's estimate is not finite. If it was finite before the training, lower learning_rate. "
     "Otherwise look in the receiver for a division by zero"
 )
-_LOSS = (
+BAD_LOSS = (
     "the loss is not finite, although the estimate is. Look in the loss for a division by zero or a "
     "logarithm of zero. Note that a batch may have no active device"
 )
@@ -66,7 +66,7 @@ class BadSteps:
         for loss, estimate, frames in batches:
             if not loss.isfinite():
                 total = squared_error(estimate, frames).sum() + estimate.activity_prob.sum()
-                cause = _LOSS if total.isfinite() else _ESTIMATE
+                cause = BAD_LOSS if total.isfinite() else BAD_ESTIMATE
         self.skipped += 1
         self.in_a_row += 1
         if self.in_a_row >= self.limit:

@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from turbomp_nn._internal.devices import choose_device
 from turbomp_nn._internal.nested import listed
 from turbomp_nn._internal.record import flatten
 from turbomp_nn.catalog import loading as catalog
@@ -66,14 +65,17 @@ def train(
         raise TurboMPError(f"Pass a receiver to train, such as load('turbo_mp_nn'), not {receiver!r}.")
     if "options" in keys:
         raise TurboMPError("The receiver is built already. Pass its options to its class, or to load.")
-    ranks = require_integer("devices", devices) * require_integer("num_nodes", num_nodes)
-    if output_dir is None and (num_nodes > 1 or cluster.started_by(ranks) != "user"):
+    devices, num_nodes = require_integer("devices", devices), require_integer("num_nodes", num_nodes)
+    if output_dir is None and (num_nodes > 1 or cluster.started_by(devices) != "user"):
         raise TurboMPError("The processes of this training share their checkpoints. Pass an output_dir.")
     if not isinstance(rate := keys.get("learning_rate"), Mapping):
         keys["learning_rate"] = {} if rate is None else {"theta": rate}
-    chosen = _chosen(keys, scenario, channel)
+    chosen = {*keys, *flatten(keys)} | ({"channel"} if channel else set())
+    if scenario is not None:  # K stands for the scenario itself
+        chosen |= {"K", *(key for key, value in asdict(scenario).items() if value != getattr(Scenario, key))}
     book = None if pilots is None else as_pilots(pilots)
     scenario = scenario or (Scenario(K=book.K, T=book.T, N=book.N) if book else Scenario())
+    link = (scenario, channel or TdlChannel(), book, seed)
 
     folder = tempfile.TemporaryDirectory() if output_dir is None else nullcontext(output_dir)
     with folder as name, state_kept(receiver):
@@ -84,21 +86,17 @@ def train(
         recipe = own or Recipe()
         if book or keys.get("learn_pilots") or getattr(receiver, "own_pilots", None) is not None:
             recipe = recipe.updated(**dict.fromkeys(BOUND_TO_PILOTS))
-        placed = (choose_device(accelerator, devices), devices, num_nodes)
-        session = Session(
-            recipe.updated(**keys), scenario, channel or TdlChannel(), book, seed, *placed, chosen
-        )
+        session = Session(recipe.updated(**keys), *link, accelerator, devices, num_nodes, chosen)
         session.settings = _settings(session, receiver) | {"own_recipe": own is not None}
         board = Board(directory / "tensorboard")
-        session.begin(receiver, board if output_dir else None, resumes=bool(earlier))
-        session.prepare(receiver)
+        session.prepare(receiver, board, resumes=bool(earlier))
         if not session.plan.frames:
             return receiver
         if earlier:
             _require_same(directory, earlier, session, receiver)
         weights = deepcopy(receiver.state_dict())
         try:
-            session.run(receiver, directory, board, progress)
+            session.run(directory, board, progress)
         except Exception:
             receiver.load_state_dict(read(best)[KEY]["weights"] if best.exists() else weights)
             raise
@@ -110,14 +108,6 @@ def train(
 _named = [*inspect.signature(train).parameters.values()][:-1]
 _named += [_named[-1].replace(name=key.name, default=..., annotation=key.type) for key in fields(Recipe)]
 train.__signature__ = inspect.signature(train).replace(parameters=_named)  # type: ignore[attr-defined]
-
-
-def _chosen(keys: dict[str, Any], scenario: Scenario | None, channel: ChannelModel | None) -> set[str]:
-    """The keys that the user has set. Of a scenario, K and the fields that differ from the default count."""
-    chosen = {*keys, *flatten(keys)} | ({"channel"} if channel else set())
-    if scenario is not None:
-        chosen |= {"K", *(key for key, value in asdict(scenario).items() if value != getattr(Scenario, key))}
-    return chosen
 
 
 def _settings(session: Session, receiver: nn.Module) -> dict[str, Any]:
@@ -135,7 +125,7 @@ def _require_same(directory: Path, contents: dict[str, Any], session: Session, r
     finished = session.plan.is_finished(contents)
     settings = {key: value for key, value in session.settings.items() if finished or key != "callbacks"}
     defaults = asdict(Scenario()) | vars(Recipe()) | {"pilots_content": None}
-    if difference := session.identity(receiver).difference(contents, settings, defaults):
+    if difference := session.module.identity.difference(contents, settings, defaults):
         raise TurboMPError(
             f"{directory} holds a training of other settings ({difference}). Choose another output_dir, or "
             "delete that one."

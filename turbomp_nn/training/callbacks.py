@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import lightning
 import torch
+from lightning.pytorch import Trainer
 from lightning.pytorch import callbacks as lightnings
 from lightning.pytorch.callbacks import Callback, EarlyStopping, Timer
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
@@ -18,6 +18,7 @@ from turbomp_nn._internal.progress import progress
 from turbomp_nn.errors import TurboMPError, construct
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.training import cluster
+from turbomp_nn.training.bad_steps import BAD_ESTIMATE, BAD_LOSS
 from turbomp_nn.training.process_state import quieten
 
 _ONE_EPOCH = "It acts between epochs, and the whole training is one epoch."
@@ -43,16 +44,16 @@ class Rounds(Callback):
     def __init__(self, folder: Path, progress: bool) -> None:
         self.folder, self.progress = folder, progress
 
-    def setup(self, trainer: lightning.Trainer, module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
         quieten()  # in a spawned rank too
         self.on_sigterm = signal.getsignal(signal.SIGTERM)
         if trainer.world_size > 1 and cluster.in_notebook():
             torch.set_num_threads(1)  # a forked process would wait for its parent's OpenMP threads
 
-    def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         trainer.should_stop = False  # however short a Timer is, a start makes one step and saves it
 
-    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
         # Lightning would turn SIGTERM into a clean exit, which a scheduler takes for success.
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, self.on_sigterm)
@@ -81,25 +82,15 @@ class Rounds(Callback):
             trainer.save_checkpoint(self.folder / "last.ckpt")
         trainer.should_stop |= paused and stepped
 
-    def _end_round(self, trainer: lightning.Trainer, module: Any) -> None:
-        if not all(parameter.isfinite().all() for parameter in module.parameters()):
-            raise TurboMPError(
-                "Training diverged: a weight is no longer finite. The checkpoints are from before that. "
-                "Lower learning_rate."
-            )
+    def _end_round(self, trainer: Trainer, module: Any) -> None:
         self._call(trainer, module, "on_validation_start", "on_validation_epoch_start")
+        if not all(parameter.isfinite().all() for parameter in module.parameters()):
+            raise TurboMPError("Training diverged after the last checkpoint. Lower learning_rate.")
         module.validate(pictures=self.step % module.plan.steps_per_depth == 0)
         score = module.scores[module.criterion]
-        if not math.isfinite(module.scores["nmse_db"]):
-            raise TurboMPError(
-                "The receiver gives NaN or Inf on the validation frames. If it did not before the training, "
-                "lower learning_rate."
-            )
-        if not math.isfinite(score):
-            raise TurboMPError(
-                "The loss is not finite on the validation frames, although the estimate is. Look in the loss "
-                "for a division by zero or a logarithm of zero."
-            )
+        for value, cause in ((module.scores["nmse_db"], BAD_ESTIMATE), (score, BAD_LOSS)):
+            if not math.isfinite(value):
+                raise TurboMPError(f"Validation failed, because {cause}.")
         # The best is saved first. A run that is killed before the last is saved repeats this round.
         if score <= module.best:
             module.best = score
@@ -119,7 +110,7 @@ class Rounds(Callback):
                 if not (growing and isinstance(callback, EarlyStopping)):
                     getattr(callback, hook)(trainer, module)
 
-    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self.bar.close()
 
 
@@ -139,9 +130,7 @@ def users_callbacks(controls: Recipe, metrics: list[str]) -> list[Callback]:
 def _require_usable(callback: Any, metrics: list[str]) -> None:
     """Refuse a callback that would fail or do nothing."""
     if not isinstance(callback, Callback):
-        raise TurboMPError(
-            f"A callback must be an object of a subclass of lightning.Callback, not {callback!r}."
-        )
+        raise TurboMPError(f"A callback must be an object of a Lightning Callback class, not {callback!r}.")
     cause = next((cure for kind, cure in _REFUSED.items() if isinstance(callback, kind)), None)
     own = vars(callback)
     by_epoch = own.get("_check_on_train_epoch_end") or own.get("_save_on_train_epoch_end")
@@ -156,9 +145,8 @@ def _require_usable(callback: Any, metrics: list[str]) -> None:
 
 def all_loggers(controls: Recipe, output_dir: Path, events: Path, first_step: int) -> list[Logger]:
     """TensorBoard's logger, and then the user's."""
-    loggers: list[Logger] = [
-        TensorBoardLogger(events.parent, events.name, "", default_hp_metric=False, purge_step=first_step)
-    ]
+    ours = TensorBoardLogger(events.parent, events.name, "", default_hp_metric=False, purge_step=first_step)
+    loggers: list[Logger] = [ours]
     for logger in listed(controls.loggers):
         name = logger.lower() if isinstance(logger, str) else None
         if name == "csv":

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from itertools import chain
 
-import torch
 from torch import nn
 
 from turbomp_nn._internal.nested import listed
@@ -70,11 +69,6 @@ def evaluating(receiver: nn.Module) -> Iterator[None]:
             module.training = mode
 
 
-def device_of(receiver: nn.Module) -> torch.device | None:
-    """The device of the receiver's tensors, if it has any."""
-    return next((tensor.device for tensor in chain(receiver.parameters(), receiver.buffers())), None)
-
-
 @contextmanager
 def state_kept(receiver: nn.Module) -> Iterator[None]:
     """Restore the receiver's device, its `requires_grad` flags and its submodules' modes at the end.
@@ -82,7 +76,7 @@ def state_kept(receiver: nn.Module) -> Iterator[None]:
     A new PyTorch module has every flag set and is in training mode. These are defaults and not a choice of
     the user. So such a receiver is returned ready to infer: with its flags cleared, in evaluation mode.
     """
-    device = device_of(receiver)
+    device = next((tensor.device for tensor in chain(receiver.parameters(), receiver.buffers())), None)
     flags = {name: parameter.requires_grad for name, parameter in receiver.named_parameters()}
     modes = {module: module.training for module in receiver.modules()}
     finished = False

@@ -139,30 +139,25 @@ class Loss:
     def __init__(self, terms: str | Mapping[str, float] | Term = "nmse", layers: str = "last") -> None:
         require_choice("loss_layers", layers, ["last", "all"])
         self.given, self.all_layers = terms, layers == "all"
-        self.terms: list[tuple[float, Term]] = []
+        self.terms: list[tuple[float, Term]] = [(1.0, terms)] if callable(terms) else []
         if callable(terms):
-            self.terms.append((1.0, terms))
             return
         for name, weight in (terms if isinstance(terms, Mapping) else {str(terms): 1.0}).items():
             require_choice("loss", name, TERMS)
             require_number(f"loss.{name}", weight, 0, ends="[)")
             self.terms += [(weight, TERMS[name])] if weight else []
         if not self.terms:
-            raise TurboMPError(
-                "The loss needs a term with a positive weight, as in loss={nmse:1,activity:10}."
-            )
+            raise TurboMPError("The loss needs a positive weight, as in loss={nmse:1,activity:10}.")
 
     @property
-    def is_nmse(self) -> bool:
-        """Whether NMSE is its only term."""
-        return [term for _, term in self.terms] == [nmse]
+    def scores(self) -> list[str]:
+        """The names of a validation's scores. The first chooses the best checkpoint."""
+        return ["nmse_db", "pe"] if [term for _, term in self.terms] == [nmse] else ["loss", "nmse_db", "pe"]
 
     def of(self, estimate: Estimate, frames: Frames) -> Tensor:
         """The loss of one layer's estimate."""
         values = [weight * term(estimate, frames) for weight, term in self.terms]
-        if not all(
-            isinstance(value, Tensor) and value.ndim == 0 and not value.is_complex() for value in values
-        ):
+        if not all(isinstance(x, Tensor) and x.ndim == 0 and not x.is_complex() for x in values):
             raise TurboMPError("A loss must return one real number, as a tensor. Take a mean at its end.")
         return torch.stack(values).sum()
 

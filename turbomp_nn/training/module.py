@@ -18,6 +18,7 @@ from turbomp_nn._internal.precision import full_precision
 from turbomp_nn.catalog import checkpoint
 from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.errors import TurboMPError
+from turbomp_nn.evaluation.metrics import decibels
 from turbomp_nn.interface import Receiver
 from turbomp_nn.interface.calling import call_on_frames
 from turbomp_nn.interface.recipe import Recipe
@@ -28,13 +29,7 @@ from turbomp_nn.training.freezing import evaluating, freeze, set_training_mode
 from turbomp_nn.training.identity import Identity, weights_digest
 from turbomp_nn.training.learned_pilots import LearnedPilots
 from turbomp_nn.training.losses import EPSILON, Loss
-from turbomp_nn.training.optimizer import (
-    LearningRates,
-    MakeOptimizer,
-    build_optimizer,
-    build_scheduler,
-    parameter_groups,
-)
+from turbomp_nn.training.optimizer import LearningRates, MakeOptimizer, build, parameter_groups
 from turbomp_nn.training.plan import LESS_MEMORY, Batches, Plan
 from turbomp_nn.training.start import seeded
 
@@ -69,22 +64,22 @@ class UnfoldedTraining(lightning.LightningModule):
         controls: Recipe | None = None,
     ) -> None:
         super().__init__()
-        self.receiver, self.pilots = receiver, pilots
+        self.receiver, self.pilots, self.plan, self.batches = receiver, pilots, plan, batches
         if pilots is None:
             freeze(receiver, None)
         set_training_mode(receiver)
-        self.plan, self.batches = plan, batches
         self.rates = rates if isinstance(rates, Mapping) else asdict(rates or LearningRates())
         self.settings = self.hparams_shown = checkpoint.plain(settings or {})
         self.loss = loss or Loss()
         self.make_optimizer = optimizer
         self.controls = controls or Recipe()
-        self.criterion = "nmse_db" if self.loss.is_nmse else "loss"
+        self.criterion = self.loss.scores[0]
         self.scores: dict[str, float] = {}
         self.best = math.inf
         self.validation_size = batches.validation_size
         self.bad_steps = BadSteps(plan.steps)
-        self.identity = Identity(receiver, {})
+        parts = {"loss": self.loss.given, "optimizer": optimizer, "scheduler": self.controls.scheduler}
+        self.identity = Identity(receiver, parts | {"channel": batches.channel})
         self._groups = getattr(receiver, "learning_rate_groups", ())
         self._start_weights = weights_digest(receiver.state_dict())
         self._plateau: ReduceLROnPlateau | None = None
@@ -98,8 +93,7 @@ class UnfoldedTraining(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         groups = parameter_groups(self.receiver, self.pilots, self.rates, self._groups)
-        optimizer = build_optimizer(self.make_optimizer, groups)
-        scheduler = build_scheduler(self.controls.scheduler, optimizer, self.plan)
+        optimizer, scheduler = build(self.make_optimizer, groups, self.controls.scheduler, self.plan)
         if not isinstance(scheduler, ReduceLROnPlateau):
             return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
         # Lightning would step this one after the checkpoint is saved, and a resumed run would miss that step.
@@ -115,7 +109,7 @@ class UnfoldedTraining(lightning.LightningModule):
             self._plateau.step(score)
 
     def training_step(self, batch: int, index: int) -> Tensor:
-        step, plan = self.global_step, self.plan
+        step, plan, depth = self.global_step, self.plan, self.plan.depth(self.global_step)
         part = index % plan.accumulate_grad_batches
         # Each accumulated batch gets the frames that an additional rank would get.
         stream = self.global_rank * plan.accumulate_grad_batches + part
@@ -123,11 +117,9 @@ class UnfoldedTraining(lightning.LightningModule):
             self.bad_steps.begin_step(self)
         frames = self.batches.training(step, stream, plan.batch_size, self.device, self._current_pilots())
         with self._damping_as_planned(), seeded(self.batches.seed, "step", stream, step, device=self.device):
-            estimate = call_on_frames(
-                self.receiver, frames, layers=plan.depth(step), history=self.loss.all_layers
-            )
+            estimate = call_on_frames(self.receiver, frames, layers=depth, history=self.loss.all_layers)
             loss = self.loss(estimate, frames)
-        if not loss.requires_grad and plan.depth(step) == plan.layers and frames.active.any():
+        if not loss.requires_grad and depth == plan.layers and frames.active.any():
             raise TurboMPError(
                 "The loss depends on no parameter that learns. Look for a detach, a hard decision or NumPy "
                 "between them, or freeze fewer parts."
@@ -139,7 +131,7 @@ class UnfoldedTraining(lightning.LightningModule):
             shared = self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean")
             groups = self.trainer.optimizers[0].param_groups
             rate = next((group for group in groups if group.get("name") == "theta"), groups[0])["lr"]
-            scalars = {"loss": float(shared), "depth": plan.depth(step), "learning_rate": rate}
+            scalars = {"loss": float(shared), "depth": depth, "learning_rate": rate}
             self._record({f"train/{name}": value for name, value in scalars.items()} | self._theta())
         # DDP wants a gradient for every parameter, and shallow depths use only some.
         return loss + 0 * sum(parameter.sum().real for parameter in self.parameters())
@@ -189,31 +181,18 @@ class UnfoldedTraining(lightning.LightningModule):
     @torch.no_grad()
     def validate(self, pictures: bool) -> None:
         """Score the fixed set. The ranks' sums are added before any ratio is taken."""
-        plan, count = self.plan, self.batches.validation_frames
+        batches, device, pilots = self.batches, self.device, self._current_pilots()
         if self.pilots is not None:
-            self.receiver.own_pilots = self._current_pilots()
-        share = self.batches.each_validation(
-            self.global_rank,
-            self.trainer.world_size,
-            self.device,
-            self._current_pilots(),
-            self.validation_size,
-        )
-        with (
-            evaluating(self.receiver),
-            full_precision(),
-            seeded(self.batches.seed, "validation", device=self.device),
-        ):
-            sums, example = validation.score(self.receiver, share, plan.layers, self.loss, self.device)
-        sums = validation.Sums(*(self.trainer.strategy.reduce(part, reduce_op="sum") for part in sums))
-        curve = (10 * ((sums.errors + EPSILON) / (sums.energy + EPSILON)).log10()).tolist()
-        self.scores = {"nmse_db": curve[-1], "pe": float(sums.wrong / sums.decisions)}
-        self.scores.setdefault(self.criterion, float(sums.loss) / count)
-        by_layer = {
-            f"val_layer/nmse_db_{depth:02}": value
-            for depth, value in enumerate(curve, 1)
-            if not math.isnan(value)
-        }
+            self.receiver.own_pilots = pilots
+        rank, ranks = self.global_rank, self.trainer.world_size
+        share = batches.each_validation(rank, ranks, device, pilots, self.validation_size)
+        with evaluating(self.receiver), full_precision(), seeded(batches.seed, "validation", device=device):
+            sums, example = validation.score(self.receiver, share, self.plan.layers, self.loss, device)
+        *errors, energy, wrong, decisions, loss = self.trainer.strategy.reduce(sums, reduce_op="sum").tolist()
+        curve = [decibels((error + EPSILON) / (energy + EPSILON)) for error in errors]
+        self.scores = {"nmse_db": curve[-1], "pe": wrong / decisions}
+        self.scores.setdefault(self.criterion, loss / batches.validation_frames)
+        by_layer = {f"val_layer/nmse_db_{n:02}": x for n, x in enumerate(curve, 1) if not math.isnan(x)}
         self._record({f"val/{name}": value for name, value in self.scores.items()} | by_layer)
         if pictures and self.trainer.is_global_zero:
             self.draw(curve, example)

@@ -16,12 +16,7 @@ from turbomp_nn.training.plan import Plan
 
 MakeOptimizer = Callable[..., Optimizer]
 MakeScheduler = Callable[..., LRScheduler]
-OPTIMIZERS: dict[str, MakeOptimizer] = {
-    "adam": torch.optim.Adam,
-    "adamw": torch.optim.AdamW,
-    "rmsprop": torch.optim.RMSprop,
-    "sgd": torch.optim.SGD,
-}
+OPTIMIZERS = {name.lower(): getattr(torch.optim, name) for name in ("Adam", "AdamW", "RMSprop", "SGD")}
 # PyTorch's schedulers ask for the length of the training under these names.
 _LENGTHS = ("total_steps", "T_max")
 
@@ -50,18 +45,13 @@ def rates_of(recipe: Recipe) -> dict[str, float]:
 
 def choose_optimizer(optimizer: str | MakeOptimizer, scheduler: str | MakeScheduler) -> MakeOptimizer:
     """A function from parameter groups to an optimiser. Both arguments are checked."""
-    if hasattr(scheduler, "optimizer"):
+    if isinstance(optimizer, Optimizer) or hasattr(scheduler, "optimizer"):
         raise TurboMPError(
-            "The training builds the scheduler itself. Pass a class or a function of the optimiser, such "
-            "as scheduler=functools.partial(torch.optim.lr_scheduler.StepLR, step_size=100)."
+            "The training builds the optimiser itself, and its scheduler. Pass their classes, or functions "
+            "that build them, such as optimizer=functools.partial(torch.optim.SGD, momentum=0.9)."
         )
     if not callable(scheduler):
         require_choice("scheduler", scheduler, ["cosine", "constant"])
-    if isinstance(optimizer, Optimizer):
-        raise TurboMPError(
-            "The training builds the optimiser itself. Pass a class or a function of the parameter groups, "
-            "such as optimizer=functools.partial(torch.optim.SGD, momentum=0.9)."
-        )
     if callable(optimizer):
         return optimizer
     require_choice("optimizer", optimizer, OPTIMIZERS)
@@ -87,25 +77,27 @@ def parameter_groups(
             "There is nothing to train: the receiver has no parameters, or all are frozen. Give it an "
             "nn.Parameter, freeze fewer parts, or set learn_pilots=power."
         )
-    return [
-        {"params": group, "lr": float(rates.get(name, rates["theta"])), "name": name}
-        for name, group in groups.items()
-    ]
+    rate = {name: float(rates.get(name, rates["theta"])) for name in groups}
+    return [{"params": group, "lr": rate[name], "name": name} for name, group in groups.items()]
 
 
-def build_optimizer(make: MakeOptimizer, groups: list[dict[str, Any]]) -> Optimizer:
-    """`make(groups)`. An error about its arguments becomes a `TurboMPError`."""
-    try:
-        return make(groups)
-    except (TypeError, ValueError) as error:
-        raise TurboMPError(f"Cannot build the optimizer: {error}. Check its arguments.") from error
+def build(
+    make: MakeOptimizer, groups: list[dict[str, Any]], scheduler: str | MakeScheduler, plan: Plan
+) -> tuple[Optimizer, LRScheduler]:
+    """The optimiser and its scheduler. That gets the length of the training, if it lacks and needs it."""
+    optimizer = _built("optimizer", make, groups)
+    if isinstance(scheduler, str):
+        return optimizer, LambdaLR(optimizer, lambda n: plan.rate_factor(n) if scheduler == "cosine" else 1.0)
+    named = inspect.signature(scheduler).parameters
+    missing = [n for n in _LENGTHS if n in named and named[n].default in (None, inspect.Parameter.empty)]
+    return optimizer, _built("scheduler", scheduler, optimizer, **dict.fromkeys(missing, plan.steps))
 
 
 def with_own_rate(
     rates: dict[str, float], make: MakeOptimizer, groups: list[dict[str, Any]], theta_given: bool
 ) -> dict[str, float]:
     """`rates`, with the `lr` that the user has given to the optimiser, if any, as `theta`."""
-    optimizer = build_optimizer(make, groups)
+    optimizer = _built("optimizer", make, groups)
     own = optimizer.defaults.get("lr")
     signatures = (inspect.signature(cls.__init__).parameters for cls in type(optimizer).__mro__)  # type: ignore[misc]
     usual = next((parameters["lr"].default for parameters in signatures if "lr" in parameters), None)
@@ -121,13 +113,8 @@ def with_own_rate(
     return rates | {"theta": float(own)}
 
 
-def build_scheduler(scheduler: str | MakeScheduler, optimizer: Optimizer, plan: Plan) -> LRScheduler:
-    """The scheduler. It is passed the length of the training, if it needs that and does not have it."""
-    if isinstance(scheduler, str):
-        return LambdaLR(optimizer, lambda step: plan.rate_factor(step) if scheduler == "cosine" else 1.0)
+def _built(what: str, make: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     try:
-        named = inspect.signature(scheduler).parameters
-        missing = [n for n in _LENGTHS if n in named and named[n].default in (None, inspect.Parameter.empty)]
-        return scheduler(optimizer, **dict.fromkeys(missing, plan.steps))
+        return make(*arguments, **keywords)
     except (TypeError, ValueError) as error:
-        raise TurboMPError(f"Cannot build the scheduler: {error}. Check its arguments.") from error
+        raise TurboMPError(f"Cannot build the {what}: {error}. Check its arguments.") from error

@@ -17,7 +17,7 @@ LESS_MEMORY = "Lower batch_size, layers, K or M."
 DRAWS = {f"{key}_range": key for key in ("T", "snr_db", "M", "activity_rate")} | {"pilot_families": "pilots"}
 # These cannot be drawn if the pilots are given or learned.
 BOUND_TO_PILOTS = ("T_range", "pilot_families")
-_RANGES: dict[str, Callable[[str, Any], object]] = {
+_RANGES: dict[str, Callable[[str, Any], float]] = {
     "T_range": require_integer,
     "M_range": require_integer,
     "snr_db_range": require_number,
@@ -143,12 +143,9 @@ class Batches:
         for name, check in _RANGES.items():
             if (ends := getattr(self, name)) is None:
                 continue
-            if not isinstance(ends, list | tuple) or len(ends) != 2:
+            numbers = [check(name, end) for end in ends] if isinstance(ends, list | tuple) else []
+            if len(numbers) != 2 or numbers[0] > numbers[1]:
                 raise TurboMPError(f"{name} must be [low, high] or null, not {ends!r}.")
-            for end in ends:
-                check(name, end)
-            if ends[0] > ends[1]:
-                raise TurboMPError(f"{name} must be [low, high], not {ends!r}.")
         if (families := self.pilot_families) is not None:
             if not isinstance(families, list | tuple) or not families:
                 raise TurboMPError(f"pilot_families must be a list such as [dft,qpsk], not {families!r}.")
@@ -169,12 +166,7 @@ class Batches:
         return replace(s, T=max(s.T, *self.T_range or [1]), M=max(s.M, *self.M_range or [1]))
 
     def training(
-        self,
-        step: int,
-        rank: int,
-        size: int,
-        device: torch.device | str = "cpu",
-        pilots: Pilots | None = None,
+        self, step: int, rank: int, size: int, device: torch.device | str = "cpu", pilots: Any = None
     ) -> Frames:
         """The batch of one step on one rank. Without `pilots`, it draws new ones."""
         if self.source:
@@ -200,7 +192,7 @@ class Batches:
         if self.pilot_families:
             s = replace(s, pilots=self.pilot_families[whole(0, len(self.pilot_families) - 1)])
         s = _at_power_of(pilots, s)
-        pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, pilot_seed)
+        pilots = pilots or make_pilots(s.pilots, s.K, s.T, s.N, pilot_seed, device)
         return simulate(s, size, self.channel, pilots, self.seed, "train", (rank, step), device)
 
     @property

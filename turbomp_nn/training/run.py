@@ -65,7 +65,7 @@ def _trainer(
 ) -> lightning.Trainer:
     plan, controls = module.plan, module.controls
     strategy, environment = placement(plan.devices, plan.num_nodes)
-    metrics = [f"val/{name}" for name in dict.fromkeys([module.criterion, "nmse_db", "pe"])]
+    metrics = [f"val/{name}" for name in module.loss.scores]
     callbacks = users_callbacks(controls, metrics)
     if strategy == "ddp_spawn":
         parts = {"receiver": module.receiver, "loss": module.loss, "optimizer": module.make_optimizer}

@@ -13,7 +13,6 @@ from torch import nn
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link import make_generator
-from turbomp_nn.training.freezing import device_of
 
 
 def build(
@@ -30,12 +29,10 @@ def build(
     # The first layer has no old message, and the last one's damped message would go to a further layer.
     sizes = asdict(known["scenario"]) | {"damped_layers": max(0, recipe.layers - 2)}
     sizes |= {name: known[name] for name in ("seed", "Q", "layers")}
-    if hasattr(cls, "initial_options"):
-        sizes |= {name: known[name] for name in ("rank", "components") if known[name] is not None}
     named = {name for base in cls.__mro__ for name in _arguments(base.__init__)}  # type: ignore[misc]
     offered = {name: value for name, value in sizes.items() if name in named} | dict(recipe.options)
     if hasattr(cls, "initial_options"):
-        offered |= _call(cls.initial_options, known)
+        offered |= {name: known[name] for name in named & {"components"}} | _call(cls.initial_options, known)
     while True:
         try:
             with seeded(known["seed"], "start"):
@@ -47,36 +44,30 @@ def build(
             del offered[refused]
 
 
-def fit(receiver: Any, known: Mapping[str, Any]) -> None:
-    """Run the receiver's `initial_fit` on `known["device"]`, unless it has its weights already."""
+def fit(receiver: Any, known: Mapping[str, Any], chosen: Collection[str] = ()) -> None:
+    """Run the receiver's `initial_fit` on `known["device"]`, unless it has its weights already.
+
+    Args:
+        chosen: The `fit` keys that the user has set. Each must be an argument of the fit, or an option that
+            the receiver was built with.
+    """
+    taken = _arguments(receiver.initial_fit) if will_fit(receiver) else {}
+    sizes = getattr(receiver, "options", {}) if taken else {}
+    if unread := [f"fit.{k}" for k in chosen if k not in taken and known[k] not in (None, sizes.get(k))]:
+        warnings.warn(f"This training does not read {', '.join(unread)}: it makes no such fit.", stacklevel=5)
     if not will_fit(receiver):
         return
-    if "draws" in _arguments(receiver.initial_fit):
+    if "draws" in taken:
         print(f"Fitting the prior to {known['draws']} channel draws.", flush=True)
-    home = device_of(receiver)
-    try:
-        with seeded(known["seed"], "fit", device=known["device"]):
-            _call(receiver.to(known["device"]).initial_fit, known)
-    finally:
-        receiver.to(home)
-    receiver.was_fitted = True
+    with seeded(known["seed"], "fit", device=known["device"]):
+        _call(receiver.to(known["device"]).initial_fit, known)
+    receiver.cpu().was_fitted = True  # Lightning gives each rank a copy on its own device
 
 
 def will_fit(receiver: Any) -> bool:
     """Whether the receiver has an initial fit, and still needs it."""
     new = not getattr(receiver, "was_fitted", False)
     return new and callable(getattr(receiver, "initial_fit", None)) and getattr(receiver, "needs_fit", True)
-
-
-def warn_of_unread_fit(receiver: Any, keys: Mapping[str, Any]) -> None:
-    """Name the `fit` keys that are neither arguments of the initial fit nor sizes of the receiver."""
-    taken: Collection[str] = _arguments(receiver.initial_fit) if will_fit(receiver) else ()
-    options = getattr(receiver, "options", None)
-    sizes = options if isinstance(options, dict) and taken else {}
-    unread = [f"fit.{k}" for k, x in keys.items() if k not in taken and x is not None and sizes.get(k) != x]
-    if unread:
-        cause = "the receiver's fit has no such argument" if taken else "it makes no such fit"
-        warnings.warn(f"This training does not read {', '.join(unread)}: {cause}.", stacklevel=4)
 
 
 def untie(receiver: Any, layers: int) -> None:

@@ -59,22 +59,17 @@ def _profiles(channel: ChannelModel, s: Scenario, rank: int, generator: torch.Ge
 
 def _batch(pool: Tensor, panel: Panel | None, generator: torch.Generator) -> Tensor:
     """Random devices of the pool. A linear array is cut to a random length and steered to a random angle."""
-    M = pool.shape[1]
-    length = (
-        M
-        if panel
-        else min(M, round(_SHORTEST_LINE * (1.5 * M / _SHORTEST_LINE) ** float(uniform(generator, 0, 1))))
-    )
+    M = length = pool.shape[1]
+    if panel is None:
+        length = min(M, round(_SHORTEST_LINE * (1.5 * M / _SHORTEST_LINE) ** float(uniform(generator, 0, 1))))
     start = int(torch.randint(M - length + 1, (), generator=generator, device=pool.device))
     devices = torch.randint(len(pool), (max(8, _BATCH // length),), generator=generator, device=pool.device)
     x = pool[devices, start : start + length]
     if panel is None:
         x = x * wave(uniform(generator, 0, 1, len(x)), centred(length, x))[..., None]
     # The layers estimate a device's power with an error of about 1 dB.
-    return x * (
-        10 ** uniform(generator, -0.05, 0.05, len(x), 1, 1)
-        * squared(x).sum(2, keepdim=True).mean(1, keepdim=True).add(1e-6).rsqrt()
-    )
+    power = squared(x).sum(2, keepdim=True).mean(1, keepdim=True)
+    return x * (10 ** uniform(generator, -0.05, 0.05, len(x), 1, 1) * (power + 1e-6).rsqrt())
 
 
 def _loss(prior: nn.Module, x: Tensor, panel: Panel, generator: torch.Generator) -> Tensor:
@@ -87,9 +82,8 @@ def _loss(prior: nn.Module, x: Tensor, panel: Panel, generator: torch.Generator)
     stated = answer.variance[0].sum(2).mean(1) / v.flatten()
     found = (noise.conj() * error.detach()).real.sum((1, 2)) / (x.shape[1] * v.flatten())
     # Errors count in units of the noise, as they do in a frame's NMSE. The root balances the SNRs.
-    return (error_share + 0.1).sqrt().mean() + 0.1 * (
-        (stated - found).square() / (stated.detach() + 0.1)
-    ).mean()
+    gap = (stated - found).square() / (stated.detach() + 0.1)
+    return (error_share + 0.1).sqrt().mean() + 0.1 * gap.mean()
 
 
 def sizes(channel: ChannelModel, scenario: Scenario) -> dict[str, Any]:
@@ -102,16 +96,10 @@ def sizes(channel: ChannelModel, scenario: Scenario) -> dict[str, Any]:
 
 
 def prior(
-    receiver: Any,
-    channel: ChannelModel,
-    scenario: Scenario,
-    draws: int,
-    steps: int,
-    seed: int,
-    device: torch.device | str = "cpu",
+    receiver: Any, channel: ChannelModel, scenario: Scenario, draws: int, steps: int, seed: int
 ) -> None:
     """Teach the receiver's prior, in `steps` of Adam, to denoise `draws` channels of the scenario."""
-    s, generator = scenario, make_generator(seed, "fit", device=device)
+    s, generator = scenario, make_generator(seed, "fit", device=receiver.anchor.device)
     step = receiver.layer.array
     panel_of(step.panel, s.M)
     if own := receiver.options["own_profiles"]:

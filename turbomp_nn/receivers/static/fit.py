@@ -32,13 +32,7 @@ def _resolution(s: Scenario) -> float:
 
 
 def _fit_basis(
-    channel: ChannelModel,
-    s: Scenario,
-    draws: int,
-    max_snr_db: float,
-    rank: int | None,
-    seed: int,
-    device: torch.device | str,
+    channel: ChannelModel, s: Scenario, draws: int, max_snr_db: float, rank: Any, seed: int, device: Any
 ) -> _Subspace:
     require_integer("draws", draws, 2)
     generator = make_generator(seed, "fit", device=device)
@@ -50,7 +44,7 @@ def _fit_basis(
     covariance = sum((row.T @ row.conj() for row in rows), pieces[0].new_zeros(())) / (draws * s.M)
     values, vectors = torch.linalg.eigh(covariance)
     power, vectors = (values.flip(0) / s.N).clamp_min(0), vectors.flip(1)
-    left_out = power.sum() - power.cumsum(0)
+    left_out = power.sum() - power.cpu().cumsum(0).to(power)  # a GPU has no deterministic cumsum
     if rank is None:
         v = _resolution(channel.operating_point(replace(s, snr_db=max_snr_db)))
         rank = 1 + int((left_out > _TRUNCATION * (power * v / (power + v)).sum()).sum())
@@ -96,35 +90,28 @@ def sizes(
     scenario: Scenario,
     draws: int,
     max_snr_db: float,
-    rank: int | None,
+    rank: Any,
     seed: int,
-    device: torch.device | str = "cpu",
+    device: Any = "cpu",
 ) -> dict[str, int]:
     """The rank. By default it is the lowest that loses only about 0.1 dB at `max_snr_db`."""
     if rank is None:
         rank = len(_fit_basis(channel, scenario, draws, max_snr_db, None, seed, device).variances)
     if require_integer("rank", rank) > scenario.N:
-        raise TurboMPError(
-            f"rank={rank} exceeds N={scenario.N}. Lower it, or leave it null to follow from the data."
-        )
+        raise TurboMPError(f"rank={rank} exceeds N={scenario.N}. Lower it, or leave it null.")
     return {"rank": rank}
 
 
 def subspace(
-    receiver: Any,
-    channel: ChannelModel,
-    scenario: Scenario,
-    draws: int,
-    max_snr_db: float,
-    seed: int,
-    device: torch.device | str = "cpu",
+    receiver: Any, channel: ChannelModel, scenario: Scenario, draws: int, max_snr_db: float, seed: int
 ) -> None:
     """Give a receiver the leading eigenspace of the draws' frequency covariance.
 
     The layers carry one variance per column. So within that space the columns are chosen to be
     uncorrelated both under the prior and in Module A's error, which halves the layers needed at high SNR.
     """
-    space = _fit_basis(channel, scenario, draws, max_snr_db, receiver.options["rank"], seed, device)
+    rank, device = receiver.options["rank"], receiver.anchor.device
+    space = _fit_basis(channel, scenario, draws, max_snr_db, rank, seed, device)
     root = space.basis * space.variances.sqrt()
     clearest = channel.operating_point(replace(scenario, snr_db=max_snr_db))
     columns = root @ torch.linalg.eigh(_precision(root, clearest)).eigenvectors.flip(1)
@@ -168,13 +155,13 @@ def mixture(
     max_snr_db: float,
     steps: int,
     seed: int,
-    device: torch.device | str = "cpu",
 ) -> None:
     """Give a receiver the leading eigenspace, and a mixture of zero-mean Gaussians from `steps` EM steps."""
     require_integer("steps", steps)
     if (components := receiver.options["components"]) > draws:
         raise TurboMPError(f"components={components} exceeds draws={draws}. Draw more channels.")
-    space = _fit_basis(channel, scenario, draws, max_snr_db, receiver.options["rank"], seed, device)
+    rank, device = receiver.options["rank"], receiver.anchor.device
+    space = _fit_basis(channel, scenario, draws, max_snr_db, rank, seed, device)
     weights, covariances = gaussians_of(
         space.coefficients, channel.operating_point(scenario), components, steps
     )
