@@ -168,6 +168,7 @@ def test_the_same_command_continues_after_its_timer(command):
         (callbacks.StochasticWeightAveraging(0.1), "EMAWeightAveraging"),
         (callbacks.BackboneFinetuning(), "freeze"),
         (callbacks.ModelPruning("l1_unstructured"), "Prune"),
+        (callbacks.ThroughputMonitor(lambda batch: 4), "validation loop"),
         (callbacks.Timer("00:01:00:00", interval="epoch"), "one epoch"),
         (ModelCheckpoint(every_n_epochs=2), "one epoch"),
         (EarlyStopping("val/pe", check_on_train_epoch_end=True), "one epoch"),
@@ -181,7 +182,7 @@ def test_a_callback_that_cannot_work_is_refused_by_name(callback, cure):
 
 def test_lightnings_other_callbacks_leave_the_result_alone(tmp_path):
     others = [callbacks.ModelSummary(), callbacks.TQDMProgressBar(), callbacks.LambdaCallback()]
-    others += [callbacks.OnExceptionCheckpoint(tmp_path), callbacks.ThroughputMonitor(lambda batch: 4)]
+    others += [callbacks.OnExceptionCheckpoint(tmp_path)]
     assert torch.equal(flat(quick(scaled(), callbacks=others)), flat(quick(scaled())))
 
 

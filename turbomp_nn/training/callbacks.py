@@ -30,6 +30,7 @@ _REFUSED = {
     lightnings.StochasticWeightAveraging: f"{_ONE_EPOCH} Use EMAWeightAveraging.",
     lightnings.BaseFinetuning: f"{_ONE_EPOCH} Use freeze, and then fine-tune the checkpoint without it.",
     lightnings.ModelPruning: "A checkpoint cannot hold its masks. Prune the trained receiver.",
+    lightnings.ThroughputMonitor: "It needs Lightning's validation loop. Use Timer.",
     lightnings.BasePredictionWriter: "A training predicts nothing. Use turbomp-detect.",
 }
 
