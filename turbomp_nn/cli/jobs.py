@@ -193,7 +193,7 @@ def _defaults(earlier: Settings) -> Record:
     theirs, presets = earlier["identity"], channel_presets()
     named = [name for name in presets if f"channel={name}" in earlier["overrides"]]
     # A channel that an experiment chose gets the defaults of a plain preset of its class.
-    classes = {name: OmegaConf.load(presets[name]).get("_target_") for name in ["tdl_c", *presets]}  # type: ignore[call-overload]
+    classes = {name: OmegaConf.load(presets[name]).get("_target_") for name in ["tdl_c", *presets]}  # type: ignore[arg-type]
     named += [name for name in classes if classes[name] == theirs.get("channel._target_")]
     config = compose(earlier["command"], [f"channel={name}" for name in named[:1]])
     for key in flatten(OmegaConf.to_container(config)).keys() & theirs.keys():  # type: ignore[arg-type]

@@ -35,7 +35,8 @@ class ArrayStore(ExitStack):
 
     def __init__(self, folder: Path | None = None) -> None:
         super().__init__()
-        self._folder, self._limit = folder, sys.maxsize if folder is None else _MEMORY_LIMIT
+        self._folder: Any = folder
+        self._limit = sys.maxsize if folder is None else _MEMORY_LIMIT
         self._streams: dict[str, tuple[Any, Any, tuple[int, ...]]] = {}
         self._rows: Counter[str] = Counter()
 
