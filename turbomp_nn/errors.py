@@ -84,10 +84,7 @@ def construct(name: str, factory: Callable[..., Built], options: dict[str, Any])
 
 def _takes(signature: inspect.Signature, key: str) -> bool:
     parameter = signature.parameters.get(key)
-    return parameter is not None and parameter.kind in (
-        parameter.POSITIONAL_OR_KEYWORD,
-        parameter.KEYWORD_ONLY,
-    )
+    return parameter is not None and parameter.kind.name in ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY")
 
 
 def _refuse_option(name: str, key: str, error: TypeError) -> NoReturn:

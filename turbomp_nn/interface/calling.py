@@ -7,10 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.receiver import Receiver
-from turbomp_nn.link.frames import Frames
-from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.interface import Estimate, Receiver
+from turbomp_nn.link import Frames, Pilots
 
 
 def takes(receiver: Any, argument: str) -> bool:
@@ -59,9 +57,8 @@ def call_on_frames(
     and `channel_gain`, and also `device_gains` if it takes them.
     """
     if isinstance(receiver, Receiver):
-        return _checked(
-            receiver.on_frames(frames, blind, layers=layers, history=history), *frames.active.shape
-        )
+        estimate = receiver.on_frames(frames, blind, layers=layers, history=history)
+        return _checked(estimate, *frames.active.shape)
     told = {} if blind else {"noise_var": frames.noise_var, "channel_gain": 1.0}
     offered = {"layers": layers, "history": history, "device_gains": None if blind else frames.device_gains}
     return call_receiver(receiver, frames.y, frames.pilots, offered, **told)

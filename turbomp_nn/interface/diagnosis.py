@@ -10,67 +10,17 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from turbomp_nn.interface.doubts import Doubts, define_doubt
+from turbomp_nn.interface.doubts import Doubts
 from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.leakage import SHIFT_LEAKAGE, weak_among_shifts
 from turbomp_nn.interface.problem import Problem
 from turbomp_nn.interface.residual import Residual, by_chance, directed_share, residuals, used_subcarriers
-from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.link.seeding import make_generator
-from turbomp_nn.link.tdl import TdlChannel
+from turbomp_nn.link import Pilots, TdlChannel, make_generator
+from turbomp_nn.link.ambiguity import cyclic_shift_span
 
-CANDIDATES_FULL = define_doubt(
-    "candidates_full",
-    "the candidate set is nearly full, so active devices may have been missed (raise the receiver's option "
-    "`candidates` or `capacity`, or use turbo_mp_adaptive)",
-)
-UNEXPLAINED = define_doubt(
-    "unexplained_power",
-    "much of the received power is unexplained (check for wrong pilots, for a transposed or conjugated y, "
-    "and that noise_var is not too low; other causes are interference, an overloaded frame, and channels "
-    "unlike those in training)",
-)
-UNDECIDED = define_doubt(
-    "undecided",
-    "many devices are undecided, with a probability far from 0 and 1 (check for wrong pilots; otherwise the "
-    "SNR is too low or the frame is overloaded, so use more antennas or pilot symbols)",
-)
-NOT_CONVERGED = define_doubt(
-    "not_converged",
-    "the iteration has not converged, and its estimate fits y poorly (if you have set layers or max_layers, "
-    "raise it; otherwise follow any other doubt, or use more pilot symbols)",
-)
-REAL_Y = define_doubt(
-    "real_y", "y is real-valued although the pilots are complex (pass both components, as I + jQ)"
-)
-FFT_ORDER = define_doubt(
-    "mid_band_jump",
-    "the channels jump in the middle of the band (set subcarrier_order=fft if the subcarriers start at DC, "
-    "and subcarrier_order=rising if they start at the lowest frequency)",
-)
-MISSING_SUBCARRIER = define_doubt(
-    "missing_subcarrier",
-    "a subcarrier seems to be missing in the middle of the band (if you have removed the unused DC "
-    "subcarrier, put it back, with zeros in the pilots and in y)",
-)
-NEGATIVE_DELAY = define_doubt(
-    "negative_delay",
-    "the channels have negative delay (check that y and the pilots are not conjugated, and that the "
-    "subcarriers rise in frequency; if the FFT window starts late, use turbo_mp_adaptive)",
-)
-TIME_VARYING = define_doubt(
-    "time_varying",
-    "the channels change over the symbols (there is a frequency offset or motion; use turbo_mp_adaptive)",
-)
-OUTSIDE_BASIS = define_doubt(
-    "outside_basis",
-    "the channels have delays that this receiver cannot represent (there are timing offsets or a long delay "
-    "spread; use turbo_mp_adaptive)",
-)
-INTERFERENCE = define_doubt(
-    "interference",
-    "there is interference from one direction or on a few subcarriers (use turbo_mp_adaptive)",
-)
+CANDIDATES_FULL, UNDECIDED, UNEXPLAINED = "candidates_full", "undecided", "unexplained_power"
+REAL_Y, FFT_ORDER, MISSING_SUBCARRIER = "real_y", "mid_band_jump", "missing_subcarrier"
+NEGATIVE_DELAY, TIME_VARYING, OUTSIDE_BASIS = "negative_delay", "time_varying", "outside_basis"
+NOT_CONVERGED, INTERFERENCE, SHIFT_LEAKAGE = "not_converged", "interference", "shift_leakage"
 
 # If the noise variance is not given, a residual above this share of the power needs an explanation.
 _MOSTLY_RESIDUAL = 0.85
@@ -94,6 +44,8 @@ _MOST_LEAKAGE = 0.05
 _LEAKAGE_MARGIN = 1.5
 # With fewer layers than this, an unconverged iteration leaves channels of any delay in the residual.
 _ENOUGH_LAYERS = 10
+# False alarms from a cyclic shift were measured at −14 dB of the strongest device or less. This is −12 dB.
+_WEAK = 0.063
 
 
 def general_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
@@ -107,7 +59,7 @@ def all_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
     The second group needs `estimate.residual_share`. A receiver sets it if its residual is white when the
     model fits. A frame in the wrong format gets no doubt of that group, since their advice would not help.
     """
-    leakage = {SHIFT_LEAKAGE: weak_among_shifts(estimate, problem)}
+    leakage = {SHIFT_LEAKAGE: _weak_among_shifts(estimate, problem)}
     if estimate.residual_share is None:
         return general_doubts(estimate, problem) | leakage
 
@@ -217,7 +169,10 @@ def _mid_band_jump(estimate: Estimate, residual: Residual) -> tuple[Tensor, Tens
 
 def _beyond_static(estimate: Estimate, problem: Problem, residual: Residual) -> dict[str, Tensor]:
     constant, changing = residual.missed
-    directed, jammed = _directed(residual), _jammed(residual)
+    (power, sphericity), (_, N, T, M) = residual.spatial, residual.values.shape
+    # The power that comes from one direction, and the power on each subcarrier above what chance explains.
+    directed = power * directed_share(sphericity, M, N * T * residual.pilots.occupancy)
+    jammed = residual.spectrum - (residual.floor * by_chance(residual.samples_per_subcarrier, 14))[:, None]
     outside = interfered = torch.zeros_like(residual.count, dtype=torch.bool)
     if torch.maximum(torch.maximum(constant, directed), jammed.amax(1)).max() > _HARMLESS:
         # A coarse basis misses a little of every channel. That error is concentrated at some delays and
@@ -230,23 +185,8 @@ def _beyond_static(estimate: Estimate, problem: Problem, residual: Residual) -> 
         outside = (constant > _HARMLESS + _LEAKAGE_MARGIN * usual) & ~interfered
         if estimate.converged is not None and estimate.layers is not None:
             outside &= (estimate.converged | (estimate.layers >= _ENOUGH_LAYERS))[residual.frames]
-    return {
-        NEGATIVE_DELAY: _acausal(residual),
-        TIME_VARYING: changing > _HARMLESS_CHANGE,
-        OUTSIDE_BASIS: outside,
-        INTERFERENCE: interfered,
-    }
-
-
-def _directed(residual: Residual) -> Tensor:
-    """Power that comes from one direction, or 0 where that is a small part of the residual."""
-    (power, sphericity), (_, N, T, M) = residual.spatial, residual.values.shape
-    return power * directed_share(sphericity, M, N * T * residual.pilots.occupancy)
-
-
-def _jammed(residual: Residual) -> Tensor:
-    """`[frames, used subcarriers]` power above what chance explains."""
-    return residual.spectrum - (residual.floor * by_chance(residual.samples_per_subcarrier, 14))[:, None]
+    doubts = {NEGATIVE_DELAY: _acausal(residual), TIME_VARYING: changing > _HARMLESS_CHANGE}
+    return doubts | {OUTSIDE_BASIS: outside, INTERFERENCE: interfered}
 
 
 def _acausal(residual: Residual) -> Tensor:
@@ -256,6 +196,20 @@ def _acausal(residual: Residual) -> Tensor:
     advance = (channel[..., _LAG:] * channel[..., :-_LAG].conj()).sum((1, 2, 3))
     scatter = residual.spatial[0] * (residual.count * (M * N / 2 / T**2)).sqrt()
     return (advance.imag > _LAG * _ACAUSAL * advance.abs() + 3 * scatter) & (residual.count >= 3)
+
+
+def _weak_among_shifts(estimate: Estimate, problem: Problem) -> Tensor:
+    """`[frames]` bool, true where the pilots are cyclic shifts and a detection is far below the strongest.
+
+    What a fixed basis misses of one device can fall into the basis of the silent device with the next shift.
+    """
+    detected = estimate.activity_prob >= problem.threshold
+    if cyclic_shift_span(problem.pilots) is None:
+        return detected.new_zeros(len(detected))
+    frame, device = detected.nonzero(as_tuple=True)
+    power = torch.zeros_like(estimate.activity_prob)
+    power[frame, device] = estimate.channels_of(frame, device).abs().square().mean((1, 2)).to(power)
+    return (detected & (power < _WEAK * power.amax(1, keepdim=True))).any(1)
 
 
 def _leakage(basis: Tensor, spacing: float | None) -> Tensor:

@@ -4,7 +4,33 @@ from typing import Any
 
 from torch import Tensor
 
-_MESSAGES: dict[str, str] = {}
+# Each message follows "in 3 of 8 frames", and names the cure.
+_MESSAGES = {
+    "candidates_full": "the candidate set is nearly full, so active devices may have been missed (raise the "
+    "receiver's option `candidates` or `capacity`, or use turbo_mp_adaptive)",
+    "unexplained_power": "much of the received power is unexplained (check for wrong pilots, for a "
+    "transposed or conjugated y, and that noise_var is not too low; other causes are interference, an "
+    "overloaded frame, and channels unlike those in training)",
+    "undecided": "many devices are undecided, with a probability far from 0 and 1 (check for wrong pilots; "
+    "otherwise the SNR is too low or the frame is overloaded, so use more antennas or pilot symbols)",
+    "not_converged": "the iteration has not converged, and its estimate fits y poorly (if you have set "
+    "layers or max_layers, raise it; otherwise follow any other doubt, or use more pilot symbols)",
+    "real_y": "y is real-valued although the pilots are complex (pass both components, as I + jQ)",
+    "mid_band_jump": "the channels jump in the middle of the band (set subcarrier_order=fft if the "
+    "subcarriers start at DC, and subcarrier_order=rising if they start at the lowest frequency)",
+    "missing_subcarrier": "a subcarrier seems to be missing in the middle of the band (if you have removed "
+    "the unused DC subcarrier, put it back, with zeros in the pilots and in y)",
+    "negative_delay": "the channels have negative delay (check that y and the pilots are not conjugated, "
+    "and that the subcarriers rise in frequency; if the FFT window starts late, use turbo_mp_adaptive)",
+    "time_varying": "the channels change over the symbols (there is a frequency offset or motion; use "
+    "turbo_mp_adaptive)",
+    "outside_basis": "the channels have delays that this receiver cannot represent (there are timing "
+    "offsets or a long delay spread; use turbo_mp_adaptive)",
+    "interference": "there is interference from one direction or on a few subcarriers (use "
+    "turbo_mp_adaptive)",
+    "shift_leakage": "a detection may be only leakage from a device with another cyclic shift or cover code "
+    "(use turbo_mp_adaptive)",
+}
 
 # Releases 0.1 and 0.2 used whole sentences as keys. Each is recognised by its opening words.
 _RELEASED_KEYS = {
@@ -31,9 +57,7 @@ def define_doubt(key: str, message: str) -> str:
 
 def describe(counts: dict[str, int], frames: int) -> str:
     """A warning from the number of frames that show each doubt. A key is its own default message."""
-    shown = [
-        f"in {count} of {frames} frames {_MESSAGES.get(key, key)}" for key, count in counts.items() if count
-    ]
+    shown = [f"in {n} of {frames} frames {_MESSAGES.get(key, key)}" for key, n in counts.items() if n]
     return f"The answer is doubtful: {'; '.join(shown)}."
 
 

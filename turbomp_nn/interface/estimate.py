@@ -136,9 +136,7 @@ class Estimate:
     @property
     def _Q(self) -> int:
         if self.sub_blocks is None:
-            raise TurboMPError(
-                "Only block-wise linear receivers have H and C. Use `coefficients` and `basis`."
-            )
+            raise TurboMPError("Only block-wise linear receivers have H and C. Use `coefficients`.")
         return self.sub_blocks
 
 

@@ -107,12 +107,8 @@ def checked_times(times: Any, T: int, spacing: float | None) -> tuple[float, ...
     if times is None:
         return None
     values = as_tensor("symbol_times", times)
-    if (
-        values.shape != (T,)
-        or values.is_complex()
-        or not values.isfinite().all()
-        or (values.diff() <= 0).any()
-    ):
+    real = values.shape == (T,) and not values.is_complex() and values.isfinite().all()
+    if not real or (values.diff() <= 0).any():
         raise TurboMPError(f"symbol_times must be {T} rising times in seconds, one for each symbol of y.")
     if (values[-1] - values[0]) * (spacing or 15e3) > 1e4:
         raise TurboMPError(

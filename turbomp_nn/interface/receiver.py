@@ -11,37 +11,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from turbomp_nn._internal import tracing
 from turbomp_nn._internal.memory import friendly_out_of_memory, require_memory
 from turbomp_nn._internal.precision import full_precision
 from turbomp_nn._internal.threads import each, side_by_side
-from turbomp_nn._internal.tracing import (
-    carries_gradient,
-    has_hooks,
-    has_tangent,
-    has_values,
-    is_mapped,
-    is_traced,
-    transformed,
-)
 from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_integer, require_number
+from turbomp_nn.interface import problem as checks
 from turbomp_nn.interface.diagnosis import all_doubts
 from turbomp_nn.interface.doubts import Doubts, describe
 from turbomp_nn.interface.estimate import Collector, Estimate
-from turbomp_nn.interface.problem import (
-    Problem,
-    checked_frames,
-    checked_gains,
-    checked_grid,
-    checked_pilots,
-    normalise,
-    per_frame,
-    require_finite,
-)
+from turbomp_nn.interface.problem import Problem, normalise, per_frame, require_finite
 from turbomp_nn.interface.sub_bands import require_served
-from turbomp_nn.link.frames import Frames
-from turbomp_nn.link.pilots import Pilots
-
-__all__ = ["Footprint", "Problem", "Receiver", "per_frame", "require_finite"]
+from turbomp_nn.link import Frames, Pilots
 
 # Workspace per chunk of frames: enough to amortise PyTorch's overhead, and on a CPU near the cache's size.
 _CPU_CHUNK, _GPU_CHUNK = 10 * 2**20, 2**28
@@ -165,15 +146,13 @@ class Receiver(nn.Module, ABC):
         """
         # Check the input, and put the subcarriers in rising order.
         self._check_arithmetic()
-        pilots = checked_pilots(pilots)
-        y = checked_frames(y, pilots)
-        grid = checked_grid(subcarrier_spacing, symbol_duration, symbol_times, pilots.T)
+        pilots = checks.checked_pilots(pilots)
+        y = checks.checked_frames(y, pilots)
+        grid = checks.checked_grid(subcarrier_spacing, symbol_duration, symbol_times, pilots.T)
         self.check_grid(pilots.N, grid["spacing"])
         limit = require_number("threshold", self.threshold if threshold is None else threshold, 0, 1, "[]")
         layers = None if layers is None else require_integer("layers", layers)
-        given = self._checked_side_information(
-            y, pilots, noise_var, channel_gain, activity_rate, device_gains
-        )
+        given = self._given(y, pilots, noise_var, channel_gain, activity_rate, device_gains)
         y, pilots, callers_order = _in_rising_order(y, pilots, subcarrier_order)
         if diagnose or not self.training or self.anchor.is_cpu:  # these would stall a GPU's training step
             require_finite(y)
@@ -181,7 +160,7 @@ class Receiver(nn.Module, ABC):
 
         # See whether derivatives are taken, choose the algorithm, and refuse what cannot fit in memory.
         y, gradients, followed = _derivatives(y, pilots, [*given.values(), *self.parameters()], layers)
-        diagnose = diagnose and has_values(y) and has_values(self.anchor)
+        diagnose = diagnose and tracing.has_values(y) and tracing.has_values(self.anchor)
         worker = self if followed or layers or history else self.quickest(pilots)
         depth = layers or (_MOST_LAYERS if history else _USUAL_LAYERS)
         worker.require_room(len(y), y.shape[1], pilots, 1 + history * depth, gradients * depth)
@@ -196,8 +175,9 @@ class Receiver(nn.Module, ABC):
                 doubts = part.doubts | (self.find_doubts(part, problem) if diagnose else {})
             return for_caller(replace(part, doubts=doubts), pilots, limit, scale, callers_order)
 
+        may_thread = not (followed or tracing.is_traced())
         with torch.set_grad_enabled(followed), full_precision(), friendly_out_of_memory():
-            estimate = worker._in_chunks(estimate_chunk, len(y), y.shape[1], pilots, may_thread=not followed)
+            estimate = worker._in_chunks(estimate_chunk, len(y), y.shape[1], pilots, may_thread)
         if diagnose:
             _warn_of_doubts(estimate)
         return estimate
@@ -260,9 +240,9 @@ class Receiver(nn.Module, ABC):
     @property
     def hooked(self) -> bool:
         """Whether any submodule has a forward hook."""
-        return any(has_hooks(module) for module in self.modules() if module is not self)
+        return any(tracing.has_hooks(module) for module in self.modules() if module is not self)
 
-    def _checked_side_information(
+    def _given(
         self, y: Tensor, pilots: Pilots, noise: Any, gain: Any, rate: Any, device_gains: Any
     ) -> dict[str, Tensor]:
         """What the caller has given, by its name in `forward`, with the frames on the first axis."""
@@ -274,14 +254,14 @@ class Receiver(nn.Module, ABC):
             raise TurboMPError(
                 f"{type(self).__name__} cannot use device_gains. Leave them out, or use turbo_mp_flat."
             )
-        return given | {"device_gains": checked_gains(device_gains, len(y), pilots.K, y.shape[1])}
+        return given | {"device_gains": checks.checked_gains(device_gains, len(y), pilots.K, y.shape[1])}
 
     def _in_chunks(
         self, work: Callable[[slice], Estimate], frames: int, M: int, pilots: Pilots, may_thread: bool
     ) -> Estimate:
         """Join `work` over chunks of the frames. With short operations, each thread has its own chunks."""
         chunk, threads = self.chunk_size(frames, M, pilots), 0
-        if may_thread and self.anchor.is_cpu and self.short_operations and not (is_traced() or self.hooked):
+        if may_thread and self.anchor.is_cpu and self.short_operations and not self.hooked:
             threads, least = side_by_side(), self.least_chunk(M, pilots)
             if self.workspace(pilots, M) > _SMALL_FRAME or (frames < threads and not least):
                 threads = 0
@@ -319,12 +299,13 @@ def _derivatives(
     If neither follows it, the kernels may overwrite their buffers.
     """
     inputs = [y, *others]
-    if mapped := [x for x in inputs if is_mapped(x)]:
+    if mapped := [x for x in inputs if tracing.is_mapped(x)]:
         if layers is None:
             raise TurboMPError("Under vmap a frame cannot stop when it has converged. Pass layers=.")
         y = y + mapped[0].new_zeros(())  # buffers are made like y, and must have vmap's axis
-    gradients = torch.is_grad_enabled() and (pilots.differentiable or any(map(carries_gradient, inputs)))
-    followed = gradients or (torch.is_grad_enabled() and transformed()) or any(map(has_tangent, inputs))
+    recording = torch.is_grad_enabled()
+    gradients = recording and (pilots.differentiable or any(map(tracing.carries_gradient, inputs)))
+    followed = gradients or (recording and tracing.transformed()) or any(map(tracing.has_tangent, inputs))
     return y, gradients, followed
 
 

@@ -83,13 +83,10 @@ class Residual:
         frame = torch.arange(len(problem.y), device=device.device)[frames].repeat_interleave(D)
         detected = prob >= 0.5
         self.count = detected.sum(1)
-        sent = pilots.unit(device).to(problem.y)
+        sent = pilots.unit(device).to(problem.y) * detected[..., None, None]  # some of the D may be padding
         symbols = None if estimate.frequency_offset is None else range(pilots.T)
         channel = estimate.channels_of(frame, device.flatten(), symbols)[:, :antennas]
-        self.channel = channel.unflatten(0, device.shape)
-        if len(device) > 1 or D == 1:  # some of the D may be padding
-            sent = sent * detected[..., None, None]
-            self.channel = self.channel * detected.view(*detected.shape, *[1] * (channel.ndim - 1))
+        self.channel = channel.unflatten(0, device.shape) * detected.view(-1, D, *[1] * (channel.ndim - 1))
         y = problem.y[frames, :antennas].unflatten(2, (pilots.N, pilots.T)).permute(0, 2, 3, 1)
         self._by_subcarrier = sent.permute(0, 3, 2, 1).contiguous()
         if symbols is None:
@@ -161,9 +158,6 @@ class Residual:
         sent, T = self._by_subcarrier, self.pilots.T
         time = torch.arange(T, device=sent.device, dtype=self.values.real.dtype)[:, None]
         ramp = (time - (T - 1) / 2) * (12 / max(T * T - 1, 1)) ** 0.5
-        if self.pilots.constant_modulus:
-            both = sent.mH @ torch.cat([self.values, self.values * ramp], 3)
-            return both.unflatten(3, (2, -1)).permute(0, 3, 2, 4, 1).contiguous()
         weight = sent.real.square() + sent.imag.square()
         ramp = ramp - (weight * ramp).sum(2, keepdim=True) / (weight.sum(2, keepdim=True) + _TINY)
         both = torch.cat([sent, sent * ramp], 3).mH @ self.values

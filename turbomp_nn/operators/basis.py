@@ -71,9 +71,7 @@ class DelayBasis(Basis):
         if len(self.taps) > N:
             cure = ONE_CARRIER if N == 1 else "Lower head and tail."
             raise TurboMPError(f"{len(self.taps)} taps need as many subcarriers, but N={N}. {cure}")
-        turns = torch.outer(
-            torch.arange(N, dtype=torch.float64), torch.tensor(self.taps, dtype=torch.float64)
-        )
+        turns = torch.outer(torch.arange(N), torch.tensor(self.taps)).double()
         return (torch.exp(-2j * math.pi / N * turns),)
 
 

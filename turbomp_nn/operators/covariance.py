@@ -66,9 +66,8 @@ class Covariance:
 
         self.K = pilots.K
         power = basis.real.square() + basis.imag.square()
-        self.load = power.T.repeat_interleave(pilots.T, 1) * pilots.cached(
-            ("diagonal", basis.device, basis.dtype), diagonal
-        )
+        gram = pilots.cached(("diagonal", basis.device, basis.dtype), diagonal)
+        self.load = power.T.repeat_interleave(pilots.T, 1) * gram
         self._load_per_device, self._mean_load = self.load.T / pilots.K, self.load.mean(1)
 
     def explained(self, variance: Tensor) -> Tensor:

@@ -102,6 +102,6 @@ class DenseOperator(Operator):
 
 def make_operator(pilots: Pilots, basis: Tensor) -> Operator:
     """The FFT form where the pilots allow it, otherwise the dense one."""
-    return (
-        FftOperator(pilots, basis) if isinstance(pilots, DftPilots) else DenseOperator(pilots, basis, basis)
-    )
+    if isinstance(pilots, DftPilots):
+        return FftOperator(pilots, basis)
+    return DenseOperator(pilots, basis, basis)

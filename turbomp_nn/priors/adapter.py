@@ -81,21 +81,18 @@ def _checked(name: str, answer: Any, noisy: Tensor) -> tuple[Tensor, ...]:
             f"variance), not {_describe(answer)}."
         )
     estimate, llr, spread = (*answer, None)[:3]
+    size = list(noisy.shape)
     if not isinstance(estimate, Tensor) or estimate.shape != noisy.shape or not estimate.is_complex():
-        raise TurboMPError(
-            f"The estimate of {name} must be complex [frames, devices, M, R] = {list(noisy.shape)}, not "
-            f"{_describe(estimate)}."
-        )
+        wanted = f"complex [frames, devices, M, R] = {size}"
+        raise TurboMPError(f"The estimate of {name} must be {wanted}, not {_describe(estimate)}.")
     if not isinstance(llr, Tensor) or llr.shape != noisy.shape[:2] or llr.is_complex():
         raise TurboMPError(
-            f"The activity LLR of {name} must be real [frames, devices] = {list(noisy.shape[:2])}, not "
+            f"The activity LLR of {name} must be real [frames, devices] = {size[:2]}, not "
             f"{_describe(llr)}. Sum it over the antennas and columns."
         )
     if spread is not None and not _fits(spread, noisy):
-        raise TurboMPError(
-            f"The variance of {name} must be real and broadcast to {list(noisy.shape)}, not "
-            f"{_describe(spread)}."
-        )
+        wanted = f"real and broadcast to {size}"
+        raise TurboMPError(f"The variance of {name} must be {wanted}, not {_describe(spread)}.")
     real = noisy.dtype.to_real()
     return estimate.to(noisy.dtype), llr.to(real), *(() if spread is None else (spread.to(real),))
 

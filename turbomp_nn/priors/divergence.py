@@ -49,9 +49,7 @@ def with_divergence(
             product = (denoise(noisy + step * probe, variance)[0] - answer[0]) / step
         divergence = (probe.conj() * product).real.mean(2, keepdim=True)
         answer = (*answer, variance * divergence.clamp_min(0))
-    learns = (
-        noisy.requires_grad or variance.requires_grad or any(p.requires_grad for p in module.parameters())
-    )
+    learns = any(x.requires_grad for x in (noisy, variance, *module.parameters()))
     return answer if training and learns else tuple(x.detach() for x in answer)
 
 

@@ -8,13 +8,9 @@ from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels import reference
 from turbomp_nn._internal.kernels.backend import is_readable
-from turbomp_nn._internal.kernels.hermitian import filtered, pack, scatter_matrices, unpack
 from turbomp_nn._internal.kernels.layout import LOGIT_LIMIT
-from turbomp_nn._internal.kernels.reference import probability, shares_of
 from turbomp_nn.errors import TurboMPError, require_integer
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
-
-__all__ = ["GaussianMixture", "pack", "unpack"]
 
 # A device goes on to the mixture if its energy is this many standard deviations above a silent one's.
 _SCREEN = 1.5
@@ -182,16 +178,17 @@ class GaussianMixture(Prior):
         filters = self._filters(shrink)
         constants = torch.sub(self.log_weight.log_softmax(0), ratio.log1p().sum(2).T, alpha=M)[:, None]
 
-        scatter = scatter_matrices(x)
+        scatter = pack(x.mT @ x.conj_physical())
         exponents = torch.addcdiv(constants, scatter.bmm(filters.mT), v)
-        llr, shares = shares_of(exponents)
+        llr, shares = reference.shares_of(exponents)
         prior_logit = prior_logit if prior_logit.shape[1] == 1 else prior_logit.gather(1, devices)
-        prob = probability(llr + prior_logit)
+        prob = reference.probability(llr + prior_logit)
         if present is not None:
             llr, prob = llr.where(present, -LOGIT_LIMIT), prob * present
 
         wiener = shares.bmm(filters)  # Σ_j r_j·W_j
-        means, energy = filtered(wiener, x)
+        means = x @ unpack(wiener).mT
+        energy = reference.summed_squares(means, 2)
         p, spread = prob.unsqueeze(2), v * wiener[..., :: R + 1]
         if between:  # Σ_j r_j·|W_j x|² − |Σ_j r_j·W_j x|², shared out like the variance within a component
             squares = self._filters(shrink.square())
@@ -216,3 +213,15 @@ class GaussianMixture(Prior):
 
 def _everyone(x: Tensor) -> Tensor:
     return torch.arange(x.shape[3], device=x.device).expand(len(x), -1)
+
+
+def pack(hermitian: Tensor) -> Tensor:
+    """Re H + Im H as `[..., R²]` real. It loses nothing, and tr(A B) is the dot product of packed A and B."""
+    real, imag = torch.view_as_real(hermitian.resolve_conj()).unbind(-1)
+    return (real + imag).flatten(-2)
+
+
+def unpack(packed: Tensor) -> Tensor:
+    """The inverse of `pack`."""
+    square = packed.unflatten(-1, (round(packed.shape[-1] ** 0.5), -1))
+    return torch.complex(square + square.mT, square - square.mT) / 2

@@ -8,9 +8,7 @@ from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.operators.basis import BlockLinearBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.receivers.trained import TrainedReceiver
-from turbomp_nn.unfolding import em, safeguards
-from turbomp_nn.unfolding.network import TurboMP
-from turbomp_nn.unfolding.schedule import Schedule
+from turbomp_nn.unfolding import Schedule, TurboMP, em, safeguards
 from turbomp_nn.unfolding.state import Theta
 
 # The paper's start values.

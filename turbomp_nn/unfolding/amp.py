@@ -10,33 +10,25 @@ replaces the division of the messages. Both forms converge to the LMMSE estimate
 but AMP needs no matrix inverse, whatever the pilots are.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import squared
-from turbomp_nn.interface import Estimate, Problem
-from turbomp_nn.interface.receiver import Footprint
+from turbomp_nn.interface import Estimate, Footprint, Problem
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.candidates import CandidateOperator
 from turbomp_nn.operators.matched import matched_power
 from turbomp_nn.operators.operator import Image
 from turbomp_nn.priors.contract import Posterior, Prior
-from turbomp_nn.unfolding import em, safeguards
-from turbomp_nn.unfolding.candidates import (
-    CandidateIteration,
-    Shortlist,
-    ShortlistSettings,
-    ShortlistState,
-    noise_energy,
-)
+from turbomp_nn.unfolding import candidates, em, safeguards
+from turbomp_nn.unfolding.candidates import CandidateIteration, Shortlist, ShortlistState
 from turbomp_nn.unfolding.layer import Layer, OtherLinearStep, measure
 from turbomp_nn.unfolding.loop import damped
 from turbomp_nn.unfolding.state import Theta, take
 
-SETTINGS = ShortlistSettings()
+SETTINGS = candidates.ShortlistSettings()
 # A scan looks at the strongest columns, which together hold this share of the power.
 _SCANNED_SHARE = 0.95
 
@@ -118,51 +110,36 @@ class EnergyTest(NamedTuple):
 class AmpIteration(CandidateIteration, OtherLinearStep):
     """The layers of one call, with the priors and parameters of a `TurboMP`.
 
-    Args:
-        basis: Ψ, `[N, R]`.
-        layer_at, damping, theta, learn, mismatch: As the receiver's methods of these names give them.
-
     Attributes:
+        basis: Ψ, `[N, R]`.
         variances: `[R]` the prior's variance of each column.
         symbols: `[N]` how many symbols of each subcarrier carry pilots.
-        scanned: The columns that a scan looks at.
+        scanned, waves: The columns that a scan looks at, and those columns as `[columns, N]`.
         shortlist: The candidate set to run it on.
     """
 
     linear_step = "amp"
     adaptive_damping = SETTINGS.adaptive_damping
 
-    def __init__(
-        self,
-        problem: Problem,
-        basis: Tensor,
-        layer_at: Callable[[int], Layer],
-        damping: Callable[[int], Tensor | float],
-        theta: Theta,
-        learn: em.Learn,
-        mismatch: Tensor,
-    ) -> None:
-        self.problem, self.pilots, self.basis = problem, problem.pilots, basis
-        self.layer_at, self._damping = layer_at, damping
-        self.theta, self.learn, self.mismatch = theta, learn, mismatch
-        self.schedule = layer_at(0).schedule
+    def __init__(self, receiver: Any, problem: Problem) -> None:
+        basis, self.layer_at = receiver.basis(problem.pilots.N)[0].to(problem.y), receiver.layer_at
+        self.receiver, self.problem, self.pilots, self.basis = receiver, problem, problem.pilots, basis
+        self.theta, self.learn = receiver.start_theta(problem), receiver.learns(problem)
+        self.schedule, self.mismatch = receiver.schedule, receiver.mismatch(problem)
+        self.noise_floor = torch.zeros_like(problem.power) if problem.noise is None else problem.noise
         self.max_layers, self.tolerance = self.schedule.max_layers, self.schedule.tolerance
         self.squared_basis = squared(basis)
         self.shares = self.squared_basis.mean(0)
         self.symbols = self.pilots.used.sum(0).to(self.shares)
         self.load = self.squared_basis * self.symbols[:, None]
-        self.variances = layer_at(0).prior(0).checked_variances(self.shares).expand_as(self.shares)
+        self.variances = self.layer_at(0).prior(0).checked_variances(self.shares).expand_as(self.shares)
         power, order = (self.variances * self.shares).sort(descending=True)
         power = power.detach().cpu()  # in deterministic mode, CUDA refuses a cumulative sum
         self.scanned = order[: 1 + int((power.cumsum(0) < _SCANNED_SHARE * power.sum()).sum())]
+        self.waves = basis.T[self.scanned]
         # The score separates active from silent devices less well under a prior with many columns.
         extra = 4 + 3 * len(self.scanned)
         self.shortlist = Shortlist(self, SETTINGS, extra, capacity=max(extra, int(self.symbols.sum()) // 2))
-
-    @property
-    def noise_floor(self) -> Tensor:
-        """`[frames]` the noise variance that the caller stated, or 0."""
-        return torch.zeros_like(self.theta.noise) if self.problem.noise is None else self.problem.noise
 
     def start(self) -> ShortlistState:
         interference = self.theta.noise.new_zeros(len(self.theta.noise), self.pilots.N)
@@ -175,21 +152,18 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
         residual, frame = take((state.residual, state.per_frame), frames)
         test = self.energy_test(frame)
         whitened = residual / (frame.interference + frame.noise[:, None])[..., None, None]
-        power = matched_power(self.pilots, whitened, self.basis.T[self.scanned])
+        power = matched_power(self.pilots, whitened, self.waves)
         return (test.weights[:, None] @ power)[:, 0] - test.threshold, []
 
     def energy_test(self, frame: StaticFrame) -> EnergyTest:
         """The test with which a scan looks for devices."""
-        M, v = (
-            self.problem.y.shape[1],
-            1 / ((frame.interference + frame.noise[:, None]).reciprocal() @ self.load),
-        )
-        s = frame.theta.gain * self.variances
+        M, s = self.problem.y.shape[1], frame.theta.gain * self.variances
+        v = 1 / ((frame.interference + frame.noise[:, None]).reciprocal() @ self.load)
         shrink = s / (s + v)
         c = shrink[:, self.scanned]
         slope = c.square().sum(1, keepdim=True) / c.sum(1, keepdim=True)
         samples = M * c.sum(1, keepdim=True) / slope
-        threshold = noise_energy(samples, SETTINGS.scan_false_alarms / self.pilots.K)
+        threshold = candidates.noise_energy(samples, SETTINGS.scan_false_alarms / self.pilots.K)
         in_noise = M * (shrink - (s / v).log1p()).sum(1, keepdim=True) + frame.theta.rate.logit()[:, None]
         return EnergyTest(c * v[:, self.scanned] / slope, samples, threshold, slope, in_noise)
 
@@ -199,7 +173,7 @@ class AmpIteration(CandidateIteration, OtherLinearStep):
         return StaticDevices(self.pilots.unit(devices).to(mean).mT, mean, denoiser_state)
 
     def damping(self, depth: int) -> Tensor | float:
-        return self._damping(depth)
+        return self.receiver.amp_damping(depth)
 
     def layer(self, state: ShortlistState, depth: int, damping: Tensor | float) -> ShortlistState:
         return self.layer_at(depth)(self, state, damping)

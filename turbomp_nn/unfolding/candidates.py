@@ -68,9 +68,8 @@ class FixedCandidates(DeviceSet):
         if hasattr(state, "score"):
             state = state._replace(score=score)
         if state.per_device is not None:
-            score = score.scatter(
-                1, state.devices, score.gather(1, state.devices).where(state.llr <= 0, torch.inf)
-            )
+            own = score.gather(1, state.devices).where(state.llr <= 0, torch.inf)
+            score = score.scatter(1, state.devices, own)
         best, devices = score.topk(min(self.capacity, score.shape[1]))
         per_device = self.iteration.enter(state, devices, *(values.gather(1, devices) for values in details))
         if state.per_device is not None:
@@ -153,14 +152,15 @@ class ShortlistState(AmpState):
 
     def of_all(self, values: Tensor, K: int) -> Tensor:
         """`[frames, K, ...]` from the candidates' `[frames, D, ...]`, with zeros for the other devices."""
-        frame, place = self.present.nonzero(as_tuple=True)
-        zeros = values.new_zeros(len(values), K, *values.shape[2:])
-        return zeros.index_put_((frame, self.devices[frame, place]), values[frame, place])
+        return self._put(values, values.new_zeros(len(values), K, *values.shape[2:]))
 
     def ranking(self, llr: Tensor, others: Tensor) -> Tensor:
         """`[frames, K]` the candidates' `llr`, `[frames, D]`, and `others` for the remaining devices."""
+        return self._put(llr, others.to(llr, copy=True))
+
+    def _put(self, values: Tensor, out: Tensor) -> Tensor:
         frame, place = self.present.nonzero(as_tuple=True)
-        return others.to(llr).index_put((frame, self.devices[frame, place]), llr[frame, place])
+        return out.index_put_((frame, self.devices[frame, place]), values[frame, place])
 
 
 @dataclass

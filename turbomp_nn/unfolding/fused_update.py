@@ -4,6 +4,7 @@ The loop gives the same state as the modules, which remain the definition. It is
 through one frame at a time and needs few calls from Python.
 """
 
+from functools import reduce
 from typing import Any
 
 import torch
@@ -44,10 +45,7 @@ def fused_update(
         return None
 
     others = [group for other, group in enumerate(state.groups) if other != index]
-    rest = state.y
-    for group in others:
-        rest = rest - group.image.signal
-    M, used = rest.shape[1], rest.shape[2] * system.occupancy
+    rest = reduce(torch.sub, (group.image.signal for group in others), state.y)
     new = update_group(
         old.mean,
         torch.cat([group.variance for group in state.groups], 2),
@@ -59,7 +57,7 @@ def fused_update(
         system.covariance.load,
         operator.sampling,
         system.columns[index].start,
-        (float(damping), safeguards.LEAST_SHARE, safeguards.MAX_ALPHA, 1 / (M * used), M / (1 + M / used)),
+        (float(damping), safeguards.LEAST_SHARE, safeguards.MAX_ALPHA, rest.shape[2] * system.occupancy),
     )
     if new is None:
         return None
@@ -70,7 +68,7 @@ def fused_update(
     )
     groups = list(state.groups)
     groups[index] = Group(new.mean, new.variance, Image(new.signal, new.mean), posterior)
-    power, colour = new.moments
+    power, colour = new.power_and_colour
     return state._replace(groups=groups, residual=new.residual, power=power, colour=colour)
 
 

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn._internal.kernels.reference import spatial_moments
+from turbomp_nn._internal.kernels.reference import mean_power
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.priors.adapter import as_prior
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
@@ -38,8 +39,9 @@ def measure(residual: Tensor, occupancy: float) -> tuple[Tensor, Tensor]:
     The colour is the sphericity statistic M·tr(C²)/tr(C)², divided by its value for white noise.
     """
     _, M, elements = residual.shape
-    used = elements * occupancy
-    return spatial_moments(residual, 1 / (M * used), M / (1 + M / used))
+    used, trace = elements * occupancy, M * elements * mean_power(residual) + 1e-18
+    sphericity = M**3 * mean_power(residual.bmm(residual.mH) / trace[:, None, None])
+    return trace / (M * used), sphericity / (1 + M / used)
 
 
 def _explained(system: System, state: State) -> Tensor:
@@ -142,8 +144,6 @@ class Layer(nn.Module):
         message = self.linear(system, index, groups[index].image, state.residual, variances(groups), noise)
         new = self.denoise(state, index, message, damping)
         groups[index] = new._replace(image=system.operators[index].forward(new.mean))
-        residual = state.y
-        for group in groups:
-            residual = residual - group.image.signal
+        residual = reduce(torch.sub, (group.image.signal for group in groups), state.y)
         power, colour = measure(residual, system.occupancy)
         return state._replace(groups=groups, residual=residual, power=power, colour=colour)

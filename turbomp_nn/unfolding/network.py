@@ -14,8 +14,7 @@ from torch import Tensor, nn
 from turbomp_nn._internal.kernels.reference import probability
 from turbomp_nn._internal.tracing import has_values
 from turbomp_nn.errors import TurboMPError, require_flag, require_integer, require_number
-from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.receiver import Footprint, Problem, Receiver
+from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import Basis, BlockLinearBasis
 from turbomp_nn.operators.covariance import clusters
@@ -87,9 +86,8 @@ class TurboMP(Receiver):
                 raise TurboMPError(f"shortlist=True cannot be combined with {name}. Leave out one of them.")
             # Each linear step has its own dampings, and only those that run are trained.
             self.register_buffer("damping_logit", start)
-            self.damping_amp_logit = nn.Parameter(
-                torch.full_like(start, self.usual_amp_damping).logit(eps=1e-3)
-            )
+            start = torch.full_like(start, self.usual_amp_damping).logit(eps=1e-3)
+            self.damping_amp_logit = nn.Parameter(start)
         else:
             self.damping_logit = nn.Parameter(start)
         self.register_load_state_dict_pre_hook(_adopt_dampings)
@@ -177,10 +175,8 @@ class TurboMP(Receiver):
     def theta(self) -> dict[str, float]:
         """The trainable scalars by name, for logs."""
         damping = (self.damping_amp_logit if self.shortlist else self.damping_logit).sigmoid().tolist()
-        values = {
-            "mismatch": self.log_mismatch.exp().item(),
-            "activity_rate": self.rate_logit.sigmoid().item(),
-        }
+        values = {"mismatch": self.log_mismatch.exp().item()}
+        values["activity_rate"] = self.rate_logit.sigmoid().item()
         return values | {f"damping_{depth + 2:02}": value for depth, value in enumerate(damping)}
 
     def coefficient_count(self, N: int) -> int:
@@ -199,9 +195,8 @@ class TurboMP(Receiver):
         denoisers = sum(prior.workspace(M, width, pilots.K) for prior, width in groups)
         # With few devices, the arrays over the resource elements are the larger ones.
         workspace = M * R * (6 * pilots.K + 3 * pilots.N * pilots.T) + 5 * matrices * antennas + denoisers
-        return Footprint(
-            workspace, M * R * pilots.K, workspace * len(self.schedule.order) // len(self.priors)
-        )
+        graph = workspace * len(self.schedule.order) // len(self.priors)
+        return Footprint(workspace, M * R * pilots.K, graph)
 
     def prepare(self, pilots: Pilots, like: Tensor) -> System:
         """The operators for these pilots, on the device and in the precision of `like`."""
@@ -255,17 +250,8 @@ class TurboMP(Receiver):
         """The same priors and parameters under AMP on the candidates."""
         from turbomp_nn.unfolding.amp import AmpIteration
 
-        matrices = self.basis(problem.pilots.N)
-        self._require_one_prior_per_group(len(matrices))
-        return AmpIteration(
-            problem,
-            matrices[0].to(problem.y),
-            self.layer_at,
-            self.amp_damping,
-            self.start_theta(problem),
-            self.learns(problem),
-            self.mismatch(problem),
-        )
+        self._require_one_prior_per_group(len(self.basis.widths(problem.pilots.N)))
+        return AmpIteration(self, problem)
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         if not self.shortlist:
@@ -364,7 +350,5 @@ def _spread_shared_weights(receiver: TurboMP, weights: dict[str, Any], prefix: s
 
 
 def _noise_floor(problem: Problem) -> Tensor:
-    return (
-        torch.zeros_like(problem.power).add(0 if problem.noise is None else problem.noise)
-        + safeguards.LEAST_NOISE
-    )
+    given = torch.zeros_like(problem.power) if problem.noise is None else problem.noise
+    return given + safeguards.LEAST_NOISE

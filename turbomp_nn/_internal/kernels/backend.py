@@ -34,9 +34,8 @@ def loops() -> ModuleType | None:
         return None
     if not _loops:
         try:
-            _loops.append(
-                import_module("turbomp_nn._internal.kernels.compiled") if find_spec("numba") else None
-            )
+            present = find_spec("numba")
+            _loops.append(import_module("turbomp_nn._internal.kernels.compiled") if present else None)
         except Exception as error:  # a Numba that does not match NumPy or LLVM raises all kinds
             _give_up(error)
     return _loops[0]

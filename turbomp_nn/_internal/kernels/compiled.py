@@ -6,7 +6,8 @@ array to its exact shape.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections import namedtuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,12 +21,8 @@ from turbomp_nn._internal.lazy import lazy_names
 from turbomp_nn._internal.threads import run
 
 # The other loops are imported when a receiver first needs them.
-_HOMES = {
-    "converge": "compiled_shortlist",
-    "spectrum_power": "compiled_shortlist",
-    "sum_product": "compiled_ldpc",
-}
-__getattr__ = lazy_names("turbomp_nn._internal.kernels", _HOMES)
+_HOMES = dict.fromkeys(("converge", "spectrum_power"), "compiled_shortlist")
+__getattr__ = lazy_names("turbomp_nn._internal.kernels", _HOMES | {"sum_product": "compiled_ldpc"})
 
 # Devices per task, so that the threads can share a large frame.
 _TILE = 1024
@@ -35,24 +32,10 @@ _LEAST_GAMMA = torch.finfo(torch.float32).tiny ** 0.5
 _LEAST = 1 / (1 + np.exp(LOGIT_LIMIT))
 
 
-@inner
-def _spans(real: Any, imag: Any) -> Any:
-    """For each column, the range of the elements outside which its weights are 0: its sub-block, if any."""
-    spans = np.empty((len(real), 2), np.int64)
-    for r in range(len(real)):
-        start, stop = 0, real.shape[1]
-        while start < stop and real[r, start] == 0 and imag[r, start] == 0:
-            start += 1
-        while start < stop and real[r, stop - 1] == 0 and imag[r, stop - 1] == 0:
-            stop -= 1
-        spans[r, 0], spans[r, 1] = start, stop
-    return spans
-
-
 @loop
 def _transform(first: int, last: int, x: Any, out: Any, sampling: Any, fft: Any, handle: int) -> None:
     rows, real, imag = sampling
-    M, R, spans = x.shape[1], x.shape[2], _spans(real, imag)
+    M, R = x.shape[1], x.shape[2]
     # One int64 holds a complex number, and moves faster than its two parts.
     line, picked = np.empty(x.shape[3] // 2, np.int64), np.empty(len(rows), np.int64)
     parts, copy = picked.view(np.float32), np.empty(x.shape[3], np.float32)
@@ -64,11 +47,10 @@ def _transform(first: int, last: int, x: Any, out: Any, sampling: Any, fft: Any,
             for j in range(len(copy)):
                 copy[j] = source[j]
             fft(handle, copy.ctypes.data, line.ctypes.data)
-            start, stop = spans[r, 0], spans[r, 1]
-            own, u, v, total = rows[start:stop], real[r, start:], imag[r, start:], out[f, m, 2 * start :]
-            for i in range(len(own)):
-                picked[i] = line[own[i]]
-            for i in range(len(own)):
+            u, v, total = real[r], imag[r], out[f, m]
+            for i in range(len(rows)):
+                picked[i] = line[rows[i]]
+            for i in range(len(rows)):
                 a, b = parts[2 * i], parts[2 * i + 1]
                 total[2 * i] += u[i] * a - v[i] * b
                 total[2 * i + 1] += u[i] * b + v[i] * a
@@ -80,16 +62,8 @@ def sampled_dft(x: Tensor, sampling: Sampling) -> Tensor | None:
         return None
     frames, M, _, _ = shape = *x.shape[:2], len(sampling.weight), sampling.K
     out = np.zeros((frames, M, 2 * len(sampling.rows)), np.float32)
-    run(
-        _transform,
-        frames * M,
-        x.numel(),
-        reals(x, shape),
-        out,
-        sampling.by_element,
-        plan.forward,
-        plan.handle,
-    )
+    arrays = reals(x, shape), out, sampling.by_element
+    run(_transform, frames * M, x.numel(), *arrays, plan.forward, plan.handle)
     return torch.from_numpy(out.view(np.complex64))
 
 
@@ -98,27 +72,22 @@ def _advance(
     first: int, last: int, x: Any, z: Any, scale: Any, out: Any, sampling: Any, ifft: Any, handle: int
 ) -> None:
     rows, real, imag = sampling
-    M, R, spans = x.shape[1], x.shape[2], _spans(real, imag)
+    M, R = x.shape[1], x.shape[2]
     line, picked = np.zeros(x.shape[3] // 2, np.int64), np.empty(len(rows), np.int64)
     parts, step = picked.view(np.float32), np.empty(x.shape[3], np.float32)
     for task in range(first, last):
         f, m = task // M, task % M
         for r in range(R):
-            start, stop, s = spans[r, 0], spans[r, 1], scale[f, m, r]
-            own, u, v, source = rows[start:stop], real[r, start:], imag[r, start:], z[f, m, 2 * start :]
-            for i in range(len(own)):
+            u, v, source, s = real[r], imag[r], z[f, m], scale[f, m, r]
+            for i in range(len(rows)):
                 a, b = s * source[2 * i], s * source[2 * i + 1]
                 parts[2 * i], parts[2 * i + 1] = u[i] * a + v[i] * b, u[i] * b - v[i] * a
-            for i in range(len(own)):
-                line[own[i]] = picked[i]
+            for i in range(len(rows)):
+                line[rows[i]] = picked[i]
             ifft(handle, line.ctypes.data, step.ctypes.data)
             new, old = out[f, m, r], x[f, m, r]
             for j in range(len(new)):
                 new[j] = old[j] + step[j]
-            following = (r + 1) % R
-            if spans[following, 0] != start or spans[following, 1] != stop:
-                for i in range(len(own)):
-                    line[own[i]] = 0
 
 
 def add_adjoint(x: Tensor, z: Tensor, scale: Tensor, sampling: Sampling) -> Tensor | None:
@@ -228,48 +197,31 @@ def blend(
     return out
 
 
-@loop
-def _spatial_moments(first: int, last: int, x: Any, out: Any, on_trace: float, on_ratio: float) -> None:
-    M, elements = x.shape[1], x.shape[2] // 2
+@inner
+def _measure(residual: Any, used: float) -> tuple[float, float]:
+    """`layer.measure` of one frame, with `used` resource elements."""
+    M, elements, trace, squares = len(residual), residual.shape[1] // 2, 0.0, 0.0
     real, imag = np.empty((M, elements), np.float32), np.empty((M, elements), np.float32)
-    for f in range(first, last):
-        trace = squares = 0.0
-        for a in range(M):
-            line = x[f, a]
+    for a in range(M):
+        line = residual[a]
+        for i in range(elements):
+            real[a, i], imag[a, i] = line[2 * i], line[2 * i + 1]
+        for b in range(a + 1):
+            u = v = np.float32(0)
             for i in range(elements):
-                real[a, i], imag[a, i] = line[2 * i], line[2 * i + 1]
-            for b in range(a + 1):
-                u = v = np.float32(0)
-                for i in range(elements):
-                    u += real[a, i] * real[b, i] + imag[a, i] * imag[b, i]
-                    v += imag[a, i] * real[b, i] - real[a, i] * imag[b, i]
-                trace += np.float64(u) * (a == b)
-                squares += (2 - (a == b)) * (np.float64(u) * u + np.float64(v) * v)
-        out[0, f], out[1, f] = on_trace * trace, on_ratio * squares / (trace * trace + 1e-24)
+                u += real[a, i] * real[b, i] + imag[a, i] * imag[b, i]
+                v += imag[a, i] * real[b, i] - real[a, i] * imag[b, i]
+            trace += np.float64(u) * (a == b)
+            squares += (2 - (a == b)) * (np.float64(u) * u + np.float64(v) * v)
+    return trace / (M * used), M / (1 + M / used) * squares / (trace * trace + 1e-24)
 
 
-def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, ...]:
-    frames, M, elements = shape = x.shape
-    out = np.empty((2, frames), np.float32)
-    run(_spatial_moments, frames, frames * elements * M * M // 4, reals(x, shape), out, first, second)
-    return torch.from_numpy(out[0]), torch.from_numpy(out[1])
-
-
-class _Update(NamedTuple):
-    """The results of `update_group`, named as in `unfolding.fused_update`."""
-
-    extrinsic_mean: Any
-    extrinsic_variance: Any
-    llr: Any
-    prob: Any
-    posterior_variance: Any
-    posterior_power: Any
-    shrink: Any
-    mean: Any
-    variance: Any
-    signal: Any
-    residual: Any
-    moments: Any
+# The results of `update_group`: Module A's message, the posterior, the message back, and the residual.
+_Update = namedtuple(
+    "_Update",
+    "extrinsic_mean extrinsic_variance llr prob posterior_variance posterior_power shrink "
+    "mean variance signal residual power_and_colour",
+)
 
 
 @inner
@@ -332,7 +284,7 @@ def _update_group(
     first: int, last: int, given: Any, column: int, numbers: Any, out: Any, sampling: Any, plan: Any
 ) -> None:
     x, variances, residual, rest, noise, s, load = given
-    damping, least_share, max_alpha, on_trace, on_ratio = numbers
+    damping, least_share, max_alpha, used = numbers
     fft, ifft, handle = plan
     (frames, M, R), K = out.shrink.shape, out.prob.shape[1]
     tiles, keep = (K + _TILE - 1) // _TILE, np.float32(1 - damping)
@@ -366,7 +318,7 @@ def _update_group(
             new, others, own = out.residual[f, m], rest[f, m], out.signal[f, m]
             for j in range(len(new)):
                 new[j] = others[j] - own[j]
-        _spatial_moments(f, f + 1, out.residual, out.moments, on_trace, on_ratio)
+        out.power_and_colour[0, f], out.power_and_colour[1, f] = _measure(out.residual[f], used)
 
 
 def update_group(
@@ -403,7 +355,7 @@ def update_group(
     tensors["signal"].zero_()
     memory = {name: value.numpy().view(np.float32) for name, value in tensors.items()}
     sizes = dict.fromkeys(("extrinsic_variance", "posterior_variance", "shrink", "variance"), shape[:3])
-    small: Any = {"llr": (frames, K), "posterior_power": (frames, R), "moments": (2, frames)} | sizes
+    small: Any = {"llr": (frames, K), "posterior_power": (frames, R), "power_and_colour": (2, frames)} | sizes
     small = {name: np.zeros(size, np.float32) for name, size in small.items()}
     small["prob"] = filled(prior_logit, (frames, K))
     out, functions = _Update(**memory, **small), (plan.forward, plan.backward, plan.handle)

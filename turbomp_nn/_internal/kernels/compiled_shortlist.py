@@ -5,6 +5,7 @@ are MKL's. Grids are `[N, T, M]`, and coefficients `[R, D, M]`. It is one file b
 see changes in another.
 """
 
+from collections import namedtuple
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,30 +21,18 @@ from turbomp_nn._internal.threads import run
 _TILE = 128
 _AS_IS, _TRANSPOSED, _ADJOINT = map(np.int64, b"NTC")
 _single, _complex, _index = np.float32, np.complex64, np.uint64
-# The numbers that a frame carries from layer to layer, with their start values. The caller gives θ.
+# The numbers that a frame carries from layer to layer, with their start values. `converge` adds θ.
 _FRAME = dict.fromkeys(("power", "layers", "converged", "age"), 0.0) | {"factor": 1.0, "due": 1.0}
 _FRAME |= {"last_power": 1e30, "last_change": 1e30, "scanned_power": 1e30, "scanned_count": -1e30}
 
 
-class _Model(NamedTuple):
-    """The constants of a call, as in `AmpIteration`.
-
-    Attributes:
-        basis, squared_basis: Ψ and |Ψ|², `[N, R]`.
-        shares, variances: `[R]` each column's mean of |Ψ|², and its prior variance.
-        symbols: `[N]` how many symbols of each subcarrier carry pilots.
-        scanned, waves: The columns that a scan looks at, and their conjugates `[columns, N]`.
-        dampings: One for each layer. Deeper layers use the last.
-    """
-
-    basis: Any
-    squared_basis: Any
-    shares: Any
-    variances: Any
-    symbols: Any
-    scanned: Any
-    waves: Any
-    dampings: Any
+# The constants of a call, as in `AmpIteration`.
+#   basis, squared_basis: Ψ and |Ψ|², `[N, R]`.
+#   shares, variances: `[R]` each column's mean of |Ψ|², and its prior variance.
+#   symbols: `[N]` how many symbols of each subcarrier carry pilots.
+#   scanned, waves: The columns that a scan looks at, and those columns as `[columns, N]`.
+#   dampings: One for each layer. Deeper layers use the last.
+_Model = namedtuple("_Model", "basis squared_basis shares variances symbols scanned waves dampings")
 
 
 class _Book(NamedTuple):
@@ -55,24 +44,12 @@ class _Book(NamedTuple):
     roots: Any = np.empty(0, _complex)
 
 
-class _Listed(NamedTuple):
-    """The D candidates.
-
-    Attributes:
-        pilots: `[N, D, T]` their conjugate pilots.
-        mean, x: `[R, D, M]` the damped estimate, and the message that the denoiser turns into E[x | active].
-        llr, prob: `[D]` the log-odds of activity, and its probability.
-        variance, strength: `[R, D]` Var(x | active) and |E[x | active]|², on one antenna.
-    """
-
-    devices: Any
-    pilots: Any
-    mean: Any
-    x: Any
-    llr: Any
-    prob: Any
-    variance: Any
-    strength: Any
+# The D candidates.
+#   pilots: `[N, D, T]` their conjugate pilots.
+#   mean, x: `[R, D, M]` the damped estimate, and the message that the denoiser turns into E[x | active].
+#   llr, prob: `[D]` the log-odds of activity, and its probability.
+#   variance, strength: `[R, D]` Var(x | active) and |E[x | active]|², on one antenna.
+_Listed = namedtuple("_Listed", "devices pilots mean x llr prob variance strength")
 
 
 @inner
@@ -158,11 +135,7 @@ def _matched_power(cgemm: Any, fft: Any, grid: Any, waves: Any, book: Any, K: in
     """`operators.matched.matched_power`, `[waves, K]`."""
     (N, T, M), power = grid.shape, np.empty((len(waves), K), _single)
     if len(book.rows):
-        weighted = np.empty((N, T, M), _complex)
-        for n in range(N):
-            for t in range(T):
-                for m in range(M):
-                    weighted[n, t, m] = grid[n, t, m] * book.weight[n, t]
+        weighted = grid * book.weight.reshape((N, T, 1))
         for i in range(len(waves)):
             _by_fft(weighted, waves[i], book.rows, power[i], fft)
         return power
@@ -297,7 +270,7 @@ def _gaussian(listed: Any, v: Any, gain: float, variances: Any) -> None:
 @inner
 def _wiener_filters(sgemm: Any, snr: float, M: int, mixture: Any) -> Any:
     """Packed W_j and, J rows further, W_j²; and each component's cost M·Σ_i ln(1 + s_ji/v) − ln w_j."""
-    log_weight, eigenvalues, projectors, _ = mixture
+    log_weight, eigenvalues, projectors = mixture
     J, R = eigenvalues.shape
     filters, cost, shrink = np.empty((2 * J, R * R), _single), np.empty(J), np.empty((2, R), _single)
     for j in range(J):
@@ -368,15 +341,15 @@ def _mixed(sgemm: Any, cgemm: Any, listed: Any, v: float, gain: float, mixture: 
 
 
 @inner
-def _denoise(sgemm: Any, cgemm: Any, listed: Any, v: Any, frame: Any, model: Any, mixture: Any) -> Any:
+def _denoise(gemms: Any, listed: Any, v: Any, frame: Any, model: Any, mixture: Any, settings: Any) -> Any:
     """The prior and Module D. Returns each column's posterior variance, summed over the candidates."""
     (R, D, _), pooled = listed.x.shape, 0.0
     listed.llr.fill(np.log(frame.rate / (1 - frame.rate)))
     if mixture is None:
         _gaussian(listed, v, frame.gain, model.variances)
     else:
-        pooled = mixture[3][0] * v.sum() / R
-        _mixed(sgemm, cgemm, listed, pooled, frame.gain, mixture)
+        pooled = settings.variance_inflation * v.sum() / R
+        _mixed(gemms[0], gemms[1], listed, pooled, frame.gain, mixture)
     for d in range(D):
         listed.prob[d] = 1 / (1 + np.exp(-min(max(np.float64(listed.llr[d]), -LOGIT_LIMIT), LOGIT_LIMIT)))
     spread = np.zeros(R, _single)
@@ -471,7 +444,7 @@ def _review(prob: Any, change: float, frame: Any, s: Any) -> None:
 @inner
 def _report(listed: Any, frame: Any, shares: Any, settings: Any, out: Any, f: int) -> None:
     """`AmpIteration.estimate`, for the candidates."""
-    lost = frame.power > settings.nothing_explained and frame.noise > (1 + frame.noise_floor) / 2
+    lost = frame.power > settings.nothing_explained and frame.noise > (1 + frame.floor) / 2
     for d in range(len(listed.devices)):
         k, prob = listed.devices[d], listed.prob[d]
         out.llr[f, k], out.listed[f, k] = listed.llr[d], True
@@ -500,14 +473,14 @@ def _converge(
             damping = _single(model.dampings[min(int(frame.layers), len(model.dampings) - 1)] * frame.factor)
             whitened, v = _whiten(residual, interference, frame.noise, model)
             if frame.due:
-                power = _matched_power(cgemm, fft, whitened, model.waves, book, K)
+                power = _matched_power(cgemm, fft, whitened, np.conj(model.waves), book, K)
                 suited = _scan(power, v, M, frame, model, settings, out.score[f])
                 if settings.selective and not suited and not frame.layers:
                     break
                 devices, places = _choose(out.score[f], listed, settings)
                 listed = _enter(devices, places, listed, book)
             _linear(cgemm, whitened, v, model.basis, listed)
-            spread = _denoise(sgemm, cgemm, listed, v, frame, model, mixture)
+            spread = _denoise((sgemm, cgemm), listed, v, frame, model, mixture, settings)
             _damp(listed, damping)
             signal = _superpose(cgemm, listed, model.basis)
             parts = _reals(y), _reals(signal), _reals(whitened), _reals(onsager), _reals(residual)
@@ -518,64 +491,41 @@ def _converge(
         _report(listed, frame, model.shares, settings, out, f)
 
 
-class Converged(NamedTuple):
-    """What the loop gives for all devices.
-
-    Attributes:
-        coefficients, prob, error: As in an `Estimate`.
-        llr, listed: `[frames, K]` the log-odds of the candidates, and True for them.
-        score, interference: `[frames, K]` of the last scan, and `[frames, N]` S − σ_w².
-    """
-
-    coefficients: Any
-    prob: Any
-    error: Any
-    llr: Any
-    listed: Any
-    score: Any
-    interference: Any
+# What the loop gives for all devices.
+#   coefficients, prob, error: As in an `Estimate`.
+#   llr, listed: `[frames, K]` the log-odds of the candidates, and True for them.
+#   score, interference: `[frames, K]` of the last scan, and `[frames, N]` S − σ_w².
+Converged = namedtuple("Converged", "coefficients prob error llr listed score interference")
 
 
-def converge(
-    y: Tensor,
-    theta: dict[str, Tensor],
-    model: dict[str, Tensor],
-    mixture: tuple[Tensor, ...] | None,
-    pilots: dict[str, Tensor],
-    K: int,
-    settings: dict[str, float],
-) -> tuple[Converged, dict[str, Tensor]] | None:
-    """The result of `unfolding.amp`, and each frame's last numbers by name. A skipped frame has 0 `layers`.
+def converge(amp: Any, dampings: list[float], mixture: Any, pilots: dict[str, Tensor], settings: Any) -> Any:
+    """The `Converged` of an `AmpIteration`, and each frame's last numbers by name.
+
+    A frame that was skipped has 0 `layers`.
 
     Args:
-        y: `[frames, M, N·T]`.
-        theta: `[frames]` each: the first `gain`, `rate` and `noise`, the `least_noise` and the `noise_floor`.
-        model, pilots: The fields of `_Model` and of `_Book`.
-        mixture: ln w `[J]`, e `[J, R]`, the packed projectors `[J, R, R²]` and `[1]` the factor on the pooled
-            variance; or None for Bernoulli-Gaussian.
+        mixture: ln w `[J]`, e `[J, R]` and the packed projectors `[J, R, R²]`; None for Bernoulli-Gaussian.
+        pilots: The fields of `_Book`.
         settings: The loop reads them by name, as the fields of a NumPy record.
     """
-    (count, M, _), (N, R) = y.shape, model["basis"].shape
+    (count, M, _), (N, R), K = amp.problem.y.shape, amp.basis.shape, amp.pilots.K
     plan, products = mkl.plan(K if "rows" in pilots else 2), mkl.products()
     if not plan or not products:
         return None
-    frames = np.empty(count, [(name, float) for name in (*theta, *_FRAME)])
-    for name, value in (_FRAME | {name: array_of(value) for name, value in theta.items()}).items():
+    gain, noise, rate, floor = map(array_of, (*amp.theta, amp.noise_floor))
+    start = _FRAME | {"gain": gain[:, 0], "rate": rate, "noise": noise, "least_noise": noise, "floor": floor}
+    frames = np.empty(count, [(name, float) for name in start])
+    for name, value in start.items():
         frames[name] = value
-    constants = (
-        _Model(**{name: _array(value) for name, value in model.items()}),
-        _Book(**{name: _array(value) for name, value in pilots.items()}),
-        np.array([tuple(settings.values())], [(name, float) for name in settings]),
-    )
-    out = Converged(
-        np.zeros((count, K, M, R), _complex),
-        *(np.zeros((count, K), kind) for kind in (_single, _single, _single, bool, _single)),
-        np.zeros((count, N), _single),
-    )
-    grids, prior = _array(y.mT.unflatten(1, (N, -1))), mixture and tuple(map(_array, mixture))
+    model = _Model(*(_array(getattr(amp, name)) for name in _Model._fields[:-1]), np.array(dampings))
+    book = _Book(**{name: _array(value) for name, value in pilots.items()})
+    record = np.array([tuple(settings.values())], [(name, float) for name in settings])
+    by_device = (np.zeros((count, K), kind) for kind in (_single, _single, _single, bool, _single))
+    out = Converged(np.zeros((count, K, M, R), _complex), *by_device, np.zeros((count, N), _single))
+    grids, prior = _array(amp.problem.y.mT.unflatten(1, (N, -1))), mixture and tuple(map(_array, mixture))
     library = *products, plan.backward, plan.handle
-    run(_converge, count, count * 2**17, grids, frames, constants, prior, library, out)
-    numbers = {name: torch.from_numpy(frames[name].astype(_single)) for name in (*theta, *_FRAME)}
+    run(_converge, count, count * 2**17, grids, frames, (model, book, record), prior, library, out)
+    numbers = {name: torch.from_numpy(frames[name].astype(_single)) for name in start}
     return Converged(*map(torch.from_numpy, out)), numbers
 
 

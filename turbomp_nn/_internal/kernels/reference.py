@@ -109,11 +109,3 @@ def blend(
     """keep·old + (slope[f, m, r]·prob[f, k] − shift[f, m, r])·x, without the first term if `old` is None."""
     factor = slope.unsqueeze(-1) * prob.view(len(prob), 1, 1, -1) - shift.unsqueeze(-1)
     return x * factor if old is None else add_product(x * factor, keep, old)
-
-
-@with_loop
-def spatial_moments(x: Tensor, first: float, second: float) -> tuple[Tensor, Tensor]:
-    """`first`·tr(C) and `second`·tr(C²)/tr(C)², each `[frames]`, of C = x xᴴ for a grid `[frames, M, I]`."""
-    M, elements = x.shape[1:]
-    trace = M * elements * mean_power(x) + 1e-18
-    return first * trace, second * M * M * mean_power(x.bmm(x.mH) / trace[:, None, None])

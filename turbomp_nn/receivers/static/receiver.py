@@ -8,20 +8,17 @@ from torch import Tensor
 from turbomp_nn._internal.tracing import has_values, is_traced
 from turbomp_nn.errors import TurboMPError, plain_number, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem, Receiver
-from turbomp_nn.interface.diagnosis import CANDIDATES_FULL
-from turbomp_nn.interface.leakage import SHIFT_LEAKAGE
+from turbomp_nn.interface.diagnosis import CANDIDATES_FULL, SHIFT_LEAKAGE
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link.ambiguity import cyclic_shift_span
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.basis import LearnedBasis
 from turbomp_nn.operators.covariance import clusters
-from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
-from turbomp_nn.priors.contract import Prior
-from turbomp_nn.priors.mixture import GaussianMixture
+from turbomp_nn.priors import BernoulliGaussian, GaussianMixture, Prior
 from turbomp_nn.receivers.static import fit
 from turbomp_nn.receivers.static.shortlisted import Shortlisted
 from turbomp_nn.receivers.trained import TrainedReceiver
-from turbomp_nn.unfolding.schedule import Schedule
+from turbomp_nn.unfolding import Schedule, TurboMP
 
 # AMP has a variance for each subcarrier, so it needs little damping.
 _AMP_DAMPING = 0.9
@@ -97,9 +94,7 @@ class _LearnedReceiver(TrainedReceiver):
             return self
         if self.shortlist:
             return Shortlisted(self, selective=False)
-        own_step = any(
-            getattr(type(self), name) is not getattr(_LearnedReceiver, name) for name in _TURBO_METHODS
-        )
+        own_step = any(getattr(type(self), name) is not getattr(TurboMP, name) for name in _TURBO_METHODS)
         if "shortlist" in self.options or own_step or self.untied_layers or self._needs_all_devices():
             return self
         by_fft = isinstance(pilots, DftPilots) and clusters(pilots, (0, pilots.N)) is None
@@ -165,9 +160,8 @@ class MixtureReceiver(_LearnedReceiver):
         rank = require_integer("rank", rank)
         components = require_integer("components", components)
         axes = torch.eye(rank).expand(components, -1, -1)
-        prior = GaussianMixture(
-            torch.ones(components), torch.ones(components, rank) / rank, axes, screen, candidates
-        )
+        eigenvalues = torch.ones(components, rank) / rank
+        prior = GaussianMixture(torch.ones(components), eigenvalues, axes, screen, candidates)
         super().__init__(prior, N, rank, **options)
         self.options |= {"components": components, "screen": prior.screen}
         if candidates is not None:

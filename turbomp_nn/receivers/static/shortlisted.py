@@ -1,8 +1,7 @@
 """The quickest way to a learned receiver's converged answer: AMP on the candidates, compiled if possible."""
 
-from contextlib import suppress
 from copy import copy
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -10,17 +9,14 @@ from torch import Tensor
 
 from turbomp_nn._internal.kernels.backend import has_loops, with_loop
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.interface import Estimate, Problem, Receiver
+from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver
 from turbomp_nn.interface.estimate import Collector
-from turbomp_nn.interface.receiver import Footprint
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.matched import conjugates, dft_filter
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.priors.mixture import VARIANCE_INFLATION, GaussianMixture
-from turbomp_nn.unfolding import amp, safeguards
-from turbomp_nn.unfolding.candidates import normal_quantile
+from turbomp_nn.unfolding import TurboMP, amp, candidates, safeguards
 from turbomp_nn.unfolding.loop import unfold
-from turbomp_nn.unfolding.network import TurboMP
 from turbomp_nn.unfolding.state import Theta, take
 
 # The devices above the first scan's threshold must hold this share of the power. Otherwise the frame is
@@ -44,8 +40,6 @@ class Shortlisted(Receiver):
     def __init__(self, receiver: TurboMP, selective: bool) -> None:
         super().__init__()
         self.receiver, self.anchor, self.selective = receiver, receiver.anchor, selective
-        self.on_all_devices = copy(receiver)
-        self.on_all_devices.shortlist = False
 
     def coefficient_count(self, N: int) -> int:
         return self.receiver.coefficient_count(N)
@@ -67,22 +61,19 @@ class Shortlisted(Receiver):
             assert estimate.converged is not None and estimate.layers is not None
             collector.put(suited, estimate)
             left[suited] = ~estimate.converged if iteration.tolerance else estimate.layers == 0
-        if not left.any() or not self._has_room(M, problem.pilots):
+        if not left.any():
             return collector.result()
-        turbo = self.on_all_devices
+        turbo = copy(self.receiver)
+        turbo.shortlist = False
+        try:
+            turbo.require_room(1, M, problem.pilots)
+        except TurboMPError:
+            if self.selective:  # a frame that skipped the shortlist has no other estimate
+                raise
+            return collector.result()
         for some in left.nonzero()[:, 0].split(turbo.chunk_size(frames, M, problem.pilots)):
             collector.put(some, turbo.infer(take(problem, some), None, False))
-        estimate = collector.result()
-        estimate.linear_step = "turbo" if left.all() else "amp+turbo"
-        return estimate
-
-    def _has_room(self, M: int, pilots: Pilots) -> bool:
-        if self.selective:  # a frame that skipped the shortlist has no other estimate, so raise
-            self.on_all_devices.require_room(1, M, pilots)
-        with suppress(TurboMPError):
-            self.on_all_devices.require_room(1, M, pilots)
-            return True
-        return False
+        return replace(collector.result(), linear_step="turbo" if left.all() else "amp+turbo")
 
     def _compiled(self, iteration: amp.AmpIteration) -> Estimate | None:
         """The same estimate from one compiled loop, where there is one."""
@@ -92,27 +83,18 @@ class Shortlisted(Receiver):
             return None
         mixture = None
         if isinstance(prior, GaussianMixture):
-            weights, inflation = (
-                prior.log_weight.log_softmax(0),
-                torch.tensor([VARIANCE_INFLATION], device="cpu"),
-            )
-            mixture = weights, prior.log_eigenvalue.exp(), prior.projectors, inflation
+            mixture = prior.log_weight.log_softmax(0), prior.log_eigenvalue.exp(), prior.projectors
         if isinstance(pilots, DftPilots):
             rows, weight = dft_filter(pilots, problem.y)
             book = {"rows": rows, "weight": weight, "roots": pilots.roots(problem.y.device)}
         else:
             book = {"conjugates": conjugates(pilots, problem.y)}
-        theta, floor = iteration.theta, iteration.noise_floor
-        start = {"gain": theta.gain[:, 0], "rate": theta.rate, "noise": theta.noise}
-        start |= {"least_noise": theta.noise, "noise_floor": floor}
-        found = converge(
-            problem.y, start, self._model(iteration), mixture, book, pilots.K, self._settings(iteration)
-        )
-        if found is None:
+        dampings = [float(iteration.damping(depth)) for depth in range(len(self.receiver.damping_logit) + 2)]
+        if (found := converge(iteration, dampings, mixture, book, self._settings(iteration))) is None:
             return None
         out, last = found
-        theta = Theta(last["gain"][:, None], theta.noise, last["rate"])
-        test = iteration.energy_test(amp.StaticFrame(theta, floor, last["noise"], out.interference))
+        theta = Theta(last["gain"][:, None], last["least_noise"], last["rate"])
+        test = iteration.energy_test(amp.StaticFrame(theta, last["floor"], last["noise"], out.interference))
         return Estimate(
             out.prob,
             out.coefficients,
@@ -128,39 +110,28 @@ class Shortlisted(Receiver):
             activity_llr=out.llr.where(out.listed, test.llr(out.score)),
         )
 
-    def _model(self, iteration: amp.AmpIteration) -> dict[str, Tensor]:
-        """The arrays that the compiled loop shares with the plain layers, by name."""
-        names = "basis", "squared_basis", "shares", "variances", "symbols", "scanned"
-        dampings = [float(iteration.damping(depth)) for depth in range(len(self.receiver.damping_logit) + 2)]
-        return {name: getattr(iteration, name) for name in names} | {
-            "waves": iteration.basis.mH[iteration.scanned],
-            "dampings": iteration.shares.new_tensor(dampings),
-        }
-
     def _settings(self, iteration: amp.AmpIteration) -> dict[str, float]:
         """The numbers that the compiled loop shares with the plain layers, by name."""
         K = iteration.pilots.K
         limits = {name.lower(): value for name, value in vars(safeguards).items() if name.isupper()}
-        return (
-            asdict(amp.SETTINGS)
-            | limits
-            | {
-                "max_layers": iteration.max_layers,
-                "tolerance": iteration.tolerance,
-                "extra_candidates": iteration.shortlist.extra_candidates,
-                "capacity": iteration.shortlist.capacity,
-                "scan_quantile": normal_quantile(amp.SETTINGS.scan_false_alarms / K),
-                "selective": self.selective,
-                "least_found_share": _LEAST_FOUND_SHARE,
-                "most_found": K // _COST_OF_A_CANDIDATE,
-                "elements": float(iteration.symbols.sum()),
-                "mismatch": float(iteration.mismatch),
-                "learns_gain": iteration.learn.gain,
-                "learns_rate": iteration.learn.rate,
-                "abstain": iteration.schedule.abstain,
-                "least_rate": safeguards.least_rate(K),
-            }
-        )
+        own = {
+            "max_layers": iteration.max_layers,
+            "tolerance": iteration.tolerance,
+            "extra_candidates": iteration.shortlist.extra_candidates,
+            "capacity": iteration.shortlist.capacity,
+            "scan_quantile": candidates.normal_quantile(amp.SETTINGS.scan_false_alarms / K),
+            "selective": self.selective,
+            "least_found_share": _LEAST_FOUND_SHARE,
+            "most_found": K // _COST_OF_A_CANDIDATE,
+            "variance_inflation": VARIANCE_INFLATION,
+            "mismatch": float(iteration.mismatch),
+            "learns_gain": iteration.learn.gain,
+            "learns_rate": iteration.learn.rate,
+            "abstain": iteration.schedule.abstain,
+            "least_rate": safeguards.least_rate(K),
+            "elements": float(iteration.symbols.sum()),
+        }
+        return asdict(amp.SETTINGS) | limits | own
 
 
 def _suits_a_shortlist(iteration: amp.AmpIteration) -> Tensor:
