@@ -30,7 +30,8 @@ class Trajectories(NamedTuple):
     expand: Callable[..., Tensor]
 
 
-class Jakes(NamedTuple):
+@dataclass
+class Jakes:
     """An `expand` that gives the conditional mean under a Jakes spectrum, from pilot symbols at `times`.
 
     At the time s, counted like the times t of the T pilot symbols from their middle, it is
@@ -100,13 +101,14 @@ class TrackedEstimate(Estimate):
             zeros = torch.zeros_like(values[:, :1]).expand(-1, K + 1)
             return zeros.scatter(1, places, values)[:, :K].contiguous()
 
-        identity = torch.eye(N, device=devices.device, dtype=trajectories.coefficients.dtype.to_real())
+        identity = torch.eye(N, device=devices.device, dtype=trajectories.coefficients.real.dtype)
+        others |= {name: of_all(values) for name, values in per_device.items()}
         return cls(
             basis=torch.complex(identity, 0 * identity),
             row=of_all(torch.arange(1, frames * D + 1, device=devices.device).view(frames, D)) - 1,
             trajectories=_with_rows(trajectories, lambda x: x.flatten(0, 1)),
             T=T,
-            **{name: of_all(values) for name, values in per_device.items()} | others,
+            **others,
         )
 
     def __getattr__(self, name: str) -> Tensor:
@@ -167,10 +169,9 @@ class TrackedEstimate(Estimate):
         for where, part in parts:
             assert isinstance(part, TrackedEstimate)
             row[where] = part.row + start * (part.row >= 0)
-            rows.append(part.trajectories[:2])
+            rows.append(part.trajectories)
             start += len(part.trajectories.coefficients)
-        joined = Trajectories(*map_tensors(lambda *each: torch.cat(each), *rows), self.trajectories.expand)
-        return replace(self, row=row, trajectories=joined)
+        return replace(self, row=row, trajectories=joined(rows))
 
     def with_frames(self, frames: Tensor, part: Self) -> Self:
         """A copy in which the estimate `part` takes the place of these `frames`."""
@@ -180,6 +181,12 @@ class TrackedEstimate(Estimate):
             if isinstance(getattr(self, name), Tensor)
         }
         return replace(self, **values).completed([(slice(None), self), (frames, part)])
+
+
+def joined(parts: Sequence[Trajectories]) -> Trajectories:
+    """The channels of all `parts`, which have the same form, one after another."""
+    coefficients, parameters = map_tensors(lambda *each: torch.cat(each), *(part[:2] for part in parts))
+    return Trajectories(coefficients, parameters, parts[0].expand)
 
 
 def _with_rows(own: Trajectories, change: Callable[[Tensor], Tensor]) -> Trajectories:

@@ -117,7 +117,7 @@ def polynomials_on(used: Tensor, count: int) -> Tensor:
 
 def centred(count: int, like: Tensor) -> Tensor:
     """0 … count−1, less their mean, in the real precision of `like`."""
-    return torch.arange(count, device=like.device, dtype=like.dtype.to_real()) - (count - 1) / 2
+    return torch.arange(count, device=like.device, dtype=like.real.dtype) - (count - 1) / 2
 
 
 def even_grid(low: float, high: float, density: float, like: Tensor) -> Tensor:

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.interface import Estimate
-from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories
+from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories, joined
 from turbomp_nn.radio.decoding.channel_fit import channels_at
 from turbomp_nn.radio.decoding.turbo import TurboDecoder
 
 # These fields are those of the receiver's first run.
 _KEPT = "threshold", "converged", "layers", "activity_rate", "residual_share", "doubts", "linear_step"
+_PER_DEVICE = "error_var", "frequency_offset", "mean_delay"
 
 
 class DataAidedChannels:
@@ -30,7 +30,9 @@ class DataAidedChannels:
         prob, (_, M, L, N) = first.activity_prob, y.shape
         power = y[:, :, :T].abs().square().mean((1, 2, 3))
         self._spacing, self._duration, self._count = spacing, duration, 0
-        self._rows: list[tuple[Tensor, tuple[Tensor]]] = []
+        self._rows: list[Trajectories] = []
+        fields = {name: getattr(first, name) for name in _KEPT}
+        fields |= {name: power.new_zeros(prob.shape) for name in _PER_DEVICE}
         self._estimate: Any = TrackedEstimate(
             activity_prob=prob.where(prob < first.threshold, 0.0),
             activity_llr=None if first.activity_llr is None else first.activity_llr.clone(),
@@ -42,8 +44,7 @@ class DataAidedChannels:
             T=T,
             noise_var=power,
             channel_gain=torch.zeros_like(power),
-            **{name: power.new_zeros(prob.shape) for name in ("error_var", "frequency_offset", "mean_delay")},
-            **{name: getattr(first, name) for name in _KEPT},
+            **fields,
         )
 
     def add(self, frame: int, turbo: TurboDecoder) -> None:
@@ -68,11 +69,10 @@ class DataAidedChannels:
         estimate.mean_delay[frame, devices] = channels.delay.to(error_var) / self._spacing
         estimate.noise_var[frame] = turbo.noise_var
         estimate.channel_gain[frame] = modes.abs().square().sum(1).mean()
-        self._rows.append((modes, (channels.offset.to(error_var),)))
+        self._rows.append(Trajectories(modes, (channels.offset.to(error_var),), estimate.trajectories.expand))
 
     def result(self) -> Estimate:
         """The estimate of all frames."""
         if self._rows:
-            rows = map_tensors(lambda *parts: torch.cat(parts), *self._rows)
-            self._estimate.trajectories = Trajectories(*rows, self._estimate.trajectories.expand)
+            self._estimate.trajectories = joined(self._rows)
         return self._estimate

@@ -84,7 +84,7 @@ def adaptive_doubts(
     estimate: Estimate, problem: Problem, grid: Grid, analysis: PilotAnalysis, s: AdaptiveSettings
 ) -> dict[str, Tensor]:
     """`[frames]` bool for each doubt. An ambiguity of the pilots also gets a warning that names it."""
-    assert estimate.residual_share is not None
+    assert estimate.residual_share is not None and estimate.noise_var is not None
     doubts = general_doubts(estimate, problem) | _residual_doubts(estimate, problem, s)
     informative = estimate.residual_share > _NOISELESS
     if isinstance(estimate, ExactEstimate):

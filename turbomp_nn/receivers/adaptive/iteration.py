@@ -1,6 +1,6 @@
 """One call of the adaptive receiver, in the form that `unfolding.loop.unfold` runs."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ class AdaptiveIteration(CandidateIteration):
         result: The class of its estimate.
     """
 
-    result = TrackedEstimate
+    result: ClassVar[type[TrackedEstimate]] = TrackedEstimate
 
     def __init__(
         self, receiver: "AdaptiveReceiver", problem: Problem, dictionary: CovarianceDictionary

@@ -23,12 +23,12 @@ from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
 from turbomp_nn.receivers.adaptive.noise import Noise
 from turbomp_nn.receivers.adaptive.prior import ChannelPosterior, PseudoObservation
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
-from turbomp_nn.unfolding.candidates import ShortlistState
+from turbomp_nn.unfolding.amp_state import AmpState
 from turbomp_nn.unfolding.loop import damped
 
 
 class PerFrame(NamedTuple):
-    """`ShortlistState.per_frame`.
+    """`AmpState.per_frame`.
 
     Attributes:
         axes: `[frames, M, M]` the previous layer's axes of the noise. The estimates are held along them.
@@ -48,7 +48,7 @@ class PerFrame(NamedTuple):
 
 
 class PerDevice(NamedTuple):
-    """`ShortlistState.per_device`.
+    """`AmpState.per_device`.
 
     Attributes:
         pilots: `[frames, D, N, T]`, multiplied by exp(j2π(f·t − τ·n)). They are scaled to mean power 1 on the
@@ -66,13 +66,13 @@ class PerDevice(NamedTuple):
 
 
 class Output(NamedTuple):
-    """`ShortlistState.output`.
+    """`AmpState.output`.
 
     Attributes:
         mean: `[frames, D, B, M, R]` like `PerDevice.mean`, but undamped and with `offset` taken out.
         error: `[frames, D]` its mean squared error, summed over the symbols.
         noise: `[frames]` variance of what no candidate explains.
-        weight: `[frames, N, T, 1]` w, scaled so that the mean of |w·z|² is `ShortlistState.power`.
+        weight: `[frames, N, T, 1]` w, scaled so that the mean of |w·z|² is `AmpState.power`.
     """
 
     mean: Tensor
@@ -96,19 +96,19 @@ class AdaptiveLayer(nn.Module):
         self.prior, self.noise_estimator = prior, noise_estimator
         self.array: ArrayStep | None = None
 
-    def noise(self, state: ShortlistState, used: Tensor, s: AdaptiveSettings) -> Noise:
+    def noise(self, state: AmpState, used: Tensor, s: AdaptiveSettings) -> Noise:
         """The noise in the residual. `used`, `[N, T]`, marks the resource elements that carry pilots."""
         frame = state.per_frame
         return self.noise_estimator(state.residual, frame.expected, used, frame.noise_floor, s)
 
     def forward(
         self,
-        state: ShortlistState,
+        state: AmpState,
         dictionary: AmpDictionary,
         s: AdaptiveSettings,
         damping: Tensor | float,
         stalled: Tensor,
-    ) -> ShortlistState:
+    ) -> AmpState:
         """The next state.
 
         Where `stalled`, `[frames]` bool, is true, the surely active devices keep their delays.

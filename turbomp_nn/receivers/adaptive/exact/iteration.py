@@ -46,7 +46,8 @@ class ExactEstimate(TrackedEstimate):
 class ExactIteration(AdaptiveIteration):
     """The start, the scans, the layers with the estimate of the noise, and the result."""
 
-    linear_step, result = "exact", ExactEstimate
+    linear_step = "exact"
+    result = ExactEstimate
     dictionary: ExactDictionary
 
     def shortlist(self) -> Shortlist:
@@ -108,7 +109,10 @@ class ExactIteration(AdaptiveIteration):
         # 3. The next layer takes the candidates in the order of their odds.
         order = output.log_odds.argsort(dim=1, descending=True, stable=True)
         devices, present, own, ordered = select((state.devices, state.present, own, output[:5]), order)
-        output, residual = LayerOutput(*ordered, *output[5:]), output.residual.permute(0, 3, 2, 1).to(state.y)
+        output, residual = (
+            LayerOutput._make(ordered + output[5:]),
+            output.residual.permute(0, 3, 2, 1).to(state.y),
+        )
         residual = torch.zeros_like(state.y).index_copy(2, dictionary.pilot_symbols, residual)
         return state._replace(
             residual=residual,
