@@ -114,7 +114,7 @@ def _settings(session: Session, receiver: nn.Module) -> dict[str, Any]:
     """The settings that determine the result. Loggers and the number of nodes do not."""
     settings = asdict(session.scenario) | vars(session.recipe) | asdict(session.plan) | vars(session.batches)
     settings["callbacks"] = [type(one).__name__ for one in listed(session.recipe.callbacks)] or None
-    settings |= {"receiver": type(receiver), "own_frames": session.takes_own_frames(receiver)}
+    settings["receiver"] = type(receiver)
     settings["pilots_content"] = session.pilots and weights_digest({"pilots": session.pilots.dense()})
     left_out = ("scenario", "source", "loggers", "num_nodes", "untied", "options")
     return plain_settings({name: value for name, value in settings.items() if name not in left_out})

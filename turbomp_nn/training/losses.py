@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer, require_number
-from turbomp_nn.evaluation.metrics import channel_energy, squared_error
 from turbomp_nn.interface import Estimate
 from turbomp_nn.interface.trajectories import TrackedEstimate
 from turbomp_nn.link import Frames
@@ -18,6 +17,8 @@ from turbomp_nn.link import Frames
 Term = Callable[[Estimate, Frames], Tensor]
 # Added to error and energy alike, so that a batch with no active device has a finite loss.
 EPSILON = 1e-6
+# A device below this probability adds under 10⁻¹² of one device's energy.
+_SILENT = 1e-6
 # A probability that has rounded to 0 or 1 costs ln 10¹² and not infinity.
 _LEAST_PROBABILITY = 1e-12
 # The prior LLR of a bit that the decoder has found.
@@ -26,33 +27,26 @@ _CERTAIN = 30.0
 
 def nmse(estimate: Estimate, frames: Frames) -> Tensor:
     """ln(Σ‖Ĝ − G‖² / Σ‖G‖²). The logarithm gives batches of every SNR the same weight."""
-    if frames.y.is_cpu:
-        error, energy = squared_error(estimate, frames).sum(), channel_energy(frames).sum()
-    else:
-        error, energy = _in_fixed_shapes(estimate, frames)
-    return ((error + EPSILON) / (energy + EPSILON)).log()
-
-
-def _in_fixed_shapes(estimate: Estimate, frames: Frames) -> tuple[Tensor, Tensor]:
-    """The same two sums. A GPU would have to wait if a shape depended on the estimate."""
     symbols = range(frames.scenario.T) if frames.changes else None
-    truth = frames.response_at(symbols) if symbols else frames.response
+    truth, silent = frames.response_at(symbols) if symbols else frames.response, ~frames.active
 
     def energy(x: Tensor) -> Tensor:
-        return (x * x.conj()).real.sum() / len(symbols or [0])
+        return torch.view_as_real(x.resolve_conj()).square().sum() / len(symbols or [0])
 
-    frame, device = torch.nonzero_static(frames.active, size=len(truth)).T
-    error = energy(estimate.channels_of(frame, device, symbols) - truth)
-    if isinstance(estimate, TrackedEstimate):
-        stored = len(estimate.trajectories.coefficients)
-        frame, device = torch.nonzero_static((estimate.row >= 0) & ~frames.active, size=stored).T
-        silent = estimate.channels_of(frame, device, symbols).flatten(1)
-        return error + energy(silent * (frame >= 0)[:, None]), energy(truth)
-    if type(estimate).channels_of is not Estimate.channels_of:
-        return squared_error(estimate, frames).sum(), energy(truth)
-    # ‖Ψx‖² from the Gram matrix needs no dense channel.
-    x, basis = estimate.coefficients * ~frames.active[..., None, None], estimate.basis
-    return error + (x @ (basis.T @ basis.conj()) * x.conj()).real.sum(), energy(truth)
+    def channels(pairs: Tensor) -> Tensor:
+        return estimate.channels_of(pairs[:, 0], pairs[:, 1], symbols)
+
+    error = energy(channels(torch.nonzero_static(frames.active, size=len(truth))) - truth)
+    # Then the silent devices. A GPU would have to wait if a shape depended on the estimate.
+    if not frames.y.is_cpu and isinstance(estimate, TrackedEstimate):
+        pairs = torch.nonzero_static(silent & (estimate.row >= 0), size=len(estimate.trajectories[0]))
+        error = error + energy(channels(pairs).flatten(1) * (pairs[:, :1] >= 0))
+    elif not frames.y.is_cpu and type(estimate) is Estimate:  # ‖Ψx‖² from the Gram matrix
+        x, basis = estimate.coefficients * silent[..., None, None], estimate.basis
+        error = error + (x @ (basis.T @ basis.conj()) * x.conj()).real.sum()
+    elif len(pairs := (silent & ~(estimate.activity_prob <= _SILENT)).nonzero()):
+        error = error + energy(channels(pairs))
+    return ((error + EPSILON) / (energy(truth) + EPSILON)).log()
 
 
 def activity(estimate: Estimate, frames: Frames) -> Tensor:

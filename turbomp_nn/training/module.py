@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -18,12 +18,12 @@ from turbomp_nn._internal.precision import full_precision
 from turbomp_nn.catalog import checkpoint
 from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.evaluation.metrics import decibels
+from turbomp_nn.evaluation.metrics import channel_energy, decibels, squared_error
 from turbomp_nn.interface import Receiver
 from turbomp_nn.interface.calling import call_on_frames
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link import Pilots, as_pilots, make_pilots
-from turbomp_nn.training import board, validation
+from turbomp_nn.training import board
 from turbomp_nn.training.bad_steps import BadSteps
 from turbomp_nn.training.freezing import evaluating, freeze, set_training_mode
 from turbomp_nn.training.identity import Identity, weights_digest
@@ -71,8 +71,7 @@ class UnfoldedTraining(lightning.LightningModule):
         self.rates = rates if isinstance(rates, Mapping) else asdict(rates or LearningRates())
         self.settings = self.hparams_shown = checkpoint.plain(settings or {})
         self.loss = loss or Loss()
-        self.make_optimizer = optimizer
-        self.controls = controls or Recipe()
+        self.make_optimizer, self.controls = optimizer, controls or Recipe()
         self.criterion = self.loss.scores[0]
         self.scores: dict[str, float] = {}
         self.best = math.inf
@@ -116,7 +115,8 @@ class UnfoldedTraining(lightning.LightningModule):
         if part == 0:
             self.bad_steps.begin_step(self)
         frames = self.batches.training(step, stream, plan.batch_size, self.device, self._current_pilots())
-        with self._damping_as_planned(), seeded(self.batches.seed, "step", stream, step, device=self.device):
+        damping = self._undamped() if plan.undamped else nullcontext()
+        with damping, seeded(self.batches.seed, "step", stream, step, device=self.device):
             estimate = call_on_frames(self.receiver, frames, layers=depth, history=self.loss.all_layers)
             loss = self.loss(estimate, frames)
         if not loss.requires_grad and depth == plan.layers and frames.active.any():
@@ -181,21 +181,44 @@ class UnfoldedTraining(lightning.LightningModule):
     @torch.no_grad()
     def validate(self, pictures: bool) -> None:
         """Score the fixed set. The ranks' sums are added before any ratio is taken."""
-        batches, device, pilots = self.batches, self.device, self._current_pilots()
         if self.pilots is not None:
-            self.receiver.own_pilots = pilots
-        rank, ranks = self.global_rank, self.trainer.world_size
-        share = batches.each_validation(rank, ranks, device, pilots, self.validation_size)
-        with evaluating(self.receiver), full_precision(), seeded(batches.seed, "validation", device=device):
-            sums, example = validation.score(self.receiver, share, self.plan.layers, self.loss, device)
+            self.receiver.own_pilots = self._current_pilots()
+        streams = seeded(self.batches.seed, "validation", device=self.device)
+        with evaluating(self.receiver), full_precision(), streams:
+            sums, example = self._validation_sums()
         *errors, energy, wrong, decisions, loss = self.trainer.strategy.reduce(sums, reduce_op="sum").tolist()
         curve = [decibels((error + EPSILON) / (energy + EPSILON)) for error in errors]
         self.scores = {"nmse_db": curve[-1], "pe": wrong / decisions}
-        self.scores.setdefault(self.criterion, loss / batches.validation_frames)
+        self.scores.setdefault(self.criterion, loss / self.batches.validation_frames)
         by_layer = {f"val_layer/nmse_db_{n:02}": x for n, x in enumerate(curve, 1) if not math.isnan(x)}
         self._record({f"val/{name}": value for name, value in self.scores.items()} | by_layer)
         if pictures and self.trainer.is_global_zero:
             self.draw(curve, example)
+
+    def _validation_sums(self) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
+        """Sums over this rank's frames, and one true channel with its estimate. One batch is held at a time.
+
+        The float64 sums are the squared error after each layer (NaN where the receiver does not show it), the
+        channels' energy, the misses and false alarms, the decisions on activity, and each frame's loss.
+        """
+        layers, device, size = self.plan.layers, self.device, self.validation_size
+        sums, example = torch.zeros(layers + 4, dtype=torch.float64, device=device), None
+        rank, ranks = self.global_rank, self.trainer.world_size
+        for frames in self.batches.each_validation(rank, ranks, device, self._current_pilots(), size):
+            estimate = call_on_frames(self.receiver, frames, layers=layers, history=True)
+            earlier = estimate.history[:-1] if len(estimate.history) == layers else ()
+            errors = [squared_error(layer, frames).double().sum() for layer in (*earlier, estimate)]
+            loss = len(frames) * float(self.loss.of(estimate, frames))
+            # A ratio to the channels' energy needs an active device.
+            loss = loss if math.isfinite(loss) or frames.active.any() else 0
+            wrong = (estimate.active != frames.active).sum()
+            parts = [*errors, channel_energy(frames).double().sum(), wrong, frames.active.numel(), loss]
+            sums += sums.new_tensor([math.nan] * (layers - len(errors)) + [*map(float, parts)])  # type: ignore[arg-type]
+            if example is None and len(frames.response):
+                first = estimate.channels_of(*frames.active.nonzero()[:1].T)
+                example = (frames.response[0, 0].clone(), first[0, 0])
+            del estimate, earlier  # before the next ones are made
+        return sums, example
 
     def draw(self, curve: list[float], example: tuple[Tensor, Tensor] | None) -> None:
         """Show NMSE against layer, and a true channel with its estimate, in TensorBoard."""
@@ -230,10 +253,7 @@ class UnfoldedTraining(lightning.LightningModule):
         return None if pilots is None else as_pilots(pilots)
 
     @contextmanager
-    def _damping_as_planned(self) -> Iterator[None]:
-        if not self.plan.undamped:
-            yield
-            return
+    def _undamped(self) -> Iterator[None]:
         schedule = self.receiver.schedule
         self.receiver.schedule = replace(schedule, damping=1.0)
         try:

@@ -81,7 +81,8 @@ class Session:
     def prepare(self, receiver: Any, board: Board, resumes: bool) -> None:
         """Give the receiver its pilots and its initial fit, untie and freeze it, and choose the rates."""
         learned = self._take_pilots(receiver)
-        if self.takes_own_frames(receiver):
+        self.settings["own_frames"] = self.takes_own_frames(receiver)
+        if self.settings["own_frames"]:
             self.batches = replace(self.batches, source=receiver.training_frames)
         if self.plan.undamped and not hasattr(getattr(receiver, "schedule", None), "damping"):
             raise TurboMPError("undamped=true needs a receiver built on TurboMP. Set undamped=false.")
