@@ -67,7 +67,7 @@ def loss_on_both(name, device):
         moved = map_tensors(lambda x, where=where: x.to(where), frames)
         (loss := nmse(receiver.on_frames(moved, layers=1), moved)).backward()
         gradient = torch.cat([p.grad.flatten() for p in receiver.parameters() if p.grad is not None])
-        yield [float(loss), float(gradient.norm())]
+        yield [float(loss.detach()), float(gradient.norm())]
 
 
 def fit_on(receiver, device, gpu):
