@@ -65,7 +65,7 @@ class RecurrentAmp(MovingReceiver):
 
 if __name__ == "__main__":
     size = {key: int(value) for key, value in (word.split("=") for word in sys.argv[1:])}
-    frames, layers = size.pop("frames", 400), size.pop("layers", 10)
+    frames, layers = size.pop("frames", 200), size.pop("layers", 10)
     scenario = Scenario(**size)
     motion = {"frequency_offset_hz": [-350, 350], "doppler_hz": 100, "timing_offset_us": [-1, 4]}
     uplink = TdlChannel("C", [30, 1000], gain_db=[-10, 10], **motion)  # as channel=uplink
