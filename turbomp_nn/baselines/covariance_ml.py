@@ -186,11 +186,14 @@ class _Descent(Iteration):
             evidence, variances = self._over_unknown_gains(alone, rate)
         else:
             evidence, variances = _evidence(alone, torch.ones_like(state.gamma)), self.gains[state.frames]
-        if problem.rate is None:
+        if problem.rate is not None:
+            odds = _prior_odds(evidence, rate)
+        elif problem.pilots.N == 1:
             shares = state.gamma if self.gains is not None else state.gamma / variances[..., 0]
-            found = em.estimate_rate(shares.clamp_max(1), problem.pilots.K)
-            rate = found.minimum(rate) if problem.pilots.N > 1 else found
-        llr = (evidence + _prior_odds(evidence, rate)).to(problem.power)
+            odds = _prior_odds(evidence, em.estimate_rate(shares.clamp_max(1), problem.pilots.K))
+        else:  # the flat model's error would count as devices
+            odds = rate.logit()[:, None]
+        llr = (evidence + odds).to(problem.power)
         if self.gains is None and problem.pilots.N == 1:
             # A missed device may lie below all levels. So the undetected are ranked by their best γ alone.
             step = ((alone.q - alone.s) / alone.s.square())[:, 0]

@@ -4,17 +4,18 @@ Both repeat one step, on one T × K system per subcarrier. A group x_k is all of
 
     u = x + β·Wᴴ(y − A x),    x_k = u_k · max(0, 1 − θ/‖u_k‖)
 
-Their `activity_prob` is 1 where x_k is not zero, and else 0. Their `activity_llr` is ln(‖u_k‖/θ).
+Their statistic of activity is ln(‖u_k‖/θ), which is positive where x_k is not zero.
 """
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn._internal.kernels.reference import mean_power, squared
+from turbomp_nn._internal.kernels.reference import mean_power, probability, squared
 from turbomp_nn.baselines.amp import PerSubcarrier
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface.estimate import Estimate
@@ -34,6 +35,8 @@ _CONTINUATION = 0.95
 
 class GroupLasso(PerSubcarrier):
     """Minimises ½‖y − A x‖² + ρ·Σ_k ‖x_k‖ by FISTA: W = A, β = 1/‖A‖² and θ = β·ρ, with momentum.
+
+    `activity_llr` is the statistic. `activity_prob` is 1 where it is positive, and else 0.
 
     Args:
         penalty: ρ, as a multiple of the largest ‖a_kᴴ w‖ that the noise w reaches by chance. Without
@@ -59,7 +62,8 @@ class Lista(PerSubcarrier):
     """LISTA with group shrinkage. It learns one W for all layers, and each layer's β and θ.
 
     θ is a learned multiple of the residual's amplitude, so that one training serves a range of SNRs. W
-    belongs to one pilot book, `own_pilots`, and other pilots are refused.
+    belongs to one pilot book, `own_pilots`, and other pilots are refused. Nearly all x_k stay nonzero, so
+    `activity_llr` is a learned affine function of the statistic.
 
     Args:
         K, T, N, pilots, seed: The pilot book, as in `make_pilots`.
@@ -67,7 +71,14 @@ class Lista(PerSubcarrier):
     """
 
     kind = "lista"
-    recipe = Recipe(frames=32_000, layers=16, first_depth=16, batch_size=16, learning_rate=0.02)
+    recipe = Recipe(
+        frames=32_000,
+        layers=16,
+        first_depth=16,
+        batch_size=16,
+        learning_rate=0.02,
+        loss={"nmse": 1, "activity_llr": 1},
+    )
     side_information = ()
 
     def __init__(
@@ -87,6 +98,7 @@ class Lista(PerSubcarrier):
         self.correction = nn.Parameter(torch.zeros(N, K, T, 2))
         self.log_step = nn.Parameter(torch.full((require_integer("layers", layers),), math.log(0.5)))
         self.log_threshold = nn.Parameter(torch.full((layers,), math.log(0.6)))
+        self.calibration = nn.Parameter(torch.tensor([1.0, 1.0]))  # the LLR's log-slope, and its zero
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         own, given = as_pilots(self.own_pilots), problem.pilots
@@ -179,3 +191,8 @@ class _LearnedSteps(_Shrinkage):
         step, share = self.receiver.log_step[own].exp(), self.receiver.log_threshold[own].exp()
         theta = share * (self.group * (state.power + LEAST_NOISE) / self.length).sqrt()
         return state.x + self.weights.adjoint(step / self.length * state.residual), theta
+
+    def estimate(self, state: _Iterate, depth: int) -> Estimate:
+        log_slope, zero = self.receiver.calibration
+        llr = log_slope.exp() * (state.ratio.detach().log() - zero)
+        return replace(super().estimate(state, depth), activity_prob=probability(llr), activity_llr=llr)
