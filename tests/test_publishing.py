@@ -109,6 +109,12 @@ def test_replot_and_report_apply_the_plot_keys_without_measuring(command, figure
     assert "must be above 0" in command.refusal("report", "out", "plot.y=pe", "plot.ylim=[0,1]")
 
 
+def test_the_help_of_the_report_has_examples(command, capsys):
+    with pytest.raises(SystemExit):
+        command("report", "--help")
+    assert len(re.findall(r"^ +turbomp-report ", capsys.readouterr().out, re.M)) == 3
+
+
 def test_labels_are_checked_against_the_receivers():
     assert entries(plot_curves(ROWS[::4], "M", "pe", plot=PlotSettings(labels=[1, "b", "c"]))) == [
         "1",

@@ -5,6 +5,7 @@ import re
 import sys
 import warnings
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -141,9 +142,10 @@ def _draw(root: Path, rows: list[Row], keys: list[str], plot: PlotSettings) -> N
 
 def main(arguments: Any = None) -> None:
     """Entry point. The exit status is 1 if any job failed or is missing."""
-    parser = argparse.ArgumentParser(description="Gather a sweep into report.csv, a LaTeX table and plots.")
-    parser.add_argument("directory", type=Path, help="the sweep's output_dir")
-    parser.add_argument("keys", nargs="*", help="the plot keys of turbomp-evaluate, such as plot.size=column")
+    parser = argparse.ArgumentParser(prog="turbomp-report")
+    parser.format_help = partial((shipped("configs") / "help/report.txt").read_text, "utf-8")  # type: ignore[method-assign]
+    parser.add_argument("directory", type=Path)
+    parser.add_argument("keys", nargs="*")
     given = parser.parse_args(arguments)
     root = given.directory.expanduser()
     with friendly_errors():

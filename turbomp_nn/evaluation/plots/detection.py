@@ -52,9 +52,9 @@ def _draw_frame(left: Any, right: Any, arrays: dict[str, Any], base: int) -> Non
     dense = arrays.get("channel")
     for index in np.flatnonzero(frames == frame)[:5]:
         channel = arrays["detected_channel"][index] if dense is None else dense[frame, devices[index]]
-        right.plot(
-            np.arange(len(channel[0])) + base, abs(channel[0]), label=f"device {devices[index] + base}"
-        )
+        label = f"device {devices[index] + base}"
+        # Dots, since one carrier gives no line.
+        right.plot(np.arange(len(channel[0])) + base, abs(channel[0]), ".-", markersize=3, label=label)
     right.set(xlabel="Subcarrier", ylabel="Channel magnitude", title="First antenna")
     if len(frames):
         right.legend(fontsize=8)
