@@ -82,7 +82,7 @@ figure pe_vs_symbols frames=512
 figure roc
 
 # For docs/packets.md.
-for name in per_vs_snr per_vs_load per_vs_load_tdl_c per_vs_symbols; do figure $name; done
+for name in per_vs_snr per_vs_load per_vs_load_tdl_c per_vs_symbols; do figure $name frames=50; done
 run per_reference evaluate per_reference measure=packets channel=uplink receiver=turbo_mp_adaptive baseline=oracle \
     frames=100 +sweep.T=[8,4,2]
 

@@ -50,7 +50,8 @@ def finds_the_devices(names, folder):
 
 
 def trains_and_exports(names, folder):
-    assert names["receiver"].kind == "turbo_mp_lite" and (folder / "rx.onnx").stat().st_size > 10**5
+    assert names["receiver"].kind == "turbo_mp_nn" and (folder / "rx.onnx").stat().st_size > 10**5
+    assert len(list(folder.glob("sweep/*/checkpoints/best.ckpt"))) == 4
     assert (names["estimate"].active == names["frames"].active).float().mean() > 0.95
 
 

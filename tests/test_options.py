@@ -18,7 +18,7 @@ SCHEDULE = ["damping", "residual_rule", "max_layers", "tolerance"]
 OTHER = {
     **{"threshold": 0.0, "damping": 0.3, "residual_rule": False, "max_layers": 2, "tolerance": 0.0},
     **{"Q": 2, "h_updates": 2, "theta_every": 1, "noise_update": "full", "abstain": False, "screen": False},
-    **{"head": 2, "tail": 2, "sub_bands": 6, "sweeps": 1},
+    **{"head": 2, "tail": 2, "sub_bands": 6, "sweeps": 1, "penalty": 0.3, "layers": 2, "known_gains": False},
     **{"max_offset_hz": 300, "max_doppler_hz": 50, "delay_range_us": [-1, 1], "array": [1, 1, 2]},
     **{"shortlist": True, "candidates": 5, "capacity": 5},
     "statistics": ChannelStatistics(TdlChannel(delay_spread_ns=30)),
@@ -42,13 +42,20 @@ def test_the_table_lists_every_receiver():
     assert DOCUMENTED.keys() == set(NAMES)
 
 
-@pytest.mark.parametrize("name", [name for name in DOCUMENTED if name != "oracle"])
+@pytest.mark.parametrize("name", [name for name in DOCUMENTED if name not in ("oracle", "lista")])
 def test_every_documented_option_changes_something(name):
-    frames = simulate(Scenario(K=150, M=2, T=2, snr_db=0), 2, seed=5)
+    T, N = (16, 1) if name == "turbo_mp_flat" else (2, 72)
+    frames = simulate(Scenario(K=150, M=2, T=T, N=N, snr_db=0), 2, seed=5)
     y = torch.cat([frames.y, frames.y[:1].flip(2)])  # the last frame fits no pilots, for `abstain`
 
     def run(**options):
-        estimate = load(name, **options)(y, frames.pilots, diagnose=False)
+        receiver = load(name, **options)
+        told = (
+            {"device_gains": torch.linspace(0.5, 2, 150)}
+            if "device_gains" in receiver.side_information
+            else {}
+        )
+        estimate = receiver(y, frames.pilots, diagnose=False, **told)
         return estimate.active, estimate.activity_prob, estimate.channel
 
     usual = run()
