@@ -109,10 +109,8 @@ class ExactIteration(AdaptiveIteration):
         # 3. The next layer takes the candidates in the order of their odds.
         order = output.log_odds.argsort(dim=1, descending=True, stable=True)
         devices, present, own, ordered = select((state.devices, state.present, own, output[:5]), order)
-        output, residual = (
-            LayerOutput._make(ordered + output[5:]),
-            output.residual.permute(0, 3, 2, 1).to(state.y),
-        )
+        output = LayerOutput._make(ordered + output[5:])
+        residual = output.residual.permute(0, 3, 2, 1).to(state.y)
         residual = torch.zeros_like(state.y).index_copy(2, dictionary.pilot_symbols, residual)
         return state._replace(
             residual=residual,
