@@ -21,6 +21,7 @@ from turbomp_nn.evaluation.tally import Tally, score
 from turbomp_nn.link import ChannelModel, TdlChannel
 
 CONFIGS = ROOT / "configs"
+SLOW = ("per_vs", "fengler", "ke", "marata", "cell_free")
 NOISY = [*SMALL_KEYS, "snr_db=-10", "batch_size=4"]
 
 
@@ -113,7 +114,7 @@ def test_every_config_composes(name):
 
 @pytest.mark.parametrize(
     "experiment",
-    [pytest.param(name, marks=[pytest.mark.slow] * ("per_vs" in name)) for name in presets("experiment")],
+    [pytest.param(name, marks=[pytest.mark.slow] * name.startswith(SLOW)) for name in presets("experiment")],
 )
 def test_every_experiment_writes_its_table_and_figures(experiment, command, tmp_path):
     if experiment == "generalisation" or "per_vs" in experiment:
@@ -126,8 +127,10 @@ def test_every_experiment_writes_its_table_and_figures(experiment, command, tmp_
     keys += [f"sweep.{key}={[values[0], values[-1]]}" for key, values in list(sweep.items())[-1:]]
     last = next(reversed(sweep), None)
     small = {"K": 100, "M": 2, "T": 2, "activity_rate": 0.1, "frames": 2}
+    if settings["N"] == 1:  # M is a multiple of the access points
+        small |= {"K": 40, "M": 20, "T": 20}
     keys += [f"{key}={value}" for key, value in small.items() if key != last]
-    names = settings["receiver"] or []
+    names = [name for name in settings["receiver"] or [] if isinstance(name, str)]
     command("evaluate", f"experiment={experiment}", *keys, "output_dir=out")
     rows = rows_of(tmp_path / "out/results.csv")
     assert (tmp_path / "out/results.png").read_bytes().startswith(b"\x89PNG")

@@ -198,6 +198,7 @@ def test_the_latex_table_compiles(tmp_path):
     assert done.returncode == 0, done.stdout
 
 
+@pytest.mark.slow
 def test_an_evaluation_loads_only_what_its_keys_name_and_writes_no_bar_to_a_file(tmp_path):
     code = "import sys; from turbomp_nn.cli.evaluate import main; main(); print(*sys.modules)"
     done = python("-c", code, *TINY[:-1], "receiver=turbo_mp_em", cwd=tmp_path, TURBOMP_FUSED="0")
