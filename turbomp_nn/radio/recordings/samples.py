@@ -94,9 +94,8 @@ def _open(
     if (component := component_type(name)) is None:
         raise TurboMPError(f"Unknown sample_format {name!r}. Use cf32, cs16, cu8 or the like, or text.")
     piece = sample_data.mapped_piece(path, component, M, 0, path.stat().st_size)
-    return [
-        StoredSamples([path], [piece], M, metadata=sample_data.plain_metadata(component, M), dataset=path)
-    ]
+    metadata = sample_data.plain_metadata(component, M)
+    return [StoredSamples([path], [piece], M, metadata=metadata, dataset=path)]
 
 
 def _open_wav(path: Path, stated: Any, channels: int | None, max_input_gb: float) -> StoredSamples:
