@@ -43,7 +43,14 @@ def test_mmv_amp_agrees_with_its_state_evolution():
         assert nmse_db(layer, frames) == pytest.approx(10 * np.log10(error / s.activity_rate), abs=0.5)
 
 
-@pytest.mark.parametrize(("L", "stored"), [(44, 0.29), (50, 0.0527), (60, 0.00542)])
+@pytest.mark.parametrize(
+    ("L", "stored"),
+    [
+        pytest.param(44, 0.29, marks=pytest.mark.slow),
+        (50, 0.0527),
+        pytest.param(60, 0.00542, marks=pytest.mark.slow),
+    ],
+)
 def test_gmmv_amp_reaches_the_mse_that_its_authors_stored(L, stored):
     s = Scenario(500, 16, L, 1, 30, 0.1, pilots="gaussian", fixed_count=True, total_snr=True)
     frames = simulate(s, 12, BeamSparseChannel())
@@ -135,6 +142,7 @@ def test_the_statistic_agrees_with_the_decision_and_ranks_the_others(name):
     assert name == "oracle" or len(llr.unique()) > 0.95 * llr.numel()
 
 
+@pytest.mark.slow
 def test_lista_learns_and_keeps_to_its_pilots(tmp_path):
     receiver = Lista(FLAT.K, FLAT.T, 1, FLAT.pilots, layers=6)
     optimizer = torch.optim.Adam(receiver.parameters(), 0.05)

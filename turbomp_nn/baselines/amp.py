@@ -10,8 +10,7 @@ from turbomp_nn._internal.kernels.reference import probability, squared
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.baselines.time_domain import delay_profile, require_taps
 from turbomp_nn.errors import require_integer, require_number
-from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.link.ambiguity import CYCLIC_SHIFTS, REPEATED
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import DelayBasis

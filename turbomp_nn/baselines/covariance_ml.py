@@ -12,8 +12,7 @@ from turbomp_nn._internal.kernels.reference import probability, squared
 from turbomp_nn.baselines.oracle import lmmse
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.errors import require_flag, require_integer
-from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.receiver import Footprint, Problem, Receiver
+from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.unfolding import em
 from turbomp_nn.unfolding.loop import Iteration, unfold

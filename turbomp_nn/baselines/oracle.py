@@ -1,6 +1,7 @@
 """The LMMSE estimate on a known set of devices, and the oracle that is told the true set."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -8,18 +9,22 @@ from torch import Tensor
 
 from turbomp_nn._internal.kernels.layout import LOGIT_LIMIT
 from turbomp_nn._internal.memory import require_memory
-from turbomp_nn.baselines.large_lmmse import iterative_lmmse, path_lmmse
-from turbomp_nn.errors import TurboMPError
-from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.receiver import Problem, Receiver
+from turbomp_nn.errors import ModelFitWarning, TurboMPError
+from turbomp_nn.interface import Estimate, Problem, Receiver
 from turbomp_nn.interface.trajectories import Jakes, TrackedEstimate, Trajectories
 from turbomp_nn.link.frames import Frames
+from turbomp_nn.operators.conjugate_gradients import Map, conjugate_gradients
 
 # A time mode is left out if all its energy, for the strongest device, is below this share of the noise
 # on one resource element.
-_NEGLIGIBLE = 1e-2
+_NEGLIGIBLE_MODE = 1e-2
 # Up to this many resource elements, a factorisation is quicker than iterating.
 _DIRECT = 640
+# Iterating stops when the remaining error, in posterior variances per unknown, is about this.
+_TOLERANCE = 1e-6
+_MAX_STEPS = 5000
+# A component is left out if all its energy is below this share of the noise on one resource element.
+_NEGLIGIBLE_COMPONENT = 1e-3
 
 
 def lmmse(
@@ -78,7 +83,7 @@ def _motion(frames: Frames) -> tuple[Tensor, Tensor, Tensor]:
     correlation = torch.special.bessel_j0(2 * math.pi * doppler[:, None, None] * (t[:, None] - t))
     values, vectors = torch.linalg.eigh(correlation)
     strongest = float(frames.factor.abs().square().sum((1, 2)).max()) * frames.pilots.power * s.M
-    matters = values > max(_NEGLIGIBLE * s.noise_var / strongest, 1e-12)
+    matters = values > max(_NEGLIGIBLE_MODE * s.noise_var / strongest, 1e-12)
     matters[:, -1] = True
     weights = vectors * (matters / values.clamp_min(1e-12).sqrt())[:, None]
     return offset, doppler, weights[..., matters.any(0)]
@@ -157,7 +162,102 @@ def _solve(frames: Frames, frame: int, own: Tensor, pilots: Tensor, noise: Tenso
         if frames.interference is not None:
             disturbance = disturbance + frames.interference.covariance(frame)
         if directions is None:
-            modes = iterative_lmmse(y, pilots, factor, disturbance, antennas)
+            modes = _iterative_lmmse(y, pilots, factor, disturbance, antennas)
         else:
-            modes = path_lmmse(y, pilots, factor, disturbance, directions.to(y))
+            modes = _path_lmmse(y, pilots, factor, disturbance, directions.to(y))
     return modes * phase[:, None]
+
+
+def _iterative_lmmse(
+    y: Tensor, pilots: Tensor, factor: Tensor, disturbance: Tensor, antennas: Tensor | None = None
+) -> Tensor:
+    """`[D, B, M, N]` estimate of channels whose covariance is a product over frequency and antennas.
+
+    The model is y[m, t, n] = Σ_d Σ_b pilots[d, b, t, n] · g[d, b, m, n] + disturbance, with g = F x and
+    x ~ CN(0, I). Conjugate gradients solve (I + Fᴴ Pᴴ R⁻¹ P F) x̂ = Fᴴ Pᴴ R⁻¹ y, in double precision.
+
+    Args:
+        y: `[M, T, N]`.
+        pilots: `[D, B, T, N]`.
+        factor: `[D or 1, N, L]` of the covariance over frequency.
+        disturbance: `[N or 1, M, M]` covariance R of noise and interference.
+        antennas: `[M, M]` covariance across the antennas, if not the identity.
+    """
+    (D, B), M, precision = pilots.shape[:2], len(y), torch.linalg.inv(disturbance)
+    root = torch.eye(M).to(y) if antennas is None else torch.linalg.cholesky(antennas.to(y))
+    # Along these axes, over the antennas and over frequency, each device's own equations are nearly diagonal.
+    levels, axes = torch.linalg.eigh(root.mH @ precision.mean(0) @ root)
+    energy = pilots.abs().square().sum(2)
+    values, vectors = torch.linalg.eigh(factor.mH @ (energy.sum(1)[..., None] * factor))
+    matters = (values * levels.max() > _NEGLIGIBLE_COMPONENT).any(0)
+    matters[-1] = True
+    shape = factor @ vectors[..., matters]
+    scale = 1 / (1 + (energy @ shape.abs().square())[:, :, None] * levels[:, None])
+    forth, back, mix = shape.mT.contiguous(), shape.conj().resolve_conj(), root @ axes
+
+    def expand(x: Tensor) -> Tensor:
+        return (x.flatten(1, 2) @ forth).view(D, B, M, -1)
+
+    def collect(g: Tensor) -> Tensor:
+        return (g.reshape(D, B * M, -1) @ back).view(D, B, M, -1)
+
+    unmixed = torch.linalg.solve(mix, y.flatten(1)).view_as(y)
+    return mix @ _iterate(unmixed, pilots, mix.mH @ precision @ mix, expand, collect, lambda x: x * scale)
+
+
+def _path_lmmse(y: Tensor, pilots: Tensor, factor: Tensor, disturbance: Tensor, directions: Tensor) -> Tensor:
+    """As `_iterative_lmmse`, where column l of `factor` arrives by the J rays `directions` `[D, L, M, J]`."""
+    (D, B), M, precision = pilots.shape[:2], len(y), torch.linalg.inv(disturbance)
+    factor, (L, J) = factor.expand(D, -1, -1), directions.shape[1::2]
+    energy, mean_precision = pilots.abs().square().sum(2), precision.mean(0)
+    blocks = []  # the inverse of each device's own equations, on the clusters that it has
+    for d, count in enumerate(
+        ((factor != 0).any(1) * torch.arange(1, L + 1, device=y.device)).amax(1).tolist()
+    ):
+        taps, rays = factor[d, :, :count], directions[d, :count].transpose(0, 1).flatten(1)
+        across = (rays.mH @ mean_precision @ rays).view(count, J, count, J)
+        gram = (taps.mH @ (energy[d, :, :, None] * taps))[:, :, None, :, None] * across
+        gram = gram.reshape(B, count * J, count * J) + torch.eye(count * J, device=y.device)
+        blocks.append(torch.cholesky_inverse(torch.linalg.cholesky(gram)))
+    forth, back = factor.mT.contiguous(), factor.conj().resolve_conj()
+    directions, adjoint = directions.contiguous(), directions.mH.resolve_conj().contiguous()
+
+    def expand(x: Tensor) -> Tensor:
+        gain = directions @ x.view(D, B, L, J).permute(0, 2, 3, 1)
+        return (gain.permute(0, 3, 2, 1).flatten(1, 2) @ forth).view(D, B, M, -1)
+
+    def collect(g: Tensor) -> Tensor:
+        gain = (g.reshape(D, B * M, -1) @ back).view(D, B, M, L).permute(0, 3, 2, 1)
+        return (adjoint @ gain).permute(0, 3, 1, 2).reshape(D, B, L * J, 1).contiguous()
+
+    def precondition(x: Tensor) -> Tensor:
+        result = torch.zeros_like(x)
+        for d, block in enumerate(blocks):
+            result[d, :, : block.shape[1]] = block @ x[d, :, : block.shape[1]]
+        return result
+
+    return _iterate(y, pilots, precision, expand, collect, precondition)
+
+
+def _iterate(
+    y: Tensor, pilots: Tensor, precision: Tensor, expand: Map, collect: Map, precondition: Map
+) -> Tensor:
+    """F x̂, from y `[M, T, N]` and R⁻¹. `expand` is F and `collect` is Fᴴ."""
+    D, B, _, N = pilots.shape
+    by_subcarrier = pilots.flatten(0, 1).permute(2, 1, 0).contiguous()
+    matched = by_subcarrier.mH.resolve_conj().contiguous()
+    whiten = torch.linalg.cholesky(precision).conj().resolve_conj()
+
+    def forward(x: Tensor) -> Tensor:
+        return by_subcarrier @ expand(x).view(-1, N).T.contiguous().view(N, D * B, -1) @ whiten
+
+    def adjoint(z: Tensor) -> Tensor:
+        return collect((matched @ (z @ whiten.mH)).flatten(1).T.contiguous().view(D, B, -1, N))
+
+    white = y.permute(2, 1, 0) @ whiten
+    start = torch.zeros_like(adjoint(white))
+    solution = conjugate_gradients(forward, adjoint, precondition, white, start, _MAX_STEPS, _TOLERANCE)
+    if not solution.converged:
+        message = "The oracle's solver has not converged, so its error is too high. Lower snr_db."
+        warnings.warn(ModelFitWarning(message), stacklevel=2)
+    return expand(solution.mean)

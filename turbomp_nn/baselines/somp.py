@@ -8,8 +8,7 @@ from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import mean_power, squared
 from turbomp_nn.baselines.amp import PerSubcarrier
-from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.interface.receiver import Problem
+from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.residual import by_chance
 from turbomp_nn.operators.operator import DenseOperator
 from turbomp_nn.unfolding.loop import Iteration, unfold

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_flag, require_number
-from turbomp_nn.link.antennas import Panel
-from turbomp_nn.link.interference import Interferers
+from turbomp_nn.link.antennas import Interferers, Panel
 from turbomp_nn.link.motion import Fading, Taps, jakes
 from turbomp_nn.link.pilots import as_tensor
 from turbomp_nn.link.ranges import Range, as_range

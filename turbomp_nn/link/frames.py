@@ -9,9 +9,8 @@ from torch import Tensor
 
 from turbomp_nn._internal.memory import COMPLEX_BYTES, require_memory
 from turbomp_nn.errors import TurboMPError, require_integer
-from turbomp_nn.link.antennas import panel_of
+from turbomp_nn.link.antennas import Interference, panel_of
 from turbomp_nn.link.channel import ChannelModel, Links
-from turbomp_nn.link.interference import Interference
 from turbomp_nn.link.motion import leak
 from turbomp_nn.link.pilot_families import make_pilots
 from turbomp_nn.link.pilots import Pilots, as_pilots

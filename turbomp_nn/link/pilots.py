@@ -63,11 +63,6 @@ class Pilots(ABC):
         return self.used.double().mean().item()
 
     @cached_property
-    def constant_modulus(self) -> bool:
-        """Whether every device has one amplitude on all T × N resource elements."""
-        return bool(((self._distinct().abs() - 1).abs() < _DFT_TOLERANCE).all())
-
-    @cached_property
     def real(self) -> bool:
         """Whether no pilot has an imaginary part."""
         return bool((self._distinct().imag.abs() < _DFT_TOLERANCE).all())
@@ -77,7 +72,7 @@ class Pilots(ABC):
         return (self._distinct() != 0).any(1)
 
     def _distinct(self) -> Tensor:
-        """Normalised pilots of enough devices to decide the three properties above."""
+        """Normalised pilots of enough devices to decide the two properties above."""
         return self.unit(torch.arange(self.K))
 
     @property
@@ -228,9 +223,6 @@ class DevicePilots(DensePilots):
         self.amplitude = torch.ones(1, dtype=torch.float64, device="cpu")
         self.used = torch.ones(self.T, self.N, dtype=torch.bool, device="cpu")
         self.values = (values / values.abs().square().mean((1, 2), keepdim=True).sqrt()).to(torch.complex128)
-
-    def subcarriers(self) -> Tensor:
-        return self.used[:1]
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
