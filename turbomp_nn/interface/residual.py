@@ -158,6 +158,9 @@ class Residual:
         sent, T = self._by_subcarrier, self.pilots.T
         time = torch.arange(T, device=sent.device, dtype=self.values.real.dtype)[:, None]
         ramp = (time - (T - 1) / 2) * (12 / max(T * T - 1, 1)) ** 0.5
+        if self.pilots.constant_modulus:
+            both = sent.mH @ torch.cat([self.values, self.values * ramp], 3)
+            return both.unflatten(3, (2, -1)).permute(0, 3, 2, 4, 1).contiguous()
         weight = sent.real.square() + sent.imag.square()
         ramp = ramp - (weight * ramp).sum(2, keepdim=True) / (weight.sum(2, keepdim=True) + _TINY)
         both = torch.cat([sent, sent * ramp], 3).mH @ self.values

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from turbomp_nn._internal.tracing import transformed
-from turbomp_nn.link.pilots import DftPilots, Pilots
+from turbomp_nn.link.pilots import DevicePilots, DftPilots, Pilots
 
 # Correlation below which two resource elements' pilots count as orthogonal.
 _ORTHOGONAL = 1e-5
@@ -40,8 +40,8 @@ def clusters(pilots: Pilots, bands: tuple[int, ...]) -> Tensor | None:
 
 
 def _labels(pilots: Pilots, elements: Tensor) -> Tensor:
-    if pilots.differentiable and not isinstance(pilots, DftPilots):
-        # A training step couples elements that are orthogonal now, so the gradient must include them.
+    if isinstance(pilots, DevicePilots) or (pilots.differentiable and not isinstance(pilots, DftPilots)):
+        # Random pilots couple all elements. A training step also couples those that are orthogonal now.
         return torch.zeros_like(elements)
     if isinstance(pilots, DftPilots):
         return pilots.rows.T.flatten()[elements].where(pilots.used.T.flatten()[elements], -1 - elements)
@@ -88,10 +88,10 @@ class ClusterCovariance(Covariance):
         count = pilots.N * pilots.T
 
         def blocks() -> tuple[Tensor, ...]:
-            real, safe = members < count, members.clamp_max(count - 1)
-            gram = pilots.gram(safe[:, :, None], safe[:, None]) * (real[:, :, None] & real[:, None])
+            real, safe = (members < count).to(basis.device), members.clamp_max(count - 1)
+            gram = pilots.gram(safe[:, :, None], safe[:, None]).to(basis) * (real[:, :, None] & real[:, None])
             order = members.flatten().argsort(stable=True)[:count]
-            return gram.to(basis), *(index.to(basis.device) for index in (members, safe // pilots.T, order))
+            return gram, *(index.to(basis.device) for index in (members, safe // pilots.T, order))
 
         self.gram, self.members, subcarrier, self.order = pilots.cached(
             ("blocks", bands, basis.device, basis.dtype), blocks
