@@ -314,7 +314,7 @@ def test_the_manuals_examples_run(command, tmp_path):
     names = {}
     exec("\n".join(code_blocks("docs/channels.md")), names)
     assert names["later"].shape == (names["frames"].active.sum(), 8, 2, 72)
-    (line,) = code_blocks("docs/channels.md", "sh")
+    (line,) = (block for block in code_blocks("docs/channels.md", "sh") if "output_dir=uplink" in block)
     command("evaluate", *line.split()[1:])
     network, oracle = (float(row["nmse_db"]) for row in rows_of(tmp_path / "uplink/results.csv"))
     assert oracle < -12 < network < 0
