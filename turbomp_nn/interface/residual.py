@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from turbomp_nn._internal.kernels.reference import mean_power, summed_squares
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.problem import Problem
-from turbomp_nn.link.pilots import Pilots
+from turbomp_nn.link.pilots import DftPilots, Pilots
 
 # More antennas would cost time and tell little more.
 _ANTENNAS = 4
@@ -158,7 +158,7 @@ class Residual:
         sent, T = self._by_subcarrier, self.pilots.T
         time = torch.arange(T, device=sent.device, dtype=self.values.real.dtype)[:, None]
         ramp = (time - (T - 1) / 2) * (12 / max(T * T - 1, 1)) ** 0.5
-        if self.pilots.constant_modulus:
+        if self.pilots.cached("constant modulus", lambda: _constant_modulus(self.pilots)):
             both = sent.mH @ torch.cat([self.values, self.values * ramp], 3)
             return both.unflatten(3, (2, -1)).permute(0, 3, 2, 4, 1).contiguous()
         weight = sent.real.square() + sent.imag.square()
@@ -181,6 +181,11 @@ class Residual:
         floor = median(profile)[..., None] * by_chance(samples) / (1 - 1 / (3 * samples))
         excess = (profile - floor).clamp_min(0).sum(2)
         return excess.T / (M * (N * self.pilots.T * self.pilots.occupancy) ** 2)
+
+
+def _constant_modulus(pilots: Pilots) -> bool:
+    devices = torch.arange(1 if isinstance(pilots, DftPilots) else pilots.K)  # DFT rows share one modulus
+    return bool(((pilots.unit(devices).abs() - 1).abs() < 1e-3).all())
 
 
 def _frequency_selective(energy: Tensor, samples: Tensor) -> Tensor:
