@@ -26,7 +26,7 @@ def test_shipped_checkpoints_are_small_and_describe_themselves(path):
     entry = torch.load(path, weights_only=True)["turbomp_nn"]
     assert path.stem.startswith(entry["kind"]) and entry["training"]["frames"] > 0
     assert (entry["training"]["N"], entry["training"]["subcarrier_spacing"]) == (72, 15000)
-    load(path).check_grid(72, 15000)
+    load(path).check_grid(1 if entry["kind"] == "turbo_mp_flat" else 72, 15000)
     assert path.stat().st_size < 2e6
 
 

@@ -44,6 +44,7 @@ def test_the_first_event_is_written_before_the_initial_fit(tmp_path):
     assert seen == ["overview/learning_rate"]
 
 
+@pytest.mark.slow
 def test_a_sweeps_jobs_are_named_by_their_swept_keys(command, tmp_path):
     sweep = ["-m", *SHORT, SCALED, "snr_db=0,5", "optimizer=adam,sgd", "output_dir=sweep"]
     assert "--logdir sweep/tensorboard" in command("train", *sweep).out

@@ -43,7 +43,9 @@ def count_a_step(name, family, device, gpu):
     """Of the second step, which logs nothing. Lightning has no accelerator for this device."""
     receiver, scenario = load(name).to(device), Scenario(K=K, M=2, T=4, pilots=family)
     plan = Plan(100, 1, 2, first_depth=2, undamped=receiver.recipe.undamped)
-    module = UnfoldedTraining(receiver, plan, Batches(scenario, CASES[name]), loss=Loss(receiver.recipe.loss))
+    module = UnfoldedTraining(
+        receiver, plan, Batches(scenario, CASES.get(name, UPLINK)), loss=Loss(receiver.recipe.loss)
+    )
     optimizer = module.to(device).configure_optimizers()["optimizer"]
     for step in (1, 2):
         module.trainer = SimpleNamespace(
@@ -129,6 +131,11 @@ if __name__ == "__main__":
 
     with gpu.simulated_gpu() as device:
         found = {case: count_a_step(*case.split(), device, gpu) for case in STEPS}
+        for name in (
+            "turbo_mp_mixture",
+            "turbo_mp_adaptive",
+        ):  # they too must take a book that is drawn there
+            count_a_step(name, "gaussian", device, gpu)
         found |= {name: list(loss_on_both(name, device)) for name in CASES}
         new = [SubspaceReceiver(24, 4), MixtureReceiver(24, 4, 3), LiteReceiver(24), SpatialReceiver(width=4)]
         found["fits"] = [fit_on(receiver, device, gpu) for receiver in new]

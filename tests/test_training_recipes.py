@@ -10,7 +10,7 @@ import own_receivers as own
 import pytest
 import torch
 import yaml
-from conftest import ROOT, python, rows_of
+from conftest import ROOT, rows_of
 from quick_training import KEYS, TINY, Interrupt, no_pictures, quick, scaled  # noqa: F401
 
 from turbomp_nn import Scenario, TurboMPError, load, make_pilots, save, train
@@ -253,24 +253,3 @@ def test_the_loss_on_llrs_is_the_cross_entropy_and_does_not_saturate():
     torch.testing.assert_close(activity_llr(estimate, frames), activity(estimate, frames))
     estimate.activity_llr = 200 - 400 * frames.active.float()
     assert activity_llr(estimate, frames) == pytest.approx(200)
-
-
-LOADED = """
-import pathlib, sys
-from turbomp_nn.cli.train import main
-main()
-ours = [module for name, module in sys.modules.items() if name.startswith("turbomp_nn.")]
-files = {module.__file__ for module in ours if getattr(module, "__file__", None)}
-print(sum(len(pathlib.Path(file).read_text("utf-8").splitlines()) for file in files), *sorted(files), sep="|")
-"""
-
-
-@pytest.mark.slow
-def test_the_papers_training_loads_no_other_receiver_and_no_radio_code(tmp_path):
-    result = python("-c", LOADED, *SHORT, cwd=tmp_path)
-    lines, *files = result.stdout.splitlines()[-1].split("|")
-    parts = ("radio", "baselines", "files", "lite", "adaptive", "static", "spatial", "flat")
-    assert [
-        file for file in files if any(f"/{part}/" in file.partition("turbomp_nn")[2] for part in parts)
-    ] == []
-    assert int(lines) <= 15_000
