@@ -75,6 +75,7 @@ if __name__ == "__main__":
     untrained, receiver = (RecurrentAmp(scenario.N, layers=layers) for _ in range(2))
     fixed = {"T_range": None, "snr_db_range": None, "activity_rate_range": None}
     train(receiver, scenario, uplink, frames=frames, layers=layers, first_depth=layers, **fixed)
+    untrained.initial_fit(uplink, scenario, draws=4000, steps=300, seed=0)  # it gets the basis alone
     save(receiver, "moving_uplink.ckpt")
     trained = load("moving_uplink.ckpt", factory=RecurrentAmp)
 
