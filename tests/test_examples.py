@@ -35,7 +35,7 @@ def test_the_receiver_for_the_moving_uplink_learns_and_exports(tmp_path, monkeyp
     monkeypatch.setattr(sys, "argv", ["example", "K=100", "M=2", "T=4", "layers=2", "frames=40"])
     runpy.run_path(str(ROOT / "examples" / "moving_uplink.py"), run_name="__main__")
     level = {who: float(db) for who, db in re.findall(r"(.*): (\S+) dB", capsys.readouterr().out)}
-    assert level["trained"] < min(level["untrained"] - 0.3, -10)
+    assert level["trained"] < min(level["untrained"] - 3, -8)
     assert (tmp_path / "moving_uplink.onnx").is_file()
 
 
