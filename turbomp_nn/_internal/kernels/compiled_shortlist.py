@@ -390,7 +390,7 @@ def _next_residual(grids: Any, spread: Any, squared_basis: Any, interference: An
             onsager[n, j] = new * whitened[n, j] + old * onsager[n, j]
             step = y[n, j] - signal[n, j] + onsager[n, j] - residual[n, j]
             residual[n, j], energy = y[n, j] - signal[n, j] + onsager[n, j], energy + step * step
-        change += energy
+        change += energy  # type: ignore[assignment]
     return 2 * change / (y.size * damping * damping)
 
 
@@ -517,11 +517,11 @@ def converge(amp: Any, dampings: list[float], mixture: Any, pilots: dict[str, Te
     frames = np.empty(count, [(name, float) for name in start])
     for name, value in start.items():
         frames[name] = value
-    model = _Model(*(_array(getattr(amp, name)) for name in _Model._fields[:-1]), np.array(dampings))
+    model = _Model._make([*(_array(getattr(amp, name)) for name in _Model._fields[:-1]), np.array(dampings)])
     book = _Book(**{name: _array(value) for name, value in pilots.items()})
     record = np.array([tuple(settings.values())], [(name, float) for name in settings])
     by_device = (np.zeros((count, K), kind) for kind in (_single, _single, _single, bool, _single))
-    out = Converged(np.zeros((count, K, M, R), _complex), *by_device, np.zeros((count, N), _single))
+    out = Converged._make([np.zeros((count, K, M, R), _complex), *by_device, np.zeros((count, N), _single)])
     grids, prior = _array(amp.problem.y.mT.unflatten(1, (N, -1))), mixture and tuple(map(_array, mixture))
     library = *products, plan.backward, plan.handle
     run(_converge, count, count * 2**17, grids, frames, (model, book, record), prior, library, out)
