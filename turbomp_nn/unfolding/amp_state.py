@@ -6,7 +6,7 @@ z is the residual, o is the Onsager term, and δ is the damping. J is the Jacobi
 old residual. It depends on the denoiser, so each receiver computes its own.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -45,11 +45,11 @@ class AmpState(NamedTuple):
     score: Any = None
 
     @classmethod
-    def start(cls, y: Tensor, **fields: Any) -> "AmpState":
+    def start(cls, y: Tensor, **fields: Any) -> Self:
         """Before the first layer, x̂ is 0 and the residual is y."""
         return cls(y, y, torch.zeros_like(y), mean_power(y))._replace(**fields)
 
-    def updated(self, signal: Tensor, onsager: Tensor, damping: Tensor | float, **fields: Any) -> "AmpState":
+    def updated(self, signal: Tensor, onsager: Tensor, damping: Tensor | float, **fields: Any) -> Self:
         """The state with the next residual and its power, and with any other `fields` replaced.
 
         Args:
