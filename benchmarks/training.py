@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from benchmarks import table
 from benchmarks.against import unpack
@@ -49,13 +50,12 @@ def step_times(name: str, folders: Sequence[Path], steps: int) -> list[list[floa
     command = [sys.executable, "-c", WORKER.format(name=name, recipe=RECIPES[name])]
     times: list[list[float]] = [[] for _ in folders]
     with ExitStack() as stack:
-        workers = []
+        workers: list[Any] = []
         for folder in folders:
             environment = os.environ | {"PYTHONPATH": str(folder), "OMP_NUM_THREADS": "1"}
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-            workers.append(
-                stack.enter_context(subprocess.Popen(command, cwd=folder, env=environment, **pipes))
-            )  # type: ignore[call-overload]
+            pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 1}
+            worker = subprocess.Popen(command, cwd=folder, env=environment, text=True, **pipes)
+            workers.append(stack.enter_context(worker))
         for _ in range(WARM_UP + steps):
             for worker, own in zip(workers, times, strict=True):
                 worker.stdin.write("\n")

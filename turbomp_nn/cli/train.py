@@ -53,7 +53,7 @@ class _Source:
         self.path = None if config.checkpoint is None else catalog.locate(str(config.checkpoint), config.Q)
         if named and self.path:
             self._take_receiver(config, self.path, "receiver" in typed)
-        self.example = self.factory.func if self.factory else registry.constructor(config.receiver)
+        self.example: Any = self.factory.func if self.factory else registry.constructor(config.receiver)
         if not recipe_of(self.example):
             self.example = self._as_given(0)
         self.recipe = None if not named and began_without_recipe(earlier) else recipe_of(self.example)

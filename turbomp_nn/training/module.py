@@ -213,7 +213,7 @@ class UnfoldedTraining(lightning.LightningModule):
             loss = loss if math.isfinite(loss) or frames.active.any() else 0
             wrong = (estimate.active != frames.active).sum()
             parts = [*errors, channel_energy(frames).double().sum(), wrong, frames.active.numel(), loss]
-            sums += sums.new_tensor([math.nan] * (layers - len(errors)) + [*map(float, parts)])  # type: ignore[arg-type]
+            sums += sums.new_tensor([math.nan] * (layers - len(errors)) + [*map(float, parts)])
             if example is None and len(frames.response):
                 first = estimate.channels_of(*frames.active.nonzero()[:1].T)
                 example = (frames.response[0, 0].clone(), first[0, 0])
