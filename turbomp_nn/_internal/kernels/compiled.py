@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from lazy_loader import attach
 from torch import Tensor
 
 from turbomp_nn._internal.kernels import mkl
 from turbomp_nn._internal.kernels.jit import announcing as announcing
 from turbomp_nn._internal.kernels.jit import filled, inner, loop, new_complex, reals
 from turbomp_nn._internal.kernels.layout import LOGIT_LIMIT, Sampling
-from turbomp_nn._internal.lazy import lazy_names
 from turbomp_nn._internal.threads import run
 
 # The other loops are imported when a receiver first needs them.
-_HOMES = dict.fromkeys(("converge", "spectrum_power"), "compiled_shortlist")
-__getattr__ = lazy_names("turbomp_nn._internal.kernels", _HOMES | {"sum_product": "compiled_ldpc"})
+_HOMES = {"compiled_shortlist": ["converge", "spectrum_power"], "compiled_ldpc": ["sum_product"]}
+__getattr__, _, _ = attach("turbomp_nn._internal.kernels", submod_attrs=_HOMES)
 
 # Devices per task, so that the threads can share a large frame.
 _TILE = 1024

@@ -1,0 +1,9 @@
+from .adaptive import AdaptiveReceiver as AdaptiveReceiver
+from .flat import FlatReceiver as FlatReceiver
+from .lite import LiteReceiver as LiteReceiver
+from .moving import MovingReceiver as MovingReceiver
+from .paper import TurboMPEM as TurboMPEM
+from .paper import TurboMPNN as TurboMPNN
+from .spatial.receiver import SpatialReceiver as SpatialReceiver
+from .static.receiver import MixtureReceiver as MixtureReceiver
+from .static.receiver import SubspaceReceiver as SubspaceReceiver
