@@ -104,7 +104,7 @@ class Lista(PerSubcarrier):
         sizes = (given.K, given.T, given.N)
         if given is not own and (
             sizes != (own.K, own.T, own.N)
-            or not torch.allclose(*(book.unit(torch.arange(own.K)) for book in (own, given)), atol=1e-3)
+            or not torch.allclose(own.unit(torch.arange(own.K)), given.unit(torch.arange(own.K)), atol=1e-3)
         ):
             raise TurboMPError(
                 "This lista was trained for other pilots. Send its `own_pilots`, or train it on yours: "
