@@ -153,7 +153,7 @@ class Receiver(nn.Module, ABC):
         limit = require_number("threshold", self.threshold if threshold is None else threshold, 0, 1, "[]")
         layers = None if layers is None else require_integer("layers", layers)
         given = self._given(y, pilots, noise_var, channel_gain, activity_rate, device_gains)
-        y, pilots, callers_order = _in_rising_order(y, pilots, subcarrier_order)
+        y, pilots, callers_order = in_rising_order(y, pilots, subcarrier_order)
         if diagnose or not self.training or self.anchor.is_cpu:  # these would stall a GPU's training step
             require_finite(y)
             require_served(self, pilots)
@@ -309,7 +309,7 @@ def _derivatives(
     return y, gradients, followed
 
 
-def _in_rising_order(y: Tensor, pilots: Pilots, order: str) -> tuple[Tensor, Pilots, Tensor | None]:
+def in_rising_order(y: Tensor, pilots: Pilots, order: str) -> tuple[Tensor, Pilots, Tensor | None]:
     """y and the pilots with rising subcarriers, and the index that leads back to the caller's order."""
     require_choice("subcarrier_order", order, ["rising", "fft"])
     if order == "rising":
