@@ -18,8 +18,7 @@ from hypothesis import strategies as st
 
 from turbomp_nn import Scenario, load, make_pilots, save, simulate
 from turbomp_nn._internal import progress
-from turbomp_nn.cli import names
-from turbomp_nn.cli.arguments import quote_paths
+from turbomp_nn.cli.arguments import respelled
 from turbomp_nn.files.results import write_result
 
 TINY = ["K=60", "M=2", "T=2", "frames=1", "progress=false"]
@@ -33,7 +32,7 @@ def no_figures(monkeypatch):
 
 
 def parsed(*arguments):
-    override = OverridesParser.create().parse_override(quote_paths(arguments)[-1])
+    override = OverridesParser.create().parse_override(respelled(arguments)[-1])
     return list(override.sweep_iterator()) if override.is_sweep_override() else override.value()
 
 
@@ -64,8 +63,8 @@ def test_the_spellings_that_name_released_job_directories_stay():
     kept = ["-m", "receiver=[turbo_mp_nn, oracle]", "receiver=turbo_mp_nn,oracle", "baseline=oracle"]
     kept += ["checkpoint=a.ckpt,b.ckpt", "++checkpoint=a.ckpt", "receiver={_target_:a.b,c:1}", "input=a,b"]
     kept += ["receiver=[a,b],[c]", "baseline=[oracle,{_target_:a.b}]", "checkpoint=null", "baseline=[]"]
-    assert quote_paths(kept) == kept
-    assert quote_paths(["receiver=oracle", "checkpoint=a\\b"]) == ["receiver='oracle'", "checkpoint='a\\b'"]
+    assert respelled(kept) == kept
+    assert respelled(["receiver=oracle", "checkpoint=a\\b"]) == ["receiver='oracle'", "checkpoint='a\\b'"]
 
 
 def test_home_is_expanded_in_commands_and_in_python(command, tmp_path, monkeypatch):
@@ -145,8 +144,8 @@ def test_the_users_own_files_keep_their_capitals(command, tmp_path):
     for name in ("Oracle", "conf/channel/UMa.yaml"):
         (tmp_path / name).touch()
     kept = ["--config-dir=conf", "channel=UMa", "receiver=Oracle", "checkpoint=Turbo_MP_NN/a.ckpt"]
-    assert names.in_arguments(kept) == kept
-    assert names.in_arguments(["channel=UMa,RMa"]) == ["channel=uma,rma"]
+    assert [word.replace("'", "") for word in respelled(kept)] == kept
+    assert respelled(["channel=UMa,RMa"]) == ["channel=uma,rma"]
 
 
 @pytest.mark.parametrize(

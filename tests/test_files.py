@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from turbomp_nn import Scenario, TurboMPError, load, simulate
-from turbomp_nn.cli.pilots_file import given_pilots
+from turbomp_nn.cli.app import given_pilots
 from turbomp_nn.files.channels import read_channels
 from turbomp_nn.files.recording import read_recording
 

@@ -13,11 +13,11 @@ from turbomp_nn import Estimate, Scenario, load, make_pilots, simulate
 from turbomp_nn._internal.atomic import read_record
 from turbomp_nn.catalog.loading import shipped_checkpoint
 from turbomp_nn.catalog.registry import TRAINED
+from turbomp_nn.cli.receiver_list import trained_on
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, run_point
 from turbomp_nn.evaluation.plots.curves import plot_curves
 from turbomp_nn.evaluation.plots.words import style
-from turbomp_nn.evaluation.provenance import trained_on
 from turbomp_nn.evaluation.table import format_table, read_rows
 from turbomp_nn.evaluation.tally import _AT, Tally, score
 from turbomp_nn.link import SampleChannel, TdlChannel

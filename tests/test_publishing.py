@@ -15,8 +15,7 @@ from turbomp_nn.cli import evaluate, report
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.evaluation.latex import latex_table
 from turbomp_nn.evaluation.plots.curves import plot_curves
-from turbomp_nn.evaluation.plots.figures import save_figure
-from turbomp_nn.evaluation.plots.settings import PlotSettings
+from turbomp_nn.evaluation.plots.figures import PlotSettings, save_figure
 from turbomp_nn.evaluation.table import format_table
 
 TINY = ["K=60", "M=2", "T=2", "N=24", "frames=2", "progress=false"]

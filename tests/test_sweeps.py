@@ -9,7 +9,7 @@ from quick_training import KEYS, SCALED, no_pictures  # noqa: F401
 
 from turbomp_nn import load
 from turbomp_nn.cli import train  # noqa: F401  (it registers the recipes with Hydra)
-from turbomp_nn.cli.folders import job_folder, own_overrides
+from turbomp_nn.cli.jobs import job_folder, own_overrides
 
 
 def test_job_names_are_stable_safe_and_distinct(tmp_path):

@@ -12,7 +12,7 @@ from conftest import RELEASED, ROOT, TRAINABLE, rows_of
 
 from turbomp_nn import load, save
 from turbomp_nn._internal.atomic import digest
-from turbomp_nn.cli import app, evaluate, names, report
+from turbomp_nn.cli import app, arguments, evaluate, report
 from turbomp_nn.evaluation import monte_carlo
 from turbomp_nn.evaluation.plots.figures import save_figure
 from turbomp_nn.link import TdlChannel
@@ -141,7 +141,7 @@ def test_a_younger_key_matches_at_its_default_alone(command, tmp_path, monkeypat
         with (configs / f"{name}.yaml").open("a") as file:
             file.write(f"\n{line}\n")
     (configs / "channel/windy.yaml").write_text((configs / "channel/tdl_c.yaml").read_text()[:-2] + "9\n")
-    for module in (app, names):
+    for module in (app, arguments):
         monkeypatch.setattr(module, "shipped", lambda folder: configs)
     monkeypatch.setattr("turbomp_nn.cli.app.instantiate", lambda what, node: TdlChannel())
     keys, before = COMMANDS["turbo_mp_nn"], digest(tmp_path / "turbo_mp_nn/job.json")

@@ -4,10 +4,11 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from functools import wraps
+from pkgutil import resolve_name
 from typing import Any
 
 import hydra
@@ -19,14 +20,13 @@ from omegaconf.errors import OmegaConfBaseException
 
 from turbomp_nn._internal.memory import friendly_out_of_memory
 from turbomp_nn._internal.resources import shipped
-from turbomp_nn.cli import names
-from turbomp_nn.cli.arguments import quote_paths
+from turbomp_nn.cli.arguments import lower_names, respelled
 from turbomp_nn.cli.config_files import read_any_encoding, warn_of_unread_keys, with_true_advice
-from turbomp_nn.cli.pilots_file import take_sizes
 from turbomp_nn.cli.sweep import in_sweep, override_key, position, take_share
 from turbomp_nn.errors import ModelFitWarning, TurboMPError
 from turbomp_nn.evaluation.plots import backend as backend  # before anything else imports Matplotlib
-from turbomp_nn.link import ChannelModel, Scenario
+from turbomp_nn.interface.problem import checked_pilots
+from turbomp_nn.link import ChannelModel, Pilots, Scenario
 
 Settings = dict[str, Any]
 _BAD_INPUT = (TurboMPError, HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError, OSError)
@@ -85,7 +85,7 @@ def launch(name: str, task: Callable[[DictConfig], Any]) -> None:
         sys.argv[1:] = ["--help", "--resolve", *(word for word in sys.argv[1:] if word != "--help-all")]
     # Makes Hydra raise its errors to us instead of printing a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    sys.argv[1:] = quote_paths(names.in_arguments(sys.argv[1:]))
+    sys.argv[1:] = respelled(sys.argv[1:])
 
     @wraps(task)
     def job(config: DictConfig) -> Any:
@@ -95,10 +95,10 @@ def launch(name: str, task: Callable[[DictConfig], Any]) -> None:
             print(f"Starting {position(hydra)}", flush=True)
         # A single run ends at its error. In a sweep, Hydra keeps it until the other jobs are done.
         with _plain_console() if in_sweep() else friendly_errors(), friendly_out_of_memory(SMALLER[name]):
-            names.in_config(config)
+            lower_names(config)
             warn_of_unread_keys(name, config)
             if name in ("train", "evaluate"):
-                take_sizes(config, list(map(override_key, hydra.overrides.task)))
+                _take_sizes(config, list(map(override_key, hydra.overrides.task)))
             return task(config)
 
     with friendly_errors():
@@ -140,3 +140,33 @@ def make_channel(settings: Settings) -> ChannelModel:
     node = settings["channel"]
     from_file = isinstance(node, dict) and node.get("_target_") == "turbomp_nn.files.channels.read_channels"
     return instantiate("channel", node | {"N": settings["N"]} if from_file else node)
+
+
+def given_pilots(settings: Any, sizes: Collection[str] = ("K", "T", "N")) -> Pilots | None:
+    """The pilots in `pilots_file`, or None without that key. Their `sizes` must be those of the settings."""
+    if settings.get("pilots_file") is None:
+        return None
+    file = resolve_name("turbomp_nn.files.arrays:ArrayFile")(str(settings["pilots_file"]))
+    pilots = checked_pilots(file.read(file.main(["pilots"], "Call it pilots.")))
+    if wrong := [f"{key}={settings[key]}" for key in sizes if settings[key] != getattr(pilots, key)]:
+        raise TurboMPError(
+            f"The pilots are not [K, T, N] or [K, L] with {', '.join(wrong)}. Leave out K, T and N to take "
+            f"them from the file, or save it with that order of axes. {file.contents()}"
+        )
+    if "K" not in sizes and pilots.N == 1 and pilots.K < pilots.T:
+        raise TurboMPError(f"The pilots may be [L, K]. Save them as [K, L], or confirm it with K={pilots.K}.")
+    return pilots
+
+
+def _take_sizes(config: Any, typed: Collection[str]) -> None:
+    """Set K, T and N to the sizes of any given pilots. Those that the user has set must agree with them.
+
+    Args:
+        typed: The keys on the command line. Any other key counts as set if it differs from its default.
+    """
+    chosen = [key for key in ("K", "T", "N") if key in typed or config[key] != getattr(Scenario, key)]
+    if (pilots := given_pilots(config, chosen)) is not None:
+        if "pilots" in typed:
+            raise TurboMPError("pilots names a family of pilots, and pilots_file gives them. Leave one out.")
+        config.K, config.T, config.N = pilots.K, pilots.T, pilots.N
+        print(f"Pilots from {config.pilots_file}: K={config.K}, T={config.T}, N={config.N}.")

@@ -1,5 +1,6 @@
-"""Quote the paths on the command line for Hydra's grammar. The shell has removed the user's own quotes.
+"""Respell the command line for Hydra: names in lower case, and paths in quotes.
 
+The shell has removed the user's own quotes.
 A job's directory is named after its overrides as this module returns them. So the spelling of an override
 that worked in an earlier release must never change.
 """
@@ -7,11 +8,15 @@ that worked in an earlier release must never change.
 import os
 import re
 from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
+from turbomp_nn._internal.resources import shipped
 from turbomp_nn.catalog.registry import NAMES
 
 _DIRECTORIES = ("hydra.run.dir", "hydra.sweep.dir")
@@ -25,10 +30,11 @@ _SUFFIXES += (".sigmf-meta", ".sigmf-data", ".sigmf", ".cf32", ".ci16", ".cfile"
 _HYDRAS_OWN = re.compile(r"""(^|[,[]) *['"{]|^\[.*\],|^choice\(""")
 
 
-def quote_paths(arguments: Sequence[str]) -> list[str]:
-    """The command line with each path made one value, whatever letters it holds."""
+def respelled(arguments: Sequence[str]) -> list[str]:
+    """The command line with each name in lower case, and each path one value, whatever letters it holds."""
+    channels = _channels(arguments)
     sweeping = not {"-m", "--multirun", "hydra.mode=MULTIRUN"}.isdisjoint(arguments)
-    return [_quote_argument(argument, sweeping) for argument in arguments]
+    return [_quote_argument(_lower_argument(argument, channels), sweeping) for argument in arguments]
 
 
 def _quote_argument(argument: str, sweeping: bool) -> str:
@@ -67,11 +73,8 @@ def _split(value: str) -> list[str]:
     for piece in value.split(","):
         pending += piece
         name = pending.strip()
-        if (
-            name in (*NAMES, "null")
-            or name.lower().endswith(_SUFFIXES)
-            or os.path.isfile(os.path.expanduser(name))
-        ):
+        is_file = name.lower().endswith(_SUFFIXES) or os.path.isfile(os.path.expanduser(name))
+        if is_file or name in (*NAMES, "null"):
             paths.append(pending)
             pending = ""
         else:
@@ -93,3 +96,45 @@ def _parses(argument: str) -> bool:
 
 def _quoted(path: str) -> str:
     return QuotedString(path, Quote.single).with_quotes()
+
+
+def channel_presets() -> dict[str, Path]:
+    """The file of each shipped channel."""
+    return {path.stem: path for path in sorted(shipped("configs").glob("channel/*.yaml"))}
+
+
+def lower_names(config: DictConfig) -> None:
+    """Put in lower case the names that come from a config file, or that a sweeper has chosen."""
+    for key in (*_LISTED, *(f"sweep.{key}" for key in (*_LISTED, "channel"))):
+        names = _channels([]) if key.endswith("channel") else NAMES
+        value = OmegaConf.select(config, key)
+        if isinstance(value, str) and _known(value, names) != value:
+            OmegaConf.update(config, key, _known(value, names))
+        for index, item in enumerate(value) if isinstance(value, ListConfig) else ():
+            if isinstance(item, str) and _known(item, names) != item:
+                value[index] = _known(item, names)
+
+
+def _lower_argument(argument: str, channels: list[str]) -> str:
+    """With each name in lower case. Hydra finds a channel's file by that name."""
+    key, equals, value = argument.partition("=")
+    if found := re.fullmatch(r"(\+*(?:options|recipes)\.)([^.]+)(\..*)", key):
+        return f"{found[1]}{_known(found[2], NAMES)}{found[3]}{equals}{value}"
+    bare = key.lstrip("+").removeprefix("sweep.")
+    if bare not in (*_LISTED, "channel") or "{" in value or os.path.exists(value):
+        return argument
+    names = channels if bare == "channel" else NAMES
+    return key + equals + re.sub(r"[^][,()'\" ]+", lambda word: _known(word[0], names), value)
+
+
+def _known(word: str, names: Sequence[str]) -> str:
+    """The name that `word` spells, as "TDL-A" spells "tdl_a". An existing file takes precedence."""
+    name = word.lower().replace("-", "_")
+    return name if name in names and word not in names and not os.path.isfile(word) else word
+
+
+def _channels(arguments: Sequence[str]) -> list[str]:
+    """The shipped presets, and those in the user's --config-dir, which may have capitals."""
+    words = [word for argument in arguments for word in argument.split("=", 1)]
+    own = [Path(value).expanduser() for flag, value in pairwise(words) if flag in ("--config-dir", "-cd")]
+    return [*channel_presets(), *(path.stem for folder in own for path in folder.glob("channel/*.yaml"))]

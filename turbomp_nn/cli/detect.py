@@ -1,12 +1,10 @@
 """`turbomp-detect`."""
 
-import math
 import re
 import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
@@ -14,12 +12,11 @@ from omegaconf import DictConfig, OmegaConf
 from turbomp_nn._internal.devices import choose_device
 from turbomp_nn._internal.progress import progress
 from turbomp_nn.cli.app import Settings, launch, plain
-from turbomp_nn.cli.detection import GRID_KEYS, DetectionResults, detect, estimated_snr_db
-from turbomp_nn.cli.folders import hydra_directory, job_folder
+from turbomp_nn.cli.detection import GRID_KEYS, detect, score_text, summarise
+from turbomp_nn.cli.jobs import hydra_directory, job_folder
 from turbomp_nn.cli.receiver_list import build_receiver
 from turbomp_nn.cli.sample_input import SampleInput, has_samples, keys_under
 from turbomp_nn.cli.sweep import Sweep, in_sweep, override_key, swept_overrides
-from turbomp_nn.cli.targets import options_of
 from turbomp_nn.errors import TurboMPError, construct, require_number
 from turbomp_nn.evaluation.plots.detection import plot_detection
 from turbomp_nn.evaluation.plots.figures import save_figure
@@ -28,7 +25,7 @@ from turbomp_nn.files.recording import SIDE_INFORMATION, read_recording
 from turbomp_nn.files.results import INDEX_BASE, ArrayStore, check_output, write_result
 from turbomp_nn.interface import Receiver
 from turbomp_nn.interface.calling import takes
-from turbomp_nn.link import Pilots, as_pilots
+from turbomp_nn.link import as_pilots
 from turbomp_nn.radio.decoding import PacketSettings
 from turbomp_nn.radio.recordings.annotations import check_annotations
 from turbomp_nn.radio.recordings.sigmf_files import META
@@ -41,13 +38,12 @@ _LAYOUT = ("names", "y_axes", "pilots_axes", "channel_axes", "N", "T")
 _DETECTION = ("chunk_frames", "max_dense_mb", "subcarrier_order", "symbols")
 # The keys that name an output file, and the suffixes that each may have.
 _SUFFIXES = {"output": tuple(INDEX_BASE), "annotations": (META,), "figure": (".png", ".pdf", ".svg")}
-_SHOWN_FRAMES, _SHOWN_DEVICES = 3, 30
 
 
 def _choose_receiver(settings: Settings, N: int) -> tuple[str, Any]:
     """The receiver's name for the user, and the receiver."""
     named, checkpoint, threshold = settings["receiver"], settings["checkpoint"], settings["threshold"]
-    options = options_of(settings["options"] or {})
+    options = dict(settings["options"] or {})
     options |= {key: settings[key] for key in ("threshold", "Q", "array") if settings[key] is not None}
     if isinstance(named, dict):
         own = {key: value for key, value in options.items() if key != "threshold" or threshold is None}
@@ -127,42 +123,6 @@ def _outputs(config: DictConfig, inputs: list[Path]) -> dict[str, Path]:
     return paths
 
 
-def _summarise(arrays: dict[str, Any], pilots: Pilots, base: int) -> None:
-    active = arrays["active"]
-    if len(active) == 0:
-        return
-    if math.isfinite(snr_db := estimated_snr_db(arrays, pilots)):
-        print(f"Estimated SNR: {snr_db:.1f} dB")
-    found = len(arrays["detected_device"])
-    print(f"Found {found} active devices, {found / len(active):.1f} per frame. Counted from {base}:")
-    for frame, row in enumerate(active[:_SHOWN_FRAMES]):
-        devices = np.flatnonzero(row) + base
-        more = f" and {len(devices) - _SHOWN_DEVICES} more" if len(devices) > _SHOWN_DEVICES else ""
-        print(f"  frame {frame + base}: {' '.join(map(str, devices[:_SHOWN_DEVICES])) or 'none'}{more}")
-    if not found:
-        print(
-            "Every frame is empty. If devices were active, compare the sizes above with your data: two axes "
-            "may be swapped. y_axes and pilots_axes give their order, as in y_axes=[frames,M,N,T]."
-        )
-    if "converged" in arrays and (unconverged := (~arrays["converged"]).sum()):
-        print(f"{unconverged} frames did not converge; see `converged` in the output.")
-    if "payload" in arrays:
-        print(f"Decoded {len(arrays['payload'])} packets; see `payload` in the output.")
-    if sparse := [f"`{name}`" for name in ("detected_channel", "detected_channel_at") if name in arrays]:
-        print(
-            "All channels would exceed max_dense_mb, so only the detected devices' are kept, in "
-            f"{' and '.join(sparse)}."
-        )
-
-
-def _score(results: DetectionResults, truth: Any) -> str:
-    active = results.arrays["active"]
-    misses, false_alarms = (truth & ~active).sum(), (active & ~truth).sum()
-    nmse = "" if results.nmse_db is None else f", NMSE {results.nmse_db:.2f} dB"
-    pe = (misses + false_alarms) / active.size
-    return f"Against the truth: {misses} misses, {false_alarms} false alarms, Pe {pe:.1e}{nmse}"
-
-
 def run(config: DictConfig) -> None:
     """Detect on one recording."""
     settings = plain(config)
@@ -205,9 +165,9 @@ def run(config: DictConfig) -> None:
         if "output" in paths:
             write_result(paths["output"], arrays)
             print(f"Wrote {paths['output']}")
-        _summarise(arrays, pilots, base)
+        summarise(arrays, pilots, base)
         if recording.active is not None:
-            print(_score(results, recording.active))
+            print(score_text(results, recording.active))
         if samples and samples.truth:
             print(samples.score(arrays))
         if samples and "annotations" in paths:

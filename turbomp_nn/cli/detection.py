@@ -1,4 +1,4 @@
-"""Run a receiver over a user's recording, chunk by chunk, and score what it finds."""
+"""Run a receiver over a user's recording, chunk by chunk, and score and summarise what it finds."""
 
 import math
 import warnings
@@ -32,6 +32,7 @@ GRID_KEYS = (*GRID, "symbol_times")
 _PER_DEVICE = ("activity_prob", "activity_llr", "active", "error_var")
 _OF_MOVING_DEVICES = ("frequency_offset", "mean_delay", "offset_observable")
 _PER_FRAME = ("converged", "noise_var", "channel_gain")
+_SHOWN_FRAMES, _SHOWN_DEVICES = 3, 30
 
 
 @dataclass(frozen=True)
@@ -195,6 +196,43 @@ def estimated_snr_db(arrays: dict[str, Any], pilots: Pilots) -> float:
     if "noise_var" not in arrays or not seen.any():
         return math.nan
     with np.errstate(all="ignore"):
-        return decibels(
-            pilots.power * float(np.median(arrays["channel_gain"][seen] / arrays["noise_var"][seen]))
+        ratios = arrays["channel_gain"][seen] / arrays["noise_var"][seen]
+        return decibels(pilots.power * float(np.median(ratios)))
+
+
+def summarise(arrays: dict[str, Any], pilots: Pilots, base: int) -> None:
+    """Print what was found, with frames and devices counted from `base`."""
+    active = arrays["active"]
+    if len(active) == 0:
+        return
+    if math.isfinite(snr_db := estimated_snr_db(arrays, pilots)):
+        print(f"Estimated SNR: {snr_db:.1f} dB")
+    found = len(arrays["detected_device"])
+    print(f"Found {found} active devices, {found / len(active):.1f} per frame. Counted from {base}:")
+    for frame, row in enumerate(active[:_SHOWN_FRAMES]):
+        devices = np.flatnonzero(row) + base
+        more = f" and {len(devices) - _SHOWN_DEVICES} more" if len(devices) > _SHOWN_DEVICES else ""
+        print(f"  frame {frame + base}: {' '.join(map(str, devices[:_SHOWN_DEVICES])) or 'none'}{more}")
+    if not found:
+        print(
+            "Every frame is empty. If devices were active, compare the sizes above with your data: two axes "
+            "may be swapped. y_axes and pilots_axes give their order, as in y_axes=[frames,M,N,T]."
         )
+    if "converged" in arrays and (unconverged := (~arrays["converged"]).sum()):
+        print(f"{unconverged} frames did not converge; see `converged` in the output.")
+    if "payload" in arrays:
+        print(f"Decoded {len(arrays['payload'])} packets; see `payload` in the output.")
+    if sparse := [f"`{name}`" for name in ("detected_channel", "detected_channel_at") if name in arrays]:
+        print(
+            "All channels would exceed max_dense_mb, so only the detected devices' are kept, in "
+            f"{' and '.join(sparse)}."
+        )
+
+
+def score_text(results: DetectionResults, truth: Any) -> str:
+    """The errors against the true activity `[frames, K]`, as one line."""
+    active = results.arrays["active"]
+    misses, false_alarms = (truth & ~active).sum(), (active & ~truth).sum()
+    nmse = "" if results.nmse_db is None else f", NMSE {results.nmse_db:.2f} dB"
+    pe = (misses + false_alarms) / active.size
+    return f"Against the truth: {misses} misses, {false_alarms} false alarms, Pe {pe:.1e}{nmse}"

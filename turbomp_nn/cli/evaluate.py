@@ -12,28 +12,26 @@ from typing import Any, NamedTuple
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from turbomp_nn._internal.atomic import digest, write_record, write_text
+from turbomp_nn._internal.atomic import digest, read_record, write_record, write_text
 from turbomp_nn._internal.devices import choose_device
 from turbomp_nn._internal.progress import progress
 from turbomp_nn._internal.record import flatten
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn._internal.version import __version__
-from turbomp_nn.cli import names, upgrade
-from turbomp_nn.cli.app import Settings, launch, make_channel, make_scenario, plain
-from turbomp_nn.cli.jobs import TALLIES_FILE, Job, data_digest
-from turbomp_nn.cli.pilots_file import given_pilots
-from turbomp_nn.cli.receiver_list import ReceiverSpec, receiver_list
+from turbomp_nn.cli.app import Settings, given_pilots, launch, make_channel, make_scenario, plain
+from turbomp_nn.cli.arguments import channel_presets
+from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION, TALLIES_FILE, Job, data_digest
+from turbomp_nn.cli.receiver_list import ReceiverSpec, receiver_list, trained_on
 from turbomp_nn.cli.sweep import override_key
 from turbomp_nn.errors import TurboMPError, construct, require_choice, require_integer
 from turbomp_nn.evaluation.channel_model import model_rows, plot_model
 from turbomp_nn.evaluation.latex import latex_table
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, Trial, labelled_rows, radio, run_point
 from turbomp_nn.evaluation.plots.curves import plot_curves, usual_axes
-from turbomp_nn.evaluation.plots.figures import save_figure
-from turbomp_nn.evaluation.plots.settings import PlotSettings
-from turbomp_nn.evaluation.provenance import trained_on
+from turbomp_nn.evaluation.plots.figures import PlotSettings, save_figure
 from turbomp_nn.evaluation.state_evolution import state_evolution
 from turbomp_nn.evaluation.table import Row, distinct, format_table, read_rows, write_rows
+from turbomp_nn.evaluation.tally import Tally
 from turbomp_nn.interface import Receiver
 from turbomp_nn.link import ChannelModel, Pilots, Scenario, make_generator
 
@@ -68,8 +66,8 @@ def _settings_at(config: DictConfig, values: Settings) -> Settings:
     config = deepcopy(config)
     for key, value in values.items():
         if key == "channel" and isinstance(value, str):
-            require_choice("channel", value, names.channel_presets())
-            value = OmegaConf.load(names.channel_presets()[value])
+            require_choice("channel", value, channel_presets())
+            value = OmegaConf.load(channel_presets()[value])
         OmegaConf.update(config, key, value, merge=False, force_add=True)
     return plain(config)
 
@@ -134,6 +132,10 @@ def _identity(point: Point, spec: ReceiverSpec, device: torch.device) -> Setting
 
 
 def _measure(job: Job, points: list[Point], device: torch.device) -> list[Row]:
+    if job.release != __version__:
+        print(f"Release {job.release} began this job. Its counts are kept, and the points are measured anew.")
+        with suppress(FileNotFoundError):
+            (job.directory / "results.csv").replace(job.directory / f"results-{job.release}.csv")
     rows: list[Row] = []
     records: dict[str, Settings] = {}
     total = sum(len(point.trial.batches) for point in points)
@@ -168,6 +170,29 @@ def _with_prediction(rows: list[Row], point: Point, spec: ReceiverSpec) -> list[
             curve = state_evolution(spec.build(), point.scenario, point.channel, len(rows), point.trial.seed)
             return [row | {"state_evolution_db": level} for row, level in zip(rows, curve, strict=True)]
     return rows
+
+
+def _rows_of_another_release(job: Job, identities: list[Settings]) -> list[Row]:
+    """The rows of a job that another release finished, unless a file of the user's has changed since."""
+    records = read_record(job.directory / TALLIES_FILE, POINT_VERSION)["points"]
+    # The shipped checkpoints may change with the release.
+    known = {digest(path) for path in shipped("checkpoints").glob("*.ckpt")}
+    if not _file_digests(identities) <= known | _file_digests([record["identity"] for record in records]):
+        raise job.occupied("another checkpoint, receiver or channel file")
+    print(f"Already finished by release {job.release}. Add overwrite=true to measure again.")
+    with suppress(TurboMPError):
+        return read_rows(job.directory / "results.csv")
+    rows = []
+    for record in records:
+        tally, measure = Tally.from_record(record["tally"]), record["identity"]["trial"]["measure"]
+        rows += [record["labels"] | row for row in labelled_rows(tally, measure)]
+    write_rows(job.directory / "results.csv", rows)
+    return rows
+
+
+def _file_digests(identities: list[Settings]) -> set[str]:
+    keys = ("receiver.checkpoint", "receiver.source", "channel.channel_file", "channel.pilots_content")
+    return {flat[key] for flat in map(flatten, identities) for key in keys if flat.get(key)}
 
 
 def _present(folder: Path, rows: list[Row], swept: list[str], plot: PlotSettings) -> None:
@@ -216,11 +241,16 @@ def run(config: DictConfig) -> float | None:
             points = list(_points(config, grid))
             inputs = [_identity(point, spec, device) for point in points for spec in point.specs]
             job.claim(within_release={"checkpoints, data, device or release": digest(inputs)})
-            if job.release != __version__ and not job.finished:
-                upgrade.set_aside(job)
-            kept = job.release != __version__ and job.finished
-            rows = upgrade.finished_rows(job, inputs) if kept else _measure(job, points, device)
-        _present(job.directory, rows, [*grid, *upgrade.swept_keys(job)], plot)
+            if job.release != __version__ and job.finished:
+                rows = _rows_of_another_release(job, inputs)
+                # That release's experiment may have swept other keys than today's.
+                theirs = read_record(job.directory / JOB_FILE, JOB_VERSION)["identity"]
+                grid |= {
+                    key.removeprefix("sweep."): theirs[key] for key in theirs if key.startswith("sweep.")
+                }
+            else:
+                rows = _measure(job, points, device)
+        _present(job.directory, rows, list(grid), plot)
     return job.score(rows)
 
 

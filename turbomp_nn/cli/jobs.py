@@ -1,6 +1,10 @@
-"""A training or an evaluation as a job: its status, and the guard against mixing settings in a directory."""
+"""A training or an evaluation as a job: its directory, its status, and the guard against mixing settings.
+
+A directory's name follows from the command line, so that the same command finds it again.
+"""
 
 import os
+import re
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
@@ -20,9 +24,8 @@ from turbomp_nn._internal.memory import friendly_out_of_memory
 from turbomp_nn._internal.record import Record, differences, flatten
 from turbomp_nn._internal.version import __version__
 from turbomp_nn.cli.app import SMALLER, Settings, plain
-from turbomp_nn.cli.folders import INCIDENTAL, job_directory, job_folder, own_overrides
-from turbomp_nn.cli.names import channel_presets
-from turbomp_nn.cli.sweep import Sweep, in_sweep, swept_overrides
+from turbomp_nn.cli.arguments import channel_presets
+from turbomp_nn.cli.sweep import Sweep, in_sweep, override_key, swept_overrides
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.training.cluster import is_first_process
@@ -36,6 +39,9 @@ _RESULTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "points/*.json", "
 _COMPANIONS = (TALLIES_FILE, "results.png", "results.pdf", "results.tex")
 # Without an `objective`, a job returns the first of these columns that its results have.
 _USUAL_OBJECTIVES = ("per", "nmse_db")
+# Keys that say where and how a job runs or is shown, and change none of its numbers.
+_INCIDENTAL = {"output_dir", "overwrite", "launcher", "accelerator"}
+_INCIDENTAL |= {"progress", "plot", "replot", "objective", "loggers"}
 
 
 class Job:
@@ -58,7 +64,7 @@ class Job:
         self.leads = is_first_process(devices, nodes)
         # A requeued job has the same command line, and must not throw away its own progress.
         self.discards = bool(settings["overwrite"]) and os.environ.get("SLURM_RESTART_COUNT", "0") == "0"
-        self.directory = job_directory(command, settings["output_dir"])
+        self.directory = _job_directory(command, settings["output_dir"])
         self.finished, self.paused, self.release = False, False, __version__
         self._record: Settings | None = None
 
@@ -158,9 +164,56 @@ class AnnounceSweep(Callback):
                 _write_state(directory, config.hydra.job.name, own, "pending")
 
 
+def own_overrides(overrides: Sequence[str]) -> list[str]:
+    """The overrides that tell jobs apart, in a fixed order."""
+    return sorted(o.lstrip("+") for o in overrides if override_key(o).partition(".")[0] not in _INCIDENTAL)
+
+
+def job_folder(root: Path, overrides: Sequence[str], swept: Sequence[str] = ()) -> Path:
+    """The directory under `root` that is named by the overrides, such as "M=4,Q=2".
+
+    If they are too long or unfit for a name, it shows the `swept` ones, and ends in a hash of them all. The
+    hash alone finds it again, since the same job may be part of another sweep.
+    """
+    exact = ",".join(overrides) or "default"
+    if folder_name(exact) == exact:
+        return root / exact
+    ending = f"-{digest(exact)[:8]}"
+    return min(root.glob(f"*{ending}"), default=root / (folder_name(",".join(swept) or exact) + ending))
+
+
+def folder_name(text: str) -> str:
+    """`text` as a file name, with unfit characters replaced and its length limited."""
+    return re.sub(r"[^A-Za-z0-9=,.+_-]+", "_", text)[:120]
+
+
+def hydra_directory() -> Path:
+    """`hydra.run.dir`, or `hydra.sweep.dir` with its `subdir`. It is a relative path if possible."""
+    path = Path(HydraConfig.get().runtime.output_dir)
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+
+def _job_directory(command: str, output_dir: str | None) -> Path:
+    """Where the running training or evaluation keeps its files.
+
+    For a single job that is `output_dir`, or else `hydra.run.dir`. Otherwise it is the job's folder under
+    `output_dir`, `hydra.sweep.dir` or outputs/<command>.
+    """
+    hydra, named = HydraConfig.get(), Path(str(output_dir)).expanduser()
+    own = own_overrides(hydra.overrides.task)
+    if not in_sweep():
+        by_default = job_folder(Path("outputs", command), own) if hydra.run.dir == "." else hydra_directory()
+        return named if output_dir else by_default
+    if output_dir and named != Path(hydra.sweep.dir):
+        return job_folder(named, own, swept_overrides(own))
+    if hydra.sweep.subdir != ".":
+        return hydra_directory()
+    return job_folder(hydra_directory(), own, swept_overrides(own))
+
+
 def essential(settings: Settings) -> Settings:
     """The settings that determine the results."""
-    return {key: value for key, value in settings.items() if key not in INCIDENTAL}
+    return {key: value for key, value in settings.items() if key not in _INCIDENTAL}
 
 
 def data_digest(settings: Settings) -> Settings:

@@ -22,8 +22,7 @@ from turbomp_nn.evaluation.intervals import bounded
 from turbomp_nn.evaluation.latex import latex_table
 from turbomp_nn.evaluation.monte_carlo import POINT_VERSION, labelled_rows
 from turbomp_nn.evaluation.plots.curves import panel_settings, plot_curves, usual_axes
-from turbomp_nn.evaluation.plots.figures import save_figure
-from turbomp_nn.evaluation.plots.settings import PlotSettings
+from turbomp_nn.evaluation.plots.figures import PlotSettings, save_figure
 from turbomp_nn.evaluation.table import Row, distinct, format_table, parse, read_rows, write_rows
 from turbomp_nn.evaluation.tally import Tally
 
@@ -111,9 +110,7 @@ def gather(root: Path) -> tuple[list[Row], list[str], list[str]]:
             trouble.append(f"shards {absent} of {trial['shards']} are missing; their frames are not counted")
         merged = sum((shards[shard] for shard in sorted(shards)), Tally())
         found += [(whole.labels | row, whole.overrides) for row in labelled_rows(merged, trial["measure"])]
-    rows = [
-        row | {key: value for key, value in (typed | own).items() if key not in row} for row, own in found
-    ]
+    rows = [row | typed | own | row for row, own in found]  # a row's own columns come first, and prevail
     keys = dict.fromkeys([*typed, *(key for point in points.values() for key in point.labels)])
     return rows, [key for key in keys if key != "receiver"], list(dict.fromkeys(trouble))
 

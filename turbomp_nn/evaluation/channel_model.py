@@ -6,8 +6,7 @@ import torch
 
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.evaluation.metrics import decibels
-from turbomp_nn.evaluation.plots.figures import add_legend, draw_channel, styled
-from turbomp_nn.evaluation.plots.settings import PlotSettings
+from turbomp_nn.evaluation.plots.figures import PlotSettings, add_legend, draw_channel, styled
 from turbomp_nn.evaluation.table import Row
 from turbomp_nn.link import ChannelModel, Scenario, make_generator
 from turbomp_nn.operators import BlockLinearBasis, DelayBasis

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from turbomp_nn._internal.nested import listed
 from turbomp_nn.evaluation.plots.curves import with_gap
-from turbomp_nn.evaluation.plots.settings import PlotSettings
+from turbomp_nn.evaluation.plots.figures import PlotSettings
 from turbomp_nn.evaluation.plots.words import axis_label, field_term, row_style, value_text
 from turbomp_nn.evaluation.table import RATES, Row, distinct, is_bound, per_setting, setting_keys
 

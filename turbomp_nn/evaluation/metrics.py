@@ -67,11 +67,10 @@ def offset_errors(estimate: Estimate, frames: Frames) -> tuple[Tensor, Tensor]:
 
     Only active devices that were detected count, and none if the receiver gives no offsets.
     """
-    truth = frames.frequency_offset.new_zeros(frames.active.shape).index_put_(
-        (frames.active,), frames.frequency_offset
-    )
+    truth = frames.frequency_offset.new_zeros(frames.active.shape)
     if estimate.frequency_offset is None:
         return truth.new_zeros(len(frames)), truth.new_zeros(len(frames))
+    truth[frames.active] = frames.frequency_offset
     found = frames.active & estimate.active
     return (estimate.frequency_offset - truth).where(found, 0).square().sum(1), found.sum(1)
 

@@ -54,9 +54,8 @@ def read_rows(path: Path) -> list[Row]:
         rows = [dict(zip(header, map(parse, line), strict=True)) for line in body]
         if not rows or "receiver" not in header:
             raise ValueError("it has no rows under a column named receiver")
-        for key in (
-            key for key in header if re.sub("_low$|_high$", "", key) in ("frames", "nmse_db", *RATES)
-        ):
+        numeric = [key for key in header if re.sub("_low$|_high$", "", key) in ("frames", "nmse_db", *RATES)]
+        for key in numeric:
             if words := [value for value in distinct(rows, key) if isinstance(value, str)]:
                 raise ValueError(f"{key} holds {words[0]!r}, which is not a plain number")
     except (ValueError, csv.Error) as error:

@@ -10,12 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from turbomp_nn.errors import TurboMPError, require_number
-from turbomp_nn.files.hdf5 import list_hdf5
-from turbomp_nn.files.mat import list_mat
-from turbomp_nn.files.npy import list_npy, list_npz
-from turbomp_nn.files.variable import Variable
-
-__all__ = ["ArrayFile", "Variable"]
+from turbomp_nn.files.variable import Variable, list_hdf5, list_mat, list_npy, list_npz
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # HDF5's signature follows a user block, if there is one.
@@ -83,11 +78,8 @@ class ArrayFile:
 
     def matches(self, name: str) -> list[str]:
         """The variables called `name` in any letter case or HDF5 group, numeric or not."""
-        return [
-            own
-            for own in self.variables
-            if name.casefold() in (own.casefold(), own.casefold().rpartition("/")[2])
-        ]
+        name = name.casefold()
+        return [own for own in self.variables if name in (own.casefold(), own.casefold().rpartition("/")[2])]
 
     def find(self, name: str, option: str) -> str | None:
         """The numeric variable among the `matches`. If there are several, the error names `option`."""

@@ -129,14 +129,11 @@ def _read_given(files: Roles, known: dict[str, int]) -> dict[str, Any]:
     for role in SIDE_INFORMATION:
         if (value := files.optional(role)) is None:
             continue
-        counts = (1,) if role in GRID else (1, known["frames"])
         # A matrix, or one value per device or antenna, is an unrelated variable. The receiver refuses a
         # vector of any other length, because that length suggests that the frames were misread.
-        other = value.size not in counts and (
-            value.size in (known["K"], known["M"]) or value.squeeze().ndim > 1
-        )
-        other |= role in GRID and value.size > 1
-        if (other or np.iscomplexobj(value)) and not files.names.get(role):
+        unrelated = role in GRID or value.size in (known["K"], known["M"]) or value.squeeze().ndim > 1
+        fits = value.size == 1 or (role not in GRID and value.size == known["frames"])
+        if ((unrelated and not fits) or np.iscomplexobj(value)) and not files.names.get(role):
             each = "" if role in GRID else ", or one for each frame"
             files.ignore(f"{role} {list(value.shape)}", f"It should be one real number{each}.")
         else:
@@ -222,9 +219,7 @@ def read_recording(
     """
     names, known = _checked_names(names), _checked_sizes(N, T)
     main = ArrayFile(path, max_input_gb)
-    second, third = (
-        [] if other is None else [ArrayFile(other, max_input_gb)] for other in (pilots_file, truth_file)
-    )
+    second, third = ([] if p is None else [ArrayFile(p, max_input_gb)] for p in (pilots_file, truth_file))
     files, pilot_files = Roles([main, *second], names), Roles([*second, main], names)
     y, pilots = _read_signals(files, pilot_files, (y_axes, pilots_axes), known, data_symbols)
     known = dict(zip(_PILOTS, pilots.shape, strict=True)) | dict(zip(_Y, y.shape, strict=True))

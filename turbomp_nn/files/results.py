@@ -4,7 +4,6 @@ import os
 import shutil
 import sys
 import zipfile
-from collections import Counter
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
@@ -38,7 +37,6 @@ class ArrayStore(ExitStack):
         self._folder: Any = folder
         self._limit = sys.maxsize if folder is None else _MEMORY_LIMIT
         self._streams: dict[str, tuple[Any, Any, tuple[int, ...]]] = {}
-        self._rows: Counter[str] = Counter()
 
     def append(self, name: str, rows: Any) -> None:
         """Add rows to the array `name`. Its first rows fix its type."""
@@ -46,7 +44,6 @@ class ArrayStore(ExitStack):
             stream = self.enter_context(SpooledTemporaryFile(self._limit, dir=self._folder))  # noqa: SIM115
             self._streams[name] = stream, rows.dtype, rows.shape[1:]
         stream, dtype, _ = self._streams[name]
-        self._rows[name] += len(rows)
         try:
             if self._folder is not None:
                 self._folder.mkdir(parents=True, exist_ok=True)
@@ -61,13 +58,12 @@ class ArrayStore(ExitStack):
         """The whole arrays. Those on disk are read-only memory maps, with their file as `stream`."""
         arrays: dict[str, Any] = {}
         for name, (stream, dtype, row) in self._streams.items():
-            shape = (self._rows[name], *row)
             if stream.seek(0, os.SEEK_END) > self._limit:
-                arrays[name] = np.memmap(stream, dtype, "r", shape=shape)
+                arrays[name] = np.memmap(stream, dtype, "r").reshape(-1, *row)
                 arrays[name].stream = stream
             else:
                 stream.seek(0)
-                arrays[name] = np.frombuffer(bytearray(stream.read()), dtype).reshape(shape)
+                arrays[name] = np.frombuffer(bytearray(stream.read()), dtype).reshape(-1, *row)
         return arrays
 
 

@@ -111,9 +111,8 @@ def _plain_setting(value: Any) -> Any:
     public = vars(value) if isinstance(value, ChannelModel) else getattr(value, "keywords", {})
     if hasattr(value, "patience"):  # EarlyStopping, whose other attributes change as it runs
         public = {name: getattr(value, name, None) for name in inspect.signature(type(value)).parameters}
-    simple = {
-        k: v for k, v in public.items() if k[0] != "_" and isinstance(v, int | float | str | tuple | list)
-    }
+    kinds = int | float | str | tuple | list
+    simple = {name: x for name, x in public.items() if name[0] != "_" and isinstance(x, kinds)}
     return {"name": getattr(named, "__qualname__", type(named).__qualname__), **plain_settings(simple)}
 
 

@@ -14,8 +14,7 @@ from matplotlib.transforms import blended_transform_factory
 
 from turbomp_nn.errors import TurboMPError, require_choice
 from turbomp_nn.evaluation.plots import words
-from turbomp_nn.evaluation.plots.figures import add_legend, styled
-from turbomp_nn.evaluation.plots.settings import PlotSettings
+from turbomp_nn.evaluation.plots.figures import PlotSettings, add_legend, styled
 from turbomp_nn.evaluation.plots.words import STYLES, row_style, style  # noqa: F401  (released here)
 from turbomp_nn.evaluation.table import RATES, Row, distinct, is_bound, per_setting, setting_keys
 
@@ -126,14 +125,8 @@ def _panel(axis: Any, rows: list[Row], x: str, y: str, looks: dict[Any, dict[str
         if named:  # points above names are not joined, and stand side by side
             look["linestyle"] = ""
         aside = named * (x != "receiver") * 0.5 * (index - (len(curves) - 1) / 2) / len(curves)
-        _curve(
-            axis,
-            [row | {x: aside + (places[row[x]] if places else row[x])} for row in own],
-            x,
-            y,
-            label,
-            look,
-        )
+        placed = [row | {x: aside + places.get(row[x], row[x])} for row in own]
+        _curve(axis, placed, x, y, label, look)
     for key, scale in ((x, axis.set_xscale), (y, axis.set_yscale)):
         if key in RATES and rows:
             scale("log")
