@@ -8,6 +8,7 @@ import torch
 from conftest import ROOT, SMALL, SMALL_KEYS, python, rows_of
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
+from own_receivers import OwnDenoiser
 
 import turbomp_nn
 from turbomp_nn import load, save, simulate
@@ -19,6 +20,7 @@ from turbomp_nn.evaluation.plots.curves import plot_curves
 from turbomp_nn.evaluation.plots.words import STYLES
 from turbomp_nn.evaluation.tally import Tally, score
 from turbomp_nn.link import ChannelModel, TdlChannel
+from turbomp_nn.receivers import LiteReceiver
 
 CONFIGS = ROOT / "configs"
 SLOW = ("per_vs", "fengler", "ke", "marata", "cell_free")
@@ -260,3 +262,14 @@ def test_merged_shards_equal_the_unsplit_run(command, tmp_path):
 )
 def test_bad_settings_are_named(command, overrides, cause):
     assert cause in command.refusal("evaluate", *overrides.split())
+
+
+def test_a_checkpoint_with_a_users_part_is_refused_with_a_key_that_works(command):
+    receiver = LiteReceiver(layers=2, denoiser=OwnDenoiser)
+    receiver.factory_arguments = {"denoiser": OwnDenoiser}  # as turbomp-train leaves it
+    save(receiver, "own.ckpt")
+    keys = ["checkpoint=own.ckpt", "K=100", "M=2", "T=4", "frames=1"]
+    with pytest.raises(SystemExit, match="Name it again") as refusal:
+        command("evaluate", *keys, "+options.turbo_mp_lite.denoiser={_target_:own_receivers.OwnDenoiser}")
+    advice = str(refusal.value).split("'")[1].replace("…", "own_receivers.OwnDenoiser")
+    assert "LiteReceiver" in command("evaluate", *keys, advice).out

@@ -88,6 +88,13 @@ def _owner(path: Path, nodes: list[Settings]) -> Settings | None:
     """The entry with a `_target_` that a checkpoint belongs to, if it needs one or was built by one."""
     entry = read(path)[KEY]
     custom = entry.get("kind") == catalog.CUSTOM
+    if custom and not nodes and (parts := entry.get("unsaved_arguments")):
+        target = entry["classes"][0].replace(":", ".")
+        if target.startswith("turbomp_nn."):  # loading would advise `options`, which here go by name
+            keys = "".join(f",{part}:{{_target_:…,_partial_:true}}" for part in parts)
+            raise TurboMPError(
+                f"{path} has a part of your own. Name it again: 'receiver={{_target_:{target}{keys}}}'."
+            )
     if custom and len(nodes) == 1:  # loading it will say if it does not fit
         return nodes[0]
     fitting = [node for node in nodes if (custom or "arguments" in entry) and _fits(node, path)]
