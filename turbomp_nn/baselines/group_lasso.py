@@ -21,8 +21,7 @@ from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.interface.residual import by_chance
-from turbomp_nn.link.pilot_families import make_pilots
-from turbomp_nn.link.pilots import as_pilots
+from turbomp_nn.link import as_pilots, make_pilots
 from turbomp_nn.operators.operator import DenseOperator
 from turbomp_nn.unfolding.loop import Iteration, unfold
 from turbomp_nn.unfolding.safeguards import LEAST_NOISE

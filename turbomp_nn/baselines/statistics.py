@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import require_number
-from turbomp_nn.link.channel import ChannelModel
-from turbomp_nn.link.seeding import make_generator
-from turbomp_nn.link.tdl import TdlChannel
+from turbomp_nn.link import ChannelModel, TdlChannel, make_generator
 
 _DEVICES, _LEVELS = 2000, 8
 
@@ -21,6 +19,10 @@ class ChannelStatistics:
         self.channel = channel or TdlChannel()
         self.subcarrier_spacing = require_number("subcarrier_spacing (Hz)", subcarrier_spacing, 0)
         self._known: dict[tuple[int, float], tuple[Tensor, Tensor]] = {}
+
+    def at(self, spacing: float | None) -> "ChannelStatistics":
+        """The same population on subcarriers `spacing` Hz apart; None keeps the spacing."""
+        return self if spacing is None else ChannelStatistics(self.channel, spacing)
 
     def covariance(self, N: int, spacing: float | None = None) -> Tensor:
         """E[g gᴴ], `[N, N]` complex128. `spacing` replaces Δf."""

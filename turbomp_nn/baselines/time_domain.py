@@ -12,8 +12,7 @@ from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import Basis, DelayBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
-from turbomp_nn.unfolding.network import TurboMP
-from turbomp_nn.unfolding.schedule import Schedule
+from turbomp_nn.unfolding import Schedule, TurboMP
 from turbomp_nn.unfolding.state import State
 from turbomp_nn.unfolding.system import System
 

@@ -7,8 +7,7 @@ import torch
 from torch.nn.functional import max_pool1d
 
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.link.scenario import Scenario
+from turbomp_nn.link import Pilots, Scenario
 
 ONE_CARRIER = "For flat fading on one carrier, use turbo_mp_flat."
 # Message passing with one variance for all devices assumes that each device covers most of the band.

@@ -63,6 +63,11 @@ class Pilots(ABC):
         return self.used.double().mean().item()
 
     @cached_property
+    def constant_modulus(self) -> bool:
+        """Whether every device has one amplitude on all T × N resource elements."""
+        return bool(((self._distinct().abs() - 1).abs() < _DFT_TOLERANCE).all())
+
+    @cached_property
     def real(self) -> bool:
         """Whether no pilot has an imaginary part."""
         return bool((self._distinct().imag.abs() < _DFT_TOLERANCE).all())

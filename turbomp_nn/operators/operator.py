@@ -23,6 +23,10 @@ class Image(NamedTuple):
     signal: Tensor
     origin: Tensor
 
+    def spent(self) -> "Image":
+        """The signal alone, without the large array."""
+        return Image(self.signal, self.signal.new_empty(0))
+
 
 class Operator(ABC):
     """A, for R columns of a basis. Coefficients are `[frames, M, R, K]`; grids are `[frames, M, N·T]`."""

@@ -18,8 +18,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_integer
-from turbomp_nn.link.frames import Frames
-from turbomp_nn.link.scenario import Scenario
+from turbomp_nn.link import Frames, Scenario
 from turbomp_nn.link.seeding import complex_normal, phasor
 from turbomp_nn.radio.ofdm import Ofdm, make_ofdm
 

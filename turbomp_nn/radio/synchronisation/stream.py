@@ -42,9 +42,12 @@ class SampleStream(ABC):
     def fill(self, out: Tensor, starts: Tensor) -> None:
         """Copy windows that lie wholly within the recording into `out`, `[windows, M, size]` complex64."""
 
-    def windows(self, starts: Tensor, size: int) -> Tensor:
-        """`[windows, M, size]` complex64 samples from each start on. Outside the recording they are zero."""
-        out = torch.zeros(len(starts), self.M, size, dtype=torch.complex64)
+    def windows(self, starts: Tensor, size: int, out: Tensor | None = None) -> Tensor:
+        """`[windows, M, size]` complex64 samples from each start on, in `out` if it is given.
+
+        Samples outside the recording are zero.
+        """
+        out = torch.zeros(len(starts), self.M, size, dtype=torch.complex64) if out is None else out.zero_()
         if starts.min() >= 0 and starts.max() + size <= self.length:
             self.fill(out, starts)
             return out

@@ -50,8 +50,10 @@ class FlatIteration(Iteration):
     def __init__(self, denoiser: FlatDenoiser, problem: Problem) -> None:
         self.denoiser, self.problem = denoiser, problem
         y, gains = problem.y, problem.device_gains
-        self.pilots = problem.pilots.unit(torch.arange(problem.pilots.K, device=y.device))[..., 0].to(y)
-        self.book = OuterProducts(self.pilots)
+        pilots, devices = problem.pilots, torch.arange(problem.pilots.K, device=y.device)
+        key = ("outer products", y.device, y.dtype)
+        self.book = pilots.cached(key, lambda: OuterProducts(pilots.unit(devices)[..., 0].to(y)))
+        self.pilots = self.book.pilots
         self.gains = None if gains is None else _per_access_point(gains).mT
         self.Y = y.unflatten(1, (1 if self.gains is None else self.gains.shape[1], -1)).mT
         self.sample = sample_factor(self.Y)

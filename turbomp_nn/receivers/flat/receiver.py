@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_integer
-from turbomp_nn.interface import Estimate, Problem, Receiver
+from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver
 from turbomp_nn.interface.diagnosis import REAL_Y, UNDECIDED, UNEXPLAINED
-from turbomp_nn.interface.receiver import Footprint
 from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.interface.residual import by_chance
 from turbomp_nn.link import Pilots
