@@ -13,6 +13,7 @@ from turbomp_nn.baselines.oracle import lmmse
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.errors import require_flag, require_integer
 from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver
+from turbomp_nn.interface.problem import per_access_point
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.unfolding import em
 from turbomp_nn.unfolding.loop import Iteration, unfold
@@ -134,7 +135,7 @@ class _Descent(Iteration):
         self.levels = receiver.statistics.gains(N)
         self.bands = min(receiver.sub_bands or _flat_bands(self.covariance), N)
         self.pilots = problem.pilots.unit(torch.arange(K, device=problem.y.device)).to(problem.y)
-        self.gains = None if problem.device_gains is None else _per_access_point(problem.device_gains)
+        self.gains = None if problem.device_gains is None else per_access_point(problem.device_gains)
         self.most, self.points = (math.inf, 1) if self.gains is None else (1.0, self.gains.shape[2])
         self.floor = torch.full_like(problem.power, LEAST_NOISE, dtype=torch.float64)
         self.floor = self.floor if problem.noise is None else self.floor.maximum(problem.noise)
@@ -245,12 +246,6 @@ def _prior_odds(evidence: Tensor, rate: Tensor) -> Tensor:
     odds = rate.logit()[:, None] * torch.linspace(1, 0, 16).to(rate)
     excess = probability(evidence[:, None] + odds[..., None]).mean(2) - rate[:, None]
     return odds.gather(1, excess.abs().argmin(1, keepdim=True))
-
-
-def _per_access_point(gains: Tensor) -> Tensor:
-    """`[frames, K, access points]`. An access point is a run of antennas that have the same gains."""
-    runs = gains.unique_consecutive(dim=2, return_counts=True)[1]
-    return gains[..., :: math.gcd(*runs.tolist())]
 
 
 def _step(s: Tensor, q: Tensor, gamma: Tensor, most: float) -> Tensor:

@@ -140,6 +140,12 @@ def checked_gains(gains: Any, frames: int, K: int, M: int) -> Tensor:
     return (values if values.ndim == 3 else values.reshape(-1, K, 1)).expand(frames, -1, -1)
 
 
+def per_access_point(gains: Tensor) -> Tensor:
+    """`[frames, K, access points]`. An access point is a run of antennas that have the same gains."""
+    runs = gains.unique_consecutive(dim=2, return_counts=True)[1]
+    return gains[..., :: math.gcd(*runs.tolist())]
+
+
 def per_frame(name: str, value: Any, frames: int, device: torch.device | None = None) -> Tensor:
     """A checked piece of side information, as `[frames]`. A plain number is filled in on `device`."""
     limits = (0, 1 if name == "activity_rate" else math.inf, "[)" if name == "noise_var" else "()")

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from turbomp_nn._internal.kernels.outer_products import OuterProducts
 from turbomp_nn.interface import Estimate, Problem
+from turbomp_nn.interface.problem import per_access_point
 from turbomp_nn.receivers.flat.denoiser import FlatDenoiser, FlatObservation
 from turbomp_nn.receivers.flat.linear import LinearResult, channel_estimate, linear_step, sample_factor
 from turbomp_nn.unfolding.loop import Iteration
@@ -54,7 +55,8 @@ class FlatIteration(Iteration):
         key = ("outer products", y.device, y.dtype)
         self.book = pilots.cached(key, lambda: OuterProducts(pilots.unit(devices)[..., 0].to(y)))
         self.pilots = self.book.pilots
-        self.gains = None if gains is None else _per_access_point(gains).mT
+        # With one Σ for each antenna the answer is the same, and a GPU need not wait for the comparison.
+        self.gains = None if gains is None else (per_access_point(gains) if gains.is_cpu else gains).mT
         self.Y = y.unflatten(1, (1 if self.gains is None else self.gains.shape[1], -1)).mT
         self.sample = sample_factor(self.Y)
 
@@ -118,16 +120,3 @@ class FlatIteration(Iteration):
         fixed = [math.log(K / L) / 2, 8 / max(L, 8), 1 / (1 + depth)]
         fixed += [float(x is None) for x in (p.noise, p.rate, p.device_gains)]
         return torch.stack(measured + [torch.full_like(load, x) for x in fixed], 1)
-
-
-def _per_access_point(gains: Tensor) -> Tensor:
-    """`[frames, K, P]` from the gains per antenna, if equal numbers of neighbouring antennas share them.
-
-    The answer is the same if each antenna counts as an access point. That is done off the CPU, where the
-    comparison would make the host wait.
-    """
-    M = gains.shape[2]
-    for antennas in range(M if gains.is_cpu else 1, 1, -1):
-        if M % antennas == 0 and torch.equal(gains[..., ::antennas].repeat_interleave(antennas, 2), gains):
-            return gains[..., ::antennas]
-    return gains
