@@ -239,7 +239,7 @@ def test_hardware_gpu_scales_the_recipe_of_any_receiver(command):
     keys = [*KEYS[:5], "validation_frames=1", "receiver={_target_:own_receivers.Ranged}", "layers=1"]
     command("train", *keys, "hardware=gpu", "output_dir=run")
     settings = contents("run")["turbomp_nn"]["training"]
-    assert (settings["batch_size"], settings["frames"], rates("run")["theta"]) == (32, 16, 0.02)
+    assert (settings["batch_size"], settings["frames"], rates("run")["theta"]) == (32, 32, 0.01)
 
 
 def test_the_loss_on_llrs_is_the_cross_entropy_and_does_not_saturate():
