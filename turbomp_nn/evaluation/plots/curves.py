@@ -125,7 +125,7 @@ def _panel(axis: Any, rows: list[Row], x: str, y: str, looks: dict[Any, dict[str
         if named:  # points above names are not joined, and stand side by side
             look["linestyle"] = ""
         aside = named * (x != "receiver") * 0.5 * (index - (len(curves) - 1) / 2) / len(curves)
-        placed = [row | {x: aside + places.get(row[x], row[x])} for row in own]
+        placed = [row | {x: aside + (places[row[x]] if places else row[x])} for row in own]
         _curve(axis, placed, x, y, label, look)
     for key, scale in ((x, axis.set_xscale), (y, axis.set_yscale)):
         if key in RATES and rows:
