@@ -6,8 +6,9 @@ import torch
 from turbomp_nn.link import as_pilots
 from turbomp_nn.link.seeding import complex_normal, make_generator
 from turbomp_nn.radio.nr_pilots import prach_pilots, srs_pilots
-from turbomp_nn.receivers.adaptive.exact.covariance_fit import common_signal, fit_shared_profile
+from turbomp_nn.receivers.adaptive.exact.crowded import fit_shared_profile
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
+from turbomp_nn.receivers.adaptive.exact.noise import common_signal
 from turbomp_nn.receivers.adaptive.grid import Grid, Ranges
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 

@@ -27,9 +27,13 @@ from turbomp_nn.operators.modes import (
 from turbomp_nn.priors.beams import BeamPrior
 from turbomp_nn.priors.components import component_posterior
 from turbomp_nn.receivers.adaptive import AdaptiveSettings, NoiseEstimator
-from turbomp_nn.receivers.adaptive.components import phase_slope
 from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
-from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, posterior_mean, prior_weights
+from turbomp_nn.receivers.adaptive.empirical_bayes import (
+    Measurement,
+    phase_slope,
+    posterior_mean,
+    prior_weights,
+)
 from turbomp_nn.receivers.adaptive.grid import Grid, Ranges
 from turbomp_nn.receivers.adaptive.noise import jamming
 from turbomp_nn.receivers.adaptive.profiles import PROFILES, frequency_roots
@@ -100,10 +104,10 @@ def test_profile_likelihoods_are_the_gaussian_densities(family):
     dictionary, M, level = dictionary_of(family=family), 2, 9
     support = dictionary.support[torch.tensor([[0, 199, 1, 198]])]
     u = randn(1, 4, M, 24)
-    energy, J = dictionary.mode_energies(u, support).sum(2), len(PROFILES)
-    this_level = torch.eye(len(dictionary.levels)).double()[level].log().expand(1, 4, -1)
-    each_profile = torch.eye(J).double().log()[:, None, None].expand(-1, 1, 4, -1)
-    found = [dictionary.posterior(energy, M, support, one, this_level)[0] for one in each_profile]
+    noise, settings = torch.ones(1, M).double(), AdaptiveSettings()
+    this_level = torch.eye(len(dictionary.levels)).double()[level].expand(1, 4, -1)
+    each_profile = torch.eye(len(PROFILES)).double()[:, None, None].expand(-1, 1, 4, -1)
+    found = [dictionary.posterior(u, noise, support, (one, this_level), settings)[0] for one in each_profile]
     found = torch.stack(found, 2)
     for d, used in enumerate(dictionary.supports[support[0]]):
         total = frequency_covariances(24, 3e4)[:, used][:, :, used] * dictionary.levels[

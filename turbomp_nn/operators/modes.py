@@ -28,10 +28,10 @@ class Modes(NamedTuple):
     variance: Tensor
 
 
-def square_roots(covariance: Tensor) -> Tensor:
+def square_roots(covariance: Tensor, least_share: float = _LEAST_SHARE) -> Tensor:
     """`[J, n, R]` factors with C = F Fᴴ, except for the weakest modes."""
     values, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance))
-    kept = values > _LEAST_SHARE * covariance.shape[-1]
+    kept = values > least_share * covariance.shape[-1]
     return (vectors * (values * kept).sqrt()[:, None])[..., : int(kept.sum(1).max())]
 
 
@@ -42,13 +42,10 @@ def path_roots(delays: Tensor, powers: Tensor, n: int, least_share: float = _LEA
     eigenvalues as C, and on a wide band it is far smaller.
     """
     responses = wave(-delays, centred(n, delays)).T * powers.sqrt()
-    if len(delays) < n:
-        values, mixing = torch.linalg.eigh((responses.mH @ responses).real)
-        kept = values > least_share * n
-        return (responses @ mixing[:, kept].to(responses)).flip(1)
-    values, vectors = torch.linalg.eigh(responses @ responses.mH)
-    kept = values > least_share * n
-    return (vectors[:, kept] * values[kept].sqrt()).flip(1)
+    if len(delays) >= n:
+        return square_roots((responses @ responses.mH)[None], least_share)[0]
+    values, mixing = torch.linalg.eigh((responses.mH @ responses).real)
+    return (responses @ mixing[:, values > least_share * n].to(responses)).flip(1)
 
 
 def orthonormalising(roots: Tensor, least_share: float = _LEAST_SHARE) -> tuple[Tensor, Tensor]:

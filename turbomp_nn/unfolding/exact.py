@@ -14,6 +14,7 @@ ln p(y) when it joins the other active candidates. Nothing is assumed about the 
 The observations may form S segments with independent coefficients. Then all sums also run over the segments.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -53,6 +54,7 @@ class Fit(NamedTuple):
     static_freedom: Tensor
 
 
+@dataclass(eq=False)
 class JointPosterior:
     """The posterior of the coefficients, for the set of active candidates that explains y best.
 
@@ -79,21 +81,17 @@ class JointPosterior:
         residual: `[frames, S, E, M]` y − A·x̂.
     """
 
-    def __init__(
-        self,
-        columns: Tensor,
-        counts: Tensor,
-        y: Tensor,
-        observations: int,
-        added_energy: Tensor,
-        log_occam: Tensor,
-        log_odds: Tensor,
-        keep_all: Tensor,
-    ) -> None:
-        self.columns, self.counts, self.observations = columns, counts, observations
-        self.added_energy, self.log_occam, self.log_odds = added_energy, log_occam, log_odds
-        self.keep_all = keep_all[:, None]
-        self.ends = counts.cumsum(1)
+    columns: Tensor
+    counts: Tensor
+    y: Tensor
+    observations: int
+    added_energy: Tensor
+    log_occam: Tensor
+    log_odds: Tensor
+    keep_all: Tensor
+
+    def __post_init__(self) -> None:
+        columns, y, self.ends = self.columns, self.y, self.counts.cumsum(1)
         numbers = torch.arange(columns.shape[3], device=y.device).repeat(len(y), 1)
         # The candidate of each column. Padding has the number D.
         self.owner = torch.searchsorted(self.ends, numbers, right=True)
@@ -117,7 +115,7 @@ class JointPosterior:
         present = self.counts > 0
         log_prior = (self.log_occam + self.log_odds.gather(1, _cumulative(present.long())[:, :-1])) * present
         marginals = _cumulative(log_prior - M * log_det) - self.observations * energy.log()
-        taken = marginals.argmax(1, True).masked_fill(self.keep_all, present.shape[1])
+        taken = marginals.argmax(1, True).masked_fill(self.keep_all[:, None], present.shape[1])
         self.log_marginal = marginals.gather(1, taken)[:, 0]
 
         self._with_all = energy[:, -1], inverse.mH @ whitened, squared(inverse).sum(2)
@@ -132,7 +130,9 @@ class JointPosterior:
         self._of_active = self._leave_one_out()
         others = (self.active.sum(1, keepdim=True) - 1).clamp_min(0)
         odds = self._of_active.llr + self.log_odds.gather(1, others)
-        lowest, worst = odds.masked_fill(~self.active | self.keep_all, torch.inf).min(1, keepdim=True)
+        lowest, worst = odds.masked_fill(~self.active | self.keep_all[:, None], torch.inf).min(
+            1, keepdim=True
+        )
         if not (lowest < 0).any():
             return False
         leaves = torch.zeros_like(self.active).scatter(1, worst, lowest < 0)

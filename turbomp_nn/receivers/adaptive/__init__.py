@@ -8,10 +8,9 @@
     search              the scan of all devices over a grid of offsets and delays
     layer               one AMP layer: pseudo-observation, denoiser, Onsager term, residual
     noise               the residual's covariance over the subcarriers and the antennas
-    prior               the channel model and its denoiser, which uses the next three
+    prior               the channel model and its denoiser, which uses the next two
     dictionary          the covariances of `profiles`, on the grid of the pilots
-    components          Bayes' rule over profiles, powers and Doppler classes; the steps on offset and delay
-    empirical_bayes     the prior of one device, from the frame's other devices
+    empirical_bayes     each device's parameters, from its own signal and the frame's other devices
     array               the further denoiser of `SpatialReceiver`
     exact/              the same receiver with the exact linear step, for pilots that do not look random
     doubts              whether the answer can be trusted

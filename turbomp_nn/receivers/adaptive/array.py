@@ -1,6 +1,6 @@
 """The step that uses the array: a second denoiser sees the static part of each channel beam by beam."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,27 +12,10 @@ from turbomp_nn.operators.beams import beam_matrix
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.priors.adapter import call_denoiser
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.state import LayerOutput
+from turbomp_nn.receivers.adaptive.exact.layer import LayerOutput
 from turbomp_nn.receivers.adaptive.noise import Noise
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 from turbomp_nn.unfolding.candidates import ShortlistState, select
-
-
-class StaticPart(NamedTuple):
-    """These fields of a `ChannelPosterior`, with only the first time polynomial in the first three."""
-
-    mean: Tensor
-    variance: Tensor
-    noisy: Tensor
-    modes: Tensor
-    weight: Tensor
-    static: Tensor
-    energy: Tensor
-
-    @classmethod
-    def of(cls, posterior: Any) -> "StaticPart":
-        mean, variance, noisy, *rest = (getattr(posterior, name) for name in cls._fields)
-        return cls(mean[:, :, 0], variance[:, :, 0], noisy[:, :, 0], *rest)
 
 
 class Moments(NamedTuple):
@@ -68,13 +51,19 @@ class ArrayStep(nn.Module):
         self.prior, self.panel = prior, panel
 
     def forward(
-        self, part: StaticPart, prob: Tensor, columns: Tensor, noise: Noise, s: AdaptiveSettings
+        self, part: tuple[Tensor, ...], prob: Tensor, columns: Tensor, noise: Noise, s: AdaptiveSettings
     ) -> Moments:
-        """What to add to the moments of `part`. `columns` are the candidates' `delay_columns`."""
+        """What to add to the moments of the static part of the channels.
+
+        Args:
+            part: `mean`, `variance` and `noisy` of a `ChannelPosterior` for the first time polynomial, and
+                its `modes`, `weight`, `static` and `energy`.
+            columns: The candidates' `delay_columns`.
+        """
         count = max(1, int((prob > s.least_array_prob).sum(1).max()))
         D, places = prob.shape[1], prob.topk(count).indices
         # From here on: the devices that may be active.
-        part, prob, columns = select((part, prob, columns.to(part.mean)), places)
+        part, prob, columns = select((part, prob, columns.to(part[0])), places)
         mean, variance, observed, modes, weight, static, energy = part
         M, v = noise.variance.shape[1], noise.variance[:, None, :, None]
         p = (prob * (prob > s.least_array_prob))[..., None, None]
@@ -142,7 +131,7 @@ def after_exact_step(
     strong = prior > s.least_mode_snr * v[:, :, :1]
     modes = (roots @ mixing[:, :, 0] * strong).mT * wave(own.delay - delay, n)[:, :, None]
     mean, noisy, spread = estimate @ modes.mH, static @ modes.mH, prior * strong * v / (prior + v)
-    part = StaticPart(mean, spread, noisy, modes, subcarriers.to(v), static * v.rsqrt(), energy)
+    part = mean, spread, noisy, modes, subcarriers.to(v), static * v.rsqrt(), energy
     part, prob = map_tensors(lambda x: x.to(dtype if x.is_complex() else dtype.to_real()), (part, own.active))
     columns = dictionary.delay_columns[own.support]
     more = step(part, prob, columns, noise.of(state.residual, dictionary.used), s)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn._internal.nested import map_tensors
@@ -16,6 +17,7 @@ from turbomp_nn.operators.beams import delay_columns
 from turbomp_nn.operators.modes import Modes, even_grid, orthonormalising, polynomials_on, reweighted
 from turbomp_nn.priors.components import component_posterior
 from turbomp_nn.receivers.adaptive.grid import Grid
+from turbomp_nn.receivers.adaptive.noise import axis_weights
 from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES, frequency_roots, jakes
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
@@ -132,19 +134,20 @@ class AmpDictionary(CovarianceDictionary):
         self.doppler_axes, self.doppler_variance = vectors.to(real), values.clamp_min(0).to(real)
         self.kriging = time @ torch.linalg.pinv(covariance, rtol=1e-10, hermitian=True)
 
-    def mode_energies(self, static: Tensor, support: Tensor) -> Tensor:
-        """`[frames, D, M, modes]` |x|² of `static` `[frames, D, M, N]` in the modes of all profiles."""
-        return self._per_support(lambda band, static: (squared(static @ band.filters),), support, static)[0]
-
     def posterior(
-        self, energy: Tensor, M: int, support: Tensor, profiles: Tensor, levels: Tensor
+        self, static: Tensor, noise: Tensor, support: Tensor, priors: tuple[Tensor, ...], s: AdaptiveSettings
     ) -> list[Tensor]:
-        """The activity LLR `[frames, D]`, and the posterior shares of the profiles and of the levels.
+        """The activity LLR `[frames, D]` of a static channel, and the shares of the profiles and levels.
 
         Args:
-            energy: `mode_energies` summed over the M antennas.
-            profiles, levels: `[frames, D, J]` and `[frames, D, L]` logs of the prior weights.
+            static, noise: `[frames, D, M, N]` whitened responses, and `[frames, M]` the rising variances.
+            priors: `[frames, D, J]` and `[frames, D, L]` weights of the profiles and of the levels.
         """
+        M = noise.shape[1]
+        energies = self._per_support(lambda band, x: (squared(x @ band.filters),), support, static)[0]
+        # This rules out the levels whose mean LLR is too low to tell a device from noise.
+        detectable = logsigmoid(M * (self.levels - self.levels.log1p()) - s.least_mean_llr)
+        log_priors = priors[0].log(), (priors[1].log() + detectable).log_softmax(2)
 
         def of(band: _Band, energy: Tensor, profiles: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
             J, R = band.modes.variance.shape
@@ -154,7 +157,13 @@ class AmpDictionary(CovarianceDictionary):
             llr, weights, mass = component_posterior(energy, *tables)
             return llr, (weights.sum(1) / mass).T, (weights.sum(0) / mass).T
 
-        return self._per_support(of, support, energy, profiles, levels)
+        def with_axes(weights: Tensor) -> list[Tensor]:
+            return self._per_support(of, support, (weights[:, None, None] @ energies)[:, :, 0], *log_priors)
+
+        llr, *shares = with_axes(torch.ones_like(noise))
+        if (noise[:, -1] > noise[:, 0]).any():  # otherwise the noise is white, and all weights are 1
+            _, *shares = with_axes(axis_weights(noise, s.noisy_axes_weight))
+        return [llr, *shares]
 
     def modes(self, support: Tensor, profile: Tensor, least: Tensor, weight: Tensor) -> list[Tensor]:
         """Each device's `Modes` at the precision `weight` `[frames, N]`: rows, |rows|² and variances.

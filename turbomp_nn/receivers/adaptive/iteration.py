@@ -144,6 +144,5 @@ class AdaptiveAmp(AdaptiveIteration):
         channel = mean @ (own.modes * ramp[:, :, None])[:, :, None]
         gain = squared(channel).mean((3, 4)).sum((1, 2)) / (symbols * (state.prob.sum(1) + 1e-6))
         fields = {"activity_rate": frame.rate, "noise_var": output.noise, "channel_gain": gain}
-        return self.reported(
-            state, channel, output.error / (symbols * own.scale.square()), own.state, **fields
-        )
+        error_var = output.error / (symbols * own.scale.square())
+        return self.reported(state, channel, error_var, own.state, **fields)

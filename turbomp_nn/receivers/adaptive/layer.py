@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from turbomp_nn._internal.kernels.reference import mean_power, probability, squared
 from turbomp_nn.operators.candidates import correlate, superpose
 from turbomp_nn.operators.modes import centred, wave
-from turbomp_nn.receivers.adaptive.array import ArrayStep, Moments, StaticPart
+from turbomp_nn.receivers.adaptive.array import ArrayStep, Moments
 from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
 from turbomp_nn.receivers.adaptive.noise import Noise
 from turbomp_nn.receivers.adaptive.prior import ChannelPosterior, PseudoObservation
@@ -137,8 +137,8 @@ class AdaptiveLayer(nn.Module):
         prob = probability(llr) * state.present
         moments = _with_activity(posterior, prob, noise.variance)
         if self.array is not None:
-            part, columns = StaticPart.of(posterior), dictionary.delay_columns[new_state.support]
-            moments = _with_static_part(moments, self.array(part, prob, columns, noise, s))
+            columns = dictionary.delay_columns[new_state.support]
+            moments = _with_static_part(moments, self.array(_static_part(posterior), prob, columns, noise, s))
 
         # The Onsager term. The residual's power is the noise plus b, in units of the noise that u has.
         diagonal, onsager = _onsager(weighted, own.pilots, posterior.squared_modes, moments, noise.axes, time)
@@ -156,9 +156,8 @@ class AdaptiveLayer(nn.Module):
 
         # Its power is weighted, so that a jammer does not hide the progress of the iteration.
         weight = noise.weight[..., None] * (used.numel() / dictionary.elements) ** 0.5
-        frame = frame._replace(
-            axes=noise.axes, expected=expected, mean_divergence=mean_divergence.clamp_max(1)
-        )
+        mean_divergence = mean_divergence.clamp_max(1)
+        frame = frame._replace(axes=noise.axes, expected=expected, mean_divergence=mean_divergence)
         error = (moments.variance.sum(2) * posterior.squared_modes.mean(3)).sum(2)
         error = error + prob * posterior.outside_energy
         output = Output(moments.mean, own.state.offset, error, noise.variance.mean(1) * noise_share, weight)
@@ -172,6 +171,12 @@ def _with_activity(posterior: ChannelPosterior, prob: Tensor, noise: Tensor) -> 
     divergence = variance / noise[:, None, None, :, None]
     by_antenna = divergence.sum((1, 2)).sum(2).diag_embed().to(posterior.mean)
     return Moments(p * posterior.mean, variance.mean(3), divergence.mean(3), by_antenna)
+
+
+def _static_part(posterior: ChannelPosterior) -> tuple[Tensor, ...]:
+    """What `ArrayStep` reads of the posterior."""
+    first = (x[:, :, 0] for x in (posterior.mean, posterior.variance, posterior.noisy))
+    return *first, posterior.modes, posterior.weight, posterior.static, posterior.energy
 
 
 def _with_static_part(moments: Moments, more: Moments) -> Moments:

@@ -5,6 +5,11 @@
 Here t and n count from the middle of the grid. The denoiser takes the place of the paper's Modules B and C.
 It takes f and τ as known, chooses the delay profile j with the power β and then the Doppler class c, and
 applies their Wiener filter. Last it updates f and τ for the next layer.
+
+A component is a delay profile, a power level and a Doppler class. The noise is independent along M axes over
+the antennas, with the ascending variances `noise`, `[frames, M]`. The likelihoods are taken on the whitened
+signal, as if every axis had the same SNR. A coefficient x of the SNR s adds |x|²·s/(1 + s) − ln(1 + s) to a
+component's log-likelihood ratio against noise.
 """
 
 import math
@@ -13,10 +18,11 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from turbomp_nn._internal.kernels.reference import squared
-from turbomp_nn.receivers.adaptive import components
+from turbomp_nn._internal.kernels.layout import LEAST_EXPONENT
+from turbomp_nn._internal.kernels.reference import squared, summed_squares
+from turbomp_nn.receivers.adaptive import empirical_bayes as bayes
 from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary
-from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, on_grid, posterior_mean, prior_weights
+from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement
 from turbomp_nn.receivers.adaptive.grid import Ranges
 from turbomp_nn.receivers.adaptive.noise import harmonic_mean
 from turbomp_nn.receivers.adaptive.profiles import DOPPLER_SHARES, PROFILES
@@ -148,13 +154,15 @@ class ChannelPrior(nn.Module):
 
         # 1. The delay profile and the power, from the mean over the symbols.
         static = (u.previous[:, :, 0] @ u.modes + u.correction[:, :, 0]) * v[:, 0].rsqrt()
-        profile_weights = prior_weights(self.log_profile_count.exp(), state.profile_shares, prob)
-        log_power = components.log_powers(u.noise, dictionary)
+        log_power = (dictionary.levels * mean_noise / (dictionary.T * dictionary.N)).log()[:, None]
+        profile_weights = bayes.prior_weights(self.log_profile_count.exp(), state.profile_shares, prob)
         level_weights = self._level_weights(log_power, state.measured_power, prob, gain, s)
         weights = profile_weights, level_weights
-        profiles = components.profile_posterior(static, u.noise, state.support, weights, dictionary, s)
-        profile = components.likeliest(profiles.shares, state.profile, s.hysteresis)
-        energy = profiles.log_power.value.exp() * dictionary.T
+        static_llr, by_profile, by_level = dictionary.posterior(static, u.noise, state.support, weights, s)
+        profile = bayes.likeliest(by_profile, state.profile, s.hysteresis)
+        mean_log_power = (by_level * log_power).sum(2)
+        spread = (by_level * (log_power - mean_log_power[..., None]).square()).sum(2)
+        energy = mean_log_power.exp() * dictionary.T
 
         # 2. The pseudo-observation in the Karhunen-Loève modes of that profile.
         least = s.least_mode_snr * mean_noise / energy
@@ -164,15 +172,15 @@ class ChannelPrior(nn.Module):
         previous = _chained(u.previous.flatten(2, 3), u.modes * weight[:, :, None], to_modes).view(shape)
         noisy = previous + (u.correction.flatten(2, 3) @ to_modes).view(shape)
         if s.unwhitened_power:
-            energy = energy.maximum(components.least_energy(noisy[:, :, 0], mode_variance, u.noise))
+            energy = energy.maximum(_least_energy(noisy[:, :, 0], mode_variance, u.noise))
         signal, whitened = energy[..., None] * mode_variance, noisy * v.rsqrt()
 
         # 3. The Doppler class.
-        doppler_weights = prior_weights(self.log_doppler_count.exp(), state.doppler_shares, prob)
+        doppler_weights = bayes.prior_weights(self.log_doppler_count.exp(), state.doppler_shares, prob)
         mode_snr = signal / mean_noise[..., None]
-        dopplers = components.doppler_log_posterior(whitened, mode_snr, doppler_weights, dictionary)
+        dopplers = _doppler_log_posterior(whitened, mode_snr, doppler_weights, dictionary)
         doppler_shares = dopplers.softmax(2)
-        doppler_class = components.likeliest(doppler_shares, state.doppler_class, s.hysteresis)
+        doppler_class = bayes.likeliest(doppler_shares, state.doppler_class, s.hysteresis)
 
         # 4. The Wiener filter snr/(1 + snr), along the eigenvectors of that class.
         axes = dictionary.doppler_axes[doppler_class]
@@ -185,14 +193,14 @@ class ChannelPrior(nn.Module):
         outside_share = (1 - (mode_variance * squared_modes.mean(3)).sum(2)).clamp_min(0)
 
         # 5. The next offset and delay.
-        offset = components.offset_error(whitened, mean, doppler_class, dictionary, s)
-        delay = components.delay_error(static, mean[:, :, 0] @ modes, used, dictionary.ranges.delay_span)
+        offset = _offset_error(whitened, mean, doppler_class, dictionary, s)
+        delay = bayes.delay_error(static, mean[:, :, 0] @ modes, used, dictionary.ranges.delay_span)
         state, log_occam = self._moved(state, [offset, delay], prob, dictionary.ranges, s)
 
         # 6. The activity LLR, with f and τ integrated out. Inflating the noise lowers its quadratic term.
         inflation = s.variance_inflation * u.mean_divergence[:, None]
         quadratic = torch.linalg.vecdot(mean[:, :, 0].flatten(2), whitened[:, :, 0].flatten(2)).real
-        llr = profiles.llr + dopplers.logsumexp(2) + log_occam - quadratic * inflation / (1 + inflation)
+        llr = static_llr + dopplers.logsumexp(2) + log_occam - quadratic * inflation / (1 + inflation)
 
         posterior = ChannelPosterior(
             mean=mean * v.sqrt(),
@@ -211,8 +219,8 @@ class ChannelPrior(nn.Module):
             doppler_class=doppler_class,
             profile=profile,
             doppler_shares=doppler_shares,
-            profile_shares=profiles.shares,
-            measured_power=profiles.log_power,
+            profile_shares=by_profile,
+            measured_power=Measurement(mean_log_power, spread),
         )
 
     def _level_weights(
@@ -220,9 +228,9 @@ class ChannelPrior(nn.Module):
     ) -> Tensor:
         """`[frames, D, L]` prior weights of the power levels, from the candidates' `measured` ln β."""
         log_ratio = 0 * log_power if gain is None else log_power - gain.log()[:, None, None]
-        pseudo_counts = self.log_pseudo_count[2].exp() * components.log_gain_prior(log_ratio, s).softmax(2)
-        shares = on_grid(measured, log_power, s.level_step_db * math.log(10) / 10 / 2)
-        return prior_weights(pseudo_counts, shares, prob)
+        anywhere = bayes.log_gain_prior(log_ratio, s).softmax(2)
+        shares = bayes.on_grid(measured, log_power, s.level_step_db * math.log(10) / 10 / 2)
+        return bayes.prior_weights(self.log_pseudo_count[2].exp() * anywhere, shares, prob)
 
     def _rescaled(self, snr: Tensor, x: Tensor, s: AdaptiveSettings) -> Tensor:
         """The prior `snr` of the whitened x, `[frames, D, B, M, R]`, moved towards the energy that x shows.
@@ -246,8 +254,9 @@ class ChannelPrior(nn.Module):
         variance = state.measured_offset.variance
         variance = variance.where(state.doppler_class < 2, s.pooled_offset_variance * variance)
         others = Measurement(state.offset, variance)
-        offset, offset_occam = posterior_mean(measured_offset, others, prob, offset_span, counts[0])
-        delay, delay_occam = posterior_mean(measured_delay, state.measured_delay, prob, delay_span, counts[1])
+        offset, offset_occam = bayes.posterior_mean(measured_offset, others, prob, offset_span, counts[0])
+        others = state.measured_delay
+        delay, delay_occam = bayes.posterior_mean(measured_delay, others, prob, delay_span, counts[1])
         # The likelihood was taken at the old f and τ, which lie this far below its peak.
         below_peak = sum((e.value.square() / (2 * e.variance)).clamp_max(s.most_newton_gain) for e in errors)
         most_offset, delay_margin = ranges.offset + s.range_margin * offset_span, s.range_margin * delay_span
@@ -258,6 +267,49 @@ class ChannelPrior(nn.Module):
             measured_delay=measured_delay,
         )
         return state, offset_occam + delay_occam + below_peak
+
+
+def _doppler_log_posterior(x: Tensor, snr: Tensor, weights: Tensor, dictionary: AmpDictionary) -> Tensor:
+    """`[frames, D, C]` ln(weight · likelihood) of each Doppler class, less a static channel's ln likelihood.
+
+    Args:
+        x: `[frames, D, B, M, R]` whitened coefficients.
+        snr: `[frames, D, R]` of the first time polynomial.
+    """
+    # |aᵀx|² = Σ a_b·a_b'·Re(x_b·x_b'*), so one set of products serves every class.
+    parts = torch.view_as_real(x)
+    scatter = torch.add(*(parts[:, :, :, None] * parts[:, :, None]).sum(4).unbind(-1)).flatten(2, 3)
+    axes = dictionary.doppler_axes
+    products = (axes[:, :, None] * axes[:, None]).flatten(1, 2).mT.flatten(0, 1)
+    energy = (products @ scatter).unflatten(2, dictionary.doppler_variance.shape)
+    snr = dictionary.doppler_variance[..., None] * snr[:, :, None, None]
+    likelihood = (energy * snr / (1 + snr) - x.shape[3] * snr.log1p()).sum((3, 4))
+    terms = likelihood - likelihood[..., :1] + weights.log()
+    return terms.maximum(terms.detach().amax(2, keepdim=True) + LEAST_EXPONENT)
+
+
+def _least_energy(x: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+    """`[frames, D]` a lower bound on the energy of the unwhitened x, `[frames, D, M, R]`.
+
+    The energy is a factor on the modes' `variance`.
+
+    It is the least-squares fit to the energies above the noise, less two standard deviations.
+    """
+    excess = ((summed_squares(x, 2) - noise.sum(1)[:, None, None]) * variance).sum(2)
+    weight = variance.square().sum(2) + 1e-12
+    return (excess - 2 * (noise.square().sum(1, keepdim=True) * weight).sqrt()) / (x.shape[2] * weight)
+
+
+def _offset_error(
+    noisy: Tensor, mean: Tensor, doppler_class: Tensor, dictionary: AmpDictionary, s: AdaptiveSettings
+) -> Measurement:
+    """The correction to f, from `[frames, D, B, M, R]` whitened coefficients and their filtered form."""
+    time, noisy, rows = dictionary.time.to(mean), noisy.flatten(3), mean.flatten(3)
+    match = (noisy @ rows.mH).flatten(2) @ (time[:, :, None] * time[:, None]).flatten(1).T
+    lagged = (rows @ rows.mH).flatten(2) @ (time[1:].T @ time[:-1]).flatten()
+    slope = bayes.phase_slope(match, lagged, dictionary.symbols, 2 * dictionary.ranges.offset)
+    fading = s.doppler_blur * dictionary.doppler[doppler_class].square().to(slope.variance)
+    return Measurement(slope.value, slope.variance + fading / mean.shape[3])
 
 
 def _chained(a: Tensor, b: Tensor, c: Tensor) -> Tensor:

@@ -63,7 +63,10 @@ class ExactDictionary(CovarianceDictionary):
         self.levels = power_levels(s.levels + s.extra_levels, s) / self.N
         self.S = 1 if fitted else segment_count(self.N, self.grid.spacing, s)
         self.n, self.shared, self.one_segment = math.ceil(self.N / self.S), False, self.S == 1
-        self._over_frequency(fitted)
+        spacing, (first, last) = self.grid.spacing, self.grid.window
+        start, end = self.times.new_zeros(2, len(PROFILES)) if fitted else extents(spacing, last - first)
+        self.earliest, self.latest = first - start, torch.maximum(last - end, first - start)
+        self._set_roots(frequency_roots(self.n, spacing, last - first, _LEAST_SHARE, fitted))
         self._over_time()
         self._find_span(pilots)
         largest_block = int(self.blocks.sum((1, 2)).max())
@@ -104,12 +107,6 @@ class ExactDictionary(CovarianceDictionary):
     def by_segment(self, values: Tensor) -> Tensor:
         """`[frames, S, U·n, count]` from `[frames, count, U, N]`."""
         return self.split(values).permute(0, 3, 2, 4, 1).flatten(2, 3)
-
-    def _over_frequency(self, fitted: bytes | None) -> None:
-        spacing, (first, last) = self.grid.spacing, self.grid.window
-        start, end = self.times.new_zeros(2, len(PROFILES)) if fitted else extents(spacing, last - first)
-        self.earliest, self.latest = first - start, torch.maximum(last - end, first - start)
-        self._set_roots(frequency_roots(self.n, spacing, last - first, _LEAST_SHARE, fitted))
 
     def _set_roots(self, roots: Tensor) -> None:
         self.roots, self.variance = roots, squared(roots).sum(1)

@@ -9,12 +9,11 @@ from turbomp_nn._internal.kernels.reference import mean_power, squared
 from turbomp_nn.interface import Estimate
 from turbomp_nn.interface.trajectories import TrackedEstimate
 from turbomp_nn.receivers.adaptive.array import after_exact_step
-from turbomp_nn.receivers.adaptive.exact.covariance_fit import common_signal
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer
-from turbomp_nn.receivers.adaptive.exact.noise import measure_noise, white_noise
+from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer, LayerOutput
+from turbomp_nn.receivers.adaptive.exact.noise import Conditions, common_signal, measure_noise, white_noise
 from turbomp_nn.receivers.adaptive.exact.offsets import may_be_distortion
-from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions, LayerOutput
+from turbomp_nn.receivers.adaptive.exact.prior import Candidates
 from turbomp_nn.receivers.adaptive.iteration import AdaptiveIteration
 from turbomp_nn.unfolding.candidates import Shortlist, ShortlistState, select
 from turbomp_nn.unfolding.state import take
@@ -81,8 +80,28 @@ class ExactIteration(AdaptiveIteration):
         return score, details
 
     def enter(self, state: ShortlistState, devices: Tensor, *details: Tensor) -> Candidates:
-        pilots = self.dictionary.pilots_of(self.pilots, devices)
-        return Candidates.new(devices, pilots, state.y.shape[3], self.dictionary, details)
+        """Static and not yet active, at the offset and the delay that the scan has found."""
+        dictionary, M = self.dictionary, state.y.shape[3]
+        pilots, no = dictionary.pilots_of(self.pilots, devices), torch.zeros_like(devices, dtype=torch.bool)
+        zeros = torch.zeros_like(devices, dtype=torch.float64)
+        return Candidates(
+            pilots=pilots,
+            support=dictionary.support[devices],
+            symbol_set=dictionary.symbol_set[devices],
+            offset_observable=dictionary.offset_observable[devices],
+            covered=no,
+            offset=details[0].double(),
+            delay=details[1].double(),
+            power=zeros + 1,
+            leakage=zeros,
+            profile=torch.full_like(devices, -1),
+            doppler_class=torch.zeros_like(devices),
+            profile_shares=zeros.new_zeros(*devices.shape, len(dictionary.ranks)),
+            doppler_shares=zeros.new_zeros(*devices.shape, len(dictionary.doppler)),
+            channel=pilots.new_zeros(*devices.shape, M, *pilots.shape[2:]),
+            active=no,
+            inflation=zeros + 1,
+        )
 
     def worth_keeping(self, state: ShortlistState, least_prob: float) -> Tensor:
         """Only active ones. In a full frame, the prior odds alone would keep a candidate at a wrong delay."""

@@ -15,17 +15,42 @@ from turbomp_nn._internal.memory import require_memory
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators.modes import centred, wave
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
+from turbomp_nn.receivers.adaptive.exact.noise import Conditions
 from turbomp_nn.receivers.adaptive.exact.offsets import covered, received, update_offsets
-from turbomp_nn.receivers.adaptive.exact.prior import ProfileFit, choose_priors
-from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions, LayerOutput
+from turbomp_nn.receivers.adaptive.exact.prior import Candidates, ProfileFit, choose_priors
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
-from turbomp_nn.unfolding.exact import Extrinsic, JointPosterior
+from turbomp_nn.unfolding.exact import Extrinsic, Fit, JointPosterior
 from turbomp_nn.unfolding.state import take
 
 # The power of rounding errors, over the received power.
 _ROUNDING = 1e-9
 # The matrices of the frames that are solved together take about this many bytes at most.
 _BYTES_AT_ONCE = 2**27
+
+
+class LayerOutput(NamedTuple):
+    """The result of `ExactLayer`. The first five fields belong to the candidates.
+
+    Attributes:
+        log_odds: `[frames, D]` posterior log-odds of activity; −∞ for a candidate that got no column.
+        llr: The same, but such a candidate has the log-odds that its pseudo-observation gives.
+        coefficients, offset: `[frames, D, B, M, N]` of `time_roots`, and the offset that they go with.
+        error: `[frames, D]` the posterior variance on one resource element, if the candidate is active.
+        residual: `[frames, M, U, N]`.
+        overlap: `[frames]` the active candidates' error, over their error if each were alone.
+        fits: Of the active candidates, and of all.
+        log_marginal: `[frames]` ln of the joint probability of y and the active set, without the term in π.
+    """
+
+    log_odds: Tensor
+    llr: Tensor
+    coefficients: Tensor
+    offset: Tensor
+    error: Tensor
+    residual: Tensor
+    overlap: Tensor
+    fits: tuple[Fit, Fit]
+    log_marginal: Tensor
 
 
 class _Columns(NamedTuple):
@@ -36,12 +61,14 @@ class _Columns(NamedTuple):
         counts: `[frames, D]` their number.
         power: `[frames, D, B, R]` the whitened power of every mode on one resource element.
         left_out: `[frames, D]` that of the modes without a column.
+        profile: The fit that they come from.
     """
 
     places: tuple[Tensor, ...]
     counts: Tensor
     power: Tensor
     left_out: Tensor
+    profile: ProfileFit
 
 
 def most_columns(elements: int, S: int, s: AdaptiveSettings) -> int:
@@ -73,10 +100,7 @@ class ExactLayer(NamedTuple):
         weight = noise.weight[:, None, None] * dictionary.pilot_grid
         residual = (y - _sum_active(signals, own.active)) * weight
         own, profile = choose_priors(residual, channel, own, prob, conditions, self.prior, dictionary, s)
-        # A candidate that is far weaker than another new one waits. It may be only that one's side lobe.
-        strongest_new = (profile.energy * (present & ~own.active)).amax(1, keepdim=True)
-        admitted = present & (own.active | (profile.energy >= s.admission_share * strongest_new))
-        columns = self._strong_modes(own, noise.level, present if conditions.keep_power else admitted)
+        columns = self._strong_modes(own, profile, present, conditions)
 
         # The columns hold the inter-carrier interference of a flat channel. The rest of it is cancelled.
         ramp = wave(-profile.delay, centred(dictionary.N, y))[:, :, None]
@@ -87,25 +111,20 @@ class ExactLayer(NamedTuple):
         needed = matrix_bytes(dictionary.pilot_grid.numel(), dictionary.S, columns.places[0].shape[1])
         cure = "Lower the setting most_columns, or pass fewer subcarriers."
         require_memory(needed, "The exact linear step on one frame", cure, y.device)
-        arguments = (y, y - rest, pilots, weight.sqrt()), own, profile, columns, conditions
+        arguments = (y, y - rest, pilots, weight.sqrt()), own, columns, conditions
         step = max(1, _BYTES_AT_ONCE // needed)
         results = [self._solve(*take(arguments, slice(at, at + step))) for at in range(0, len(y), step)]
         return results[0] if len(results) == 1 else map_tensors(lambda *parts: torch.cat(parts), *results)
 
     def _solve(
-        self,
-        grids: tuple[Tensor, ...],
-        own: Candidates,
-        profile: ProfileFit,
-        columns: _Columns,
-        conditions: Conditions,
+        self, grids: tuple[Tensor, ...], own: Candidates, columns: _Columns, conditions: Conditions
     ) -> tuple[Candidates, LayerOutput]:
         """Steps 2 and 3, for some of the frames.
 
         Args:
             grids: y, y without the cancelled rest, the pilots of the columns, and the root of the precision.
         """
-        (y, cancelled, pilots, amplitude), counts = grids, columns.counts
+        (y, cancelled, pilots, amplitude), counts, profile = grids, columns.counts, columns.profile
         dictionary, s, noise, M = self.dictionary, self.settings, conditions.noise, y.shape[1]
         places = tuple(part[:, : max(1, int(counts.sum(1).max()))] for part in columns.places)
         observations, root_power = M * dictionary.elements, (own.power / noise.level[:, None]).sqrt()
@@ -165,8 +184,12 @@ class ExactLayer(NamedTuple):
         )
         return own, output
 
-    def _strong_modes(self, own: Candidates, noise: Tensor, admitted: Tensor) -> _Columns:
-        dictionary, s = self.dictionary, self.settings
+    def _strong_modes(self, own: Candidates, fit: ProfileFit, present: Tensor, frame: Conditions) -> _Columns:
+        dictionary, s, noise = self.dictionary, self.settings, frame.noise.level
+        # A candidate that is far weaker than another new one waits. It may be only that one's side lobe.
+        strongest_new = (fit.energy * (present & ~own.active)).amax(1, keepdim=True)
+        strong_enough = fit.energy >= s.admission_share * strongest_new
+        admitted = present & (own.active | frame.keep_power | strong_enough)
         by_time = dictionary.time_variance[own.doppler_class] / len(dictionary.pilot_times)
         by_frequency = dictionary.variance[own.profile] / dictionary.n
         power = (own.power / noise[:, None])[..., None, None] * by_time[..., None] * by_frequency[:, :, None]
@@ -180,7 +203,7 @@ class ExactLayer(NamedTuple):
         B, R = power.shape[2:]
         places = order // (B * R), order // R % B, order % R, strong.gather(1, order)
         strong = strong.view(power.shape)
-        return _Columns(places, strong.sum((2, 3)), power, (power * ~strong).sum((2, 3)))
+        return _Columns(places, strong.sum((2, 3)), power, (power * ~strong).sum((2, 3)), fit)
 
     def _matrix(
         self, pilots: Tensor, own: Candidates, root_power: Tensor, places: tuple[Tensor, ...]

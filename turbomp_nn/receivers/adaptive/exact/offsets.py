@@ -14,7 +14,7 @@ from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.link.ambiguity import AMBIGUOUS, cross_ambiguity
 from turbomp_nn.link.motion import leak
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.state import Candidates
+from turbomp_nn.receivers.adaptive.exact.prior import Candidates
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 from turbomp_nn.unfolding.exact import JointPosterior
 

@@ -12,15 +12,49 @@ from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.operators.modes import centred, wave
-from turbomp_nn.receivers.adaptive.components import delay_error, likeliest, log_gain_prior
-from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, posterior_mean, prior_weights
+from turbomp_nn.receivers.adaptive import empirical_bayes as bayes
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
-from turbomp_nn.receivers.adaptive.exact.state import Candidates, Conditions
+from turbomp_nn.receivers.adaptive.exact.noise import Conditions
 from turbomp_nn.receivers.adaptive.prior import ChannelPrior
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 
 # No device is taken as stronger than this multiple of the whole received power.
 _MOST_POWER = 4.0
+
+
+class Candidates(NamedTuple):
+    """What one layer hands to the next. Every tensor starts with `[frames, D]`.
+
+    Attributes:
+        pilots: `[frames, D, U, N]`.
+        support, symbol_set: Their rows in the tables of `ExactDictionary`.
+        offset_observable: As in `PilotAnalysis`.
+        covered: See `offsets.covered`.
+        offset, delay: f in cycles per symbol, and the mean delay τ in cycles per subcarrier.
+        power: That of its prior, before whitening.
+        leakage: The offset ε that the inter-carrier interference shows, in units of Δf.
+        profile, doppler_class, profile_shares, doppler_shares: The last choices, and the posterior shares.
+        channel: `[frames, D, M, U, N]` the posterior mean if the candidate is active, before whitening.
+        active: Whether that channel has been subtracted from the residual.
+        inflation: κ ≥ 1, the noise of the candidate's extrinsic message over the noise of y.
+    """
+
+    pilots: Tensor
+    support: Tensor
+    symbol_set: Tensor
+    offset_observable: Tensor
+    covered: Tensor
+    offset: Tensor
+    delay: Tensor
+    power: Tensor
+    leakage: Tensor
+    profile: Tensor
+    doppler_class: Tensor
+    profile_shares: Tensor
+    doppler_shares: Tensor
+    channel: Tensor
+    active: Tensor
+    inflation: Tensor
 
 
 class ProfileFit(NamedTuple):
@@ -78,36 +112,36 @@ def choose_priors(
     # The mean delay of the last estimate, moved towards u.
     (first, last), frozen = dictionary.grid.window, conditions.frozen[:, None] & own.active
     turn = torch.exp(2j * math.pi * own.delay)
-    error = delay_error(static, static_part(channel) / root, subcarriers, last - first, turn)
+    error = bayes.delay_error(static, static_part(channel) / root, subcarriers, last - first, turn)
     own = own._replace(delay=own.delay.where(frozen, (own.delay + error.value).clamp(first, last)))
 
     powers = dictionary.levels * (variance / count * noise.level[:, None])[..., None]
     log_ratio = 0 * dictionary.levels if gain is None else (powers / gain[:, None, None]).log()
-    levels = log_gain_prior(log_ratio, s).log_softmax(-1)
+    levels = bayes.log_gain_prior(log_ratio, s).log_softmax(-1)
     # The frame's other devices count for a few at most. Many would else hold each other at a poor choice.
     counted = prob / (prob.sum(1, keepdim=True) / s.most_neighbours).clamp_min(1)
     if dictionary.shared:
         weights = torch.ones_like(own.profile_shares)
         levels = _pooled_levels(levels, powers, own.power, prob, s)
     else:
-        weights = prior_weights(prior.log_profile_count.exp().double(), own.profile_shares, counted)
+        weights = bayes.prior_weights(prior.log_profile_count.exp().double(), own.profile_shares, counted)
     log_prior = weights.log()[..., None] + levels.unsqueeze(-2)
     own, profile = _choose_profile(static, own, log_prior, frozen, dictionary, s)
     log_occam = profile.log_occam
     if not dictionary.shared:  # a shared profile has fixed delays
-        measured = Measurement(own.delay, _delay_variance(profile.energy, own.support, dictionary))
+        measured = bayes.Measurement(own.delay, _delay_variance(profile.energy, own.support, dictionary))
         span, pseudo_count = dictionary.ranges.delay_span, prior.log_pseudo_count[1].exp()
-        log_occam = log_occam + posterior_mean(measured, measured, counted, span, pseudo_count)[1]
+        log_occam = log_occam + bayes.posterior_mean(measured, measured, counted, span, pseudo_count)[1]
 
     # A new candidate is static at first. Its u is still full of the other devices, and of gaps if it hops.
-    classes = prior_weights(prior.log_doppler_count.exp().double(), own.doppler_shares, counted)
+    classes = bayes.prior_weights(prior.log_doppler_count.exp().double(), own.doppler_shares, counted)
     doppler_class = torch.zeros_like(own.doppler_class)
     may_move = own.active & own.offset_observable & ~own.covered & ~conditions.all_active[:, None]
     if may_move.any():
         likelihood = _doppler_log_likelihood(fitted + matched, profile, own, dictionary)
         joint = classes.log() + likelihood * may_move[..., None]
         classes = joint.softmax(2)
-        doppler_class = likeliest(classes, own.doppler_class, s.hysteresis) * may_move
+        doppler_class = bayes.likeliest(classes, own.doppler_class, s.hysteresis) * may_move
         doppler_class = own.doppler_class.where(frozen, doppler_class)
         chosen = likelihood.gather(2, doppler_class[..., None])[..., 0]
         log_occam = log_occam + (joint.logsumexp(2) - chosen) * may_move
@@ -165,7 +199,7 @@ def _choose_profile(
     likelihood = energy - M * dictionary.cost[segments].sum(2)
     joint = likelihood + log_prior
     shares = joint.logsumexp(3).softmax(2)
-    index = own.profile.where(frozen, likeliest(shares, own.profile, s.hysteresis))
+    index = own.profile.where(frozen, bayes.likeliest(shares, own.profile, s.hysteresis))
 
     def chosen(values: Tensor) -> Tensor:
         return values.take_along_dim(index[..., None, None], 2)[:, :, 0]
