@@ -79,8 +79,8 @@ def test_the_decoder_gives_the_llrs_of_sionnas_layered_decoder(packets):
         code, cn_update="boxplus", cn_schedule="layered", num_iter=2, hard_out=False, return_infobits=False
     )
     with torch.no_grad():
-        first = decoder(llr, decoder.start(3), 1)
-        ours = decoder(llr, first.messages, 1).llr
+        *_, messages = decoder(llr, decoder.start(3), 1)
+        ours = decoder(llr, messages, 1)[0]
     # Sionna also keeps the checks of unsent parity bits up to a whole layer, which send no information.
     torch.testing.assert_close(ours.clamp(-12, 12), theirs(llr).clamp(-12, 12), atol=0.02, rtol=0.01)
 
@@ -89,7 +89,7 @@ def test_large_llrs_keep_their_extrinsic_information():
     code = PACKETS.code(48)
     _, llr = noisy_words(code, 2, 0.01)
     decoder = decoder_for(code, CPU)
-    assert ((decoder(llr, decoder.start(2), 3).llr - llr) * llr.sign()).min() > 5
+    assert ((decoder(llr, decoder.start(2), 3)[0] - llr) * llr.sign()).min() > 5
 
 
 def test_the_compiled_decoder_is_the_plain_one():

@@ -53,11 +53,6 @@ class SlotNoise(NamedTuple):
     excess: Tensor
     extra: Tensor
 
-    @property
-    def across_antennas(self) -> Tensor:
-        """`[M, M]` axes · diag(excess) · axesᴴ."""
-        return (self.axes * self.excess) @ self.axes.mH
-
 
 def measure_noise(residual: Tensor, used: Tensor, extra: Tensor) -> SlotNoise:
     """White noise, except for subcarriers and directions that stand out.

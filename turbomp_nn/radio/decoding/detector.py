@@ -1,6 +1,7 @@
 """The multi-user detector: LMMSE with soft interference cancellation on each resource element."""
 
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,20 +15,6 @@ from turbomp_nn.radio.decoding.channel_fit import NOISE_FLOOR
 from turbomp_nn.radio.modulation import BITS_PER_SYMBOL, demodulate, soft_symbols
 
 
-class Equalised(NamedTuple):
-    """The output for each of D devices, after the others are cancelled and filtered out.
-
-    Attributes:
-        matched, sinr: `[D, S, N]`. A symbol x has the log-likelihood 2·Re(x*·matched) − sinr·|x|².
-        missing_noise: `[S]` by how much each symbol's white noise variance should rise to fit the residual.
-            It is one Fisher scoring step on the likelihood.
-    """
-
-    matched: Tensor
-    sinr: Tensor
-    missing_noise: Tensor
-
-
 def superposed(channel: Tensor, sent: Tensor) -> Tensor:
     """`[S, N, M]` Σ_d g_d·sent_d, from the channels `[S, N, D, M]` and the symbols `[D, S, N]`."""
     return (sent.permute(1, 2, 0).contiguous()[:, :, None] @ channel)[:, :, 0]
@@ -38,7 +25,7 @@ def by_element(channel: Tensor) -> Tensor:
     return channel.permute(2, 3, 0, 1).contiguous()
 
 
-def equalise(y: Tensor, channel: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> Equalised:
+def equalise(y: Tensor, channel: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
     """With r = y − Σ_d g_d·mean_d, C = Σ_d variance_d·g_d·g_dᴴ + noise and μ_d = g_dᴴ·C⁻¹·g_d:
 
         sinr_d = μ_d / (1 − variance_d·μ_d)
@@ -51,6 +38,11 @@ def equalise(y: Tensor, channel: Tensor, mean: Tensor, variance: Tensor, noise: 
         channel: `[S, N, D, M]` complex g.
         mean, variance: `[D, S, N]` of the symbols under their priors.
         noise: Broadcasts to `[S, N, M, M]`; the covariance of all that the channels do not explain.
+
+    Returns:
+        `matched` and `sinr`, `[D, S, N]`: a symbol x has the log-likelihood 2·Re(x*·matched) − sinr·|x|².
+        Last, `[S]` by how much each symbol's white noise variance should rise to fit the residual. That is
+        one Fisher scoring step on the likelihood.
     """
     conjugate = channel.conj().resolve_conj()
     residual = (y - superposed(channel, mean))[:, :, None]
@@ -65,7 +57,7 @@ def equalise(y: Tensor, channel: Tensor, mean: Tensor, variance: Tensor, noise: 
     others = (1 - variance * gain).clamp_min(NOISE_FLOOR)
     score = squared(weighted).sum((1, 2, 3)) - inverse.diagonal(dim1=2, dim2=3).real.sum((1, 2))
     information = torch.view_as_real(inverse).square().sum((1, 2, 3, 4))
-    return Equalised((filtered + gain * mean) / others, gain / others, score / information)
+    return (filtered + gain * mean) / others, gain / others, score / information
 
 
 def bit_llrs(
@@ -110,18 +102,16 @@ def bit_llrs(
     unit = noise_var.rsqrt()
     y, channel = (y * unit).permute(1, 2, 0), by_element(channel * unit)
     with full_precision():
-        seen = equalise(y, channel, mean, variance, torch.eye(M, dtype=y.dtype, device=y.device))
-    return demodulate(seen.matched, seen.sinr, prior)
+        matched, sinr, _ = equalise(y, channel, mean, variance, torch.eye(M, dtype=y.dtype, device=y.device))
+    return demodulate(matched, sinr, prior)
 
 
 def _broadcast(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
     values = as_tensor(name, value)
-    fits = values.ndim <= len(shape) and all(
-        a in (1, b) for a, b in zip(values.shape[::-1], shape[::-1], strict=False)
+    if not values.is_complex() and values.isfinite().all():
+        with suppress(RuntimeError):  # raised if the shapes do not fit
+            return values.to(like.real).expand(shape)
+    raise TurboMPError(
+        f"{name} must be real and finite, and must broadcast to {list(shape)}. Its shape is "
+        f"{list(values.shape)}."
     )
-    if not fits or values.is_complex() or not values.isfinite().all():
-        raise TurboMPError(
-            f"{name} must be real and finite, and must broadcast to {list(shape)}. Its shape is "
-            f"{list(values.shape)}."
-        )
-    return values.to(like.real).expand(shape)

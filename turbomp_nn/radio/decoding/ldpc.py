@@ -1,7 +1,7 @@
 """The soft-input, soft-output decoder for Sionna's 5G LDPC codes."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,22 +11,6 @@ from turbomp_nn._internal.kernels.ldpc import LARGEST_LLR, sum_product
 
 # The first four layers of a 5G code are its core. Each later check only defines one more parity bit.
 _CORE_LAYERS = 4
-
-
-class Decoded(NamedTuple):
-    """D words after some iterations.
-
-    Attributes:
-        llr: `[D, n]` posterior LLRs of the codeword.
-        block: `[D, k]` uint8 decisions on the information bits.
-        valid: `[D]` bool, true where the decisions satisfy all checks of the code's core.
-        messages: `[edges, D]`, from which decoding can go on.
-    """
-
-    llr: Tensor
-    block: Tensor
-    valid: Tensor
-    messages: Tensor
 
 
 class LdpcDecoder:
@@ -47,8 +31,13 @@ class LdpcDecoder:
         """The messages before the first iteration."""
         return torch.ones(len(self.variables), words, dtype=torch.float32, device=self.starts.device)
 
-    def __call__(self, llr: Tensor, messages: Tensor, iterations: int) -> Decoded:
-        """Go on from `messages` with the `[D, n]` LLRs of the channel, which may have changed."""
+    def __call__(self, llr: Tensor, messages: Tensor, iterations: int) -> tuple[Tensor, ...]:
+        """Go on from `messages` with the `[D, n]` LLRs of the channel, which may have changed.
+
+        Returns:
+            The `[D, n]` posterior LLRs of the codeword; the `[D, k]` uint8 decisions on the information bits;
+            `[D]` bool, true where these satisfy all checks of the code's core; and the `[edges, D]` messages.
+        """
         sent = slice(self.punctured, self.punctured + self.n)
         channel = messages.new_zeros(self.bits, len(llr))
         channel[sent] = llr.T
@@ -60,7 +49,7 @@ class LdpcDecoder:
         ones.index_add_(0, self._core, decided[self.variables[: len(self._core)]])
         # The kernel clips large LLRs. Adding the clipped part back keeps posterior − llr extrinsic.
         codeword = posterior[sent].T + (llr - llr.clamp(-LARGEST_LLR, LARGEST_LLR))
-        return Decoded(codeword, decided[: self.k].T, ~(ones & 1).bool().any(0), messages)
+        return codeword, decided[: self.k].T, ~(ones & 1).bool().any(0), messages
 
 
 @lru_cache(8)

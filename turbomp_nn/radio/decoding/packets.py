@@ -1,9 +1,7 @@
 """`Packets`, the packet format together with its receiver, and the `packets` keys of the commands."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -11,16 +9,16 @@ from torch import Tensor
 
 from turbomp_nn._internal.memory import friendly_out_of_memory
 from turbomp_nn._internal.precision import full_precision
-from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_choice, require_flag, require_integer
+from turbomp_nn.errors import ModelFitWarning, TurboMPError, require_flag, require_integer
 from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.interface.calling import call_receiver
 from turbomp_nn.interface.doubts import Doubts, define_doubt, describe
 from turbomp_nn.interface.problem import require_finite
+from turbomp_nn.interface.receiver import in_rising_order
 from turbomp_nn.link.pilots import Pilots, as_pilots, as_tensor
 from turbomp_nn.link.scenario import Scenario
 from turbomp_nn.link.symbols import NORMAL_SYMBOL
-from turbomp_nn.radio.decoding.estimate import DataAidedChannels
-from turbomp_nn.radio.decoding.turbo import TurboDecoder
+from turbomp_nn.radio.decoding.turbo import DataAidedChannels, TurboDecoder
 from turbomp_nn.radio.packets import SLOT_SYMBOLS, PacketFormat
 
 ROUNDS = 40
@@ -92,12 +90,8 @@ class Packets(PacketFormat):
                 "or set data_aided to false."
             )
         pilots = as_pilots(pilots)
-        y = self._checked_slots(y, pilots)
         order = options.pop("subcarrier_order", "rising")
-        require_choice("subcarrier_order", order, ["rising", "fft"])
-        subcarriers = torch.arange(pilots.N)
-        if order == "fft":
-            y, pilots = torch.fft.fftshift(y, -1), pilots.reordered(torch.fft.fftshift(subcarriers))
+        y, pilots, callers_order = in_rising_order(self._checked_slots(y, pilots), pilots, order)
 
         first = call_receiver(receiver, y[:, :, : pilots.T], pilots, **options)
         y = y.to(first.activity_prob.device)
@@ -106,19 +100,21 @@ class Packets(PacketFormat):
         channels = DataAidedChannels(first, y, pilots.T, spacing, duration)
         none = torch.zeros(0, dtype=torch.int64, device=y.device)
         parts = [(none, none, none.new_zeros(0, self.payload_bytes, dtype=torch.uint8))]
-        decoder = partial(TurboDecoder, self, pilots, data_aided, rounds)
         with full_precision(), friendly_out_of_memory():
-            for frame, turbo in _decoded(decoder, y, first, partial(_search, receiver, pilots, options)):
-                if data_aided:
-                    channels.add(frame, turbo)
-                words = turbo.words
-                devices, ranks = words.devices[words.delivered].sort()
-                parts.append((devices.clone().fill_(frame), devices, words.payload[words.delivered][ranks]))
+            for numbers in _groups(y, first):
+                group = [TurboDecoder(self, pilots, data_aided, rounds, y[f], (first, f)) for f in numbers]
+                _decode(group, receiver, pilots, options)
+                for frame, turbo in zip(numbers, group, strict=True):
+                    if data_aided:
+                        channels.add(frame, turbo)
+                    done = turbo.words.delivered
+                    devices, ranks = turbo.words.devices[done].sort()
+                    parts.append((torch.full_like(devices, frame), devices, turbo.words.payload[done][ranks]))
         frames, devices, payload = map(torch.cat, zip(*parts, strict=True))
 
         estimate = channels.result() if data_aided else first
-        if order == "fft":
-            estimate = estimate.reordered(torch.fft.ifftshift(subcarriers).to(y.device))
+        if callers_order is not None:
+            estimate = estimate.reordered(callers_order.to(y.device))
         if options.get("diagnose", True):
             failed = estimate.active.any(1).index_fill(0, frames, False)
             estimate = replace(estimate, doubts=Doubts(estimate.doubts | {NOTHING_DECODED: failed}))
@@ -144,20 +140,17 @@ class Packets(PacketFormat):
         return y.to(torch.promote_types(y.dtype, torch.complex64))
 
 
-def _decoded(decoder: Any, y: Tensor, first: Estimate, search: Any) -> Iterator[tuple[int, TurboDecoder]]:
-    """Each frame with active devices, and its `decoder` after all rounds and the `search` of its group."""
+def _groups(y: Tensor, first: Estimate) -> list[list[int]]:
+    """The numbers of the frames with active devices, in groups that are decoded together."""
     occupied = (first.active.any(1) & y.flatten(1).any(1)).nonzero()[:, 0].tolist()
     size = max(1, _GROUP_NUMBERS // (y[0].numel() * max(1, int(first.active.sum(1).max()))))
-    for start in range(0, len(occupied), size):
-        group = {frame: decoder(y[frame], (first, frame)) for frame in occupied[start : start + size]}
-        for turbo in group.values():
-            turbo.run()
-        search(list(group.values()))
-        yield from group.items()
+    return [occupied[start : start + size] for start in range(0, len(occupied), size)]
 
 
-def _search(receiver: Any, pilots: Pilots, options: dict[str, Any], group: list[TurboDecoder]) -> None:
-    """Run the receiver on the cleaned pilots and decode again, until no more packets are delivered."""
+def _decode(group: list[TurboDecoder], receiver: Any, pilots: Pilots, options: dict[str, Any]) -> None:
+    """Decode. Then run the receiver on the cleaned pilots and decode again, until no more is delivered."""
+    for turbo in group:
+        turbo.run()
     options = {key: value for key, value in options.items() if key not in _FIRST_RUN_ONLY}
     while group := [turbo for turbo in group if turbo.worth_a_search]:
         cleaned = torch.stack([turbo.cleaned_pilots() for turbo in group])

@@ -1,6 +1,11 @@
-"""The turbo receiver for one frame: detection, decoding and channel estimation in turn."""
+"""The turbo receiver for one frame: detection, decoding and channel estimation in turn.
 
-from typing import NamedTuple
+`DataAidedChannels` collects the channels that the frames end with into one `Estimate`.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,14 +15,15 @@ from turbomp_nn._internal.memory import COMPLEX_BYTES, require_memory
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface import Estimate
+from turbomp_nn.interface.trajectories import TrackedEstimate, Trajectories, joined
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.radio.decoding.channel_fit import ChannelFit, measure_noise, refit
+from turbomp_nn.radio.decoding.channel_fit import ChannelFit, channels_at, measure_noise, refit
 from turbomp_nn.radio.decoding.detector import by_element, equalise, superposed
 from turbomp_nn.radio.decoding.ldpc import decoder_for
 from turbomp_nn.radio.modulation import demodulate, soft_symbols
 from turbomp_nn.radio.packets import PacketFormat, to_bytes
 
-_DECODER_ITERATIONS = 8
+_LDPC_ITERATIONS = 8
 # The first rounds keep the receiver's channels, since their soft symbols are too uncertain to improve them.
 _PLAIN_ROUNDS = 2
 # Channel errors below this share of the interference and noise are not worth the time of a new estimate.
@@ -27,6 +33,9 @@ _LEAST_FITS = 3
 # The rounds end after this many without progress. Progress is a delivered packet, or a fall by this much
 # in the mean variance of one device's symbols.
 _PATIENCE, _LEAST_PROGRESS = 3, 0.02
+# These fields are those of the receiver's first run.
+_KEPT = "threshold", "converged", "layers", "activity_rate", "residual_share", "doubts", "linear_step"
+_PER_DEVICE = "error_var", "frequency_offset", "mean_delay"
 
 Seen = tuple[Estimate, int]
 
@@ -159,14 +168,13 @@ class TurboDecoder:
         position, sign = words.position[rows], 1 - 2 * words.scrambler[rows].float()
         llr = self._detect(rows).reshape(len(rows), -1) * sign
         combined = llr.new_zeros(len(rows), self.decoder.n).scatter_add_(1, position, llr)
-        decoded = self.decoder(combined, words.messages[rows].T, _DECODER_ITERATIONS)
-        words.messages[rows] = decoded.messages.T
-        posterior = decoded.llr.gather(1, position)
-        prior = ((posterior - llr) * sign).view(len(rows), *words.prior.shape[1:])
+        posterior, block, valid, messages = self.decoder(combined, words.messages[rows].T, _LDPC_ITERATIONS)
+        words.messages[rows] = messages.T
+        prior = ((posterior.gather(1, position) - llr) * sign).view(len(rows), *words.prior.shape[1:])
         words.prior[rows] = prior
         words.mean[rows], words.variance[rows] = soft_symbols(prior)
-        if decoded.valid.any():
-            self._deliver(rows, decoded.block, decoded.valid)
+        if valid.any():
+            self._deliver(rows, block, valid)
         variance = words.variance.mean((1, 2))
         improved = variance < words.lowest_variance - _LEAST_PROGRESS
         words.lowest_variance[improved] = variance[improved]
@@ -174,13 +182,14 @@ class TurboDecoder:
 
     def _detect(self, rows: Tensor) -> Tensor:
         """`[D, S, N, bits]` LLRs of the devices that are not delivered."""
-        words = self.words
+        words, axes = self.words, self.noise.axes
         level = self.noise.level + self._channel_error[:, None]
         white = self._extra_noise[:, None, None, None] * torch.eye(len(self.y)).to(self.y)
-        noise = level[:, :, None, None] * self.noise.across_antennas + white
-        seen = equalise(self._open_y, self._open_channel, words.mean[rows], words.variance[rows], noise)
-        self._extra_noise = (self._extra_noise + seen.missing_noise).clamp_min(0)
-        return demodulate(seen.matched, seen.sinr, words.prior[rows])
+        noise = level[:, :, None, None] * ((axes * self.noise.excess) @ axes.mH) + white
+        mean, variance = words.mean[rows], words.variance[rows]
+        matched, sinr, missing_noise = equalise(self._open_y, self._open_channel, mean, variance, noise)
+        self._extra_noise = (self._extra_noise + missing_noise).clamp_min(0)
+        return demodulate(matched, sinr, words.prior[rows])
 
     def _deliver(self, rows: Tensor, block: Tensor, valid: Tensor) -> None:
         """Accept the valid codewords whose CRC holds, and cancel their symbols."""
@@ -239,11 +248,72 @@ class TurboDecoder:
         words, (devices, channel, error_var) = self.words, self._found(seen)
         kept, new = words.delivered | torch.isin(words.devices, devices), ~torch.isin(devices, words.devices)
 
-        def joined(old: Tensor, *added: Tensor) -> Tensor:
+        def relisted(old: Tensor, *added: Tensor) -> Tensor:
             return torch.cat([old[kept], *added])
 
-        self.words = map_tensors(joined, words, self._new_words(devices[new]))
+        self.words = map_tensors(relisted, words, self._new_words(devices[new]))
         started = [ChannelFit.start(channel[new], error_var[new])] if new.any() else []
-        self.channels = map_tensors(joined, self.channels, *started)
+        self.channels = map_tensors(relisted, self.channels, *started)
         if not self.words.delivered.all():
             self.estimate_channels()
+
+
+class DataAidedChannels:
+    """Collects each frame's final channels, so that its decoder can be freed.
+
+    Args:
+        first: The receiver's estimate of all frames.
+        y: `[frames, M, T + S, N]`.
+        spacing, duration: Δf in Hz, and the duration of a symbol in s.
+    """
+
+    def __init__(self, first: Estimate, y: Tensor, T: int, spacing: float, duration: float) -> None:
+        prob, (_, M, L, N) = first.activity_prob, y.shape
+        power = y[:, :, :T].abs().square().mean((1, 2, 3))
+        self._spacing, self._duration, self._count = spacing, duration, 0
+        self._rows: list[Trajectories] = []
+        fields = {name: getattr(first, name) for name in _KEPT}
+        fields |= {name: power.new_zeros(prob.shape) for name in _PER_DEVICE}
+        self._estimate: Any = TrackedEstimate(
+            activity_prob=prob.where(prob < first.threshold, 0.0),
+            activity_llr=None if first.activity_llr is None else first.activity_llr.clone(),
+            basis=torch.eye(N, dtype=y.dtype, device=y.device),
+            row=torch.full(prob.shape, -1, device=y.device),
+            trajectories=Trajectories(
+                y.new_zeros(0, 1, M, N), (y.real.new_zeros(0),), partial(channels_at, L)
+            ),
+            T=T,
+            noise_var=power,
+            channel_gain=torch.zeros_like(power),
+            **fields,
+        )
+
+    def add(self, frame: int, turbo: TurboDecoder) -> None:
+        """Take over one frame.
+
+        A delivered device gets the probability 1. Its log-odds are those of the first run, or even odds if
+        that had missed it, plus the evidence of its CRC.
+        """
+        estimate, channels, (last, place) = self._estimate, turbo.channels, turbo.seen
+        devices = turbo.words.devices
+        modes, delivered = channels.modes.to(estimate.basis) * turbo.scale, devices[turbo.words.delivered]
+        estimate.activity_prob[frame] = last.activity_prob[place].index_fill(0, delivered, 1)
+        if estimate.activity_llr is not None and last.activity_llr is not None:
+            first = estimate.activity_llr[frame, delivered].clamp_min(0)
+            checked = first + turbo.packets.crc_bits * math.log(2)
+            estimate.activity_llr[frame] = last.activity_llr[place].index_copy(0, delivered, checked)
+        estimate.row[frame, devices] = torch.arange(len(devices)).to(devices) + self._count
+        self._count += len(devices)
+        error_var = channels.error_var[:, : turbo.T].mean(1).to(modes.real) * turbo.scale.square()
+        estimate.error_var[frame, devices] = error_var
+        estimate.frequency_offset[frame, devices] = channels.offset.to(error_var) / self._duration
+        estimate.mean_delay[frame, devices] = channels.delay.to(error_var) / self._spacing
+        estimate.noise_var[frame] = turbo.noise_var
+        estimate.channel_gain[frame] = modes.abs().square().sum(1).mean()
+        self._rows.append(Trajectories(modes, (channels.offset.to(error_var),), estimate.trajectories.expand))
+
+    def result(self) -> Estimate:
+        """The estimate of all frames."""
+        if self._rows:
+            self._estimate.trajectories = joined(self._rows)
+        return self._estimate
