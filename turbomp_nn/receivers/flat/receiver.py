@@ -104,4 +104,4 @@ def _partly_told(problem: Problem) -> Problem:
     noise, rate, gains = torch.rand(3, device="cpu").tolist()
     one_point = problem.device_gains is not None and problem.device_gains.shape[2] == 1
     dropped = {"noise": noise < 0.25, "rate": rate < 0.6, "device_gains": one_point and gains < 0.7}
-    return problem._replace(**{name: None for name, drop in dropped.items() if drop})
+    return problem._replace(**{name: None for name, drop in dropped.items() if drop})  # type: ignore[arg-type]

@@ -165,7 +165,8 @@ class MovingReceiver(Receiver):
         def graph(y: Tensor) -> tuple[Estimate, Tensor, Tensor]:
             estimate = self._on_real(y, tables, **options)
             mean, (shift,), expand = estimate.trajectories
-            channels = real_channels(*expand.args, y.new_tensor(symbols), mean, shift)
+            columns, T = expand.args
+            channels = real_channels(columns, T, y.new_tensor(symbols), mean, shift)
             return estimate, estimate.candidates, channels.unflatten(0, estimate.candidates.shape)
 
         return graph
