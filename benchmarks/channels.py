@@ -4,7 +4,6 @@ from typing import Any
 
 from hydra.utils import instantiate
 from omegaconf import OmegaConf
-
 from turbomp_nn.resources import shipped  # the released path, since this also runs under earlier commits
 
 

@@ -20,13 +20,12 @@ from turbomp_nn import (
     simulate,
     train,
 )
-from turbomp_nn._internal.kernels import ldpc
 from turbomp_nn.baselines.statistics import ChannelStatistics
 from turbomp_nn.catalog.registry import INFORMED
 from turbomp_nn.cli import report
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import SampleChannel, TdlChannel
-from turbomp_nn.radio.decoding import Delivered, PacketSettings
+from turbomp_nn.radio.decoding import Delivered, PacketSettings, ldpc
 from turbomp_nn.radio.decoding.counts import count_packets, receive_frames, receive_with_true_channels
 from turbomp_nn.radio.decoding.ldpc import decoder_for
 from turbomp_nn.training.losses import Loss

@@ -12,8 +12,7 @@ from turbomp_nn.baselines.oracle import lmmse
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import TdlChannel
 from turbomp_nn.link.pilot_families import FAMILIES
-from turbomp_nn.operators.candidates import correlate, superpose
-from turbomp_nn.operators.matched import matched_power
+from turbomp_nn.operators.candidates import correlate, matched_power, superpose
 from turbomp_nn.receivers import SubspaceReceiver
 
 LEARNED = ["turbo_mp_subspace", "turbo_mp_mixture"]

@@ -12,11 +12,13 @@ from scipy import special, stats
 from turbomp_nn import Estimate, make_pilots
 from turbomp_nn.interface.trajectories import Jakes, TrackedEstimate, Trajectories
 from turbomp_nn.link.antennas import Panel
-from turbomp_nn.operators.beams import COLUMNS, beam_matrix, delay_columns
 from turbomp_nn.operators.conjugate_gradients import conjugate_gradients
 from turbomp_nn.operators.modes import (
+    COLUMNS,
     Modes,
+    beam_matrix,
     centred,
+    delay_columns,
     eigen,
     orthonormalising,
     polynomials,

@@ -5,7 +5,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 Built = TypeVar("Built")
 
@@ -63,29 +63,17 @@ def require_choice(what: str, value: Any, choices: Iterable[str]) -> None:
 def construct(name: str, factory: Callable[..., Built], options: dict[str, Any]) -> Built:
     """Call `factory(**options)` with plain numbers. A misspelt or missing option raises `TurboMPError`."""
     options = {key: plain_number(value) for key, value in options.items()}
-    signature = inspect.signature(factory)
+    signature, see = inspect.signature(factory), "docs/python.md lists its options."
     try:
         signature.bind_partial(**options)
-    except TypeError as error:
-        _refuse_option(name, next(key for key in options if not _takes(signature, key)), error)
-    try:
-        signature.bind(**options)
-    except TypeError as error:
-        raise TurboMPError(f"{name} is {error}. docs/python.md lists its options.") from error
-    try:
+        try:
+            signature.bind(**options)
+        except TypeError as error:
+            raise TurboMPError(f"{name} is {error}. {see}") from error
         return factory(**options)
     except TypeError as error:
-        # The signature does not show which `**options` the factory can pass on.
-        for key in options:
-            if key not in signature.parameters and f"keyword argument {key!r}" in str(error):
-                _refuse_option(name, key, error)
+        # The factory may raise this too, since its signature does not show which `**options` it can pass on.
+        for key in options.keys() - signature.parameters.keys():
+            if f"keyword argument {key!r}" in str(error):
+                raise TurboMPError(f"{name} has no option {key!r}. {see}") from error
         raise
-
-
-def _takes(signature: inspect.Signature, key: str) -> bool:
-    parameter = signature.parameters.get(key)
-    return parameter is not None and parameter.kind.name in ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY")
-
-
-def _refuse_option(name: str, key: str, error: TypeError) -> NoReturn:
-    raise TurboMPError(f"{name} has no option {key!r}. docs/python.md lists its options.") from error

@@ -11,44 +11,24 @@ from typing import Any
 
 _PACKAGE = "turbomp_nn."
 
-# A released module, and the modules that now hold its names. An entry "old=module:new" renames one.
+# A released module, and the modules that now hold its names.
 MOVED: dict[str, list[str]] = {
     "catalog": ["catalog.loading"],
-    "cli.findings": ["cli.detection", "Findings=cli.detection:DetectionResults"],
-    "cli.lineup": [
-        "cli.receiver_list",
-        "Entrant=cli.receiver_list:ReceiverSpec",
-        "lineup=cli.receiver_list:receiver_list",
-    ],
-    "evaluation.detection": [
-        "cli.detection",
-        "Findings=cli.detection:DetectionResults",
-        "plot_findings=evaluation.plots.detection:plot_detection",
-    ],
+    "cli.findings": ["cli.detection"],
+    "cli.lineup": ["cli.receiver_list"],
+    "evaluation.detection": ["cli.detection", "evaluation.plots.detection"],
     "evaluation.packets": ["radio.decoding.counts"],
     "evaluation.plots": ["evaluation.plots.curves"],
     "files.catalog": ["catalog.loading", "catalog.registry"],
     "files.checkpoint": ["catalog.checkpoint", "catalog.loading", "catalog.registry"],
-    "interface.tracked": ["interface.trajectories", "Courses=interface.trajectories:Trajectories"],
+    "interface.tracked": ["interface.trajectories"],
     "operators.listed": ["operators.candidates"],
-    "priors.population": [
-        "receivers.adaptive.empirical_bayes",
-        "Reading=receivers.adaptive.empirical_bayes:Measurement",
-    ],
-    "priors.repertoire": [
-        "receivers.adaptive.dictionary",
-        "Repertoire=receivers.adaptive.dictionary:CovarianceDictionary",
-    ],
-    "priors.tracking": [
-        "TrackingPrior=receivers.adaptive.prior:ChannelPrior",
-        "Track=receivers.adaptive.prior:DeviceState",
-        "Look=receivers.adaptive.prior:PseudoObservation",
-        "Belief=receivers.adaptive.prior:ChannelPosterior",
-    ],
+    "priors.population": ["receivers.adaptive.empirical_bayes"],
+    "priors.repertoire": ["receivers.adaptive.dictionary"],
+    "priors.tracking": ["receivers.adaptive.prior"],
     "receivers.learned": ["receivers.static.receiver"],
-    "receivers.spatial": ["receivers.spatial.receiver"],
     "training.fit": ["receivers.fitted", "receivers.static.fit"],
-    "training.fit_beams": ["receivers.fitted", "receivers.spatial.fit"],
+    "training.fit_beams": ["receivers.fitted"],
     "unfolding": ["interface", "operators", "priors", "receivers"],
     "unfolding.calibration": ["unfolding.em"],
     "unfolding.diagnosis": ["interface.diagnosis", "interface.doubts"],
@@ -57,16 +37,26 @@ MOVED: dict[str, list[str]] = {
     "unfolding.leftovers": ["receivers.adaptive.doubts"],
     "unfolding.linear": ["priors.contract"],
     "unfolding.priors": ["priors.contract", "priors.bernoulli_gaussian"],
-    "unfolding.shortlist": [
-        "unfolding.candidates",
-        "unfolding.loop",
-        "ListState=unfolding.candidates:ShortlistState",
-    ],
-    "unfolding.steady": ["unfolding.amp", "Steady=unfolding.amp:AmpIteration"],
-    "unfolding.tracking": [
-        "receivers.adaptive.layer",
-        "TrackingLayer=receivers.adaptive.layer:AdaptiveLayer",
-    ],
+    "unfolding.shortlist": ["unfolding.candidates", "unfolding.loop"],
+    "unfolding.steady": ["unfolding.amp"],
+    "unfolding.tracking": ["receivers.adaptive.layer"],
+}
+# The new names of what those modules held.
+_RENAMED = {
+    "Findings": "DetectionResults",
+    "Entrant": "ReceiverSpec",
+    "lineup": "receiver_list",
+    "plot_findings": "plot_detection",
+    "Courses": "Trajectories",
+    "Reading": "Measurement",
+    "Repertoire": "CovarianceDictionary",
+    "TrackingPrior": "ChannelPrior",
+    "Track": "DeviceState",
+    "Look": "PseudoObservation",
+    "Belief": "ChannelPosterior",
+    "ListState": "ShortlistState",
+    "Steady": "AmpIteration",
+    "TrackingLayer": "AdaptiveLayer",
 }
 # The modules that kept their names, by their old and their new package.
 _RELOCATED = {
@@ -106,11 +96,9 @@ def with_released_names(module: str, own: Callable[[str], Any] | None = None) ->
         # Earlier releases imported their submodules at once, so that those were attributes.
         if name.isidentifier() and _exists(module, name):
             return import_module(f"{module}.{name}")
-        for entry in () if name.startswith("__") else MOVED.get(module.removeprefix(_PACKAGE), ()):
-            old, _, place = entry.rpartition("=")
-            home, _, new = place.partition(":")
-            if old in ("", name) and hasattr(found := import_module(_PACKAGE + home), new or name):
-                return getattr(found, new or name)
+        for home in () if name.startswith("__") else MOVED.get(module.removeprefix(_PACKAGE), ()):
+            with suppress(AttributeError):
+                return getattr(import_module(_PACKAGE + home), _RENAMED.get(name, name))
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
     return look_up
@@ -152,8 +140,9 @@ class _Finder:
         released = module.__name__.removeprefix(_PACKAGE)
         package, _, rest = released.partition(".")
         homes = MOVED.get(released) or [f"{MOVED[package][0]}.{rest}"]
-        if len(homes) == 1:  # moved whole: the very same module, so that patching it works too
-            sys.modules[module.__name__] = import_module(_PACKAGE + homes[0])
+        home = import_module(_PACKAGE + homes[0])
+        if len(homes) == 1 and vars(home).keys().isdisjoint(_RENAMED.values()):
+            sys.modules[module.__name__] = home  # the very same module, so that patching it works too
         else:
             vars(module)["__getattr__"] = with_released_names(module.__name__)
 

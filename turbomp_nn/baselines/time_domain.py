@@ -13,8 +13,8 @@ from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.operators.basis import Basis, DelayBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.unfolding import Schedule, TurboMP
+from turbomp_nn.unfolding.linear import System
 from turbomp_nn.unfolding.state import State
-from turbomp_nn.unfolding.system import System
 
 # Keeps logarithms finite for a channel that lies wholly on the kept taps, or misses one of them.
 _LEAST_POWER = 1e-8

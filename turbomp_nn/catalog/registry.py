@@ -11,7 +11,7 @@ TRAINED = {
     "turbo_mp_subspace": "receivers.static.receiver:SubspaceReceiver",
     "turbo_mp_mixture": "receivers.static.receiver:MixtureReceiver",
     "turbo_mp_adaptive": "receivers.adaptive:AdaptiveReceiver",
-    "turbo_mp_spatial": "receivers.spatial.receiver:SpatialReceiver",
+    "turbo_mp_spatial": "receivers.spatial:SpatialReceiver",
     "turbo_mp_lite": "receivers.lite:LiteReceiver",
     "turbo_mp_flat": "receivers.flat:FlatReceiver",
     "lista": "baselines.group_lasso:Lista",

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
-from functools import wraps
+from functools import partial, wraps
 from pkgutil import resolve_name
 from typing import Any
 
@@ -19,12 +19,14 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from turbomp_nn._internal.memory import friendly_out_of_memory
+from turbomp_nn._internal.nested import listed
 from turbomp_nn._internal.resources import shipped
+from turbomp_nn.catalog.factories import signature
 from turbomp_nn.cli.arguments import lower_names, respelled
 from turbomp_nn.cli.config_files import read_any_encoding, warn_of_unread_keys, with_true_advice
 from turbomp_nn.cli.sweep import in_sweep, override_key, position, take_share
 from turbomp_nn.errors import ModelFitWarning, TurboMPError
-from turbomp_nn.evaluation.plots import backend as backend  # before anything else imports Matplotlib
+from turbomp_nn.evaluation import plots as plots  # before anything else imports Matplotlib
 from turbomp_nn.interface.problem import checked_pilots
 from turbomp_nn.link import ChannelModel, Pilots, Scenario
 
@@ -114,6 +116,14 @@ def plain(config: DictConfig) -> Settings:
     return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
 
 
+def key_group(settings: Settings, name: str) -> Settings:
+    """The keys under `name`."""
+    if not isinstance(settings[name], dict | None):
+        example = {"ofdm": "fft_size=128", "packets": "payload_bytes=20", "plot": "size=column"}[name]
+        raise TurboMPError(f"{name} is a group of keys. Set them as in {name}.{example}.")
+    return settings[name] or {}
+
+
 def instantiate(what: str, node: Settings) -> Any:
     """The object that a `_target_` names."""
     if not isinstance(node, dict) or "_target_" not in node:
@@ -170,3 +180,62 @@ def _take_sizes(config: Any, typed: Collection[str]) -> None:
             raise TurboMPError("pilots names a family of pilots, and pilots_file gives them. Leave one out.")
         config.K, config.T, config.N = pilots.K, pilots.T, pilots.N
         print(f"Pilots from {config.pilots_file}: K={config.K}, T={config.T}, N={config.N}.")
+
+
+def factory_of(what: str, node: Settings) -> "partial[Any]":
+    """The function or class of a `_target_`, with the node's other keys bound as its arguments."""
+    # An installed command must find a module in the current directory, as `python script.py` does.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    arguments = {key: value for key, value in node.items() if key != "name"}
+    return instantiate(what, arguments | {"_partial_": True} if "_target_" in node else node)
+
+
+def label_of(node: Settings) -> str:
+    """Its `name`, or the last part of its `_target_`."""
+    return str(node.get("name", str(node.get("_target_")).rpartition(".")[2]))
+
+
+def object_of(what: str, node: Any, **offered: Any) -> Any:
+    """The object that a `_target_` builds. Any other value is returned as it is.
+
+    Args:
+        offered: Arguments that it is passed if it takes them and the node does not set them.
+    """
+    if not isinstance(node, dict) or "_target_" not in node:
+        return node
+    taken = signature(factory_of(what, node)).parameters
+    return instantiate(what, {name: value for name, value in offered.items() if name in taken} | node)
+
+
+def objects_of(what: str, node: Any, **offered: Any) -> list[Any]:
+    """The objects of one `_target_`, of a list of them, or of a dict with a name for each."""
+    nodes = [node] if isinstance(node, dict) and "_target_" in node else listed(node)
+    return [object_of(what, one, **offered) for one in nodes]
+
+
+def function_of(what: str, node: Any) -> Any:
+    """The function that a `_target_` names, or that it builds if it needs no more arguments.
+
+    Any other value is returned as it is.
+    """
+    if not isinstance(node, dict) or "_target_" not in node:
+        return node
+    function = factory_of(what, node)
+    try:
+        signature(function).bind()
+    except TypeError:
+        return function
+    return function()
+
+
+def options_of(options: Settings) -> Settings:
+    """A receiver's options, with each `_target_` among them resolved by `function_of`.
+
+    `_partial_: true` keeps a class that needs no arguments from being built.
+    """
+    resolved = {}
+    for name, node in options.items():
+        resolve = factory_of if isinstance(node, dict) and node.get("_partial_") else function_of
+        resolved[name] = resolve(f"option {name}", node)
+    return resolved

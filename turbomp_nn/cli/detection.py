@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +23,7 @@ from turbomp_nn.interface.doubts import describe
 from turbomp_nn.interface.problem import checked_gains, per_frame, require_finite
 from turbomp_nn.link import Pilots
 from turbomp_nn.link.pilots import as_tensor
-from turbomp_nn.link.symbols import as_symbols
+from turbomp_nn.link.scenario import as_symbols
 from turbomp_nn.radio.decoding import PacketSettings
 from turbomp_nn.radio.synchronisation import Grids
 
@@ -91,8 +91,8 @@ def detect(
     error = 0.0
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The answer is doubtful", ModelFitWarning)
-        for start, y in _chunks(source, step):
-            where = slice(start, start + len(y))
+        for start in range(0, frames, step):
+            y = source[where := slice(start, start + step)]
             told = {name: value[where] for name, value in given.items()} | grid
             if decoding is None:
                 estimate, kept = call_receiver(receiver, y[:, :, : pilots.T], pilots, **told), {}
@@ -129,14 +129,6 @@ def _for_each_frame(name: str, value: Any, frames: int, K: int, M: int) -> Tenso
         return per_frame(name, value, frames)
     gains = as_tensor(name, value)
     return checked_gains(gains.flatten() if gains.numel() == K else gains, frames, K, M)  # MATLAB has K × 1
-
-
-def _chunks(source: Tensor | Grids, step: int) -> Iterator[tuple[int, Tensor]]:
-    """The first frame and the y of each chunk. Several chunks are demodulated at once, which is faster."""
-    size = step * max(1, source.group // step) if isinstance(source, Grids) else step
-    for first in range(0, len(source), size):
-        for number, y in enumerate(source[first : first + size].split(step)):
-            yield first + number * step, y
 
 
 def _no_frames(M: int, pilots: Pilots, decoding: PacketSettings | None) -> dict[str, Any]:

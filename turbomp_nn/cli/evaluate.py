@@ -18,7 +18,7 @@ from turbomp_nn._internal.progress import progress
 from turbomp_nn._internal.record import flatten
 from turbomp_nn._internal.resources import shipped
 from turbomp_nn._internal.version import __version__
-from turbomp_nn.cli.app import Settings, given_pilots, launch, make_channel, make_scenario, plain
+from turbomp_nn.cli.app import Settings, given_pilots, key_group, launch, make_channel, make_scenario, plain
 from turbomp_nn.cli.arguments import channel_presets
 from turbomp_nn.cli.jobs import JOB_FILE, JOB_VERSION, TALLIES_FILE, Job, data_digest
 from turbomp_nn.cli.receiver_list import ReceiverSpec, receiver_list, trained_on
@@ -72,16 +72,9 @@ def _settings_at(config: DictConfig, values: Settings) -> Settings:
     return plain(config)
 
 
-def _group(settings: Settings, name: str, example: str) -> Settings:
-    """The keys under `name`."""
-    if not isinstance(settings[name], dict | None):
-        raise TurboMPError(f"{name} is a group of keys. Set them as in {name}.{example}.")
-    return settings[name] or {}
-
-
 def _packets(settings: Settings) -> Any:
     """The `PacketSettings`, or None if no key asks for them."""
-    keys = _group(settings, "packets", "payload_bytes=20")
+    keys = key_group(settings, "packets")
     usual = OmegaConf.load(shipped("configs") / "evaluate.yaml").packets
     if settings["measure"] != "packets" and all(key in usual and keys[key] == usual[key] for key in keys):
         return None
@@ -89,7 +82,7 @@ def _packets(settings: Settings) -> Any:
 
 
 def _ofdm(settings: Settings) -> Settings | None:
-    keys = _group(settings, "ofdm", "fft_size=128")
+    keys = key_group(settings, "ofdm")
     return keys if any(value is not None for value in keys.values()) else None
 
 
@@ -221,7 +214,7 @@ def run(config: DictConfig) -> float | None:
     require_choice("budget", config.budget, map(str, config.budgets))
     settings = plain(config)
     del settings["budgets"]
-    keys = _group(settings, "plot", "size=column")  # `launch` has warned of any unknown one
+    keys = key_group(settings, "plot")  # `launch` has warned of any unknown one
     plot = PlotSettings(**{field.name: keys.get(field.name) for field in fields(PlotSettings)})
     job = Job("evaluate", settings)
     with job.tracked():

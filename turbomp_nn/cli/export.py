@@ -4,9 +4,8 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from turbomp_nn.cli.app import launch, plain
+from turbomp_nn.cli.app import launch, options_of, plain
 from turbomp_nn.cli.receiver_list import build_receiver
-from turbomp_nn.cli.targets import options_of
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.files.exporting import export
 from turbomp_nn.files.exporting.formats import FORMATS

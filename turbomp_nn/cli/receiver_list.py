@@ -17,8 +17,7 @@ from turbomp_nn._internal.nested import listed
 from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.catalog.checkpoint import KEY, read
 from turbomp_nn.catalog.registry import INFORMED, NAMES, TRAINED
-from turbomp_nn.cli.app import Settings, instantiate
-from turbomp_nn.cli.targets import factory_of, label_of, options_of
+from turbomp_nn.cli.app import Settings, factory_of, instantiate, label_of, options_of
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.link.ranges import as_list
 from turbomp_nn.training.start import seeded

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from turbomp_nn._internal.progress import progress
-from turbomp_nn.cli.app import Settings
+from turbomp_nn.cli.app import Settings, key_group
 from turbomp_nn.cli.sample_truth import SampleTruth
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.evaluation.plots.detection import PowerTrace
@@ -36,10 +36,7 @@ def _input_files(value: Any) -> list[Path]:
 
 def keys_under(settings: Settings, group: str) -> Settings:
     """The keys of a group that are set."""
-    if not isinstance(settings[group], dict | None):
-        example = {"ofdm": "preset=nr", "packets": "payload_bytes=20"}[group]
-        raise TurboMPError(f"{group} is a group of keys. Set them as in {group}.{example}.")
-    return {key: value for key, value in (settings[group] or {}).items() if value is not None}
+    return {key: value for key, value in key_group(settings, group).items() if value is not None}
 
 
 def has_samples(settings: Settings) -> bool:

@@ -17,10 +17,22 @@ from turbomp_nn.catalog import factories, registry
 from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.catalog.checkpoint import KEY, read
 from turbomp_nn.cli import recipes
-from turbomp_nn.cli.app import Settings, given_pilots, launch, make_channel, make_scenario, plain
+from turbomp_nn.cli.app import (
+    Settings,
+    factory_of,
+    function_of,
+    given_pilots,
+    label_of,
+    launch,
+    make_channel,
+    make_scenario,
+    object_of,
+    objects_of,
+    options_of,
+    plain,
+)
 from turbomp_nn.cli.jobs import Job, data_digest, essential, folder_name
 from turbomp_nn.cli.sweep import override_key
-from turbomp_nn.cli.targets import factory_of, function_of, label_of, object_of, objects_of, options_of
 from turbomp_nn.errors import TurboMPError, construct, require_choice
 from turbomp_nn.evaluation.table import Row, parse, write_rows
 from turbomp_nn.interface.recipe import Recipe, recipe_of

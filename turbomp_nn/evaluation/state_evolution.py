@@ -30,9 +30,8 @@ from turbomp_nn.operators.covariance import ClusterCovariance
 from turbomp_nn.priors.contract import Gaussian
 from turbomp_nn.unfolding import TurboMP, em
 from turbomp_nn.unfolding.layer import variances
-from turbomp_nn.unfolding.linear import extrinsic_variance
+from turbomp_nn.unfolding.linear import System, extrinsic_variance
 from turbomp_nn.unfolding.state import State
-from turbomp_nn.unfolding.system import System
 
 _NODES = 5
 _ACTIVE_SAMPLES = 400

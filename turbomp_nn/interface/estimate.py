@@ -9,7 +9,7 @@ from torch import Tensor
 
 from turbomp_nn._internal.memory import require_memory
 from turbomp_nn.errors import TurboMPError
-from turbomp_nn.link.symbols import as_symbols
+from turbomp_nn.link.scenario import as_symbols
 
 
 class Detections(NamedTuple):

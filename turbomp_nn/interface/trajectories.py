@@ -12,7 +12,7 @@ from torch import Tensor
 from turbomp_nn._internal.memory import require_memory
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.interface.estimate import Estimate
-from turbomp_nn.link.symbols import as_symbols
+from turbomp_nn.link.scenario import as_symbols
 
 
 class Trajectories(NamedTuple):

@@ -1,14 +1,14 @@
 from .blend import BlendedChannel as BlendedChannel
+from .cell import BeamSparseChannel as BeamSparseChannel
 from .cell import CellChannel as CellChannel
 from .cell import CellFreeChannel as CellFreeChannel
+from .cell import RayleighChannel as RayleighChannel
 from .channel import ChannelModel as ChannelModel
 from .channel import ChannelSource as ChannelSource
 from .channel import Draw as Draw
 from .channel import Links as Links
 from .channel import SampleChannel as SampleChannel
 from .clustered import ClusteredChannel as ClusteredChannel
-from .flat import BeamSparseChannel as BeamSparseChannel
-from .flat import RayleighChannel as RayleighChannel
 from .frames import Frames as Frames
 from .frames import simulate as simulate
 from .pilot_families import make_pilots as make_pilots

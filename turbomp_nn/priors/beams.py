@@ -8,8 +8,7 @@ from torch import Tensor, nn
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.errors import require_integer
 from turbomp_nn.link.antennas import Panel, panel_of
-from turbomp_nn.operators.beams import COLUMNS, beam_grid, delay_columns
-from turbomp_nn.operators.modes import wave
+from turbomp_nn.operators.modes import COLUMNS, beam_grid, delay_columns, wave
 from turbomp_nn.priors.components import component_posterior
 
 # A beam's energy over the noise is one of these levels: from −12 to 54 dB, 6 dB apart.
@@ -77,7 +76,7 @@ class BeamPrior(nn.Module):
     s = level·e_j and c = U_jᴴ·noisy, a component has the likelihood ratio exp(Σ |c|²/v·s/(1 + s))/Π(1 + s).
     Its weight depends on the shape and the power level·v. The network corrects it from the other beams.
 
-    It has the interface of `priors.adapter`, with the beams of `operators.beams` on the antenna axis.
+    It has the interface of `priors.adapter`, with the beams of `operators.modes` on the antenna axis.
 
     Args:
         panel: The array, or None for a uniform linear array.

@@ -4,6 +4,6 @@ from .lite import LiteReceiver as LiteReceiver
 from .moving import MovingReceiver as MovingReceiver
 from .paper import TurboMPEM as TurboMPEM
 from .paper import TurboMPNN as TurboMPNN
-from .spatial.receiver import SpatialReceiver as SpatialReceiver
+from .spatial import SpatialReceiver as SpatialReceiver
 from .static.receiver import MixtureReceiver as MixtureReceiver
 from .static.receiver import SubspaceReceiver as SubspaceReceiver

@@ -3,8 +3,7 @@
 from typing import Any
 
 from turbomp_nn.link import ChannelModel, Scenario
-from turbomp_nn.receivers.spatial import fit as spatial
-from turbomp_nn.receivers.spatial.receiver import SpatialReceiver
+from turbomp_nn.receivers.spatial import SpatialReceiver
 from turbomp_nn.receivers.static import fit as static
 from turbomp_nn.receivers.static.receiver import MixtureReceiver, SubspaceReceiver
 
@@ -66,6 +65,6 @@ def fit_spatial(
 ) -> SpatialReceiver:
     """A `SpatialReceiver` with these `options`, whose prior has learned to denoise `draws` channels."""
     s = scenario or Scenario()
-    receiver = SpatialReceiver(**spatial.sizes(channel, s), **options)
-    spatial.prior(receiver, channel, s, draws, steps, seed)
+    receiver = SpatialReceiver(**SpatialReceiver.initial_options(channel, s), **options)
+    receiver.initial_fit(channel, s, draws, steps, seed)
     return receiver

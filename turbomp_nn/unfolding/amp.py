@@ -18,8 +18,7 @@ from torch import Tensor
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.interface import Estimate, Footprint, Problem
 from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.operators.candidates import CandidateOperator
-from turbomp_nn.operators.matched import matched_power
+from turbomp_nn.operators.candidates import CandidateOperator, matched_power
 from turbomp_nn.operators.operator import Image
 from turbomp_nn.priors.contract import Posterior, Prior
 from turbomp_nn.unfolding import candidates, em, safeguards

@@ -14,9 +14,9 @@ from turbomp_nn.interface.receiver import Problem
 from turbomp_nn.link.pilots import Pilots
 from turbomp_nn.priors.contract import Posterior, Prior
 from turbomp_nn.unfolding.layer import Layer, unexplained
+from turbomp_nn.unfolding.linear import System
 from turbomp_nn.unfolding.safeguards import LEAST_NOISE, feasible_rate, least_gain, most_gain
 from turbomp_nn.unfolding.state import State, Theta
-from turbomp_nn.unfolding.system import System
 
 
 class Learn(NamedTuple):

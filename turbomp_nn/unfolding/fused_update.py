@@ -17,9 +17,8 @@ from turbomp_nn.operators.operator import FftOperator, Image
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian, BernoulliGaussianPosterior
 from turbomp_nn.priors.contract import Gaussian
 from turbomp_nn.unfolding import safeguards
-from turbomp_nn.unfolding.linear import LinearModule
+from turbomp_nn.unfolding.linear import LinearModule, System
 from turbomp_nn.unfolding.state import Group, State
-from turbomp_nn.unfolding.system import System
 
 # A frame with more coefficients than this does not fit in the cache, and is better divided among threads.
 _MOST_COEFFICIENTS = 2**18

@@ -14,10 +14,9 @@ from turbomp_nn.priors.adapter import as_prior
 from turbomp_nn.priors.contract import Gaussian, Posterior, Prior
 from turbomp_nn.unfolding import safeguards
 from turbomp_nn.unfolding.fused_update import fused_update
-from turbomp_nn.unfolding.linear import LinearModule
+from turbomp_nn.unfolding.linear import LinearModule, System
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State
-from turbomp_nn.unfolding.system import System
 
 
 class ActivityModule(nn.Module):

@@ -21,10 +21,10 @@ from turbomp_nn.operators.covariance import clusters
 from turbomp_nn.priors.contract import Prior
 from turbomp_nn.unfolding import em, safeguards
 from turbomp_nn.unfolding.layer import Layer, measure
+from turbomp_nn.unfolding.linear import System
 from turbomp_nn.unfolding.loop import Iteration, undamped_change, unfold
 from turbomp_nn.unfolding.schedule import Schedule
 from turbomp_nn.unfolding.state import Group, State, Theta
-from turbomp_nn.unfolding.system import System
 
 if TYPE_CHECKING:
     from turbomp_nn.unfolding.amp import AmpIteration

@@ -16,8 +16,7 @@ from turbomp_nn.interface.doubts import Doubts, define_doubt, describe
 from turbomp_nn.interface.problem import require_finite
 from turbomp_nn.interface.receiver import in_rising_order
 from turbomp_nn.link.pilots import Pilots, as_pilots, as_tensor
-from turbomp_nn.link.scenario import Scenario
-from turbomp_nn.link.symbols import NORMAL_SYMBOL
+from turbomp_nn.link.scenario import NORMAL_SYMBOL, Scenario
 from turbomp_nn.radio.decoding.turbo import DataAidedChannels, TurboDecoder
 from turbomp_nn.radio.packets import SLOT_SYMBOLS, PacketFormat
 

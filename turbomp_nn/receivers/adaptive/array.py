@@ -8,8 +8,7 @@ from torch import Tensor, nn
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.link.antennas import Panel, panel_of
-from turbomp_nn.operators.beams import beam_matrix
-from turbomp_nn.operators.modes import centred, wave
+from turbomp_nn.operators.modes import beam_matrix, centred, wave
 from turbomp_nn.priors.adapter import call_denoiser
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.exact.layer import LayerOutput

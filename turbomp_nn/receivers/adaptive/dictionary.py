@@ -13,8 +13,14 @@ from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.link.ambiguity import analyse_pilots
 from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.operators.beams import delay_columns
-from turbomp_nn.operators.modes import Modes, even_grid, orthonormalising, polynomials_on, reweighted
+from turbomp_nn.operators.modes import (
+    Modes,
+    delay_columns,
+    even_grid,
+    orthonormalising,
+    polynomials_on,
+    reweighted,
+)
 from turbomp_nn.priors.components import component_posterior
 from turbomp_nn.receivers.adaptive.grid import Grid
 from turbomp_nn.receivers.adaptive.noise import axis_weights
@@ -69,7 +75,7 @@ class CovarianceDictionary(ABC):
 
     @cached_property
     def delay_columns(self) -> Tensor:
-        """`[G, columns, N]` the columns of `operators.beams` on each support."""
+        """`[G, columns, N]` the columns of `operators.modes` on each support."""
         with torch.inference_mode(False):  # a later call may need them in a graph
             return torch.stack([delay_columns(used, self.like) for used in self.supports])
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from turbomp_nn.interface import Problem
 from turbomp_nn.link.ambiguity import PilotAnalysis, analyse_pilots
-from turbomp_nn.link.symbols import NORMAL_SYMBOL
+from turbomp_nn.link.scenario import NORMAL_SYMBOL
 
 # The defaults: Δf in Hz, the ranges of offset and Doppler as shares of it, and the delays in µs.
 SPACING, _OFFSET_SHARE, _DOPPLER_SHARE, DELAY_RANGE_US = 15e3, 1 / 12, 1 / 25, (-5.0, 7.0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.link.pilots import Pilots
-from turbomp_nn.operators.matched import matched_power
+from turbomp_nn.operators.candidates import matched_power
 from turbomp_nn.operators.modes import centred, even_grid, wave
 from turbomp_nn.receivers.adaptive.dictionary import CovarianceDictionary
 from turbomp_nn.receivers.adaptive.empirical_bayes import Measurement, on_grid

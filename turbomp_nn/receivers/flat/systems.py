@@ -9,8 +9,7 @@ from torch.nn.functional import softplus
 
 from turbomp_nn.interface import Estimate
 from turbomp_nn.link import ChannelModel, Frames, Scenario, make_generator, make_pilots, simulate
-from turbomp_nn.link.cell import CellChannel, CellFreeChannel
-from turbomp_nn.link.flat import BeamSparseChannel, RayleighChannel
+from turbomp_nn.link.cell import BeamSparseChannel, CellChannel, CellFreeChannel, RayleighChannel
 
 # A wrong LLR costs its size up to about this, and then only its logarithm. The first layers give some of 10⁵.
 _LARGE_LLR = 10.0

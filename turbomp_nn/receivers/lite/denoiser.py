@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
-from turbomp_nn.operators.moving.model import P
+from turbomp_nn.operators.moving.operator import P
 
 # The number of features of the whole frame that the perceptron gets; see `Denoiser.forward`.
 FRAME_FEATURES = 4

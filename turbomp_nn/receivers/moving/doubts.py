@@ -18,8 +18,7 @@ from turbomp_nn.interface.residual import SURPRISE, by_chance, directed_share
 from turbomp_nn.link import ChannelModel, Scenario, make_generator
 from turbomp_nn.link.frames import slope_delay
 from turbomp_nn.operators.moving.basis import without_blocked
-from turbomp_nn.operators.moving.model import P, spread, times_j
-from turbomp_nn.operators.moving.operator import MovingOperator
+from turbomp_nn.operators.moving.operator import MovingOperator, P, spread, times_j
 from turbomp_nn.operators.moving.pilots import neighbour_products
 
 OUTSIDE_TRAINING = define_doubt(

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from turbomp_nn._internal.kernels.reference import mean_power
 from turbomp_nn.interface import Estimate
-from turbomp_nn.operators.moving.model import P
-from turbomp_nn.operators.moving.operator import MovingOperator
+from turbomp_nn.operators.moving.operator import MovingOperator, P
 from turbomp_nn.unfolding.amp_state import AmpState
 from turbomp_nn.unfolding.candidates import CandidateIteration
 

@@ -17,7 +17,7 @@ from turbomp_nn.interface.sub_bands import ONE_CARRIER, other_grid
 from turbomp_nn.link import ChannelModel, Pilots, Scenario
 from turbomp_nn.operators.modes import polynomials
 from turbomp_nn.operators.moving import MovingOperator, fit_basis
-from turbomp_nn.operators.moving.model import real_channels
+from turbomp_nn.operators.moving.operator import real_channels
 from turbomp_nn.operators.moving.pilots import PilotTables, captured_tables, pilot_tables
 from turbomp_nn.receivers.moving.doubts import TrainedFor, moving_doubts
 from turbomp_nn.receivers.moving.iteration import MovingIteration

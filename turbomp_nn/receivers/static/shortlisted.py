@@ -12,7 +12,7 @@ from turbomp_nn.errors import TurboMPError
 from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver
 from turbomp_nn.interface.estimate import Collector
 from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.operators.matched import conjugates, dft_filter
+from turbomp_nn.operators.candidates import conjugates, dft_filter
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.priors.mixture import VARIANCE_INFLATION, GaussianMixture
 from turbomp_nn.unfolding import TurboMP, amp, candidates, safeguards

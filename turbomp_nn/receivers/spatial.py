@@ -1,25 +1,31 @@
-"""Fit the prior over angle and delay to channel draws in white noise.
+"""The adaptive receiver with a learned prior over angle and delay.
 
-That is far cheaper than training it through the layers.
+The prior is fitted to channel draws in white noise. That is far cheaper than training it through the layers.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels.reference import squared
-from turbomp_nn.errors import require_integer
+from turbomp_nn.errors import TurboMPError, require_integer
+from turbomp_nn.interface import Problem
+from turbomp_nn.interface.recipe import Recipe
+from turbomp_nn.interface.sub_bands import other_grid
 from turbomp_nn.link import ChannelModel, SampleChannel, Scenario, make_generator
-from turbomp_nn.link.antennas import Panel, panel_of
+from turbomp_nn.link.ambiguity import PilotAnalysis
+from turbomp_nn.link.antennas import Panel, as_panel, panel_of
 from turbomp_nn.link.frames import slope_delay
 from turbomp_nn.link.seeding import complex_normal, uniform
-from turbomp_nn.operators.beams import beam_matrix, delay_columns
-from turbomp_nn.operators.modes import centred, wave
+from turbomp_nn.operators.modes import beam_matrix, centred, delay_columns, wave
 from turbomp_nn.priors.adapter import call_denoiser
 from turbomp_nn.priors.beams import BeamPrior
+from turbomp_nn.receivers.adaptive import AdaptiveReceiver
+from turbomp_nn.receivers.adaptive.array import ArrayStep
+from turbomp_nn.receivers.adaptive.grid import Grid
 from turbomp_nn.receivers.adaptive.profiles import PROFILES
 from turbomp_nn.receivers.static.fit import gaussians_of
 
@@ -86,7 +92,7 @@ def _loss(prior: nn.Module, x: Tensor, panel: Panel, generator: torch.Generator)
     return (error_share + 0.1).sqrt().mean() + 0.1 * gap.mean()
 
 
-def sizes(channel: ChannelModel, scenario: Scenario) -> dict[str, Any]:
+def _sizes(channel: ChannelModel, scenario: Scenario) -> dict[str, Any]:
     """Recorded channels get delay profiles of their own, and the receiver then serves only their grid.
 
     They include effects of their hardware, such as a filter's roll-off, which the standard profiles lack.
@@ -95,7 +101,7 @@ def sizes(channel: ChannelModel, scenario: Scenario) -> dict[str, Any]:
     return {"own_profiles": own} if isinstance(channel, SampleChannel) else {}
 
 
-def prior(
+def _fit_prior(
     receiver: Any, channel: ChannelModel, scenario: Scenario, draws: int, steps: int, seed: int
 ) -> None:
     """Teach the receiver's prior, in `steps` of Adam, to denoise `draws` channels of the scenario."""
@@ -129,3 +135,72 @@ def prior(
             optimizer.step()
             optimizer.zero_grad()
             schedule.step()
+
+
+class SpatialReceiver(AdaptiveReceiver):
+    """`AdaptiveReceiver` with an `ArrayStep` in its layer.
+
+    Args:
+        array: `[rows, columns, polarisations]` as in `link.antennas.Panel`; None is a linear array with
+            half-wavelength spacing.
+        width: The number of feature channels in the prior's network; 0 leaves the network out.
+        prior: Your own module in the place of `BeamPrior`.
+        own_profiles: `[N, subcarrier spacing, rank]` of delay profiles that were fitted to recorded channels.
+        channel_prior: The `prior` of `AdaptiveReceiver`.
+        adaptive: The other options of `AdaptiveReceiver`.
+    """
+
+    kind = "turbo_mp_spatial"
+    recipe = Recipe(
+        frames=400,
+        layers=8,
+        batch_size=1,
+        learning_rate=1e-4,
+        T_range=(2, 8),
+        snr_db_range=(-10, 15),
+        fit={"draws": 20_000, "steps": 16_000},
+    )
+    initial_options = staticmethod(_sizes)
+    initial_fit = _fit_prior
+    needs_fit = True
+    profile_roots: Tensor
+
+    def __init__(
+        self,
+        array: Sequence[int] | None = None,
+        width: int = 32,
+        prior: nn.Module | None = None,
+        own_profiles: Sequence[float] | None = None,
+        channel_prior: nn.Module | None = None,
+        **adaptive: Any,
+    ) -> None:
+        super().__init__(prior=channel_prior, **adaptive)
+        panel = as_panel(array)
+        self.layer.array = ArrayStep(BeamPrior(panel, width) if prior is None else prior, panel)
+        self.options |= {"array": None if panel is None else list(panel), "width": width}
+        self.options["own_profiles"] = None if own_profiles is None else list(own_profiles)
+        self.register_load_state_dict_post_hook(_keep_loaded_weights)
+        if own_profiles is not None:
+            N, _, rank = map(int, own_profiles)
+            self.register_buffer("profile_roots", torch.zeros(len(PROFILES), N, rank, 2))
+
+    def fitted_profiles(self) -> bytes | None:
+        if self.options["own_profiles"] is None:
+            return None
+        if not self.profile_roots.any():
+            raise TurboMPError("own_profiles are set by training with channel=file. Leave the option out.")
+        return self.profile_roots.cpu().double().numpy().tobytes()
+
+    def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
+        if own := self.options["own_profiles"]:
+            keys = " channel=file channel.path=FILE"
+            if message := other_grid(self.kind, (own[0], own[1]), N, subcarrier_spacing, keys):
+                raise TurboMPError(message)
+
+    def grid_of(self, problem: Problem) -> tuple[Grid, PilotAnalysis]:
+        own = self.options["own_profiles"]
+        return super().grid_of(problem if own is None else problem._replace(spacing=own[1]))
+
+
+def _keep_loaded_weights(receiver: SpatialReceiver, _: Any) -> None:
+    receiver.needs_fit = False

@@ -1,1 +1,0 @@
-"""The adaptive receiver with a learned prior over angle and delay."""
