@@ -14,7 +14,7 @@ from turbomp_nn import Scenario, load, simulate
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.link import TdlChannel
 from turbomp_nn.receivers import LiteReceiver, MixtureReceiver, SpatialReceiver, SubspaceReceiver
-from turbomp_nn.training import cluster, start
+from turbomp_nn.training import cluster, process_state, session
 from turbomp_nn.training.losses import Loss, nmse
 from turbomp_nn.training.module import UnfoldedTraining
 from turbomp_nn.training.plan import Batches, Plan
@@ -76,7 +76,7 @@ def fit_on(receiver, device, gpu):
     """The largest tensor that the fit computes on the host."""
     known = {"channel": UPLINK, "scenario": Scenario(M=4, N=24), "seed": 0, "device": device}
     with HostWork(gpu.place) as host:
-        start.fit(receiver, known | {"draws": 500, "steps": 1, "max_snr_db": 20})
+        session.fit(receiver, known | {"draws": 500, "steps": 1, "max_snr_db": 20})
     return max(host.sizes, key=lambda item: item[1], default=("", 0))
 
 
@@ -119,7 +119,7 @@ def test_a_rank_fits_on_its_own_gpu_and_seeds_only_that(variables, monkeypatch):
     own = cluster.own_device(torch.device("cuda"), 4)
     assert own == torch.device("cuda", 3)
     monkeypatch.setattr(torch, "cuda", cuda := MagicMock())
-    with start.seeded(0, device=own):
+    with process_state.seeded(0, device=own):
         pass
     assert {call[0] for call in cuda.method_calls} >= {"manual_seed", "get_rng_state", "set_rng_state"}
     for name, arguments, _ in cuda.method_calls:

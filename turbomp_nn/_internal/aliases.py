@@ -19,6 +19,7 @@ MOVED: dict[str, list[str]] = {
     "evaluation.detection": ["cli.detection", "evaluation.plots.detection"],
     "evaluation.packets": ["radio.decoding.counts"],
     "evaluation.plots": ["evaluation.plots.curves"],
+    "files.annotations": ["radio.recordings.sigmf_metadata"],
     "files.catalog": ["catalog.loading", "catalog.registry"],
     "files.checkpoint": ["catalog.checkpoint", "catalog.loading", "catalog.registry"],
     "interface.tracked": ["interface.trajectories"],
@@ -67,7 +68,7 @@ _RELOCATED = {
     ("", "radio."): ["decoding", "synchronisation"],
     ("evaluation.", "evaluation.plots."): ["figures"],
     ("files.", "_internal."): ["atomic", "text"],
-    ("files.", "radio.recordings."): ["annotations", "sample_data", "samples", "sigmf_files", "simulated"],
+    ("files.", "radio.recordings."): ["sample_data", "samples", "sigmf_files", "simulated"],
     ("link.", "radio."): ["modulation", "nr_pilots", "ofdm", "packets", "scrambling", "waveform"],
     ("link.", "training."): ["learned_pilots"],
     ("priors.", "receivers.adaptive."): ["profiles"],
@@ -83,7 +84,7 @@ MOVED |= {old + name: [new + name] for (old, new), names in _RELOCATED.items() f
 # The packages in which a released submodule is found as an attribute.
 MOVED |= {package: [] for package in {name.rpartition(".")[0] for name in MOVED} - MOVED.keys() - {""}}
 # These have moved with all their submodules.
-_MOVED_PACKAGES = ("decoding", "exporting", "plots", "synchronisation")
+_MOVED_PACKAGES = tuple(_PACKAGE + name for name in ("decoding", "exporting", "plots", "synchronisation"))
 
 
 def with_released_names(module: str, own: Callable[[str], Any] | None = None) -> Callable[[str], Any]:
@@ -109,10 +110,6 @@ def _exists(package: str, name: str) -> bool:
     return "__path__" in vars(sys.modules[package]) and find_spec(f"{package}.{name}") is not None
 
 
-def _is_released(name: str) -> bool:
-    return name in MOVED or name.partition(".")[0] in _MOVED_PACKAGES
-
-
 class _Extended(SourceFileLoader):
     """Loads a module that still exists, and lets it find the names that have left it."""
 
@@ -125,9 +122,10 @@ class _Finder:
     """The import hook for the modules in `MOVED`."""
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> ModuleSpec | None:
-        if not name.startswith(_PACKAGE) or not _is_released(name.removeprefix(_PACKAGE)):
+        moved_whole = name.startswith(_MOVED_PACKAGES)
+        if not (moved_whole or (name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in MOVED)):
             return None
-        spec = None if name.split(".")[1] in _MOVED_PACKAGES else PathFinder.find_spec(name, path)
+        spec = None if moved_whole else PathFinder.find_spec(name, path)
         if spec is None or spec.origin is None:
             return ModuleSpec(name, self)  # type: ignore[arg-type]
         spec.loader = _Extended(name, spec.origin)

@@ -18,8 +18,7 @@ from torch import Tensor, nn
 from turbomp_nn._internal.kernels.reference import mean_power, probability, squared
 from turbomp_nn.baselines.amp import PerSubcarrier
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
-from turbomp_nn.interface import Estimate, Problem
-from turbomp_nn.interface.recipe import Recipe
+from turbomp_nn.interface import Estimate, Problem, Recipe
 from turbomp_nn.interface.residual import by_chance
 from turbomp_nn.link import as_pilots, make_pilots
 from turbomp_nn.operators.operator import DenseOperator

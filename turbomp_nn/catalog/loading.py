@@ -21,8 +21,7 @@ Own = TypeVar("Own", bound=nn.Module)
 # The `kind` of a checkpoint that holds a user's receiver.
 CUSTOM = "custom"
 # The options that cannot be replaced, because the weights depend on them.
-_FIXED = ["Q", "N", "subcarrier_spacing", "rank", "components", "width", "memory"]
-_FIXED += ["damped_layers", "untied_layers"]
+_FIXED = ("Q", "N", "subcarrier_spacing", "rank", "components", "damped_layers", "untied_layers")
 
 
 def shipped_checkpoint(name: str, Q: int = 4) -> Path:

@@ -27,8 +27,8 @@ from turbomp_nn.interface import Receiver
 from turbomp_nn.interface.calling import takes
 from turbomp_nn.link import as_pilots
 from turbomp_nn.radio.decoding import PacketSettings
-from turbomp_nn.radio.recordings.annotations import check_annotations
 from turbomp_nn.radio.recordings.sigmf_files import META
+from turbomp_nn.radio.recordings.sigmf_metadata import check_annotations
 
 DEFAULT_RECEIVER, FLAT_RECEIVER = "turbo_mp_adaptive", "turbo_mp_flat"
 # Commands written for release 0.1 set this receiver's options without naming it.

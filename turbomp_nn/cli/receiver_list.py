@@ -20,7 +20,7 @@ from turbomp_nn.catalog.registry import INFORMED, NAMES, TRAINED
 from turbomp_nn.cli.app import Settings, factory_of, instantiate, label_of, options_of
 from turbomp_nn.errors import TurboMPError, require_choice, require_integer
 from turbomp_nn.link.ranges import as_list
-from turbomp_nn.training.start import seeded
+from turbomp_nn.training.process_state import seeded
 
 _MODELS = {"Cdl": "CDL", "Uma": "UMa", "Umi": "UMi", "Rma": "RMa", "read_channels": "recorded channels"}
 _IMPAIRMENTS = {"timing_offset_us": "timing", "frequency_offset_hz": "offsets", "doppler_hz": "Doppler"}

@@ -17,9 +17,8 @@ from turbomp_nn.files.recording import Recording, read_pilots
 from turbomp_nn.link import as_pilots
 from turbomp_nn.radio.decoding import PacketSettings
 from turbomp_nn.radio.ofdm import Ofdm, make_ofdm
-from turbomp_nn.radio.recordings.annotations import write_annotations
 from turbomp_nn.radio.recordings.samples import expand, format_of, open_samples
-from turbomp_nn.radio.recordings.sigmf_metadata import frequencies
+from turbomp_nn.radio.recordings.sigmf_metadata import frequencies, write_annotations
 from turbomp_nn.radio.synchronisation import Grids, Synchroniser
 from turbomp_nn.radio.synchronisation.search import centred_advance
 

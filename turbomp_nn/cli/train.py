@@ -16,30 +16,18 @@ from turbomp_nn._internal.resources import shipped
 from turbomp_nn.catalog import factories, registry
 from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.catalog.checkpoint import KEY, read
-from turbomp_nn.cli import recipes
-from turbomp_nn.cli.app import (
-    Settings,
-    factory_of,
-    function_of,
-    given_pilots,
-    label_of,
-    launch,
-    make_channel,
-    make_scenario,
-    object_of,
-    objects_of,
-    options_of,
-    plain,
-)
+from turbomp_nn.cli import app, recipes
+from turbomp_nn.cli.app import Settings, given_pilots, launch, make_channel, make_scenario, plain
 from turbomp_nn.cli.jobs import Job, data_digest, essential, folder_name
 from turbomp_nn.cli.sweep import override_key
 from turbomp_nn.errors import TurboMPError, construct, require_choice
 from turbomp_nn.evaluation.table import Row, parse, write_rows
 from turbomp_nn.interface.recipe import Recipe, recipe_of
 from turbomp_nn.link import Scenario
-from turbomp_nn.training import cluster, start
+from turbomp_nn.training import cluster
 from turbomp_nn.training.board import Board
-from turbomp_nn.training.session import Session, began_without_recipe
+from turbomp_nn.training.process_state import seeded
+from turbomp_nn.training.session import Session, began_without_recipe, build
 
 recipes.register()
 
@@ -57,9 +45,11 @@ class _Source:
     def __init__(self, config: DictConfig, typed: set[str], earlier: dict[str, Any]) -> None:
         chosen = recipes.chosen_keys(config.options)
         chosen -= {name for name in ("damping", "residual_rule") if config.options.get(name) is None}
-        self.options = options_of({name: x for name, x in plain(config.options).items() if name in chosen})
+        self.options = app.options_of(
+            {name: x for name, x in plain(config.options).items() if name in chosen}
+        )
         named = isinstance(config.receiver, str)
-        self.factory = None if named else factory_of("receiver", plain(config.receiver))
+        self.factory = None if named else app.factory_of("receiver", plain(config.receiver))
         self.path = None if config.checkpoint is None else catalog.locate(str(config.checkpoint), config.Q)
         if named and self.path:
             self._take_receiver(config, self.path, "receiver" in typed)
@@ -80,10 +70,10 @@ class _Source:
         if self.path or not self.recipe:
             return self._as_given(session.batches.seed)
         cls = self.example if isinstance(self.example, type) else type(self.example)
-        return start.build(self._make, cls, session.recipe, session.known | {"Q": session.settings["Q"]})
+        return build(self._make, cls, session.recipe, session.known | {"Q": session.settings["Q"]})
 
     def _as_given(self, seed: int) -> Any:
-        with start.seeded(seed, "start"):
+        with seeded(seed, "start"):
             return self.restore(self.path) if self.path else self._make({})
 
     def _make(self, offered: dict[str, Any]) -> torch.nn.Module:
@@ -119,11 +109,15 @@ def _chosen(config: DictConfig, typed: set[str]) -> set[str]:
 def _session(job: Job, source: _Source, chosen: set[str]) -> Session:
     s = job.settings
     keys = {key.name: s[key.name] for key in fields(Recipe) if s[key.name] != recipes.OBJECT}
-    keys |= {name: function_of(name, s[name]) for name in keys.keys() & {"loss", "optimizer", "scheduler"}}
-    keys |= {name: object_of(name, s[name]) for name in keys.keys() & {"early_stopping"}}
+    keys |= {
+        name: app.function_of(name, s[name]) for name in keys.keys() & {"loss", "optimizer", "scheduler"}
+    }
+    keys |= {name: app.object_of(name, s[name]) for name in keys.keys() & {"early_stopping"}}
     own = source.recipe or Recipe()
-    keys["callbacks"] = objects_of("callback", s["callbacks"]) or listed(own.callbacks)
-    keys["loggers"] = objects_of("logger", s["loggers"], save_dir=str(job.directory)) or listed(own.loggers)
+    keys["callbacks"] = app.objects_of("callback", s["callbacks"]) or listed(own.callbacks)
+    keys["loggers"] = app.objects_of("logger", s["loggers"], save_dir=str(job.directory)) or listed(
+        own.loggers
+    )
     keys["options"] = {name: x for name, x in s["options"].items() if name in own.options and x is not None}
     if s["checkpoint"] and not s["untied"] and (s["first_depth"] is None or "first_depth" not in chosen):
         keys["first_depth"] = s["layers"]  # shallow depths would undo what the checkpoint has learned
@@ -150,7 +144,7 @@ def _board(job: Job) -> Board:
 
 def _row(job: Job, session: Session, scores: dict[str, float]) -> Row:
     node = job.settings["receiver"]
-    row = {"receiver": label_of(node) if isinstance(node, dict) else node}
+    row = {"receiver": app.label_of(node) if isinstance(node, dict) else node}
     row |= {} if session.batches.source else asdict(session.scenario) | {"Q": job.settings["Q"]}
     return row | {"frames": session.batches.validation_frames} | scores
 

@@ -3,8 +3,7 @@
 from typing import Any
 
 from turbomp_nn.errors import plain_number, require_choice, require_integer, require_number
-from turbomp_nn.interface.receiver import Problem
-from turbomp_nn.interface.recipe import Recipe
+from turbomp_nn.interface import Problem, Recipe
 from turbomp_nn.operators.basis import BlockLinearBasis
 from turbomp_nn.priors.bernoulli_gaussian import BernoulliGaussian
 from turbomp_nn.receivers.trained import TrainedReceiver

@@ -12,8 +12,7 @@ from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.errors import TurboMPError, require_integer
-from turbomp_nn.interface import Problem
-from turbomp_nn.interface.recipe import Recipe
+from turbomp_nn.interface import Problem, Recipe
 from turbomp_nn.interface.sub_bands import other_grid
 from turbomp_nn.link import ChannelModel, SampleChannel, Scenario, make_generator
 from turbomp_nn.link.ambiguity import PilotAnalysis

@@ -25,8 +25,7 @@ from turbomp_nn.training.board import Board
 from turbomp_nn.training.freezing import state_kept
 from turbomp_nn.training.identity import plain_settings, weights_digest
 from turbomp_nn.training.plan import BOUND_TO_PILOTS
-from turbomp_nn.training.session import Session, began_without_recipe
-from turbomp_nn.training.start import will_fit
+from turbomp_nn.training.session import Session, began_without_recipe, will_fit
 
 Trained = TypeVar("Trained", bound=nn.Module)
 

@@ -19,9 +19,8 @@ from turbomp_nn.catalog import checkpoint
 from turbomp_nn.catalog import loading as catalog
 from turbomp_nn.errors import TurboMPError
 from turbomp_nn.evaluation.metrics import channel_energy, decibels, squared_error
-from turbomp_nn.interface import Receiver
+from turbomp_nn.interface import Receiver, Recipe
 from turbomp_nn.interface.calling import call_on_frames
-from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link import Pilots, as_pilots, make_pilots
 from turbomp_nn.training import board
 from turbomp_nn.training.bad_steps import BadSteps
@@ -31,7 +30,7 @@ from turbomp_nn.training.learned_pilots import LearnedPilots
 from turbomp_nn.training.losses import EPSILON, Loss
 from turbomp_nn.training.optimizer import LearningRates, MakeOptimizer, build, parameter_groups
 from turbomp_nn.training.plan import LESS_MEMORY, Batches, Plan
-from turbomp_nn.training.start import seeded
+from turbomp_nn.training.process_state import seeded
 
 # A step that logs must wait for a GPU, so most steps do not.
 _STEPS_PER_LOG = 5

@@ -11,6 +11,8 @@ from contextlib import contextmanager, suppress
 
 import torch
 
+from turbomp_nn.link import make_generator
+
 _LOGGERS = [f"lightning.{name}" for name in ("pytorch", "pytorch.utilities.rank_zero", "fabric")]
 _ADVICE = (
     "does not have many workers|LeafSpec|before the epoch ended|`srun` command|in eval mode at the start"
@@ -74,3 +76,16 @@ def kept() -> Iterator[None]:
             os.sched_setaffinity(0, cores)
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
+
+
+@contextmanager
+def seeded(seed: int, *labels: object, device: torch.device | str = "cpu") -> Iterator[None]:
+    """Seed the global random streams of the CPU and of this one device. Restore them at the end."""
+    device, number = torch.device(device), make_generator(seed, *labels).initial_seed()
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus):
+        torch.default_generator.manual_seed(number)
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(number)
+        yield

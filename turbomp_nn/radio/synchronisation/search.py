@@ -13,9 +13,8 @@ import torch
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.link.pilots import Pilots, as_pilots
 from turbomp_nn.radio.ofdm import Ofdm
-from turbomp_nn.radio.synchronisation.correlation import Advance, PrefixCorrelator
+from turbomp_nn.radio.synchronisation.correlation import Advance, Candidate, OffsetTracker, PrefixCorrelator
 from turbomp_nn.radio.synchronisation.grids import Timing, demodulate_windows, read_windows
-from turbomp_nn.radio.synchronisation.offset import Candidate, OffsetTracker
 from turbomp_nn.radio.synchronisation.pilot_test import PilotMatcher, shift_samples
 from turbomp_nn.radio.synchronisation.stream import SampleStream, Segment, as_stream
 

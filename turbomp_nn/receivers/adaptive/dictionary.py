@@ -13,14 +13,8 @@ from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.link.ambiguity import analyse_pilots
 from turbomp_nn.link.pilots import DftPilots, Pilots
-from turbomp_nn.operators.modes import (
-    Modes,
-    delay_columns,
-    even_grid,
-    orthonormalising,
-    polynomials_on,
-    reweighted,
-)
+from turbomp_nn.operators import modes
+from turbomp_nn.operators.modes import Modes
 from turbomp_nn.priors.components import component_posterior
 from turbomp_nn.receivers.adaptive.grid import Grid
 from turbomp_nn.receivers.adaptive.noise import axis_weights
@@ -77,7 +71,7 @@ class CovarianceDictionary(ABC):
     def delay_columns(self) -> Tensor:
         """`[G, columns, N]` the columns of `operators.modes` on each support."""
         with torch.inference_mode(False):  # a later call may need them in a graph
-            return torch.stack([delay_columns(used, self.like) for used in self.supports])
+            return torch.stack([modes.delay_columns(used, self.like) for used in self.supports])
 
 
 def power_levels(count: int, s: AdaptiveSettings) -> Tensor:
@@ -105,12 +99,12 @@ def _band(roots: Tensor, used: tuple[bool, ...], device: torch.device, dtype: to
             variance = squared(roots).sum(1)
             rows = (roots * variance.clamp_min(1e-30).rsqrt()[:, None]).mT
         else:
-            rotation, variance = orthonormalising(roots[:, points])
+            rotation, variance = modes.orthonormalising(roots[:, points])
             rows = (roots @ rotation).mT
         places = (roots != 0).any(1).flatten().nonzero()[:, 0]
         filters = (rows.flatten(0, 1)[places] * points).mH.resolve_conj().to(device, dtype)
-        modes = Modes(rows.contiguous().to(filters), variance.to(filters.real))
-        return _Band(modes, filters, places.to(device))
+        own = Modes(rows.contiguous().to(filters), variance.to(filters.real))
+        return _Band(own, filters, places.to(device))
 
 
 class AmpDictionary(CovarianceDictionary):
@@ -127,9 +121,10 @@ class AmpDictionary(CovarianceDictionary):
         roots = frequency_roots(self.N, self.grid.spacing, fitted=fitted)
         self._bands = [partial(_band, roots, tuple(used)) for used in self.supports.tolist()]
         self.levels = power_levels(s.levels, s).to(real)
-        self.offsets = even_grid(-self.ranges.offset, self.ranges.offset, s.offset_density * self.T, real)
+        widest = self.ranges.offset
+        self.offsets = modes.even_grid(-widest, widest, s.offset_density * self.T, real)
 
-        time = polynomials_on(self.symbols, count)
+        time = modes.polynomials_on(self.symbols, count)
         covariance = time.T @ jakes(self.doppler, self.times[:, None] - self.times) @ time
         held = covariance[-1].diagonal().cumsum(0) / count
         # The slope is always kept, since the carrier offset is estimated from it.
@@ -187,7 +182,7 @@ class AmpDictionary(CovarianceDictionary):
         variance = variance * (variance > least[:, None])
         R = max(1, int((variance > 0).sum(1).max()))
         rows = self._per_support(lambda band, j: (band.modes.rows[j, :R],), on, of)[0][0]
-        rows, variance = reweighted(Modes(rows, variance[:, :R]), weight[frame] * self.supports[on[0]])
+        rows, variance = modes.reweighted(Modes(rows, variance[:, :R]), weight[frame] * self.supports[on[0]])
         tables = rows, squared(rows), variance
         return [x.index_select(0, place_of).unflatten(0, support.shape) for x in tables]
 

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
-from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver
-from turbomp_nn.interface.recipe import Recipe
+from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver, Recipe
 from turbomp_nn.link.ambiguity import PilotAnalysis, analyse_pilots
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.receivers.adaptive.dictionary import AmpDictionary

@@ -1,14 +1,11 @@
 """The receiver `turbo_mp_flat`: its options, its recipe and its doubts."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from turbomp_nn.errors import TurboMPError, require_integer
-from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver
+from turbomp_nn.errors import TurboMPError, require_flag, require_integer
+from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver, Recipe
 from turbomp_nn.interface.diagnosis import REAL_Y, UNDECIDED, UNEXPLAINED
-from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.interface.residual import by_chance
 from turbomp_nn.link import Pilots
 from turbomp_nn.receivers.flat import systems
@@ -16,6 +13,8 @@ from turbomp_nn.receivers.flat.denoiser import FlatDenoiser
 from turbomp_nn.receivers.flat.layer import FlatIteration
 from turbomp_nn.unfolding.loop import unfold
 
+# The sizes of the denoiser's hidden layers, and of its state for each device.
+_WIDTH, _MEMORY = 48, 8
 # A frame is doubtful if Σπ(1 − π) is above this share of Σπ. About one active device in ten is then wrong.
 _UNDECIDED_SHARE = 0.1
 # So is a frame in which the active devices have less than this share of the power above the noise.
@@ -31,7 +30,6 @@ class FlatReceiver(Receiver):
     Args:
         layers: The number of layers.
         known_gains: False tells it only the noise in an evaluation, and refuses `device_gains`.
-        width, memory: The sizes of the denoiser's hidden layers, and of its state for each device.
     """
 
     kind = "turbo_mp_flat"
@@ -48,30 +46,19 @@ class FlatReceiver(Receiver):
     )
     training_frames = staticmethod(systems.random_frames)
 
-    def __init__(
-        self,
-        layers: int = 12,
-        known_gains: bool = True,
-        width: int = 48,
-        memory: int = 8,
-        threshold: float = 0.5,
-    ) -> None:
+    def __init__(self, layers: int = 12, known_gains: bool = True, threshold: float = 0.5) -> None:
         super().__init__(threshold)
-        self.layers = require_integer("layers", layers)
-        self.options: dict[str, Any] = {"layers": layers, "known_gains": known_gains}
-        self.options |= {
-            "width": require_integer("width", width),
-            "memory": require_integer("memory", memory),
-        }
+        self.layers, known_gains = require_integer("layers", layers), require_flag("known_gains", known_gains)
+        self.options = {"layers": self.layers, "known_gains": known_gains}
         self.side_information = ("noise_var", "activity_rate", "device_gains")[: 3 if known_gains else 1]
-        self.denoiser = FlatDenoiser(width, memory)
+        self.denoiser = FlatDenoiser(_WIDTH, _MEMORY)
 
     def coefficient_count(self, N: int) -> int:
         return 1
 
     def footprint(self, pilots: Pilots, M: int) -> Footprint:
         K, L = pilots.K, pilots.T
-        return Footprint(K * (3 * L + 4 * M + 3 * self.options["width"]) + 16 * L * L, K * M)
+        return Footprint(K * (3 * L + 4 * M + 3 * _WIDTH) + 16 * L * L, K * M)
 
     def check_grid(self, N: int, subcarrier_spacing: float | None = None) -> None:
         if N != 1:

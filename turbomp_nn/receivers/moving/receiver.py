@@ -9,10 +9,9 @@ from torch import Tensor, nn
 
 from turbomp_nn._internal.kernels.reference import mean_power
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
-from turbomp_nn.interface import Estimate, Problem, Receiver
+from turbomp_nn.interface import Estimate, Problem, Receiver, Recipe
 from turbomp_nn.interface.diagnosis import general_doubts
 from turbomp_nn.interface.receiver import Footprint, for_caller
-from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.interface.sub_bands import ONE_CARRIER, other_grid
 from turbomp_nn.link import ChannelModel, Pilots, Scenario
 from turbomp_nn.operators.modes import polynomials

@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn.errors import TurboMPError, require_integer
-from turbomp_nn.link.channel import ChannelModel
-from turbomp_nn.link.scenario import Scenario
-from turbomp_nn.link.seeding import make_generator
+from turbomp_nn.link import ChannelModel, Scenario, make_generator
 from turbomp_nn.priors.mixture import pack, unpack
 
 # The basis may leave out this share of the estimation error at the highest SNR: about 0.1 dB.

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from turbomp_nn._internal.tracing import has_values, is_traced
 from turbomp_nn.errors import TurboMPError, plain_number, require_integer, require_number
-from turbomp_nn.interface import Estimate, Problem, Receiver
+from turbomp_nn.interface import Estimate, Problem, Receiver, Recipe
 from turbomp_nn.interface.diagnosis import CANDIDATES_FULL, SHIFT_LEAKAGE
-from turbomp_nn.interface.recipe import Recipe
 from turbomp_nn.link.ambiguity import cyclic_shift_span
 from turbomp_nn.link.pilots import DftPilots, Pilots
 from turbomp_nn.operators.basis import LearnedBasis

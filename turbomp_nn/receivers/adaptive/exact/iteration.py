@@ -12,8 +12,7 @@ from turbomp_nn.receivers.adaptive.array import after_exact_step
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.exact.layer import ExactLayer, LayerOutput
 from turbomp_nn.receivers.adaptive.exact.noise import Conditions, common_signal, measure_noise, white_noise
-from turbomp_nn.receivers.adaptive.exact.offsets import may_be_distortion
-from turbomp_nn.receivers.adaptive.exact.prior import Candidates
+from turbomp_nn.receivers.adaptive.exact.prior import Candidates, may_be_distortion
 from turbomp_nn.receivers.adaptive.iteration import AdaptiveIteration
 from turbomp_nn.unfolding.candidates import Shortlist, ShortlistState, select
 from turbomp_nn.unfolding.state import take

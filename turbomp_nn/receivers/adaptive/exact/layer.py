@@ -14,10 +14,10 @@ from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn._internal.memory import require_memory
 from turbomp_nn._internal.nested import map_tensors
 from turbomp_nn.operators.modes import centred, wave
+from turbomp_nn.receivers.adaptive.exact import prior
 from turbomp_nn.receivers.adaptive.exact.dictionary import ExactDictionary
 from turbomp_nn.receivers.adaptive.exact.noise import Conditions
-from turbomp_nn.receivers.adaptive.exact.offsets import covered, received, update_offsets
-from turbomp_nn.receivers.adaptive.exact.prior import Candidates, ProfileFit, choose_priors
+from turbomp_nn.receivers.adaptive.exact.prior import Candidates, ProfileFit
 from turbomp_nn.receivers.adaptive.settings import AdaptiveSettings
 from turbomp_nn.unfolding.exact import Extrinsic, Fit, JointPosterior
 from turbomp_nn.unfolding.state import take
@@ -96,16 +96,18 @@ class ExactLayer(NamedTuple):
 
         # 1. Each candidate's prior, from what the last layer's residual says about it.
         y, channel = noise.applied(y), noise.applied(own.channel)
-        signals = received(own.pilots[:, :, None] * channel, own.leakage)
+        signals = prior.received(own.pilots[:, :, None] * channel, own.leakage)
         weight = noise.weight[:, None, None] * dictionary.pilot_grid
         residual = (y - _sum_active(signals, own.active)) * weight
-        own, profile = choose_priors(residual, channel, own, prob, conditions, self.prior, dictionary, s)
+        own, profile = prior.choose_priors(
+            residual, channel, own, prob, conditions, self.prior, dictionary, s
+        )
         columns = self._strong_modes(own, profile, present, conditions)
 
         # The columns hold the inter-carrier interference of a flat channel. The rest of it is cancelled.
         ramp = wave(-profile.delay, centred(dictionary.N, y))[:, :, None]
         phase = ramp * wave(own.offset, dictionary.pilot_times)[..., None]
-        pilots = received((own.pilots * phase)[:, :, None], own.leakage)[:, :, 0]
+        pilots = prior.received((own.pilots * phase)[:, :, None], own.leakage)[:, :, 0]
         rest = _sum_active(signals - (pilots * phase.conj())[:, :, None] * channel, own.active)
 
         needed = matrix_bytes(dictionary.pilot_grid.numel(), dictionary.S, columns.places[0].shape[1])
@@ -151,11 +153,11 @@ class ExactLayer(NamedTuple):
 
         # 3. The offsets.
         sent = own.pilots[:, :, None] * channel
-        signals = received(sent, own.leakage)
+        signals = prior.received(sent, own.leakage)
         residual = (y - _sum_active(signals, posterior.active)) * dictionary.pilot_grid
         power = squared(channel).sum((2, 3, 4)) * posterior.active
-        own = own._replace(covered=covered(own, power, dictionary))
-        offset, leakage, log_occam = update_offsets(
+        own = own._replace(covered=prior.covered(own, power, dictionary))
+        offset, leakage, log_occam = prior.update_offsets(
             posterior, sent, signals, residual, own, amplitude, dictionary, s
         )
 
