@@ -128,7 +128,9 @@ def _call(receiver: Any, frames: Frames, case: Case) -> Any:
         return receiver.on_frames(frames, case.blind)
     s = frames.scenario
     known = {"noise_var": s.noise_var, "channel_gain": 1.0, "activity_rate": s.activity_rate}
-    told: dict[str, Any] = {} if case.blind else {name: known[name] for name in receiver.side_information}
+    told: dict[str, Any] = (
+        {} if case.blind else {k: known[k] for k in known if k in receiver.side_information}
+    )
     if "symbol_duration" in case.setting:
         told["symbol_duration"] = s.symbol_duration
     return receiver(frames.y, frames.pilots, **told, subcarrier_spacing=s.subcarrier_spacing)

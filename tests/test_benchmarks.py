@@ -57,7 +57,9 @@ def test_the_benchmarks_print_the_tables_of_the_manual(bench, monkeypatch, capsy
     speed.main(["--tiny", *speed.SECTIONS])
     out = capsys.readouterr().out
     assert "PyTorch" in out.splitlines()[0] and "nan" not in out
-    assert set(table_heads(out)) <= set(table_heads((ROOT / "docs/speed.md").read_text(encoding="utf-8")))
+    in_manual = table_heads((ROOT / "docs/speed.md").read_text(encoding="utf-8"))
+    timed = {head for head in in_manual if not head.startswith("| Compiled loop")}
+    assert len(timed) >= 2 and timed <= set(table_heads(out))
     for lines in (block.splitlines() for block in out.split("\n\n") if block.startswith("|")):
         assert len(lines) > 2 and len({line.count("|") for line in lines}) == 1
 

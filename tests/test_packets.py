@@ -326,7 +326,8 @@ def test_every_receiver_delivers_packets(name):
     packets = Packets(10, 6)
     frames = simulate(Scenario(K=60, M=4, T=2, activity_rate=0.08), 1, seed=1, packets=packets)
     options = {"statistics": ChannelStatistics(TdlChannel(), 15e3)} if name in INFORMED else {}
-    got = packets.receive(load(name, **options), frames.slot, frames.pilots, diagnose=False)
+    told = {"noise_var": frames.noise_var} if name == "group_lasso" else {}  # it sets the penalty
+    got = packets.receive(load(name, **options), frames.slot, frames.pilots, diagnose=False, **told)
     assert lost(got, frames) == 0 and len(got.device) > 2
 
 

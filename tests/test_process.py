@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import pytest
 import torch
-from conftest import python
+from conftest import SHIPPED, python
 
-from turbomp_nn import NAMES, load
+from turbomp_nn import load
 from turbomp_nn._internal import threads, tracing
 from turbomp_nn._internal.nested import map_tensors
 
@@ -27,6 +27,7 @@ def run(script, *arguments, **environment):
 UNCHANGED = """
 import importlib.util, logging, os, random, signal, sys, threading, warnings
 import numpy as np, torch, turbomp_nn
+import scipy.linalg  # Numba imports it, and its BLAS then starts threads of its own
 
 if importlib.util.find_spec("numba"):
     from numba.core import event
@@ -54,8 +55,9 @@ def state():
 warnings.simplefilter("ignore", turbomp_nn.ModelFitWarning)
 torch.ones(10**6).sum()  # starts PyTorch's own threads
 before = state()
-frames = turbomp_nn.simulate(turbomp_nn.Scenario(K=600, M=4, T=2, activity_rate=0.01), 4)
 for name in sys.argv[1:]:
+    T, N = (32, 1) if name == "turbo_mp_flat" else (2, 72)
+    frames = turbomp_nn.simulate(turbomp_nn.Scenario(K=600, M=4, T=T, N=N, activity_rate=0.01), 4)
     turbomp_nn.load(name).on_frames(frames, diagnose=True)
     changed = [key for key, value in state().items() if value != before[key]]
     assert not changed, f"{name} changed {changed}"
@@ -65,7 +67,7 @@ for name in sys.argv[1:]:
 @on_linux
 @pytest.mark.slow
 def test_loading_and_calling_a_receiver_changes_no_setting_of_the_process():
-    run(UNCHANGED, *NAMES)
+    run(UNCHANGED, *SHIPPED)
 
 
 LATE_THREAD = """

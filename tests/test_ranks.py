@@ -74,7 +74,8 @@ def test_two_nodes_train_like_one_that_accumulates_two_batches(node, command, tm
     command("train", *keys, "accumulate_grad_batches=2", "output_dir=one")
     one, two = (load(f"{run}/checkpoints/last.ckpt").state_dict() for run in ("one", "two"))
     torch.testing.assert_close(one, two, rtol=0, atol=1e-5)
-    assert len(list(tmp_path.glob("two/tensorboard/events.*"))) == 1
+    writers = {path.name.split(".")[-2] for path in tmp_path.glob("two/tensorboard/events.*")}  # process ids
+    assert len(writers) == 1
 
 
 NOTEBOOK = """

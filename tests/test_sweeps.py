@@ -59,7 +59,7 @@ def test_training_sweep_through_submitit(command, tmp_path):
     assert result.returncode == 0, result.stderr
     paths = sorted(tmp_path.glob("sweep/*/checkpoints/last.ckpt"))
     assert [load(path).options["Q"] for path in paths] == [2, 3]
-    assert len(list(tmp_path.glob("sweep/tensorboard/Q=[23]/events.*"))) == 2
+    assert {path.parent.name for path in tmp_path.glob("sweep/tensorboard/*/events.*")} == {"Q=2", "Q=3"}
     assert (
         command("train", *(key for key in keys if key != "launcher=local")).out.count("Already finished") == 2
     )
