@@ -27,7 +27,7 @@ def run(script, *arguments, **environment):
 UNCHANGED = """
 import importlib.util, logging, os, random, signal, sys, threading, warnings
 import numpy as np, torch, turbomp_nn
-import scipy.linalg  # Numba imports it, and its BLAS then starts threads of its own
+import scipy.linalg, scipy.special  # these start threads and add a warning filter, whoever imports them
 
 if importlib.util.find_spec("numba"):
     from numba.core import event

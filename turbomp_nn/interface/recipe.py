@@ -1,7 +1,7 @@
 """The settings of a training, and what a receiver can say about how it is trained.
 
 Training never asks which class a receiver is. It looks for these members, so a subclass inherits them. Each
-is optional, and any `torch.nn.Module` may have them.
+is optional, and any `torch.nn.Module` may have them::
 
     recipe                  A `Recipe`: the receiver's defaults.
     learning_rate_groups    Such as ("basis", "damping"). A parameter whose name starts with one of them
