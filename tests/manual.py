@@ -52,6 +52,8 @@ def recipe(target):
 def shrunk(name, arguments):
     given = {word.lstrip("+").partition("=")[0].removeprefix("sweep.") for word in arguments}
     sizes = SIZES | ({"snr_db": 0} if "experiment" in given else {})
+    if name == "train" and "receiver=turbo_mp_flat" in arguments:  # it draws sizes of its own
+        sizes = {}
     keys = [f"{key}={value}" for key, value in sizes.items() if key not in given] + EFFORT[name]
     if "receiver=turbo_mp_mixture" in arguments and name == "train":
         keys.append("fit.components=4")

@@ -44,5 +44,6 @@ def test_an_example_is_short_and_uses_nothing_private(name):
     source = (ROOT / "examples" / f"{name}.py").read_text(encoding="utf-8")
     assert len(source.splitlines()) <= (100 if name == "moving_uplink" else 59)
     for node in ast.walk(ast.parse(source)):
-        assert not re.match(r"_[a-z]", getattr(node, "attr", "") or getattr(node, "name", None) or "")
+        word = getattr(node, "attr", "") or getattr(node, "name", None) or ""
+        assert word == "_replace" or not re.match(r"_[a-z]", word)  # that one is public in a named tuple
         assert "._" not in (getattr(node, "module", None) or "")

@@ -55,6 +55,7 @@ def test_every_documented_option_changes_something(name):
             if "device_gains" in receiver.side_information
             else {}
         )
+        told |= {"noise_var": 1.0} if name == "group_lasso" else {}  # it sets the penalty
         estimate = receiver(y, frames.pilots, diagnose=False, **told)
         return estimate.active, estimate.activity_prob, estimate.channel
 

@@ -118,7 +118,9 @@ def test_a_rank_fits_on_its_own_gpu_and_seeds_only_that(variables, monkeypatch):
         monkeypatch.setenv(name, value)
     own = cluster.own_device(torch.device("cuda"), 4)
     assert own == torch.device("cuda", 3)
-    monkeypatch.setattr(torch, "cuda", cuda := MagicMock())
+    cuda = MagicMock()  # PyTorch remembers the module itself, so only its functions are replaced
+    for name in ("device", "manual_seed", "manual_seed_all", "get_rng_state", "set_rng_state"):
+        monkeypatch.setattr(torch.cuda, name, getattr(cuda, name))
     with process_state.seeded(0, device=own):
         pass
     assert {call[0] for call in cuda.method_calls} >= {"manual_seed", "get_rng_state", "set_rng_state"}

@@ -85,7 +85,7 @@ def read(path: Path) -> dict[str, Any]:
         ) from error
     entry = contents.get(KEY) if isinstance(contents, dict) else None
     if not isinstance(entry, dict) or not isinstance(entry.get("format_version"), int):
-        raise TurboMPError(f"{path} is not a turbomp_nn checkpoint. Use one from turbomp-train.")
+        raise TurboMPError(f"{path} is a PyTorch file but not ours. Use a checkpoint from turbomp-train.")
     if entry["format_version"] > FORMAT_VERSION:
         raise TurboMPError(
             f"{path} has checkpoint format {entry['format_version']}, and this release reads up to "
