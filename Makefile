@@ -34,11 +34,11 @@ $(CORE)/.installed: pyproject.toml constraints.txt
 	touch $@
 
 demo: install
-	$(BIN)/python train.py frames=800 output_dir=outputs/demo/train overwrite=true
+	$(BIN)/python train.py frames=600 output_dir=outputs/demo/train overwrite=true
 	$(BIN)/python evaluate.py checkpoint=outputs/demo/train/checkpoints/best.ckpt \
 		'baseline=[turbo_mp_em,td_gturbo_mmv,turbo_mp_subspace,oracle]' '+sweep.snr_db=[-10,0,10,20]' \
-		frames=48 output_dir=outputs/demo/paper overwrite=true
-	$(BIN)/python train.py receiver=turbo_mp_lite channel=uplink frames=300 validation_frames=2 \
+		frames=32 output_dir=outputs/demo/paper overwrite=true
+	$(BIN)/python train.py receiver=turbo_mp_lite channel=uplink frames=200 validation_frames=2 \
 		output_dir=outputs/demo/lite overwrite=true
 	$(BIN)/python evaluate.py channel=uplink 'receiver=[turbo_mp_nn,turbo_mp_mixture,turbo_mp_adaptive]' \
 		checkpoint=outputs/demo/lite/checkpoints/last.ckpt \
