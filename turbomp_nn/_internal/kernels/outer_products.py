@@ -14,17 +14,15 @@ class OuterProducts:
 
     def __init__(self, pilots: Tensor) -> None:
         self.pilots = pilots
-        r, i = pilots.real, pilots.imag
+        r, i = pilots.real.T, pilots.imag.T  # with the devices on the last axis, the products are faster
         self._left, self._right = torch.cat([r, i], 1), torch.cat([r - i, r + i], 1)
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
         """Σ_k w_k·a_k·a_kᴴ as `[..., L, L]`, for the real `weights` `[..., K]`."""
-        L = self.pilots.shape[1]
-        C = (weights[..., None] * self._left).view(*weights.shape[:-1], -1, L).mT @ self._right.view(-1, L)
+        C = (self._left * weights.tile(2)[..., None, :]) @ self._right.T
         return torch.complex(C + C.mT, C - C.mT) / 2
 
     def quadratic_forms(self, H: Tensor) -> Tensor:
         """a_kᴴ·H·a_k as `[..., K]`, for the Hermitian `H` `[..., L, L]`."""
-        K, L = self.pilots.shape
-        products = self._left.view(-1, L) @ (H.real + H.imag).to(self._left)
-        return products.view(*H.shape[:-2], K, 2 * L).mul_(self._right).sum(-1)
+        products = (H.real + H.imag).to(self._left).mT.contiguous() @ self._left
+        return products.mul_(self._right).sum(-2).unflatten(-1, (2, -1)).sum(-2)

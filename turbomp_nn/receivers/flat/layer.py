@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from turbomp_nn._internal.kernels.outer_products import OuterProducts
+from turbomp_nn._internal.kernels.reference import probability
 from turbomp_nn.interface import Estimate, Problem
 from turbomp_nn.interface.problem import per_access_point
 from turbomp_nn.receivers.flat.denoiser import FlatDenoiser, FlatObservation
@@ -82,7 +83,7 @@ class FlatIteration(Iteration):
         evidence, gains, step, memory = self.denoiser(seen, prob, state.memory)
 
         llr = evidence + prior[:, None]
-        gamma = state.gamma.lerp(llr.sigmoid()[:, None] * gains, step[:, None])
+        gamma = state.gamma.lerp(probability(llr)[:, None] * gains, step[:, None])
         noise = state.noise
         if self.problem.noise is None:  # the residual's power over its degrees of freedom
             noise = (linear.residual / (noise * linear.precision)).clamp_min(_LEAST_NOISE)
