@@ -24,8 +24,8 @@ from turbomp_nn.interface.problem import Problem, normalise, per_frame, require_
 from turbomp_nn.interface.sub_bands import require_served
 from turbomp_nn.link import Frames, Pilots
 
-# Workspace per chunk of frames: enough to amortise PyTorch's overhead, and on a CPU near the cache's size.
-_CPU_CHUNK, _GPU_CHUNK = 10 * 2**20, 2**28
+# Workspace per chunk of frames: enough to fill a GPU.
+_GPU_CHUNK = 2**28
 # A frame with a larger workspace gets no thread of its own. Its operations are long enough for PyTorch's
 # threads, and one such workspace per thread would take too much memory.
 _SMALL_FRAME = 2**24
@@ -67,6 +67,8 @@ class Receiver(nn.Module, ABC):
     least_band_share = 0.0
     refused_structures: tuple[str, ...] = ()
     short_operations = False
+    # Workspace per chunk on a CPU: enough to amortise PyTorch's overhead, and near the cache's size.
+    _cpu_chunk = 10 * 2**20
     anchor: Tensor
 
     def __init__(self, threshold: float = 0.5) -> None:
@@ -200,7 +202,7 @@ class Receiver(nn.Module, ABC):
 
     def chunk_size(self, frames: int, M: int, pilots: Pilots) -> int:
         """How many of `frames` frames are worked on at once."""
-        budget = _CPU_CHUNK if self.anchor.is_cpu else _GPU_CHUNK
+        budget = self._cpu_chunk if self.anchor.is_cpu else _GPU_CHUNK
         return max(1, min(frames, budget // self.workspace(pilots, M), 256))
 
     def least_chunk(self, M: int, pilots: Pilots) -> int:

@@ -57,6 +57,8 @@ class AdaptiveReceiver(Receiver):
     side_information = ()
     serves_sub_bands = True
     short_operations = True
+    # Each of a layer's many operations takes Python's lock, so threads need larger chunks to run freely.
+    _cpu_chunk = 2**25
 
     def __init__(
         self,
