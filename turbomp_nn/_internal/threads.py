@@ -8,9 +8,9 @@ fails after a fork or with several callers.
 
 import ctypes
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
@@ -84,23 +84,14 @@ def _parallel_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list
         # The whole team is asked for, since OpenMP ends the threads that a smaller team leaves out.
         openmp.GOMP_parallel(_TeamFunction(take_items), None, threads, 0)
     else:
-        _on_new_threads(take_items, min(threads, len(items)))
+        with ThreadPoolExecutor(threads - 1, "turbomp") as pool:
+            with suppress(RuntimeError):  # the system may allow fewer threads
+                for _ in items[1:threads]:
+                    pool.submit(take_items)
+            take_items()
     if errors:
         raise errors[0]
     return [results[index] for index in range(len(items))]
-
-
-def _on_new_threads(function: Callable[[], None], threads: int) -> None:
-    """Run `function` on this thread, and on as many of `threads` − 1 others as the system allows."""
-    started = []
-    with suppress(RuntimeError):
-        for _ in range(threads - 1):
-            thread = threading.Thread(target=function, name="turbomp")
-            thread.start()
-            started.append(thread)
-    function()
-    for thread in started:
-        thread.join()
 
 
 @contextmanager
