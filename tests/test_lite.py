@@ -130,6 +130,7 @@ def test_the_shipped_checkpoint_is_trained_and_close_to_the_adaptive_receiver():
     untrained.basis.copy_(SHIPPED().basis)
     estimate, adaptive = SHIPPED().on_frames(frames), load("turbo_mp_adaptive").on_frames(frames)
     assert torch.equal(estimate.active, frames.active)
+    assert estimate.devices is estimate.candidates  # the name of release 0.3
     assert (
         nmse_db(estimate, frames)
         < nmse_db(adaptive, frames) + 0.4

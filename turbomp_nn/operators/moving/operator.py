@@ -57,6 +57,11 @@ class MovingEstimate(TrackedEstimate):
     candidates: Tensor
     residual: Tensor
 
+    @property
+    def devices(self) -> Tensor:
+        """The name of `candidates` in release 0.3."""
+        return self.candidates
+
     @staticmethod
     def expand(*arguments: Any) -> Tensor:
         """`real_channels` as complex numbers."""

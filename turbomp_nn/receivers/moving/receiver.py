@@ -155,14 +155,14 @@ class MovingReceiver(Receiver):
             return super().forward(y, pilots, *given, **options)
         y = torch.as_tensor(y)
         parts = (y.real, y.imag) if y.is_complex() else (y, torch.zeros_like(y))
-        return self._on_real(torch.stack(parts, -1), captured_tables(pilots, self.anchor), **options)
+        return self.on_real(torch.stack(parts, -1), captured_tables(pilots, self.anchor), **options)
 
     def export_graph(self, pilots: Pilots, symbols: list[float], **options: Any) -> Callable[[Tensor], Any]:
         """What `turbomp_nn.export` traces: from real y to the estimate, the candidates and their channels."""
         tables = pilot_tables(pilots, self.anchor)
 
         def graph(y: Tensor) -> tuple[Estimate, Tensor, Tensor]:
-            estimate = self._on_real(y, tables, **options)
+            estimate = self.on_real(y, tables, **options)
             mean, (shift,), expand = estimate.trajectories
             columns, T = expand.args
             channels = real_channels(columns, T, y.new_tensor(symbols), mean, shift)
@@ -170,7 +170,7 @@ class MovingReceiver(Receiver):
 
         return graph
 
-    def _on_real(self, y: Tensor, tables: PilotTables, **options: Any) -> Any:
+    def on_real(self, y: Tensor, tables: PilotTables, **options: Any) -> Any:
         """`forward` for real y `[frames, M, T, N, 2]`. It reads nothing on the host and gives no warning."""
         self.check_grid(len(tables.values), options.get("subcarrier_spacing"))
         A = self._operator(tables, options.get("symbol_duration"))
