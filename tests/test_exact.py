@@ -131,6 +131,12 @@ def test_least_prob_drops_candidates_of_the_exact_step_and_a_setting_of_amp_is_n
         AdaptiveReceiver(settings={"mode_step": 0})(y, pilots, layers=1, diagnose=False)
 
 
+def test_a_setting_of_the_exact_step_is_named_under_amp(small_frames):
+    receiver = AdaptiveReceiver(settings={"spur_rejection_db": 50})
+    with pytest.warns(UserWarning, match="AMP, which has no spur_rejection_db"):
+        receiver.on_frames(small_frames, layers=1)
+
+
 def test_a_scan_looks_again_for_the_last_device_of_a_full_frame():
     outcome = pilot_books.run(pilot_books.draw_case(2063), load("turbo_mp_adaptive"))
     assert outcome.gap < 3 and outcome.wrong == 0

@@ -25,7 +25,7 @@ from turbomp_nn.receivers.adaptive.noise import NoiseEstimator
 from turbomp_nn.receivers.adaptive.prior import ChannelPrior
 from turbomp_nn.receivers.adaptive.profiles import PROFILES
 from turbomp_nn.receivers.adaptive.search import GridSearch
-from turbomp_nn.receivers.adaptive.settings import AMP, AdaptiveSettings, checked_settings, marked
+from turbomp_nn.receivers.adaptive.settings import AMP, EXACT, AdaptiveSettings, checked_settings, marked
 from turbomp_nn.unfolding.loop import unfold
 
 # More subcarriers than this do not fit into a carrier at 15 kHz that NR commonly uses.
@@ -110,7 +110,7 @@ class AdaptiveReceiver(Receiver):
         """The true need depends on the channels. This is the need at the usual delay spread of 300 ns."""
         K, T, N, s = pilots.K, pilots.T, pilots.N, self.settings
         spacing = SPACING if N <= _WIDE else 2 * SPACING  # Δf is not known yet
-        if exact := _needs_exact_step(K, analyse_pilots(pilots)):  # it solves large frames one at a time
+        if exact := self.takes_exact_step(pilots):  # it solves large frames one at a time
             D, S = min(K, s.small_book // 4), segment_count(N, spacing, s)
             n, elements = N // S, N * int(pilots.used.any(1).sum())
             columns = min(most_columns(elements, S, s), D * (4 + int(n * spacing * 4e-6)))
@@ -138,7 +138,10 @@ class AdaptiveReceiver(Receiver):
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
         grid, analysis = self.grid_of(problem)
-        exact = _needs_exact_step(problem.pilots.K, analysis) and self._allows_exact_step(analysis)
+        exact = self.takes_exact_step(problem.pilots, grid.times) and self._allows_exact_step(analysis)
+        if not exact and (unused := [x for x in self.options.get("settings", ()) if x in marked(EXACT)]):
+            message = f"These pilots get AMP, which has no {' and no '.join(unused)}."
+            warnings.warn(f"{message} Leave out what only tunes the exact linear step.", stacklevel=2)
         like = problem.y.new_zeros((), dtype=torch.complex128 if exact else None)
         tables, fitted = ExactDictionary if exact else AmpDictionary, self.fitted_profiles()
         dictionary = problem.pilots.cached(
@@ -148,6 +151,10 @@ class AdaptiveReceiver(Receiver):
         iteration: Any = (ExactIteration if exact else AdaptiveAmp)(self, problem, dictionary)
         estimate = unfold(iteration, layers, history, iteration.shortlist())
         return with_shared_profiles(estimate, iteration, layers) if exact else estimate
+
+    def takes_exact_step(self, pilots: Pilots, times: tuple[float, ...] | None = None) -> bool:
+        """Whether AMP's assumptions fail: it needs other devices whose pilots look random."""
+        return pilots.K == 1 or not analyse_pilots(pilots, times).random_like
 
     def _allows_exact_step(self, analysis: PilotAnalysis) -> bool:
         """Some options belong to AMP. With one device they keep it, and otherwise they are named."""
@@ -181,11 +188,6 @@ class AdaptiveReceiver(Receiver):
     def fitted_profiles(self) -> bytes | None:
         """For `CovarianceDictionary`, if the receiver has delay profiles of its own."""
         return None
-
-
-def _needs_exact_step(K: int, analysis: PilotAnalysis) -> bool:
-    """Whether AMP's assumptions fail: it needs other devices whose pilots look random."""
-    return K == 1 or not analysis.random_like
 
 
 def _optional(name: str, value: Any) -> float | None:

@@ -9,7 +9,8 @@ from turbomp_nn.unfolding.candidates import ShortlistSettings
 
 # The marks of a setting. A trainable one changes the estimate smoothly, and does not only choose among
 # alternatives.
-AMP, TRAINABLE, MAY_BE_ZERO = "only under AMP", "trainable", "0 switches it off"
+AMP, EXACT = "only under AMP", "only in the exact linear step"
+TRAINABLE, MAY_BE_ZERO = "trainable", "0 switches it off"
 
 
 @dataclass(frozen=True)
@@ -89,67 +90,67 @@ class AdaptiveSettings(ShortlistSettings):
 
     # The exact linear step.
     #: Devices. Up to this K every device is a candidate.
-    small_book: int = 48
+    small_book: Annotated[int, EXACT] = 48
     #: Devices. Up to this K every device is a candidate in a busy frame, where the scan would miss many.
-    medium_book: int = 128
+    medium_book: Annotated[int, EXACT] = 128
     #: Share of the K devices that must pass a scan for a frame to be busy. An active one counts half.
-    busy_share: float = 0.16
+    busy_share: Annotated[float, EXACT] = 0.16
     #: Nats above the threshold of a scan that a further candidate needs. Each costs more time than in AMP.
-    scan_margin: float = 2.5
+    scan_margin: Annotated[float, EXACT] = 2.5
     #: Factor on the prior odds of activity. It keeps false alarms below 0.1% of the empty frames.
-    activity_odds: float = 0.03
+    activity_odds: Annotated[float, EXACT] = 0.03
     #: Active devices from which that factor is 1. It would else add up to a high bar for a full frame.
-    many_active: int = 32
+    many_active: Annotated[int, EXACT] = 32
     #: Hz. A wider band is split into segments, so that the cost grows only in proportion to N.
-    segment_bandwidth_hz: float = 20e6
+    segment_bandwidth_hz: Annotated[float, EXACT] = 20e6
     #: Coefficients of one frame, at most. Beyond that the weakest are left out, to bound time and memory.
-    most_columns: int = 2048
+    most_columns: Annotated[int, EXACT] = 2048
     #: The least noise variance, over the received power: −70 dB. The profiles are no more exact than that.
     least_noise: float = 1e-7
     #: Power levels above those of AMP, since the step runs in double precision. They reach 107 dB.
-    extra_levels: int = 10
+    extra_levels: Annotated[int, EXACT] = 10
     #: Share of the strongest new candidate's energy that another new one needs to join in the same layer.
-    admission_share: float = 0.05
+    admission_share: Annotated[float, EXACT] = 0.05
     #: Nats of prior odds against a carrier offset. An offset that the pilots hardly show then stays at 0.
-    offset_threshold: float = 2.0
+    offset_threshold: Annotated[float, EXACT] = 2.0
     #: The same if only inter-carrier interference or hops show it. Other misfits easily look like that.
-    indirect_offset_threshold: float = 12.0
+    indirect_offset_threshold: Annotated[float, EXACT] = 12.0
     #: Share of the subcarriers that a jammer may cover. More of them are taken for a device on a comb.
-    most_jammed_share: float = 0.1
+    most_jammed_share: Annotated[float, EXACT] = 0.1
     #: dB. A detection that far below a device whose I/Q image it could be is not reported.
-    image_rejection_db: float = 30.0
+    image_rejection_db: Annotated[float, EXACT] = 30.0
     #: dB. The same for a detection that could be a shifted copy of that device, as phase noise makes.
-    spur_rejection_db: float = 40.0
+    spur_rejection_db: Annotated[float, EXACT] = 40.0
     #: Devices. All other devices of a frame together count as this many in the prior of one device.
-    most_neighbours: float = 4.0
+    most_neighbours: Annotated[float, EXACT] = 4.0
     #: Share of the last layer's noise variance that the next one keeps while all candidates are active.
-    annealing_share: float = 0.3
+    annealing_share: Annotated[float, EXACT] = 0.3
     #: Share of the measured noise variance that such a layer assumes. Longer profiles then show together.
-    assumed_noise_share: float = 0.4
+    assumed_noise_share: Annotated[float, EXACT] = 0.4
     #: Layers in which a frame may start to take all its candidates as active.
-    joint_start_layers: int = 6
+    joint_start_layers: Annotated[int, EXACT] = 6
     #: It does so while that lowers the noise to less than this share.
-    joint_start_share: float = 0.7
+    joint_start_share: Annotated[float, EXACT] = 0.7
     #: The same while no device is found. In an empty frame, fitting the noise leaves about 0.6 of it.
-    empty_joint_start_share: float = 0.45
+    empty_joint_start_share: Annotated[float, EXACT] = 0.45
 
     # The second run on a crowded frame.
     #: Factor by which the devices must raise each other's error for a frame to get this run: 1.8 dB.
-    crowded_overlap: float = 1.5
+    crowded_overlap: Annotated[float, EXACT] = 1.5
     #: Share of the pilots' dimensions that the first run must use for a frame to get the second run.
-    crowded_load: float = 0.5
+    crowded_load: Annotated[float, EXACT] = 0.5
     #: Probability that noise looks like a signal which the undetected devices have in common.
-    common_signal_prob: float = 1e-5
+    common_signal_prob: Annotated[float, EXACT] = 1e-5
     #: Dimensions that one group of devices may span, at most. The time of the fit grows with their cube.
-    most_fit_elements: int = 600
+    most_fit_elements: Annotated[int, EXACT] = 600
     #: Paths per resolution cell 1/N in the shared profile. At a high SNR, fewer would blur its first path.
-    shared_delay_density: float = 8.0
+    shared_delay_density: Annotated[float, EXACT] = 8.0
     #: Steps of the covariance fit in which the powers stay equal.
-    profile_only_steps: int = 8
+    profile_only_steps: Annotated[int, EXACT] = 8
     #: Steps of the covariance fit, at most.
-    most_fit_steps: int = 40
+    most_fit_steps: Annotated[int, EXACT] = 40
     #: Nats per device. The fit ends when a step gains less.
-    fit_tolerance: float = 0.02
+    fit_tolerance: Annotated[float, EXACT] = 0.02
 
     # The residual tests.
     #: Multiple of a range from which a surely active device is flagged. Its estimate scatters less.
@@ -159,11 +160,11 @@ class AdaptiveSettings(ShortlistSettings):
     #: Share of the residual's power that may come from the detected devices without a warning.
     harmless_share: float = 0.2
     #: Share of the pilots' dimensions that the exact step's fit may use without a warning.
-    most_load: float = 0.75
+    most_load: Annotated[float, EXACT] = 0.75
     #: Factor by which the devices may raise each other's error in that step without a warning: 4 dB.
-    most_overlap: float = 2.5
+    most_overlap: Annotated[float, EXACT] = 2.5
     #: Share of the final noise. If all candidates together left less, that noise holds missed devices.
-    least_joint_share: float = 0.15
+    least_joint_share: Annotated[float, EXACT] = 0.15
     #: Nats by which a missed device must exceed the strongest match that noise would give.
     missed_device_margin: float = 12.0
     #: Standard deviations from which the delay profiles count as reversed.
