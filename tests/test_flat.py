@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from turbomp_nn import ModelFitWarning, Scenario, TurboMPError, load, simulate
+from turbomp_nn._internal import memory
 from turbomp_nn.evaluation.metrics import nmse_db
 from turbomp_nn.link import CellChannel, CellFreeChannel, RayleighChannel
 from turbomp_nn.receivers import FlatReceiver
@@ -134,6 +135,22 @@ def test_each_piece_of_side_information_is_used_or_estimated(shipped):
     assert 0.7 < shipped(easy.y, easy.pilots).noise_var.mean() / easy.noise_var < 1.4
     with pytest.raises(TurboMPError, match="device_gains"):
         load("turbo_mp_flat", known_gains=False)(frames.y, frames.pilots, device_gains=frames.device_gains)
+
+
+def test_a_mean_gain_is_refused_unless_the_devices_gains_hold_it(shipped):
+    frames = flat(100, 8, 24, 10, 0.05, RayleighChannel(), 2)
+    with pytest.raises(TurboMPError, match="channel_gain.*device_gains"):
+        shipped(frames.y, frames.pilots, frames.noise_var, 1.0)
+    told = shipped(frames.y, frames.pilots, frames.noise_var, 1.0, device_gains=frames.device_gains)
+    assert errors(told, frames) == 0
+
+
+def test_the_memory_check_counts_the_access_points(shipped, monkeypatch):
+    frames = flat(200, 40, 32, 10, 0.05, CellFreeChannel(), 2)
+    monkeypatch.setattr(memory, "capacity", lambda device: 5e6)
+    shipped(frames.y, frames.pilots, device_gains=frames.device_gains[..., 0], diagnose=False)
+    with pytest.raises(TurboMPError, match="20 access points"):
+        shipped(frames.y, frames.pilots, device_gains=frames.device_gains)
 
 
 def test_the_answer_depends_on_neither_the_units_nor_the_order_of_the_devices(shipped):

@@ -18,7 +18,7 @@ from turbomp_nn.files.recording import GRID, Recording
 from turbomp_nn.files.results import ArrayStore
 from turbomp_nn.interface import Estimate, Receiver
 from turbomp_nn.interface.calling import call_receiver, takes
-from turbomp_nn.interface.diagnosis import REAL_Y
+from turbomp_nn.interface.diagnosis import REAL_Y, is_real
 from turbomp_nn.interface.doubts import describe
 from turbomp_nn.interface.problem import checked_gains, per_frame, require_finite
 from turbomp_nn.link import Pilots
@@ -105,7 +105,7 @@ def detect(
                 store.append(name, (value + start if name.endswith("_frame") else value).cpu().numpy())
             for symptom, shown in estimate.doubts.items():
                 doubts[symptom][where] = shown.cpu().numpy()
-            if (real := _lost_imaginary_part(y, pilots)).any():
+            if (real := is_real(y, pilots).cpu().numpy()).any():
                 doubts[REAL_Y][where] |= real  # not every receiver checks this itself
             if recording.channel is not None:
                 channel = kept["channel"] if dense_copies >= 1 else estimate.channel
@@ -169,12 +169,6 @@ def _kept(estimate: Estimate, symbols: Tensor | None, dense_copies: float) -> di
     elif symbols is not None:
         values["detected_channel_at"] = estimate.detected(symbols).channel
     return {name: value for name, value in values.items() if value is not None}
-
-
-def _lost_imaginary_part(y: Tensor, pilots: Pilots) -> Any:
-    """`[frames]` bool, true where y is real although the pilots are complex."""
-    real = np.array([frame.any() and not frame.imag.any() for frame in y.cpu().numpy()])
-    return real & bool(real.any() and not pilots.real)
 
 
 def energy_of(array: Any) -> float:

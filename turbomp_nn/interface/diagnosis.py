@@ -10,6 +10,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.kernels.reference import squared
 from turbomp_nn.interface.doubts import Doubts
 from turbomp_nn.interface.estimate import Estimate
 from turbomp_nn.interface.problem import Problem
@@ -80,6 +81,19 @@ def find_doubts(
     return Doubts(all_doubts(estimate, problem))
 
 
+def is_undecided(prob: Tensor) -> Tensor:
+    """`[frames]` bool, true where Σπ(1 − π) shows that about one active device in ten is wrong."""
+    return (prob * (1 - prob)).sum(1) > 0.1 * prob.sum(1) + 1
+
+
+def is_real(y: Tensor, pilots: Pilots) -> Tensor:
+    """`[frames]` bool, true where y is real, up to one phase, although the pilots are complex."""
+    # Σy² is as large as Σ|y|² only if all samples lie on one line through 0.
+    y = y.flatten(1).to(torch.complex128)
+    on_a_line = (y * y).sum(1).abs() > 0.9999 * squared(y).sum(1)
+    return on_a_line & (y.shape[1] >= 8 and not pilots.real)
+
+
 def _in_residual(
     estimate: Estimate, problem: Problem, test: Callable[[Estimate, Problem, Residual], dict[str, Tensor]]
 ) -> dict[str, Tensor]:
@@ -92,8 +106,7 @@ def _activity_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
     share, prob, noise = estimate.residual_share, estimate.activity_prob, problem.noise
     if share is None:
         return {}
-    undecided = (prob * (1 - prob)).sum(1) > 0.1 * prob.sum(1) + 1
-    nobody = prob.amax(1) < 0.5
+    undecided, nobody = is_undecided(prob), prob.amax(1) < 0.5
     if noise is not None:
         unexplained = share - noise > torch.maximum(0.3 * (1 - noise), 0.6 * noise)
         samples = problem.y[0].numel() * problem.pilots.occupancy
@@ -110,11 +123,7 @@ def _activity_doubts(estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
 
 
 def _format_and_convergence(estimate: Estimate, problem: Problem, residual: Residual) -> dict[str, Tensor]:
-    # Σy² is as large as Σ|y|² only if all samples lie on one line through 0.
-    y = problem.y[residual.frames].flatten(1)
-    real = (y * y).sum(1).abs() > 0.9999 * y.shape[1] * problem.pilots.occupancy
-    if problem.pilots.real or y.shape[1] < 8:
-        real = torch.zeros_like(real)
+    real = is_real(problem.y[residual.frames], problem.pilots)
     wrong_order, missing = _mid_band_jump(estimate, residual)
     doubts = {REAL_Y: real, FFT_ORDER: wrong_order & ~real, MISSING_SUBCARRIER: missing & ~real}
     if estimate.converged is not None:

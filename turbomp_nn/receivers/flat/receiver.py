@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from turbomp_nn._internal.memory import COMPLEX_BYTES, require_memory
 from turbomp_nn.errors import TurboMPError, require_flag, require_integer
 from turbomp_nn.interface import Estimate, Footprint, Problem, Receiver, Recipe
-from turbomp_nn.interface.diagnosis import REAL_Y, UNDECIDED, UNEXPLAINED
+from turbomp_nn.interface.diagnosis import REAL_Y, UNDECIDED, UNEXPLAINED, is_real, is_undecided
 from turbomp_nn.interface.residual import by_chance
 from turbomp_nn.link import Pilots
 from turbomp_nn.receivers.flat import systems
@@ -15,9 +16,7 @@ from turbomp_nn.unfolding.loop import unfold
 
 # The sizes of the denoiser's hidden layers, and of its state for each device.
 _WIDTH, _MEMORY = 48, 8
-# A frame is doubtful if Σπ(1 − π) is above this share of Σπ. About one active device in ten is then wrong.
-_UNDECIDED_SHARE = 0.1
-# So is a frame in which the active devices have less than this share of the power above the noise.
+# A frame is doubtful if the active devices have less than this share of the power above the noise.
 _EXPLAINED_SHARE = 0.5
 
 
@@ -25,7 +24,8 @@ class FlatReceiver(Receiver):
     """Turbo-MP for flat fading on one carrier, with one trained denoiser for any K, L and M.
 
     It uses `noise_var`, `activity_rate` and `device_gains` if it gets them, and otherwise estimates them.
-    In training mode it is told each of the three in only some calls, so that it learns both cases.
+    It cannot use their mean `channel_gain` alone. In training mode it is told each of the three in only some
+    calls, so that it learns both cases. So call `eval()` on a new one before you measure it.
 
     Args:
         layers: The number of layers.
@@ -68,9 +68,15 @@ class FlatReceiver(Receiver):
             )
 
     def infer(self, problem: Problem, layers: int | None, history: bool) -> Estimate:
-        if self.training:
-            problem = _partly_told(problem)
-        return unfold(FlatIteration(self.denoiser, problem), layers or self.layers, history)
+        if problem.gain is not None and problem.device_gains is None:
+            raise TurboMPError(
+                "turbo_mp_flat cannot use channel_gain. Leave it out, or give each device's device_gains."
+            )
+        iteration = FlatIteration(self.denoiser, _partly_told(problem) if self.training else problem)
+        frames, points, _, M = iteration.Y.shape  # only the gains show how many access points there are
+        needed = COMPLEX_BYTES * frames * points * self.workspace(problem.pilots, M)
+        require_memory(needed, f"{points} access points", "Use fewer, or fewer frames.", problem.y.device)
+        return unfold(iteration, layers or self.layers, history)
 
     def find_doubts(self, estimate: Estimate, problem: Problem) -> dict[str, Tensor]:
         prob, y = estimate.activity_prob, problem.y.flatten(1)
@@ -78,11 +84,10 @@ class FlatReceiver(Receiver):
         power = estimate.coefficients.abs().square().mean((2, 3)) + estimate.error_var
         signal = problem.power - estimate.noise_var
         above_noise = problem.power > estimate.noise_var * by_chance(y.shape[1], surprise=5)
-        undecided = (prob * (1 - prob)).sum(1) > _UNDECIDED_SHARE * prob.sum(1) + 1
         return {
             UNEXPLAINED: above_noise & ((prob * power).sum(1) < _EXPLAINED_SHARE * signal),
-            UNDECIDED: undecided,
-            REAL_Y: (y.imag == 0).all(1) & (problem.power > 0) & (not problem.pilots.real),
+            UNDECIDED: is_undecided(prob),
+            REAL_Y: is_real(y, problem.pilots),
         }
 
 
