@@ -139,7 +139,7 @@ def test_each_piece_of_side_information_is_used_or_estimated(shipped):
 
 def test_a_mean_gain_is_refused_unless_the_devices_gains_hold_it(shipped):
     frames = flat(100, 8, 24, 10, 0.05, RayleighChannel(), 2)
-    with pytest.raises(TurboMPError, match="channel_gain.*device_gains"):
+    with pytest.raises(TurboMPError, match=r"channel_gain.*device_gains"):
         shipped(frames.y, frames.pilots, frames.noise_var, 1.0)
     told = shipped(frames.y, frames.pilots, frames.noise_var, 1.0, device_gains=frames.device_gains)
     assert errors(told, frames) == 0
