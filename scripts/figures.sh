@@ -30,6 +30,18 @@ fit_and_compare() {
     python train.py progress=false frames=0 receiver="$2" $3 output_dir="$out/fit_$2"
     evaluate "$1" "checkpoint=[$out/fit_$2/checkpoints/best.ckpt,checkpoints/$2.ckpt]" "${@:4}"
 }
+# A lite network that is trained for one site, beside the shipped one.
+site() {
+    python train.py progress=false receiver=turbo_mp_lite channel="$1" "${@:2}" frames=800 first_depth=10 T_range=null \
+        snr_db_range=[5,15] activity_rate_range=[0.03,0.07] output_dir="$out/site_$1"
+    python -m benchmarks.lite site --channel "$1" --checkpoint "$out/site_$1/checkpoints/last.ckpt"
+}
+# A small training with the recipe's batches, and with those for a GPU.
+both_batches() {
+    local small="progress=false K=100 M=2 N=24 layers=3 first_depth=3 save_every=25 validation_frames=64 seed=1"
+    python train.py $small "${@:2}" output_dir="$out/$1/recipe"
+    python train.py $small "${@:2}" hardware=gpu output_dir="$out/$1/gpu"
+}
 table() { run "$1" evaluate "$@"; }
 figure() { run "$1" draw "$@"; }
 
@@ -57,6 +69,12 @@ table gain_spatial "receiver=[turbo_mp_spatial,{_target_:turbomp_nn.receivers.Sp
 run gain_subspace fit_and_compare gain_subspace $subspace channel=tdl_c frames=64 +sweep.layers=[4,8,30]
 run gain_mixture fit_and_compare gain_mixture $mixture "channel=broad fit.rank=14" \
     channel=mixed frames=64 +sweep.layers=[4,8,30]
+run ke_mse evaluate ke_mse experiment=ke receiver=fd_gmmv_amp baseline=null blind=true frames=48 sweep.T=[44,50,60]
+run site_tdl_c site tdl_c
+run site_uma site uma channel.speed_kmh=30 channel.pool=3000
+run batches_paper both_batches batches_paper T=2 recipes.$nn.frames=1600
+run batches_lite both_batches batches_lite receiver=turbo_mp_lite channel=uplink options.capacity=16 fit.steps=30 \
+    recipes.turbo_mp_lite.frames=400
 
 run nmse_vs_time python -m benchmarks.lite figure
 figure headline

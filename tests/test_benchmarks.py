@@ -58,10 +58,19 @@ def test_the_benchmarks_print_the_tables_of_the_manual(bench, monkeypatch, capsy
     out = capsys.readouterr().out
     assert "PyTorch" in out.splitlines()[0] and "nan" not in out
     in_manual = table_heads((ROOT / "docs/speed.md").read_text(encoding="utf-8"))
-    timed = {head for head in in_manual if not head.startswith("| Compiled loop")}
+    timed = {head for head in in_manual if not head.startswith("| Mechanism")}
     assert len(timed) >= 2 and timed <= set(table_heads(out))
     for lines in (block.splitlines() for block in out.split("\n\n") if block.startswith("|")):
         assert len(lines) > 2 and len({line.count("|") for line in lines}) == 1
+
+
+@pytest.mark.slow
+def test_the_manual_lists_the_speed_mechanisms_that_the_benchmark_measures():
+    command = [sys.executable, "-m", "benchmarks.mechanisms", "1"]
+    out = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, encoding="utf-8", check=True).stdout
+    rows = [line.rsplit("|", 2)[0] for line in out.splitlines() if line.startswith("| ")]
+    manual = (ROOT / "docs/speed.md").read_text(encoding="utf-8")
+    assert len(rows) > 2 and all(row in manual for row in rows)
 
 
 @pytest.mark.slow
