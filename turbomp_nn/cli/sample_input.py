@@ -159,7 +159,9 @@ class SampleInput:
         stream, rate = self.stream, self.ofdm.sample_rate
         width = max(math.ceil(stream.length / _INTERVALS), self.ofdm.fft_size // 4)
         edges = np.append(np.arange(0, stream.length, width), stream.length)
-        power = [stream.read(start, stop - start).abs().square().mean() for start, stop in pairwise(edges)]
+        pieces = (stream.read(start, stop - start) for start, stop in pairwise(edges))
+        # Small tensors that stay between the freed pieces would keep the heap from being used again.
+        power = [piece.abs().square().mean().item() for piece in pieces]
         starts, length = self.timing.start.numpy(), self._synchroniser.length
         return PowerTrace(edges / rate, np.array(power), starts / rate, length / rate)
 
