@@ -55,7 +55,7 @@ def _between_symbols(symbols: Tensor, slot: Tensor) -> Tensor:
 
 
 def receive_with_true_channels(packets: Packets, frames: Frames, **options: Any) -> Delivered:
-    """`packets.receive` with the true activity and channels, as a bound for any estimate."""
+    """`packets.receive` with the true activity and channels, as the reference for the estimates."""
     _require_packets(frames)
     y = frames.slot
     slot = frames.response_at(range(y.shape[2]))
