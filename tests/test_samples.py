@@ -128,6 +128,18 @@ def test_raw_files_per_antenna_clipping_and_noise(command, truth):
     assert "No frame was found" in printed and np.load("out.npz")["active"].shape == (0, 80)
 
 
+def test_the_figure_shows_the_mean_power_of_each_interval(command, monkeypatch):
+    simulate_recording("c", OFDM, SCENARIO, 2)
+    figures = []
+    monkeypatch.setattr("turbomp_nn.cli.detect.save_figure", lambda figure, _: figures.append(figure))
+    command("detect", *KEYS, "figure=a.png")
+    level, ms, _ = figures[0].axes[0].patches[0].get_data()
+    samples = np.fromfile("c.sigmf-data", np.complex64).reshape(-1, SCENARIO.M)
+    pieces = np.split(samples, np.rint(ms[1:-1] * 1.92e3).astype(int))
+    assert len(pieces[-1]) < len(pieces[0])
+    np.testing.assert_allclose(level, [10 * np.log10(np.mean(abs(x) ** 2)) for x in pieces], atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("keys", "words"),
     [

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import replace
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from turbomp_nn._internal.progress import progress
 from turbomp_nn.cli.app import Settings, key_group
+from turbomp_nn.cli.detection import energy_of
 from turbomp_nn.cli.sample_truth import SampleTruth
 from turbomp_nn.errors import TurboMPError, require_integer, require_number
 from turbomp_nn.evaluation.plots.detection import PowerTrace
@@ -159,11 +160,12 @@ class SampleInput:
         stream, rate = self.stream, self.ofdm.sample_rate
         width = max(math.ceil(stream.length / _INTERVALS), self.ofdm.fft_size // 4)
         edges = np.append(np.arange(0, stream.length, width), stream.length)
-        pieces = (stream.read(start, stop - start) for start, stop in pairwise(edges))
-        # Small tensors that stay between the freed pieces would keep the heap from being used again.
-        power = [piece.abs().square().mean().item() for piece in pieces]
+        # One buffer serves all intervals, since the heap would grow with a new tensor for each.
+        buffer = torch.empty(1, stream.M, width, dtype=torch.complex64)
+        pieces = (stream.windows(start, width, buffer) for start in torch.tensor(edges[:-1, None]))
+        power = np.array([energy_of(piece.numpy()) for piece in pieces]) / (stream.M * np.diff(edges))
         starts, length = self.timing.start.numpy(), self._synchroniser.length
-        return PowerTrace(edges / rate, np.array(power), starts / rate, length / rate)
+        return PowerTrace(edges / rate, power, starts / rate, length / rate)
 
 
 def _refuse_keys_of_grids(settings: Settings) -> None:
