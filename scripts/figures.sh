@@ -38,7 +38,7 @@ site() {
 }
 # A small training with the recipe's batches, and with those for a GPU.
 both_batches() {
-    local small="progress=false K=100 M=2 N=24 layers=3 first_depth=3 save_every=25 validation_frames=64 seed=1"
+    local small="progress=false K=100 M=2 N=24 save_every=25 validation_frames=64 seed=1"
     python train.py $small "${@:2}" output_dir="$out/$1/recipe"
     python train.py $small "${@:2}" hardware=gpu output_dir="$out/$1/gpu"
 }
@@ -72,9 +72,9 @@ run gain_mixture fit_and_compare gain_mixture $mixture "channel=broad fit.rank=1
 run ke_mse evaluate ke_mse experiment=ke receiver=fd_gmmv_amp baseline=null blind=true frames=48 sweep.T=[44,50,60]
 run site_tdl_c site tdl_c
 run site_uma site uma channel.speed_kmh=30 channel.pool=3000
-run batches_paper both_batches batches_paper T=2 recipes.$nn.frames=1600
+run batches_paper both_batches batches_paper T=2 layers=3 first_depth=3 recipes.$nn.frames=1600
 run batches_lite both_batches batches_lite receiver=turbo_mp_lite channel=uplink options.capacity=16 fit.steps=30 \
-    recipes.turbo_mp_lite.frames=400
+    layers=10 first_depth=10 recipes.turbo_mp_lite.frames=400
 
 run nmse_vs_time python -m benchmarks.lite figure
 figure headline
