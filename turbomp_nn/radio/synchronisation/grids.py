@@ -104,7 +104,9 @@ class Grids:
         blocks = max(_GROUP_SAMPLES // (size * self.stream.M), _DC_BLOCKS)
         step = max(size, (segment.stop - segment.start) // blocks)
         first = torch.arange(segment.start, max(segment.stop - size, segment.start) + 1, step)
-        variance, mean = torch.var_mean(self.stream.windows(first, size).to(torch.complex128), 2)
+        # Few blocks are read at a time, since the system maps up to 2 MB of the file around each.
+        windows = torch.cat([self.stream.windows(some, size) for some in first.split(16)])
+        variance, mean = torch.var_mean(windows.to(torch.complex128), 2)
         frames = self.timing.start.sort().values
         in_frame = torch.searchsorted(frames, first + size) > torch.searchsorted(frames + length, first)
         variance = variance * torch.where(in_frame, max(length / step, 1), 1)[:, None] / self.shape[3]
