@@ -1,4 +1,4 @@
-"""What each speed mechanism buys: `python -m benchmarks.mechanisms [ROUNDS]`.
+"""The gain of each speed mechanism: `python -m benchmarks.mechanisms [ROUNDS]`.
 
 Each case runs with and without the mechanism in turns, on the same frames. The compiled loops are measured in
 CPU time on one thread. It needs the extras `fast` and `packets`.
@@ -71,7 +71,7 @@ def main(rounds: int = 15) -> None:
     ]
     table.head(machine(), "Mechanism", "Case", "Slower without it")
     batch, shared_threads = call(Case(ADAPTIVE)), partial(patch.object, interface, "side_by_side", lambda: 0)
-    table.row("frames side by side", "adaptive", slowdown(batch, shared_threads, rounds, time.perf_counter))
+    table.row("frames in parallel", "adaptive", slowdown(batch, shared_threads, rounds, time.perf_counter))
     torch.set_num_threads(1)
     for mechanism, case, task, names in loops:
         table.row(mechanism, case, slowdown(task, without_loops(*names), rounds, time.process_time))
